@@ -68,7 +68,7 @@ def _find_intervals(cells: Cells, table: DataTable, timeline: Timeline) -> _Inte
         step = float(steps[-1])
         ends = np.append(begins[1:], begins[-1] + step)
     else:
-        step = timeline.interval or float(np.quantile(steps, 0.5, method="lower"))
+        step = timeline.interval or _usual_step(steps, timeline)
         ratios = steps / step
         uneven = ratios < 1 - _JITTER
         if timeline.interval is None:
@@ -96,6 +96,12 @@ def _find_intervals(cells: Cells, table: DataTable, timeline: Timeline) -> _Inte
             f"{timeline.show(timeline.end)}; check data.start"
         )
     return _Intervals(begins, ends, step, first_row, of_row, used)
+
+
+def _usual_step(steps: np.ndarray, timeline: Timeline) -> float:
+    step = float(np.quantile(steps, 0.5, method="lower"))
+    across_clock_change = timeline.stamps is not None and step in (23 * HOUR, 25 * HOUR)
+    return DAY if across_clock_change and DAY in steps else step
 
 
 def _settle_repeats(cells: Cells, table: DataTable, timeline: Timeline, intervals: _Intervals) -> bool:

@@ -64,11 +64,13 @@ def read_calendar(cells: Cells, table: DataTable) -> Stamps:
     if (outside := ~on_calendar(stamps.wall)).any():
         raise fail(first_true(outside), "is not a date from 1678 to 2254; check it and data.time_format")
     if len(table.time_columns) == 2:
-        return _add_hours(stamps, cells, table)
+        stamps = _add_hours(stamps, cells, table)
+    if _look_like_ranges(stamps):
+        raise cells.error(table.time_columns[-1], 0, "is a range; give data.time only the time it begins")
     if not stamps.dated and (back := np.diff(stamps.wall) < 0).any():
         raise fail(
             first_true(back) + 1,
-            'is earlier than the row above and has no date; name a date column too: data.time = ["date", "time"]',
+            'is earlier than the row above and has no date; add one, as in data.time = ["date", "time"]',
         )
     return stamps
 
@@ -85,6 +87,11 @@ def from_numbers(numbers: np.ndarray, time_format: str) -> Stamps:
 def on_calendar(times: np.ndarray) -> np.ndarray:
     """Which times lie in the years that can be held exactly."""
     return (times >= _EARLIEST) & (times < _LATEST)
+
+
+def _look_like_ranges(stamps: Stamps) -> bool:
+    """Whether the offsets are really the ends of ranges such as 08:00-09:00, moving on with the time."""
+    return bool((-stamps.offset > stamps.wall % DAY).all()) and len(np.unique(stamps.offset)) > 2
 
 
 def _finite_numbers(cells: Cells, name: str, table: DataTable) -> np.ndarray:

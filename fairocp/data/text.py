@@ -72,7 +72,7 @@ def _unmarked_utf16(head: bytes) -> str | None:
 
 
 def _find_header(stream: io.StringIO, names: Sequence[str]) -> tuple[int, str, list[str]]:
-    """Return the last line, the separator and the cells of the first row with every name, or the likeliest."""
+    """Return the line, the separator and the cells of the first row with every name, or the likeliest."""
     head = list(islice(stream, HEADER_ROWS))
     candidates = []
     for separator in _SEPARATORS:

@@ -77,7 +77,7 @@ class Timeline:
     def require_cover(self, source: str, first: float, last: float, margin: float) -> None:
         """Refuse a start or a horizon more than `margin` outside data that runs from `first` to `last`."""
         extent = f"{source} runs from {self.show(first)} to {self.show(last)}"
-        if not first - margin <= self.start <= last or self.start - margin >= last:
+        if not first - margin <= self.start <= last or first < last == self.start:
             raise InputError(
                 f"data.start = {self.show(self.start)} is outside the data: {extent}, "
                 f"which is {(last - first) / self.unit:.10g} units of model time"

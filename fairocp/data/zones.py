@@ -36,7 +36,8 @@ def fill_offsets(stamps: Stamps, zone: str, fail: Fail, *, log: bool) -> tuple[n
     for day in np.unique(days):
         hour = twofold[days == day]
         if not log:
-            second_pass[hour] = pd.Series(wall[hour]).duplicated().to_numpy()
+            copies = pd.Series(wall[hour]).groupby(wall[hour])
+            second_pass[hour] = (2 * copies.cumcount() >= copies.transform("size")).to_numpy()
         elif len(steps_back := np.flatnonzero(np.diff(wall[hour]) < 0)) == 1:
             second_pass[hour[steps_back[0] + 1 :]] = True
         else:

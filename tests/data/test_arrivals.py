@@ -1,0 +1,84 @@
+import pandas as pd
+import pytest
+
+from fairocp.errors import InputError
+
+LOG = """id,time,kind
+1,2024-03-04 09:59:59,Walk-in
+2,2024-03-04 08:05:00,booked
+3,2024-03-04 08:40:00,walk_in
+4,2024-03-04 09:00:00, Booked
+5,2024-03-04 09:00:00,booked
+6,2024-03-04 10:50:00,walk in
+"""
+KEYS = {"class_column": "kind", "start": "2024-03-04 08:00", "columns": ["walk_in", "booked"]}
+
+
+def test_each_row_is_one_arrival(read):
+    assert read(LOG, 3, **KEYS) == {"walk_in": [1, 1, 1], "booked": [1, 2, 0]}
+    assert read(LOG, 2, window=0.5, **KEYS) == {"walk_in": [0, 2], "booked": [2, 0]}
+
+
+def test_the_default_start_is_the_first_arrival(read):
+    assert read(LOG, 1, **KEYS | {"start": None}) == {"walk_in": [1], "booked": [3]}
+
+
+@pytest.mark.parametrize("class_column", [None, "kind"])
+def test_every_row(read, class_column):
+    assert read(LOG, 3, **KEYS | {"columns": ["*"], "class_column": class_column}) == {"*": [2, 3, 1]}
+
+
+def test_an_arrival_on_an_edge_opens_the_window(read):
+    text = "time\n" + "".join(f"{i / 10}\n" for i in range(50))
+    assert read(text, 50, window=0.1, columns=["*"]) == {"*": [10] * 50}
+
+
+def test_labels_that_are_numbers_or_differ_only_in_case(read):
+    frame = pd.DataFrame({"time": [0, 0.5, 0.7], "tier": [1.0, 2.0, 2.0], "code": ["a", "A", "A"]})
+    assert read(frame, 1, class_column="tier", columns=["1", "2"]) == {"1": [1], "2": [2]}
+    assert read(frame, 1, class_column="code", columns=["a", "A"]) == {"a": [1], "A": [2]}
+
+
+def test_rows_of_no_class_are_counted(read):
+    text = LOG + "7,2024-03-04 08:10,boked\n8,2024-03-04 08:11,\n9,2024-03-04 10:00,staff\n"
+    warning = "2 rows within the horizon whose label no class names: 'boked', '' (first on line 8)"
+    assert read(text, 1, warns=warning, **KEYS) == {"walk_in": [1], "booked": [1]}
+
+
+@pytest.mark.parametrize(
+    ("windows", "keys", "message"),
+    [
+        (3, {"columns": ["vip"]}, "no label 'vip' among 'Walk-in', 'booked'"),
+        (8, {}, "runs past the data.* to 2024-03-04 10:50"),
+        (1, {"start": "2024-03-03"}, "data.start .* outside"),
+        (1, {"start": "2024-03-04 11:00"}, "data.start .* outside"),
+        (1, {"values": "rates"}, "data.values"),
+        (1, {"class_column": None, "columns": ["*", "id"]}, "data.class_column"),
+        (1, {"class_column": None, "columns": ["time"]}, 'column = "[*]"'),
+    ],
+)
+def test_refusals(read, windows, keys, message):
+    with pytest.raises(InputError, match=message):
+        read(LOG, windows, **KEYS | keys)
+
+
+def test_a_long_silence_at_either_end_is_reported(read):
+    text = "time\n" + "".join(f"{day * 24 + 9 + i / 10}\n" for day in (0, 1) for i in range(80))
+    rates = read(text, 12, window=4, start=0, columns=["*"], warns=["begins at 9", "ends at 40.9"])
+    assert rates == {"*": [0, 0, 7.5, 10, 2.5, 0] * 2}
+
+
+def test_a_stray_late_stamp_does_not_hide_the_end(read):
+    text = "time\n" + "".join(f"{i / 10}\n" for i in range(10)) + "1e15\n"
+    assert read(text, 4, columns=["*"], warns="ends at 0.9") == {"*": [10, 0, 0, 0]}
+
+
+def test_coarse_stamps_are_spread_by_the_interval(read):
+    text = "time\n0\n0\n1\n2\n2\n2\n"
+    assert read(text, 4, window=0.5, columns=["*"], warns="data.interval") == {"*": [4, 0, 2, 0]}
+    assert read(text, 6, window=0.5, columns=["*"], interval=1) == {"*": [2, 2, 1, 1, 3, 3]}
+
+
+def test_a_table_of_counts_is_not_taken_for_a_log_in_silence(read):
+    text = "time,kind,n\n" + "".join(f"{i},{kind},50\n" for i in range(3) for kind in "ab")
+    read(text, 3, class_column="kind", columns=["a", "b"], warns="as in a table of counts")

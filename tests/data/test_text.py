@@ -1,0 +1,90 @@
+import gzip
+
+import pytest
+
+from fairocp import limits
+from fairocp.errors import InputError
+
+PLAIN = "time,n,note\n0,10,a\n1,20,b\n2,30,c\n"
+
+LAYOUTS = {
+    "commas": PLAIN,
+    "semicolons": PLAIN.replace(",", ";"),
+    "tabs": PLAIN.replace(",", "\t"),
+    "bars": PLAIN.replace(",", "|"),
+    "spaces after separators": PLAIN.replace(",", ", "),
+    "Windows line ends": PLAIN.replace("\n", "\r\n"),
+    "old Mac line ends": PLAIN.replace("\n", "\r"),
+    "quotes": '"time","n"\n"0","10"\n"1","20"\n"2","30"',
+    "title": "Arrivals, by time\nExported;today\n\n" + PLAIN,
+    "separator line": "sep=;\n" + PLAIN.replace(",", ";"),
+    "header case and spaces": PLAIN.replace("time,n", " TIME ,N\u00a0"),
+    "short and empty rows": "time,n,note\n0,10\n\n  \n1,20,b\n,,\n2,30\n\n",
+    "trailing separators": "time,n\n0,10,\n1,20,,\n2,30,\n",
+    "note of two lines": PLAIN.replace(",b", ',"b,\nand more"'),
+    "joined exports": PLAIN.replace("2,30", "time,n,note\n2,30"),
+    "padding of zero bytes": PLAIN.replace("20", "20\0\0"),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_layouts(read, layout):
+    assert read(LAYOUTS[layout], 3) == [10, 20, 30]
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_encodings_that_need_no_key(read, encoding):
+    content = "time,Entrées\n0,10\n1,20\n".encode(encoding)
+    assert read(content, 2, columns=["entre\u0301es"]) == {"entre\u0301es": [10, 20]}
+
+
+def test_another_code_page_matters_only_for_names(read):
+    content = "time,n,Вход\n0,1,10\n1,2,20\n".encode("cp1251")
+    assert read(content, 2) == [1, 2]
+    assert read(content, 2, columns=["Вход"], encoding="cp1251") == {"Вход": [10, 20]}
+    with pytest.raises(InputError, match="no column 'Вход'.*data.encoding"):
+        read(content, 2, columns=["Вход"])
+    with pytest.raises(InputError, match="line 1: not valid utf-8; check data.encoding"):
+        read(content, 2, encoding="utf-8")
+
+
+def test_units_and_totals_are_left_out_aloud(read):
+    text = "time,n\nh,people\n0,10\n1,20\nTotal,30\n"
+    assert read(text, 2, warns="2 rows with no time: line 2 ('h'), line 5 ('Total')") == [10, 20]
+
+
+def test_an_exact_name_wins(read):
+    assert read("time,N,n\n0,1,10\n1,2,20\n", 2) == [10, 20]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        ("time,n\n", "no rows"),
+        ("Title\ntime;count\n0;1\n", "line 2: no column 'n' among 'time', 'count'"),
+        ("Title\nwhen;count\n0;1,5;2\n", "line 2: no column 'time' among 'when', 'count'"),
+        ("time,n,n\n0,1,2\n", "columns 2 and 3 are both named 'n'"),
+        ("time,n\n0,900\n1,1,200\n", "line 3: '1,1,200' has 3 cells"),
+        ('time,n,note\n0,1,"a\n1,2,b\n2,3,c"\n3,4,d\n', "line 2: a quotation mark"),
+        ('Title\n\ntime,n,note\n0,1,"a\nb"\n\n1,x,c\n', "line 7: 'x' in column 'n'"),
+        (gzip.compress(PLAIN.encode(), mtime=0), "gzip"),
+    ],
+)
+def test_refusals(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content, 2)
+
+
+def test_a_missing_file_or_a_folder(read, tmp_path):
+    for path in (tmp_path / "absent.csv", tmp_path):
+        with pytest.raises(InputError, match="data.file"):
+            read(path, 1)
+
+
+def test_size_limit(read, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_DATA_BYTES", 10)
+    with pytest.raises(InputError, match="the limit is 10"):
+        read(PLAIN, 1)
