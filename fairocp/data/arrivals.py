@@ -28,10 +28,7 @@ def log_rates(
     ends = timeline.positions(timeline.times + (timeline.interval or 0.0))
     used = ((begins >= 0) | (ends > 0)) & (begins < timeline.windows)
     if not used.any():
-        raise InputError(
-            f"{cells.source} has no rows from {timeline.show(timeline.start)} to "
-            f"{timeline.show(timeline.end)}; check data.start"
-        )
+        raise timeline.no_rows(cells.source)
     _check_stamps(cells, table, timeline, distinct)
 
     rates = {}

@@ -9,14 +9,12 @@ from fairocp.data.cells import Cells, first_true, plural, quote
 from fairocp.data.dates import DAY, HOUR
 from fairocp.data.numbers import read_numbers
 from fairocp.data.resample import Pieces
-from fairocp.data.table import UNTIL_NEXT_ROW, DataTable
+from fairocp.data.table import LARGEST, UNTIL_NEXT_ROW, DataTable
 from fairocp.data.timeline import Timeline
 from fairocp.errors import InputError
 
 _JITTER = 0.05
 """How far a step may be from whole intervals. It lets in late stamps, and days of 23 or 25 hours."""
-_LARGEST = 1e100
-"""Far above any count, and far enough below overflow for sums and rates."""
 
 
 @dataclass(frozen=True)
@@ -91,10 +89,7 @@ def _find_intervals(cells: Cells, table: DataTable, timeline: Timeline) -> _Inte
     begins[0], ends[-1] = min(begins[0], timeline.start), max(ends[-1], timeline.end)
     used = (timeline.positions(ends) > 0) & (timeline.positions(begins) < timeline.windows)
     if not used.any():
-        raise InputError(
-            f"{cells.source} has no rows from {timeline.show(timeline.start)} to "
-            f"{timeline.show(timeline.end)}; check data.start"
-        )
+        raise timeline.no_rows(cells.source)
     return _Intervals(begins, ends, step, first_row, of_row, used)
 
 
@@ -143,7 +138,7 @@ def _read_values(cells: Cells, table: DataTable, name: str, intervals: _Interval
     """Return a column with NaN for its blanks. A bad value is refused only within the horizon."""
     values = read_numbers(cells, name, table.decimal)
     used = intervals.used[intervals.of_row]
-    bad = (values < 0) | (values > _LARGEST)
+    bad = (values < 0) | (values > LARGEST)
     if (bad & used).any():
         row = first_true(bad & used)
         problem = "is not a finite number; correct it, blank it (see data.gaps) or check data.decimal"

@@ -18,7 +18,7 @@ from fairocp.data.dates import (
     time_of_day,
 )
 from fairocp.data.numbers import is_number, plain, read_numbers
-from fairocp.data.table import NUMERIC_DATES, DataTable
+from fairocp.data.table import LARGEST, NUMERIC_DATES, DataTable
 
 _FORMATS = 'set data.time_format to "excel", "unix", "unix_ms" or a pattern such as "%Y%m%d"'
 _DATE_LIKE = 10_000
@@ -78,7 +78,7 @@ def read_calendar(cells: Cells, table: DataTable) -> Stamps:
 def from_numbers(numbers: np.ndarray, time_format: str) -> Stamps:
     """Convert Unix times, which are in UTC, or spreadsheet serial numbers, which are on the local clock."""
     seconds, epoch = NUMERIC_DATES[time_format]
-    elapsed = np.clip(numbers - epoch, -1e30, 1e30) * seconds
+    elapsed = (numbers - epoch) * seconds
     if time_format == "excel":  # Written with five decimals, a serial number is good to about a second.
         return Stamps(np.round(elapsed) * SECOND, np.full(len(numbers), np.nan))
     return Stamps(np.round(elapsed * SECOND), np.zeros(len(numbers)))
@@ -96,8 +96,8 @@ def _look_like_ranges(stamps: Stamps) -> bool:
 
 def _finite_numbers(cells: Cells, name: str, table: DataTable) -> np.ndarray:
     numbers = read_numbers(cells, name, table.decimal)
-    if (bad := ~np.isfinite(numbers)).any():
-        raise cells.error(name, first_true(bad), "is not a number, as the times in data.time must be here")
+    if (bad := ~(np.abs(numbers) < LARGEST)).any():
+        raise cells.error(name, first_true(bad), "is not a usable number, as the times in data.time must be")
     return numbers
 
 

@@ -1,7 +1,6 @@
 """The `[data]` table of a scenario."""
 
 import datetime as dt
-import math
 import re
 import zoneinfo
 from typing import Any, Literal
@@ -13,6 +12,9 @@ UNTIL_NEXT_ROW = "next"
 
 NUMERIC_DATES = {"unix": (1.0, 0.0), "unix_ms": (0.001, 0.0), "excel": (86400.0, 25569.0)}
 """Each `time_format` for dates written as numbers: the seconds in one unit, and the number of 1970-01-01."""
+
+LARGEST = 1e30
+"""Far above any time or count, and far enough below overflow for their sums and ratios."""
 
 _SECONDS = {
     name: seconds
@@ -38,7 +40,7 @@ def duration_seconds(text: str) -> float:
 
 
 def _is_number(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < math.inf
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < LARGEST
 
 
 class DataTable(BaseModel):
@@ -104,7 +106,7 @@ class DataTable(BaseModel):
             return value
         if isinstance(value, str):
             duration_seconds(value)
-        elif not _is_number(value) or value <= 0:
+        elif not _is_number(value) or value < 1 / LARGEST:
             raise ValueError('must be a duration such as "1h", or a positive number')
         return value
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from fairocp.data.cells import Cells, first_true, plural, quote
 from fairocp.data.dates import DAY, EPOCH, SECOND, Stamps, read_pattern, read_stamps
-from fairocp.data.numbers import is_number, to_number
+from fairocp.data.numbers import to_number
 from fairocp.data.stamps import (
     from_numbers,
     holds_plain_numbers,
@@ -16,7 +16,7 @@ from fairocp.data.stamps import (
     read_calendar,
     read_plain_numbers,
 )
-from fairocp.data.table import NUMERIC_DATES, UNTIL_NEXT_ROW, DataTable, duration_seconds
+from fairocp.data.table import LARGEST, NUMERIC_DATES, UNTIL_NEXT_ROW, DataTable, duration_seconds
 from fairocp.data.zones import fill_offsets, zone_offsets
 from fairocp.errors import InputError
 
@@ -52,8 +52,8 @@ class Timeline:
         """Count decision windows from the start. A time within rounding error of an edge lands on it."""
         positions = (times - self.start) / self.width
         edges = np.round(positions)
-        error = 4 * np.spacing(np.maximum(np.abs(times), abs(self.start))) / self.width
-        return np.where(np.abs(positions - edges) <= 1e-9 + error, edges, positions)
+        error = 2 * np.spacing(np.maximum(np.abs(times), abs(self.start))) / self.width
+        return np.where(np.abs(positions - edges) <= 1e-14 * np.abs(edges) + error, edges, positions)
 
     def show(self, time: float) -> str:
         """Write a time as the data's clock would."""
@@ -73,6 +73,12 @@ class Timeline:
             if seconds % size == 0 or seconds > 10 * size:
                 return f"{seconds / size:.4g}{name}"
         return f"{seconds:.4g}s"
+
+    def no_rows(self, source: str) -> InputError:
+        """Make the error for a horizon that falls between two rows."""
+        return InputError(
+            f"{source} has no rows from {self.show(self.start)} to {self.show(self.end)}; check data.start"
+        )
 
     def require_cover(self, source: str, first: float, last: float, margin: float) -> None:
         """Refuse a start or a horizon more than `margin` outside data that runs from `first` to `last`."""
@@ -160,7 +166,7 @@ def _earliest(cells: Cells, name: str, times: np.ndarray, horizon: float) -> flo
 
 def _plain_start(table: DataTable) -> float:
     start = to_number(table.start, table.decimal or ".")
-    if not np.isfinite(start):
+    if not abs(start) < LARGEST:
         raise InputError(
             f"data.start = {quote(table.start)} must be a number, as the data's times are; "
             "if those are dates, set data.time_format"
@@ -179,8 +185,8 @@ def _calendar_start(table: DataTable, stamps: Stamps) -> float:
         example = "2024-03-04 08:00" if stamps.dated else "08:00"
         return fail(0, f"is not clearly a time like those in the data; write it as in {example!r}")
 
-    if table.time_format in NUMERIC_DATES and is_number(text):
-        start = from_numbers(np.array([to_number(text, ".")]), table.time_format)
+    if table.time_format in NUMERIC_DATES and abs(number := to_number(text, ".")) < LARGEST:
+        start = from_numbers(np.array([number]), table.time_format)
     else:
         try:
             start = read_stamps([text], stamps.day_first, unreadable)

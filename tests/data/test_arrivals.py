@@ -33,6 +33,11 @@ def test_an_arrival_on_an_edge_opens_the_window(read):
     assert read(text, 50, window=0.1, columns=["*"]) == {"*": [10] * 50}
 
 
+def test_the_last_microsecond_of_a_window_stays_in_it(read):
+    text = "time\n2024-03-04 08:00\n2024-03-04 08:59:59.999999\n2024-03-04 09:30\n"
+    assert read(text, 2, columns=["*"]) == {"*": [2, 1]}
+
+
 def test_labels_that_are_numbers_or_differ_only_in_case(read):
     frame = pd.DataFrame({"time": [0, 0.5, 0.7], "tier": [1.0, 2.0, 2.0], "code": ["a", "A", "A"]})
     assert read(frame, 1, class_column="tier", columns=["1", "2"]) == {"1": [1], "2": [2]}

@@ -63,6 +63,7 @@ def test_day_and_month_with_nothing_to_settle_them(read):
         (["45363", "45364"], {}, "line 2: .*may be a date.*data.time_format"),
         (["1710284400000", "1710288000000"], {"time_format": "unix"}, "line 2: .*data.time_format"),
         (["2024-03-04", "2024-03-05"], {"time_format": "%Q"}, "data.time_format"),
+        (["0", "1e308"], {}, "line 3: '1e308'"),
         (["0", "1", "two", "3"], {}, "line 4: 'two'"),
         (["2024-03-04", "2024-03-05"], {"time_unit": None}, "data.time_unit"),
         (["2024-03-04", "2024-03-05"], {"interval": 1}, "data.interval"),
