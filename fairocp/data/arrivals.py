@@ -15,9 +15,7 @@ EVERY_ROW = "*"
 """The label that counts all the rows of a log."""
 
 
-def log_rates(
-    cells: Cells, table: DataTable, timeline: Timeline, labels: Sequence[str]
-) -> dict[str, np.ndarray]:
+def log_rates(cells: Cells, table: DataTable, timeline: Timeline, labels: Sequence[str]) -> dict[str, np.ndarray]:
     """Return each label's mean rate in each decision window."""
     if table.values == "rates" or table.interval == UNTIL_NEXT_ROW:
         key = 'data.values = "rates"' if table.values == "rates" else 'data.interval = "next"'
@@ -83,9 +81,7 @@ def _check_stamps(cells: Cells, table: DataTable, timeline: Timeline, distinct: 
         )
 
 
-def _rows_by_label(
-    cells: Cells, table: DataTable, labels: Sequence[str], used: np.ndarray
-) -> dict[str, np.ndarray]:
+def _rows_by_label(cells: Cells, table: DataTable, labels: Sequence[str], used: np.ndarray) -> dict[str, np.ndarray]:
     """Return the rows of each label within the horizon, and warn of rows that no class takes."""
     name = table.class_column
     if name is None:

@@ -128,8 +128,7 @@ def locate(header: Sequence[object], names: Sequence[str], where: str, hint: str
             )
         if len(matches) > 1:
             raise InputError(
-                f"{where}: columns {matches[0] + 1} and {matches[1] + 1} are both named {quote(name)}; "
-                "rename one"
+                f"{where}: columns {matches[0] + 1} and {matches[1] + 1} are both named {quote(name)}; rename one"
             )
         positions.append(matches[0])
     return positions

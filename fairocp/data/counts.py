@@ -31,9 +31,7 @@ class _Intervals:
     """Which of them the horizon touches."""
 
 
-def count_rates(
-    cells: Cells, table: DataTable, timeline: Timeline, columns: Sequence[str]
-) -> dict[str, np.ndarray]:
+def count_rates(cells: Cells, table: DataTable, timeline: Timeline, columns: Sequence[str]) -> dict[str, np.ndarray]:
     """Return each column's mean rate in each decision window."""
     intervals = _find_intervals(cells, table, timeline)
     add_repeats = _settle_repeats(cells, table, timeline, intervals)
@@ -143,9 +141,7 @@ def _read_values(cells: Cells, table: DataTable, name: str, intervals: _Interval
         row = first_true(bad & used)
         problem = "is not a finite number; correct it, blank it (see data.gaps) or check data.decimal"
         if np.isfinite(values[row]):
-            problem = (
-                f"is {'negative' if values[row] < 0 else 'too large'}; correct it or blank it (see data.gaps)"
-            )
+            problem = f"is {'negative' if values[row] < 0 else 'too large'}; correct it or blank it (see data.gaps)"
         raise cells.error(name, row, problem)
     if np.isnan(values[used]).all():
         problem = "is blank, like the rest of that column within the horizon; check data.start"

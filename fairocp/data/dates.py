@@ -33,9 +33,7 @@ _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
 _DATE_NOISE = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th|t)\b|\bat\b")
 _PLAIN_FORMS = ["%Y %m %d", "%d %b %Y", "%b %d %Y", "%d %B %Y", "%B %d %Y", "%Y %b %d", "%d %b %y"]
 _FORMS = {True: ["%d %m %Y", "%d %m %y"], False: ["%m %d %Y", "%m %d %y"]}
-_NOT_A_STAMP = (
-    'is not a date and time; correct it, or give its pattern in data.time_format, as in "%d.%m.%Y %Hh"'
-)
+_NOT_A_STAMP = 'is not a date and time; correct it, or give its pattern in data.time_format, as in "%d.%m.%Y %Hh"'
 
 
 @dataclass(frozen=True)

@@ -41,9 +41,7 @@ def _read_file(path: Path, names: Sequence[str], table: DataTable) -> Cells:
         if not stat.S_ISREG(status.st_mode):
             raise InputError(f"data.file: {str(path)!r} is not a regular file")
         if status.st_size > limits.MAX_DATA_BYTES:
-            raise InputError(
-                f"{path.name} has {status.st_size:,} bytes; the limit is {limits.MAX_DATA_BYTES:,}"
-            )
+            raise InputError(f"{path.name} has {status.st_size:,} bytes; the limit is {limits.MAX_DATA_BYTES:,}")
         with path.open("rb") as stream:
             if stream.read(4) == b"PK\x03\x04":
                 return read_workbook(path, names, table.sheet)

@@ -39,9 +39,7 @@ def read_plain_numbers(cells: Cells, table: DataTable) -> np.ndarray:
         raise cells.error(name, 0, f"is a number where a date is needed; {_FORMATS}")
     times = _finite_numbers(cells, name, table)
     if isinstance(table.time_unit, str) and times.min() > _DATE_LIKE:
-        raise cells.error(
-            name, 0, f"may be a date; if so {_FORMATS}, and if not make data.time_unit a number"
-        )
+        raise cells.error(name, 0, f"may be a date; if so {_FORMATS}, and if not make data.time_unit a number")
     return times
 
 

@@ -125,7 +125,5 @@ def _records(
 def _swallows_rows(row: list[str], separator: str, width: int) -> bool:
     """Tell a quoted cell that ran on over rows of data from a note of several lines."""
     return any(
-        part.count(separator) >= width - 1 and re.search(r"\d", part)
-        for cell in row
-        for part in cell.split("\n")[1:]
+        part.count(separator) >= width - 1 and re.search(r"\d", part) for cell in row for part in cell.split("\n")[1:]
     )

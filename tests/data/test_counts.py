@@ -38,9 +38,7 @@ def test_resampling_keeps_the_total_in_any_row_order(counts, minutes, windows, s
     rates = window_rates(table, ["n", "n"], window=window, windows=windows, frame=frame)["n"]
     assert rates.shape == (windows,)
     assert rates.min() >= 0
-    so_far = np.interp(
-        np.linspace(0, len(counts), windows + 1), range(len(counts) + 1), np.cumsum([0, *counts])
-    )
+    so_far = np.interp(np.linspace(0, len(counts), windows + 1), range(len(counts) + 1), np.cumsum([0, *counts]))
     assert np.cumsum(rates * window) == pytest.approx(so_far[1:], abs=1e-3)
 
 
@@ -65,9 +63,7 @@ def test_a_horizon_with_no_values(read, start, message):
 
 
 def test_a_horizon_past_the_data(read):
-    with pytest.raises(
-        InputError, match="horizon = 4 .* 2024-03-04 08:00 to 2024-03-04 11:00, which is 3 units"
-    ):
+    with pytest.raises(InputError, match="horizon = 4 .* 2024-03-04 08:00 to 2024-03-04 11:00, which is 3 units"):
         read(HOURS, 4)
 
 

@@ -43,9 +43,7 @@ def test_commas_between_columns_imply_a_decimal_point(read):
     assert read(column("7", "1,234", separator=","), 2, warns="'1,234' on line 3 as 1234") == [7, 1234]
 
 
-@pytest.mark.parametrize(
-    "cell", ["-1", "inf", "1e999", "1e200", "about 5", "5%", "1_0", "#REF!", "2,5", "1 2"]
-)
+@pytest.mark.parametrize("cell", ["-1", "inf", "1e999", "1e200", "about 5", "5%", "1_0", "#REF!", "2,5", "1 2"])
 def test_a_bad_value_is_refused_only_within_the_horizon(read, cell):
     text = column("1.5", cell)
     with pytest.raises(InputError, match="line 3: .* in column 'n'"):

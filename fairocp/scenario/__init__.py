@@ -1,0 +1,1 @@
+"""What a user asks for: read, validated and frozen here, then passed on as plain numbers."""

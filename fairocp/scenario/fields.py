@@ -1,0 +1,114 @@
+"""The kinds of value that a scenario holds: numbers, profiles in time and dropout functions."""
+
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag
+from pydantic import model_validator as validator
+
+LARGEST = 1e15
+
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-LARGEST, le=LARGEST)]
+NonNegative = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=0, le=LARGEST)]
+Positive = Annotated[float, Field(strict=True, allow_inf_nan=False, gt=0, le=LARGEST)]
+Fraction = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=0, lt=1)]
+Text = Annotated[str, Field(strict=True, min_length=1)]
+
+
+class Table(BaseModel):
+    """A frozen table that refuses unknown keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+
+class Column(Table):
+    """Demand from the `[data]` file: a column, or a label of its `class_column`."""
+
+    column: Text
+    scale: NonNegative = 1.0
+    share: Annotated[NonNegative, Field(le=1)] = 1.0
+
+
+class Steps(Table):
+    """Rates that each hold for one `interval`, from time 0 to the horizon at least."""
+
+    rates: Annotated[tuple[NonNegative, ...], Field(min_length=1, repr=False)]
+    interval: Positive
+
+
+def _in_order(points: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+    if not points:
+        raise ValueError("needs at least one [time, rate] point")
+    for before, after in zip(points, points[1:], strict=False):
+        if after[0] < before[0]:
+            raise ValueError(f"times must not fall, but {after[0]:g} follows {before[0]:g}")
+    return points
+
+
+def _profile_kind(value: Any) -> str:
+    if isinstance(value, Steps) or (isinstance(value, Mapping) and {"rates", "interval"} & set(value)):
+        return "<steps>"
+    if isinstance(value, Column | Mapping):
+        return "<column>"
+    return "<points>" if isinstance(value, list | tuple) else "<number>"
+
+
+Points = Annotated[tuple[tuple[Number, NonNegative], ...], AfterValidator(_in_order)]
+Profile = Annotated[
+    Annotated[NonNegative, Tag("<number>")]
+    | Annotated[Points, Tag("<points>")]
+    | Annotated[Steps, Tag("<steps>")]
+    | Annotated[Column, Tag("<column>")],
+    Discriminator(_profile_kind),
+]
+
+
+class Logistic(Table):
+    """An S-shaped dropout rate that is 0 at price 0, steepest at `midpoint`, and tends to `ceiling`."""
+
+    kind: Literal["logistic"]
+    midpoint: NonNegative
+    steepness: Positive
+    ceiling: Annotated[NonNegative, Field(le=1)]
+
+
+class Custom(Table):
+    """A user's Python function. A file keeps its name alone."""
+
+    kind: Literal["custom"]
+    name: str
+    function: Callable[..., Any] | None = None
+
+    @validator(mode="before")
+    @classmethod
+    def _from_function(cls, value: Any) -> Any:
+        if callable(value):
+            return {"kind": "custom", "name": getattr(value, "__name__", "function"), "function": value}
+        return value
+
+
+def _is_custom(value: Any) -> bool:
+    return (
+        callable(value) or isinstance(value, Custom) or (isinstance(value, Mapping) and value.get("kind") == "custom")
+    )
+
+
+def _custom_or_built_in(value: Any) -> str:
+    return "<custom>" if _is_custom(value) else "<built-in>"
+
+
+Dropout = Annotated[
+    Annotated[Logistic, Tag("<built-in>")] | Annotated[Custom, Tag("<custom>")],
+    Discriminator(_custom_or_built_in),
+]
+Measure = Annotated[
+    Annotated[Literal["aggregate", "worst_class"], Tag("<built-in>")] | Annotated[Custom, Tag("<custom>")],
+    Discriminator(_custom_or_built_in),
+]
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+Count = Annotated[int, Field(strict=True), BeforeValidator(_whole)]

@@ -1,0 +1,114 @@
+"""Dotted keys: setting them in a raw scenario, and naming them in errors."""
+
+import difflib
+import tomllib
+from collections.abc import Iterator, Mapping
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from fairocp.errors import InputError
+from fairocp.scenario.schema import Scenario
+
+
+def parse_value(text: str) -> Any:
+    """A value typed on the command line: TOML if it reads as TOML, `none` for no value, else plain text."""
+    if text.strip().lower() == "none":
+        return None
+    for candidate in (text, text.lower()):
+        try:
+            return tomllib.loads(f"value = {candidate}")["value"]
+        except (tomllib.TOMLDecodeError, RecursionError):
+            continue
+    try:
+        return float(text)
+    except ValueError:
+        return text.strip()
+
+
+def plain(value: Any) -> Any:
+    """A deep copy in dicts, lists and Python numbers, whatever containers and NumPy types it came in."""
+    if isinstance(value, BaseModel):
+        return plain(value.model_dump(exclude_none=True))
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [item if type(item) is float else plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def assign(raw: dict[str, Any], key: str, value: Any) -> None:
+    """Set a dotted key in a raw scenario. `None` removes it, which restores its default."""
+    table, path = raw, key.split(".")
+    if path[0] == "classes" and len(path) > 1:
+        table, path = _class_of(raw, key)
+    for part in path[:-1]:
+        if not isinstance(table.setdefault(part, {}), dict):
+            raise InputError(f"{key}: {part} is a single value here, so it has no keys")
+        table = table[part]
+    if value is not None:
+        table[path[-1]] = plain(value)
+    elif path[-1] in table:
+        del table[path[-1]]
+    elif path[-1] not in _keys_at(("classes", *path[:-1]) if key.startswith("classes.") else (*path[:-1],)):
+        raise InputError(f"{key}: unknown key")
+
+
+def _class_of(raw: dict[str, Any], key: str) -> tuple[dict[str, Any], list[str]]:
+    listed = raw.get("classes")
+    users = {str(u.get("name")): u for u in listed if isinstance(u, dict)} if isinstance(listed, list) else {}
+    for name in sorted(users, key=len, reverse=True):
+        if key.startswith(prefix := f"classes.{name}."):
+            return users[name], key.removeprefix(prefix).split(".")
+    raise InputError(f"{key}: expected classes.NAME.KEY, where NAME is one of {', '.join(users)}")
+
+
+def _tables(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _tables(argument)
+
+
+def _keys_at(path: tuple[str | int, ...]) -> list[str]:
+    tables: list[type[BaseModel]] = [Scenario]
+    for part in path:
+        fields = [table.model_fields[str(part)] for table in tables if part in table.model_fields]
+        if fields:
+            tables = [inner for field in fields for inner in _tables(field.annotation)]
+    return [key for table in tables for key in table.model_fields if key != "function"]
+
+
+def _dotted(path: tuple[str | int, ...], raw: Mapping[str, Any]) -> str:
+    text = ""
+    for part in path:
+        if isinstance(part, str):
+            text += "" if part.startswith("<") or "[" in part else f".{part}"
+            continue
+        user = raw["classes"][part] if text == ".classes" else None
+        named = isinstance(user, Mapping) and isinstance(user.get("name"), str) and user["name"].isprintable()
+        text += f".{user['name']}" if user and named and user["name"] else f"[{part}]"
+    return text.removeprefix(".")
+
+
+def explain(error: ValidationError, raw: Mapping[str, Any]) -> str:
+    """One line on the first problem. An unknown key comes first, as it often explains a missing one."""
+    problem = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+    path, kind = problem["loc"], problem["type"]
+    key = _dotted(path, raw)
+    if kind == "extra_forbidden":
+        known = _keys_at(path[:-1])
+        close = difflib.get_close_matches(str(path[-1]).lower(), known, n=1)
+        hint = f"did you mean {close[0]}?" if close else f"the keys here are {', '.join(known)}"
+        return f"{key}: unknown key; {hint}"
+    if kind == "missing":
+        return f"{key}: missing"
+    if kind == "value_error":
+        message = problem["msg"].removeprefix("Value error, ")
+        return f"{key}: {message}" if key else message
+    message = problem["msg"].replace("Input should", "must").replace("Tuple should", "must")
+    message = {"model_type": "must be a table", "tuple_type": "must be a list"}.get(kind, message)
+    given = repr(problem["input"])
+    if kind in ("too_long", "too_short") or len(given) > 60:
+        return f"{key}: {message.replace(' after validation', '')}"
+    return f"{key}: {message}, not {given}"

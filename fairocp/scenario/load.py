@@ -1,0 +1,89 @@
+"""The edge: whatever a user gives becomes a validated `Scenario` with its data read in."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pydantic import ValidationError
+
+from fairocp.errors import InputError
+from fairocp.scenario import files, keys
+from fairocp.scenario.fields import Column
+from fairocp.scenario.schema import FORMAT_VERSION, Scenario, profiles_of
+from fairocp.scenario.system import System, check_dropouts
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Source = Scenario | Mapping[str, Any] | str | os.PathLike[str]
+
+
+def load_scenario(
+    source: Source, overrides: Mapping[str, Any] | None = None, *, data: "pd.DataFrame | None" = None
+) -> Scenario:
+    """Read a preset, a TOML file, a result folder, a dict of the same shape or another `Scenario`.
+
+    `overrides` maps dotted keys to values, as `--set` does; `None` restores a default. `data` stands in for
+    the `[data]` file. Columns are read at once, so the scenario that comes back holds its own rates.
+    """
+    if isinstance(source, Scenario) and not overrides and data is None and source.data is None:
+        _check(source)
+        return source
+    raw = _raw(source)
+    for key, value in (overrides or {}).items():
+        keys.assign(raw, key, value)
+    scenario = _validate(raw)
+    columns = {key: found for key, found in profiles_of(scenario).items() if isinstance(found, Column)}
+    if columns:
+        _read_columns(scenario, columns, raw, data)
+    elif data is not None or any(key.startswith("data.") for key in overrides or {}):
+        raise InputError(
+            "data is given, but no demand names a column of it (a loaded scenario holds rates, not columns: "
+            "change data keys on the file or the dict)"
+        )
+    if raw.pop("data", None) is not None:
+        scenario = _validate(raw)
+    _check(scenario)
+    return scenario
+
+
+def _raw(source: Source) -> dict[str, Any]:
+    if isinstance(source, Scenario | Mapping):
+        return dict(keys.plain(source))
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a scenario is a preset's name, a path or a dict, not {type(source).__name__}")
+    return files.read(source if isinstance(source, str) else Path(source))
+
+
+def _validate(raw: dict[str, Any]) -> Scenario:
+    if raw.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+        raise InputError(
+            f"format_version {raw['format_version']!r} is not known to this release, which reads "
+            f"{FORMAT_VERSION}; upgrade fairocp"
+        )
+    try:
+        return Scenario.model_validate(raw)
+    except ValidationError as error:
+        raise InputError(keys.explain(error, raw)) from None
+
+
+def _read_columns(
+    scenario: Scenario, columns: dict[str, Column], raw: dict[str, Any], frame: "pd.DataFrame | None"
+) -> None:
+    from fairocp.data.rates import window_rates
+
+    assert scenario.data is not None
+    step = scenario.control.decision_window
+    names = list(dict.fromkeys(profile.column for profile in columns.values()))
+    rates = window_rates(scenario.data, names, window=step, windows=scenario.windows, frame=frame)
+    for key, profile in columns.items():
+        scaled = rates[profile.column] * (profile.scale * profile.share)
+        keys.assign(raw, key, {"rates": scaled, "interval": step})
+
+
+def _check(scenario: Scenario) -> None:
+    system = System.of(scenario)
+    if system.peak_service <= 0:
+        raise InputError("service.max_rate: must be above 0 at some time")
+    check_dropouts(system)

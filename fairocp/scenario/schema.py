@@ -1,0 +1,209 @@
+"""The scenario: its tables, their defaults, and the checks between them."""
+
+import math
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from fairocp import limits
+from fairocp.data.table import DataTable
+from fairocp.scenario.fields import (
+    Column,
+    Count,
+    Dropout,
+    Fraction,
+    Measure,
+    NonNegative,
+    Positive,
+    Profile,
+    Steps,
+    Table,
+    Text,
+)
+
+FORMAT_VERSION = 1
+
+
+class Service(Table):
+    """The service queue: `max_rate` is μ*, `critical_queue` is q_c and `capacity` is q_max."""
+
+    max_rate: Profile
+    critical_queue: Positive
+    capacity: Positive
+
+
+class Fairness(Table):
+    """The fairness limit: `threshold` is θ (`inf` turns it off), `window` T_I, `demand_floor` K_floor."""
+
+    threshold: Annotated[float, Field(strict=True, ge=0)]
+    window: Positive
+    demand_floor: Positive | None = None
+    measure: Measure = "aggregate"
+
+
+class Control(Table):
+    """What a policy may do: `decision_window` is T_d, and `admission_rate_limit` bounds |ν|."""
+
+    decision_window: Annotated[Positive, Field(ge=limits.MIN_DECISION_WINDOW)]
+    price_max: Positive
+    price_min: NonNegative = 0.0
+    admission_max: Positive = 1.0
+    price_rate_limit: Positive | None = None
+    admission_rate_limit: Positive | None = None
+
+
+class Barrier(Table):
+    """The iHOCBF of Problems 2 and 4, and the guard that holds both limits between decisions."""
+
+    form: Literal["corrected", "paper"] = "corrected"
+    guard: Annotated[bool, Field(strict=True)] = True
+    lambda1: Positive = 1.0
+    lambda2: Positive = 1.0
+
+
+class Initial(Table):
+    """The state at time 0. Without `price` or `admission`, no rate limit binds the first decision."""
+
+    queue: NonNegative = 0.0
+    unfairness: NonNegative = 0.0
+    price: NonNegative | None = None
+    admission: NonNegative | None = None
+
+
+class Robust(Table):
+    """How wrong the measurements may be, and how far demand may move within a fairness window."""
+
+    dropout_error: Fraction = 0.0
+    arrivals_error: Fraction = 0.0
+    arrivals_margin: NonNegative = 0.0
+    known_arrivals: Literal["coming", "last"] = "coming"
+    demand_swing: Annotated[Positive, Field(ge=1)] = 2.0
+
+
+class Lookahead(Table):
+    """How far `lookahead` plans and how often, in units of time. Both have defaults that suit the system."""
+
+    horizon: Positive | None = None
+    replan: Positive | None = None
+
+
+class Offline(Table):
+    """The whole-horizon search: Radau points a window, the gap that ends it, and its budget."""
+
+    points: Annotated[Count, Field(ge=1, le=8)] = 2
+    gap_tolerance: Fraction = 1e-3
+    effort: Annotated[Positive, Field(le=1000)] = 1.0
+    time_limit: Positive | None = None
+
+
+class UserClass(Table):
+    """A class of users: `price_sensitivity` is r_i1, `base_dropout` r_i2 and `demand` K_i."""
+
+    name: Text
+    demand: Profile
+    price_sensitivity: NonNegative | None = None
+    base_dropout: NonNegative = 0.0
+    dropout: Dropout | None = None
+    initial_waiting: NonNegative = 0.0
+
+    @field_validator("name")
+    @classmethod
+    def _printable(cls, name: str) -> str:
+        if not name.isprintable() or name != name.strip() or len(name) > 200:
+            raise ValueError("must be at most 200 printable characters, with no space at either end")
+        return name
+
+    @model_validator(mode="after")
+    def _one_dropout(self) -> Self:
+        if (self.price_sensitivity is None) == (self.dropout is None):
+            raise ValueError("needs either price_sensitivity or dropout, and not both")
+        return self
+
+
+class Scenario(Table):
+    """A validated, frozen scenario. Get one, or a changed copy of one, from `load_scenario`."""
+
+    format_version: Count = FORMAT_VERSION
+    name: str = "scenario"
+    horizon: Positive
+    noise: NonNegative = 0.0
+    seed: Annotated[Count, Field(ge=0, lt=2**63)] = 0
+    service: Service
+    fairness: Fairness
+    control: Control
+    barrier: Barrier = Barrier()
+    initial: Initial = Initial()
+    robust: Robust = Robust()
+    lookahead: Lookahead = Lookahead()
+    offline: Offline = Offline()
+    data: DataTable | None = None
+    classes: Annotated[tuple[UserClass, ...], Field(min_length=1, max_length=limits.MAX_CLASSES)]
+
+    @property
+    def windows(self) -> int:
+        """The number of decision windows."""
+        return round(self.horizon / self.control.decision_window)
+
+    @model_validator(mode="after")
+    def _fits_the_grid(self) -> Self:
+        step = self.control.decision_window
+        for key, span in (("horizon", self.horizon), ("fairness.window", self.fairness.window)):
+            if span / step > limits.MAX_WINDOWS + 0.5:
+                raise ValueError(
+                    f"{key} spans {span / step:,.0f} decision windows; the limit is {limits.MAX_WINDOWS:,}"
+                )
+        if self.windows < 1 or not math.isclose(self.windows * step, self.horizon, rel_tol=1e-9):
+            raise ValueError(f"horizon {self.horizon:g} is no multiple of control.decision_window {step:g}")
+        if self.windows * len(self.classes) > limits.MAX_CLASS_WINDOWS:
+            raise ValueError(
+                f"horizon: {self.windows:,} windows times {len(self.classes)} classes is over the limit of "
+                f"{limits.MAX_CLASS_WINDOWS:,}"
+            )
+        if (self.control.admission_max + 1) * step > limits.MAX_TURNOVER:
+            raise ValueError(
+                f"control.decision_window times (control.admission_max + 1) is over the limit of "
+                f"{limits.MAX_TURNOVER}; choose a longer unit of time or a shorter window"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _starts_within_limits(self) -> Self:
+        start, control = self.initial, self.control
+        ordered = [
+            ("control.price_min", control.price_min, "control.price_max", control.price_max),
+            ("initial.queue", start.queue, "service.capacity", self.service.capacity),
+            ("initial.unfairness", start.unfairness, "fairness.threshold", self.fairness.threshold),
+            ("initial.price", start.price, "control.price_max", control.price_max),
+            ("control.price_min", control.price_min, "initial.price", start.price),
+            ("initial.admission", start.admission, "control.admission_max", control.admission_max),
+            ("lookahead.replan", self.lookahead.replan, "lookahead.horizon", self.lookahead.horizon),
+        ]
+        for low_key, low, high_key, high in ordered:
+            if low is not None and high is not None and low > high:
+                raise ValueError(f"{low_key} {low:g} is above {high_key} {high:g}")
+        return self
+
+    @model_validator(mode="after")
+    def _names_differ(self) -> Self:
+        names = [user.name for user in self.classes]
+        for name in names:
+            if names.count(name) > 1:
+                raise ValueError(f"classes: two classes are named {name!r}")
+        return self
+
+    @model_validator(mode="after")
+    def _profiles_cover_the_horizon(self) -> Self:
+        for key, profile in profiles_of(self).items():
+            if isinstance(profile, Column) and self.data is None:
+                raise ValueError(f"{key} names a column, but there is no [data] table")
+            if isinstance(profile, Steps):
+                end = len(profile.rates) * profile.interval
+                if end < self.horizon * (1 - 1e-9):
+                    raise ValueError(f"{key} has rates up to time {end:g}, short of horizon {self.horizon:g}")
+        return self
+
+
+def profiles_of(scenario: Scenario) -> dict[str, Profile]:
+    """Every profile in time, by dotted key."""
+    demands = {f"classes.{user.name}.demand": user.demand for user in scenario.classes}
+    return {**demands, "service.max_rate": scenario.service.max_rate}

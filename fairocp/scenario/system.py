@@ -1,0 +1,216 @@
+"""A scenario as numbers: the `System` that a controller may know, and the `Case` that adds the future."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fairocp.arrays import Array
+from fairocp.errors import InputError
+from fairocp.scenario import profiles
+from fairocp.scenario.fields import Custom, Logistic
+from fairocp.scenario.schema import Barrier, Control, Initial, Robust, Scenario, UserClass
+
+TOLERANCE = 1e-6
+"""A limit counts as held within this: relative for the queue, absolute for the unfairness."""
+
+
+def _function(custom: Custom, key: str) -> Callable[..., Any]:
+    if custom.function is None:
+        raise InputError(
+            f"{key} is the Python function {custom.name!r}, which a file cannot hold: "
+            f"pass it with load_scenario(..., {{{key!r}: {custom.name}}})"
+        )
+    return custom.function
+
+
+def _logistic(curve: Logistic, price: Any) -> Any:
+    if isinstance(price, float | int):
+        tanh = math.tanh
+    else:
+        from pyomo.core import tanh  # type: ignore[no-redef]
+    at_zero = math.tanh(-curve.steepness * curve.midpoint / 2)
+    return curve.ceiling / (1 - at_zero) * (tanh(curve.steepness / 2 * (price - curve.midpoint)) - at_zero)
+
+
+def dropout_rate(user: UserClass, price: Any) -> Any:
+    """f_i(p), for a price that is a number or a Pyomo expression."""
+    if user.dropout is None:
+        return user.price_sensitivity * price + user.base_dropout if user.price_sensitivity else user.base_dropout
+    if isinstance(user.dropout, Logistic):
+        return _logistic(user.dropout, price) + user.base_dropout
+    return _function(user.dropout, f"classes.{user.name}.dropout")(price) + user.base_dropout
+
+
+@dataclass(frozen=True)
+class System:
+    """Everything about the service and its users except the demand to come."""
+
+    classes: tuple[UserClass, ...]
+    control: Control
+    barrier: Barrier
+    robust: Robust
+    initial: Initial
+    peak_service: float
+    service_varies: bool
+    critical_queue: float
+    capacity: float
+    threshold: float
+    fairness_window: float
+    demand_floor: float
+    measure: str | Custom
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "System":
+        peak = profiles.peak(scenario.service.max_rate)
+        return cls(
+            classes=tuple(user.model_copy(update={"demand": 0.0}) for user in scenario.classes),
+            control=scenario.control,
+            barrier=scenario.barrier,
+            robust=scenario.robust,
+            initial=scenario.initial,
+            peak_service=peak,
+            service_varies=not isinstance(scenario.service.max_rate, float),
+            critical_queue=scenario.service.critical_queue,
+            capacity=scenario.service.capacity,
+            threshold=scenario.fairness.threshold,
+            fairness_window=scenario.fairness.window,
+            demand_floor=scenario.fairness.demand_floor or 0.01 * peak,
+            measure=scenario.fairness.measure,
+        )
+
+    @cached_property
+    def step(self) -> float:
+        """The decision window T_d."""
+        return self.control.decision_window
+
+    @cached_property
+    def lag(self) -> float:
+        """The fairness window in decision windows, exactly whole where only rounding says otherwise."""
+        lag = self.fairness_window / self.step
+        return float(round(lag)) if math.isclose(lag, round(lag), rel_tol=1e-10) else lag
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [user.name for user in self.classes]
+
+    @cached_property
+    def initial_waiting(self) -> Array:
+        return np.array([user.initial_waiting for user in self.classes])
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether every dropout rate is r_i1 p + r_i2."""
+        return all(user.dropout is None for user in self.classes)
+
+    @cached_property
+    def sensitivities(self) -> Array:
+        return np.array([user.price_sensitivity or 0.0 for user in self.classes])
+
+    @cached_property
+    def base_dropouts(self) -> Array:
+        return np.array([user.base_dropout for user in self.classes])
+
+    @cached_property
+    def largest_moves(self) -> tuple[float, float]:
+        """How far the price and the admission rate may move from one window to the next."""
+        price, admission = self.control.price_rate_limit, self.control.admission_rate_limit
+        return (price or math.inf) * self.step, (admission or math.inf) * self.step
+
+    @cached_property
+    def rate_limited(self) -> bool:
+        return min(self.largest_moves) < math.inf
+
+    def dropout_rates(self, price: float) -> Array:
+        """f_i(p) of every class."""
+        if self.linear:
+            return self.sensitivities * price + self.base_dropouts
+        return np.array([float(dropout_rate(user, float(price))) for user in self.classes])
+
+    def dropout_table(self, points: int) -> tuple[Array, Array]:
+        """Evenly spaced prices over the allowed range, and a row of dropout rates for each."""
+        prices = np.linspace(self.control.price_min, self.control.price_max, points)
+        return prices, np.array([self.dropout_rates(price) for price in prices])
+
+    def weights(self, arrivals: Array) -> Array:
+        """The matrix W of the fairness measure: index m integrates Σ_i W[m, i] f_i x_i, and I is the largest."""
+        if self.measure == "aggregate":
+            return np.full((1, len(arrivals)), 1 / max(arrivals.sum(), self.demand_floor))
+        if isinstance(self.measure, str):
+            return np.diag(1 / np.maximum(arrivals, self.demand_floor))
+        function = _function(self.measure, "fairness.measure")
+        try:
+            weights = np.atleast_2d(np.asarray(function(arrivals.copy(), self.demand_floor), dtype=float))
+        except Exception as error:
+            raise InputError(f"fairness.measure fails on arrivals {arrivals.tolist()}: {error!r}") from error
+        if weights.shape[1:] != arrivals.shape or not (np.isfinite(weights) & (weights >= 0)).all():
+            raise InputError(
+                f"fairness.measure must return rows of {len(arrivals)} finite weights that are not negative, "
+                f"but gave {weights.tolist()} for arrivals {arrivals.tolist()}"
+            )
+        return weights
+
+    @cached_property
+    def support(self) -> list[list[int]]:
+        """For each fairness index, the classes that can count towards it."""
+        everyone = list(range(len(self.classes)))
+        if self.measure == "worst_class":
+            return [[i] for i in everyone]
+        return [everyone] * len(self.weights(np.full(len(everyone), self.peak_service)))
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A system with the arrival rates (window, class) and the service rate μ* (window) that it will meet."""
+
+    system: System
+    arrivals: Array
+    service_rates: Array
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Case":
+        grid = scenario.control.decision_window, scenario.windows
+        means = np.column_stack([profiles.window_means(user.demand, *grid) for user in scenario.classes])
+        return cls(
+            System.of(scenario),
+            profiles.with_noise(means, scenario.noise, scenario.seed),
+            profiles.window_means(scenario.service.max_rate, *grid),
+        )
+
+    @property
+    def windows(self) -> int:
+        return len(self.arrivals)
+
+    @cached_property
+    def weights(self) -> Array:
+        """The fairness weights (window, index, class)."""
+        weights = [self.system.weights(row) for row in self.arrivals]
+        if any(len(matrix) != len(self.system.support) for matrix in weights):
+            raise InputError("fairness.measure must return the same number of rows for all arrivals")
+        return np.array(weights)
+
+
+def check_dropouts(system: System) -> None:
+    """Refuse a dropout rate that leaves [0, 1] or falls as the price rises."""
+    prices = np.linspace(system.control.price_min, system.control.price_max, 2 if system.linear else 1001)
+    for user in system.classes:
+        key = f"classes.{user.name}"
+        if isinstance(user.dropout, Custom) and user.dropout.function is None:
+            continue
+        try:
+            rates = np.array([float(dropout_rate(user, float(price))) for price in prices])
+        except Exception as error:
+            raise InputError(f"{key}.dropout fails on a price in the allowed range: {error!r}") from error
+        outside = ~((rates >= -1e-12) & (rates <= 1 + 1e-12))
+        if outside.any():
+            at = np.flatnonzero(outside)[-1]
+            source = "price_sensitivity × price" if user.dropout is None else "dropout(price)"
+            raise InputError(
+                f"{key}: the dropout rate {source} + base_dropout is {rates[at]:g} at price {prices[at]:g}, "
+                "outside [0, 1]"
+            )
+        if (falls := np.diff(rates) < -1e-12).any():
+            raise InputError(f"{key}.dropout falls at price {prices[falls.argmax()]:g}; it must not decrease")
