@@ -1,0 +1,1 @@
+"""The continuous plant, solved in closed form. It shares no discretisation with the optimiser."""

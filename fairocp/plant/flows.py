@@ -1,0 +1,37 @@
+"""Exact solutions of the plant's equations while the controls and the arrival rates are held.
+
+Every function broadcasts, with the classes on the last axis.
+"""
+
+import numpy as np
+from scipy.special import exprel
+
+from fairocp.arrays import Array
+
+Real = Array | float
+
+
+def _once(rate: Real, time: Real) -> Array:
+    """∫ exp(−rate s) ds over [0, time]."""
+    return time * exprel(-rate * time)
+
+
+def waiting(start: Array, arrivals: Array, drain: Array, time: Real) -> Array:
+    """x(time), where x' = arrivals − drain x."""
+    return start * np.exp(-drain * time) + arrivals * _once(drain, time)
+
+
+def exposure(start: Array, arrivals: Array, drain: Array, time: Real) -> Array:
+    """∫ x over [0, time]."""
+    u = drain * time
+    first = exprel(-u)
+    second = np.where(u < 1e-4, 0.5 - u * (1 / 6 - u / 24), (1 - first) / np.maximum(u, 1e-4))
+    return time * (start * first + arrivals * time * second)
+
+
+def faded_exposure(start: Array, arrivals: Array, drain: Array, fade: Real, time: Real) -> Array:
+    """∫ exp(−fade (time − s)) x(s) ds over [0, time]."""
+    slow, fast = np.minimum(drain, fade) * time, np.maximum(drain, fade) * time
+    first = np.exp(-slow) * exprel(slow - fast)
+    second = np.where(fast < 1e-5, 0.5 - (slow + fast) / 6, (exprel(-slow) - first) / np.maximum(fast, 1e-5))
+    return time * (start * first + arrivals * time * second)

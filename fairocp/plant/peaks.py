@@ -1,0 +1,124 @@
+"""The peaks of the service queue and of the unfairness between decisions."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from fairocp.arrays import Array
+from fairocp.plant import flows
+from fairocp.plant.simulator import Plant, Stretch
+from fairocp.scenario.system import TOLERANCE
+
+Curve = Callable[[Array, Array], Array]
+"""Maps row numbers (n) and times (n, j) to values (n, j)."""
+
+_NODES = np.linspace(0, 1, 17)
+
+
+def _peaks(value: Curve, slope: Curve, start: Array, end: Array) -> Array:
+    """The maximum of each smooth curve: at an end, or where its slope turns from rising to falling."""
+    rows = np.arange(len(start))
+    best = value(rows, np.column_stack([start, end])).max(1)
+    times = start[:, None] + (end - start)[:, None] * _NODES
+    rising = slope(rows, times) > 0
+    rows, nodes = np.nonzero(rising[:, :-1] & ~rising[:, 1:])
+    if len(rows):
+        low, width = times[rows, nodes], times[rows, 1] - times[rows, 0]
+        for _ in range(3):
+            width = width / 16
+            inner = slope(rows, low[:, None] + width[:, None] * _NODES[1:-1] * 16) > 0
+            low = low + width * inner.cumprod(1).sum(1)
+        np.maximum.at(best, rows, value(rows, (low + width / 2)[:, None])[:, 0])
+    return best
+
+
+def _batches(plant: Plant, windows: Array | None) -> Iterator[Array]:
+    windows = np.arange(plant.window) if windows is None else windows
+    size = max(1, 50_000 // plant.case.weights[0].size)
+    return (windows[at : at + size] for at in range(0, len(windows), size))
+
+
+def queue_peaks(plant: Plant, windows: Array | None = None) -> Array:
+    """The longest service queue within each window."""
+    return np.concatenate([_queue_peaks(plant, batch) for batch in _batches(plant, windows)])
+
+
+def _queue_peaks(plant: Plant, windows: Array) -> Array:
+    groups = [plant.stretches[k] for k in windows]
+    fields = [np.array(field) for field in zip(*(part for group in groups for part in group), strict=True)]
+
+    def chosen(rows: Array) -> Stretch:
+        return Stretch._make(field[rows, None] for field in fields)
+
+    peaks = _peaks(
+        lambda rows, time: chosen(rows).queue_at(time),
+        lambda rows, time: chosen(rows).slope_at(time),
+        np.zeros(len(fields[0])),
+        fields[0],
+    )
+    return np.maximum.reduceat(peaks, np.cumsum([0, *map(len, groups[:-1])]))
+
+
+def _spending(plant: Plant, windows: Array, index: Array, time: Array, *, total: bool) -> Array:
+    """An index's integrand over T_I at `time` into each window, or with `total` its integral from time 0."""
+    system, k = plant.system, np.maximum(windows, 0)
+    drain = plant.dropout[k] + plant.admission[k, None]
+    flow = flows.exposure if total else flows.waiting
+    users = flow(plant.waiting[k, None], plant.case.arrivals[k, None], drain[:, None], time[..., None])
+    weights = plant.case.weights[k, index] * plant.dropout[k] / system.fairness_window
+    during = (users * weights[:, None]).sum(-1)
+    before = np.full(time.shape, system.initial.unfairness / system.fairness_window)
+    if total:
+        during, before = (
+            during + plant.spent[k, index, None],
+            before * (windows[:, None] * system.step + time),
+        )
+    return np.where(windows[:, None] < 0, before, during)
+
+
+def unfairness_peaks(plant: Plant, windows: Array | None = None) -> Array:
+    """The highest unfairness within each window."""
+    return np.concatenate([_unfairness_peaks(plant, batch) for batch in _batches(plant, windows)])
+
+
+def _unfairness_peaks(plant: Plant, windows: Array) -> Array:
+    step, indices = plant.system.step, plant.spent.shape[1]
+    whole, part = math.floor(plant.system.lag), plant.system.lag % 1 * step
+    now, index = np.repeat(windows, indices), np.tile(np.arange(indices), len(windows))
+
+    def within(start: float, end: float, back: int, shift: float) -> Array:
+        def curve(total: bool) -> Curve:
+            return lambda rows, time: (
+                _spending(plant, now[rows], index[rows], time, total=total)
+                - _spending(plant, now[rows] - back, index[rows], time + shift, total=total)
+            )
+
+        return _peaks(curve(True), curve(False), np.full(len(now), start), np.full(len(now), end))
+
+    # I has a kink where the far end of its moving window crosses a decision time.
+    peaks = within(part, step, whole, -part)
+    if part:
+        peaks = np.maximum(peaks, within(0.0, part, whole + 1, step - part))
+    return peaks.reshape(-1, indices).max(1)
+
+
+def unfairness(plant: Plant) -> Array:
+    """I at each decision time and at the horizon."""
+    back = math.ceil(plant.system.lag)
+    then = np.arange(plant.window + 1) - back
+    time = np.full((len(then), 1), (back - plant.system.lag) * plant.system.step)
+    indices = [
+        spent - _spending(plant, then, np.full(len(then), index), time, total=True)[:, 0]
+        for index, spent in enumerate(plant.spent[: plant.window + 1].T)
+    ]
+    return np.maximum(np.max(indices, axis=0), 0.0)
+
+
+def breaches(plant: Plant, max_queue: float, max_unfairness: float) -> list[str]:
+    """The names of the limits that these peaks break."""
+    broken = {
+        "capacity": max_queue > plant.system.capacity * (1 + TOLERANCE),
+        "fairness": max_unfairness > plant.system.threshold + TOLERANCE,
+    }
+    return [limit for limit, is_broken in broken.items() if is_broken]

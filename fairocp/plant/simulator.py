@@ -1,0 +1,126 @@
+"""The plant, one decision window at a time, with the whole history kept."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from fairocp.arrays import Array
+from fairocp.plant import flows
+from fairocp.scenario.system import Case
+
+_SCAN = np.linspace(0, 1, 17)[1:]
+
+
+class Stretch(NamedTuple):
+    """A part of a window in which the service queue stays on one side of q_c."""
+
+    length: float
+    queue: float
+    admission: float
+    fade: float
+    """μ*/q_c below q_c, else 0."""
+    outflow: float
+    """μ* above q_c, else 0."""
+    waiting: Array
+    arrivals: Array
+    drain: Array
+
+    def queue_at(self, time: Array) -> Array:
+        """q at these times. The fields may be columns of many stretches, one row of `time` each."""
+        fade = np.asarray(self.fade)[..., None]
+        inflow = flows.faded_exposure(self.waiting, self.arrivals, self.drain, fade, time[..., None]).sum(-1)
+        return self.queue * np.exp(-self.fade * time) + self.admission * inflow - self.outflow * time
+
+    def slope_at(self, time: Array) -> Array:
+        waiting = flows.waiting(self.waiting, self.arrivals, self.drain, time[..., None]).sum(-1)
+        return self.admission * waiting - self.outflow - self.fade * self.queue_at(time)
+
+
+class Plant:
+    """Row k of a state holds its value at decision k; row k of a control or a flow is window k's."""
+
+    def __init__(self, case: Case) -> None:
+        self.case, self.system = case, case.system
+        windows, classes = case.arrivals.shape
+        self.window = 0
+        self.price, self.admission = np.zeros(windows), np.zeros(windows)
+        self.dropout = np.zeros((windows, classes))
+        self.exposure = np.zeros((windows, classes))
+        self.stretches: list[list[Stretch]] = [[] for _ in range(windows)]
+        self.waiting = np.zeros((windows + 1, classes))
+        self.queue = np.zeros(windows + 1)
+        self.spent = np.zeros((windows + 1, len(self.system.support)))
+        """Each fairness index's integrand, integrated from time 0 and divided by T_I."""
+        self.waiting[0], self.queue[0] = self.system.initial_waiting, self.system.initial.queue
+
+    def hold(self, price: float, admission: float) -> None:
+        """Run the next window under these controls."""
+        k, step = self.window, self.system.step
+        dropout = self.system.dropout_rates(price)
+        start, arrivals, drain = self.waiting[k], self.case.arrivals[k], dropout + admission
+        exposure = flows.exposure(start, arrivals, drain, step)
+        self.price[k], self.admission[k] = price, admission
+        self.dropout[k], self.exposure[k] = dropout, exposure
+        self.waiting[k + 1] = flows.waiting(start, arrivals, drain, step)
+        spending = self.case.weights[k] @ (dropout * exposure)
+        self.spent[k + 1] = self.spent[k] + spending / self.system.fairness_window
+        self.stretches[k], self.queue[k + 1] = self._serve(k, admission, drain, admission * exposure.sum())
+        self.window += 1
+
+    def undo(self) -> None:
+        """Go back one window, to try other controls there."""
+        self.window -= 1
+
+    def _serve(self, k: int, admission: float, drain: Array, admitted: float) -> tuple[list[Stretch], float]:
+        critical, left = self.system.critical_queue, self.system.step
+        queue, rate = float(self.queue[k]), float(self.case.service_rates[k])
+        waiting, arrivals = self.waiting[k], self.case.arrivals[k]
+        if queue - rate * left >= critical:
+            whole = Stretch(left, queue, admission, 0.0, rate, waiting, arrivals, drain)
+            return [whole], queue + admitted - rate * left
+        stretches: list[Stretch] = []
+        slack = 1e-13 * critical
+        saturated = queue > critical
+        while True:
+            fade, outflow, side = (0.0, rate, -1) if saturated else (rate / critical, 0.0, 1)
+            stretch = Stretch(left, queue, admission, fade, outflow, waiting, arrivals, drain)
+            times = np.append(0.0, left * _SCAN)
+            path = stretch.queue_at(times)
+            beyond = side * (path - critical) > 2 * slack
+            if not beyond[1:].any():
+                return [*stretches, stretch], max(float(path[-1]), 0.0)
+            # The switch is put a hair past q_c, so that the next stretch starts strictly on its own side.
+            first, queue = int(beyond[1:].argmax()) + 1, critical + side * slack
+            length = _crossing(stretch, queue, times[first], left)
+            stretches.append(stretch._replace(length=length))
+            waiting = flows.waiting(waiting, arrivals, drain, length)
+            left, saturated = left - length, not saturated
+
+    @classmethod
+    def replay(cls, case: Case, prices: Array, admissions: Array) -> "Plant":
+        plant = cls(case)
+        for price, admission in zip(prices.tolist(), admissions.tolist(), strict=True):
+            plant.hold(price, admission)
+        return plant
+
+    @property
+    def admitted(self) -> Array:
+        """Users admitted (window, class)."""
+        return self.admission[:, None] * self.exposure
+
+    @property
+    def dropped(self) -> Array:
+        """Users who dropped out (window, class)."""
+        return self.dropout * self.exposure
+
+    @property
+    def revenue(self) -> Array:
+        """Revenue so far, at each decision time and at the horizon."""
+        return np.append(0.0, np.cumsum(self.price * self.admitted.sum(1)))
+
+
+def _crossing(stretch: Stretch, level: float, past: float, span: float) -> float:
+    """When the queue first reaches `level`, which it has passed by time `past`."""
+    return float(brentq(lambda time: stretch.queue_at(np.array(time)) - level, 0.0, past, xtol=math.ulp(span) * 1e3))
