@@ -1,0 +1,1 @@
+"""Solver back ends. They know Pyomo, and nothing of queues."""

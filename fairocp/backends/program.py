@@ -1,0 +1,101 @@
+"""A Pyomo model compiled to a scaled nonlinear program in CasADi, with its mutable Params as parameters."""
+
+import graphlib
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.core as pyo
+
+from fairocp.arrays import Array
+from fairocp.backends.expressions import Leaves, Rows
+from fairocp.errors import InputError
+
+_HARMLESS = {"Block", "Constraint", "Objective", "Var", "Param", "Expression", "Suffix", "BuildAction"}
+_HARMLESS |= {"Set", "RangeSet", "SetOf", "ContinuousSet", "BuildCheck", "ExternalFunction", "Port"}
+
+
+def _refuse_other_components(model: Any) -> None:
+    for ctype in model.collect_ctypes(active=True):
+        if ctype.__name__ not in _HARMLESS:
+            name = next(model.component_objects(ctype, active=True)).name
+            hint = "; discretise the model first" if ctype.__name__ in ("DerivativeVar", "Integral") else ""
+            raise InputError(f"{name} is a {ctype.__name__}, which Ipopt cannot take{hint}")
+
+
+def _scales(model: Any, items: list[Any]) -> Array:
+    """The `scaling_factor` suffix of each item, or else of its component, or else 1."""
+    factors = model.component("scaling_factor") or {}
+    if not factors:
+        return np.ones(len(items))
+    by_id = {id(component): factor for component, factor in factors.items()}
+    return np.array([by_id.get(id(item)) or by_id.get(id(item.parent_component()), 1.0) for item in items])
+
+
+class Program:
+    """Minimise f(x, p) subject to lower(p) ≤ g(x, p) ≤ upper(p), with x and g scaled.
+
+    The structure is fixed here. Values of Params and fixed Vars, bounds and the start are read at each solve.
+    """
+
+    def __init__(self, model: Any, *, scalar: bool = False) -> None:
+        _refuse_other_components(model)
+        objectives = list(model.component_data_objects(pyo.Objective, active=True))
+        if len(objectives) != 1:
+            raise InputError(f"the model needs one active objective, and has {len(objectives)}")
+        self.model, self.objective = model, objectives[0]
+        self.constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+        leaves = Leaves()
+        goal, body, lower, upper, named = (Rows(leaves) for _ in range(5))
+        goal.add(self.objective.expr, self.objective)
+        for constraint in self.constraints:
+            low, middle, high = constraint.to_bounded_expression()
+            body.add(middle, constraint)
+            lower.add(-np.inf if low is None else low, constraint)
+            upper.add(np.inf if high is None else high, constraint)
+        uses = {at: named.add(item.expr, item) for at, item in enumerate(leaves.found["named"])}
+        self.variables, self.parameters = leaves.found["variable"], leaves.found["parameter"]
+        for variable in self.variables:
+            if not variable.is_continuous():
+                raise InputError(f"{variable.name} is not a continuous variable, so Ipopt cannot take it")
+
+        # Vector graphs are far quicker to build and differentiate, where a few shapes repeat many times.
+        vector = not (scalar or uses) and len(self.constraints) > max(500, goal.size + body.size)
+        symbol = (ca.MX if vector else ca.SX).sym
+        self.x, self.p = symbol("x", len(self.variables)), symbol("p", len(self.parameters))
+        self.x_scale, self.g_scale = _scales(model, self.variables), _scales(model, self.constraints)
+        self.f_scale = float(_scales(model, objectives)[0]) * int(self.objective.sense)
+        symbols = {"variable": self.x / self.x_scale, "parameter": self.p, "named": symbol("e", len(uses))}
+        outputs = [rows.build(symbols) for rows in (goal, body, lower, upper)]
+        if uses:
+            order = list(graphlib.TopologicalSorter(uses).static_order())
+            definitions = named.build(symbols)[order, 0]
+            _, outputs = ca.substitute_inplace([symbols["named"][order, 0]], [definitions], outputs, False)
+        self.f = outputs[0] * self.f_scale
+        self.g, self.lower, self.upper = (output * ca.DM(self.g_scale) for output in outputs[1:])
+        self._limits = ca.Function("limits", [self.p], [self.lower, self.upper])
+
+    def read(self) -> dict[str, Array]:
+        """The model's present numbers, under the names that CasADi's solvers give them."""
+        parameters = np.array([pyo.value(parameter) for parameter in self.parameters], dtype=float)
+        bounds = np.array([variable.bounds for variable in self.variables], dtype=float).reshape(-1, 2)
+        lower, upper = (limit.full().ravel() for limit in self._limits(parameters))
+        return {
+            "x0": np.array([variable.value or 0.0 for variable in self.variables]) * self.x_scale,
+            "p": parameters,
+            "lbx": np.where(np.isnan(bounds[:, 0]), -np.inf, bounds[:, 0]) * self.x_scale,
+            "ubx": np.where(np.isnan(bounds[:, 1]), np.inf, bounds[:, 1]) * self.x_scale,
+            "lbg": lower,
+            "ubg": upper,
+        }
+
+    def write(self, x: Array, multipliers: Array | None) -> None:
+        """Load a point into the model, and d objective / d right-hand side into its `dual` suffix, if any."""
+        for variable, number in zip(self.variables, (x / self.x_scale).tolist(), strict=True):
+            variable.set_value(number, skip_validation=True)
+        suffix = self.model.component("dual")
+        if isinstance(suffix, pyo.Suffix) and suffix.import_enabled():
+            suffix.clear()
+            if multipliers is not None:
+                duals = -multipliers * self.g_scale / self.f_scale
+                suffix.update(zip(self.constraints, duals.tolist(), strict=True))
