@@ -1,0 +1,1 @@
+"""The model's equations, each written once as a Pyomo block. Every problem puts these together."""

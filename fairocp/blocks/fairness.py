@@ -1,0 +1,50 @@
+"""The moving-window unfairness index: I(t) = S(t) − S(t − T_I), where S' = Σ_i W_i f_i(p) x_i / T_I."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import pyomo.core as pyo
+from pyomo.dae import DerivativeVar
+
+from fairocp.blocks.demand import Demand
+from fairocp.blocks.mesh import Mesh, Piece
+from fairocp.scenario.system import System
+
+
+def define_fairness(mesh: Mesh, demand: Demand, system: System, support: Sequence[Sequence[int]]) -> None:
+    """One state S for each index of the measure. `support[m]` lists the demand queues that count in index m."""
+    model = mesh.model
+    block = model.fairness = pyo.Block()
+    block.indices = pyo.RangeSet(0, len(support) - 1)
+    block.terms = pyo.Set(initialize=[(m, i) for m, queues in enumerate(support) for i in queues], dimen=2)
+    block.weight = pyo.Param(model.windows, block.terms, mutable=True, initialize=0.0)
+    block.spent = pyo.Var(block.indices, model.time, initialize=0.0)
+    block.change = DerivativeVar(block.spent, wrt=model.time, initialize=0.0)
+
+    def balance(m: int, t: float, k: int) -> Any:
+        ratio = sum(block.weight[k, m, i] * demand.dropouts(i, t, k) for i in support[m])
+        return system.fairness_window * block.change[m, t] == ratio
+
+    block.balance = pyo.Constraint(block.indices, model.time, rule=mesh.after_start(balance))
+    block.start = pyo.Constraint(block.indices, rule=lambda _, m: block.spent[m, 0] == 0)
+
+
+def define_fairness_limit(mesh: Mesh, system: System) -> None:
+    """I ≤ θ at all times, on a discretised mesh: a row for each Bernstein coefficient of each piece.
+
+    `allowance[m, row]` is θ less the part of I that was spent before time 0; `Ledger.allowance` gives it.
+    """
+    block, back = mesh.model.fairness, system.lag * mesh.elements
+    pieces = mesh.pieces(system.lag)
+    block.rows = pyo.RangeSet(0, len(pieces) * mesh.points - 1)
+    block.allowance = pyo.Param(block.indices, block.rows, mutable=True, initialize=system.threshold)
+    block.limit = pyo.Constraint(block.indices, block.rows)
+    for m in block.indices:
+        spent = partial(lambda m, t: block.spent[m, t], m)
+        for at, piece in enumerate(pieces):
+            now, then = mesh.coefficients(spent, piece), [0] * mesh.points
+            if (piece.start + piece.end) / 2 > back:
+                then = mesh.coefficients(spent, Piece(piece.start - back, piece.end - back))
+            for row, (new, old) in enumerate(zip(now, then, strict=True), at * mesh.points):
+                block.limit[m, row] = new - old <= block.allowance[m, row]

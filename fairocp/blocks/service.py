@@ -1,0 +1,57 @@
+"""The service queue: q' = α z − μ(q), with μ(q) = μ* min(q / q_c, 1), and its capacity.
+
+The kink in μ is never given to a solver. Both forms here serve no faster than μ does, so the true queue is never
+longer than the model's.
+"""
+
+import pyomo.core as pyo
+from pyomo.dae import DerivativeVar
+
+from fairocp.blocks.demand import Demand
+from fairocp.blocks.mesh import Mesh
+
+
+def define_service_queue(mesh: Mesh, demand: Demand) -> None:
+    model = mesh.model
+    block = model.service = pyo.Block()
+    block.initial = pyo.Param(mutable=True, initialize=0.0)
+    block.queue = pyo.Var(model.time, initialize=0.0)
+    block.rate = pyo.Var(model.time, initialize=0.0)
+    block.change = DerivativeVar(block.queue, wrt=model.time, initialize=0.0)
+    block.balance = pyo.Constraint(
+        model.time, rule=mesh.after_start(lambda t, k: block.change[t] + block.rate[t] == demand.inflow(t, k))
+    )
+    block.start = pyo.Constraint(expr=block.queue[0] == block.initial)
+
+
+def define_service_pieces(mesh: Mesh, critical_queue: float) -> None:
+    """The rate is a variable under both linear pieces of μ."""
+    model, block = mesh.model, mesh.model.service
+    block.max_rate = pyo.Param(model.windows, mutable=True, initialize=0.0)
+    block.saturated = pyo.Constraint(model.time, rule=mesh.after_start(lambda t, k: block.rate[t] <= block.max_rate[k]))
+    block.unsaturated = pyo.Constraint(
+        model.time,
+        rule=mesh.after_start(lambda t, k: block.rate[t] - block.max_rate[k] / critical_queue * block.queue[t] <= 0),
+    )
+
+
+def define_service_line(mesh: Mesh) -> None:
+    """The rate is one line in q, which the caller keeps under μ wherever the queue can go."""
+    block = mesh.model.service
+    block.line = pyo.Param(["intercept", "slope"], mutable=True, initialize=0.0)
+    block.on_line = pyo.Constraint(
+        mesh.model.time,
+        rule=mesh.after_start(
+            lambda t, _: block.rate[t] == block.line["intercept"] + block.line["slope"] * block.queue[t]
+        ),
+    )
+
+
+def define_capacity_limit(mesh: Mesh, capacity: float) -> None:
+    """q ≤ q_max at all times, on a discretised mesh."""
+    block = mesh.model.service
+    block.capacity = pyo.Param(mutable=True, initialize=capacity)
+    block.limit = pyo.ConstraintList()
+    for piece in mesh.pieces():
+        for coefficient in mesh.coefficients(lambda t: block.queue[t], piece):
+            block.limit.add(coefficient <= block.capacity)
