@@ -1,13 +1,21 @@
-"""The names of the solver routes, apart from the routes so that checking one imports no solver."""
+"""The solver routes' names and options, apart from the routes so that checking them imports no solver."""
 
+import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from fairocp.errors import InputError
+from fairocp.scenario.text import read_text
 
 SOLVERS = ("auto", "casadi", "ipopt", "cyipopt")
 
 Options = Mapping[str, str | int | float]
+
+_MAX_PROFILE_BYTES = 2**20
+_OPTION = re.compile(r'\s*(?P<name>[A-Za-z][\w.]*)\s+(?:"(?P<quoted>[^"]*)"|(?P<value>[^\s"#=][^\s"#]*))\s*(?:#.*)?')
+_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?")
 
 
 @dataclass(frozen=True)
@@ -23,3 +31,24 @@ class Route:
     def __post_init__(self) -> None:
         if self.name not in SOLVERS:
             raise InputError(f"no solver is named {self.name!r}; choose from {', '.join(SOLVERS)}")
+
+
+def read_options(path: str | os.PathLike[str]) -> Options:
+    """Read a profile in Ipopt's own format: `name value` on each line, and `#` before a comment."""
+    options: dict[str, str | int | float] = {}
+    for number, line in enumerate(read_text(Path(path), _MAX_PROFILE_BYTES).split("\n"), 1):
+        if not line.partition("#")[0].strip():
+            continue
+        found = _OPTION.fullmatch(line)
+        if found is None:
+            raise InputError(f"{path}, line {number}: expected `name value`, as in `tol 1e-8`, not {line[:60]!r}")
+        if found["name"] in options:
+            raise InputError(f"{path}, line {number}: {found['name']} is set twice")
+        options[found["name"]] = _typed(found["value"]) if found["value"] else found["quoted"]
+    return options
+
+
+def _typed(text: str) -> str | int | float:
+    if not _NUMBER.fullmatch(text):
+        return text
+    return int(text) if re.fullmatch(r"[-+]?\d{1,9}", text) else float(text.lower().replace("d", "e"))

@@ -1,6 +1,5 @@
 """Scenario files: finding, decoding and writing them."""
 
-import codecs
 import tomllib
 from importlib import resources
 from pathlib import Path
@@ -11,32 +10,15 @@ import tomli_w
 from fairocp import limits
 from fairocp.errors import InputError
 from fairocp.scenario.schema import Scenario
+from fairocp.scenario.text import read_text
 
 PRESETS = ("light", "heavy", "dynamic", "three-class")
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def preset_text(name: str) -> str:
     if name not in PRESETS:
         raise InputError(f"no preset is named {name!r}; the presets are {', '.join(PRESETS)}")
     return (resources.files("fairocp") / "presets" / f"{name}.toml").read_text(encoding="utf-8")
-
-
-def _decode(content: bytes, path: Path) -> str:
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        return content.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: not UTF-8 text; save the file as UTF-8") from error
 
 
 def read(source: str | Path) -> dict[str, Any]:
@@ -49,9 +31,7 @@ def read(source: str | Path) -> dict[str, Any]:
             path = path / "scenario.toml"
         if not path.is_file():
             raise InputError(f"{source}: no such scenario file, and the presets are {', '.join(PRESETS)}")
-        if path.stat().st_size > limits.MAX_SCENARIO_BYTES:
-            raise InputError(f"{path} is over the limit of {limits.MAX_SCENARIO_BYTES // 2**20} MiB")
-        raw = tomllib.loads(_decode(path.read_bytes(), path))
+        raw = tomllib.loads(read_text(path, limits.MAX_SCENARIO_BYTES))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
     except (tomllib.TOMLDecodeError, RecursionError) as error:
