@@ -3,12 +3,29 @@
 Every function broadcasts, with the classes on the last axis.
 """
 
+import math
+from functools import cache
+
 import numpy as np
 from scipy.special import exprel
 
 from fairocp.arrays import Array
 
 Real = Array | float
+
+
+def scan(turnover: float) -> Array:
+    """Points of [0, 1] that resolve every mode exp(−rate s) with a rate up to `turnover`.
+
+    They are evenly spaced, except near 0, where the fast modes live and the spacing shrinks with s.
+    """
+    return _scan(math.ceil(math.log2(turnover / 4)) if turnover > 4 else 0)
+
+
+@cache
+def _scan(halvings: int) -> Array:
+    even = np.linspace(0, 1, 17)
+    return np.unique([even / 2**halvings, *(even / 2**level for level in range(halvings))])
 
 
 def _once(rate: Real, time: Real) -> Array:

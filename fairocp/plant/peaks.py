@@ -16,15 +16,18 @@ Curve = Callable[[Array, Array], Array]
 _NODES = np.linspace(0, 1, 17)
 
 
-def _peaks(value: Curve, slope: Curve, start: Array, end: Array) -> Array:
-    """The maximum of each smooth curve: at an end, or where its slope turns from rising to falling."""
+def _peaks(value: Curve, slope: Curve, start: Array, end: Array, rate: float) -> Array:
+    """The maximum of each smooth curve: at an end, or where its slope turns from rising to falling.
+
+    `rate` is the fastest at which any of its modes decays.
+    """
     rows = np.arange(len(start))
     best = value(rows, np.column_stack([start, end])).max(1)
-    times = start[:, None] + (end - start)[:, None] * _NODES
+    times = start[:, None] + (end - start)[:, None] * flows.scan(rate * (end - start).max())
     rising = slope(rows, times) > 0
     rows, nodes = np.nonzero(rising[:, :-1] & ~rising[:, 1:])
     if len(rows):
-        low, width = times[rows, nodes], times[rows, 1] - times[rows, 0]
+        low, width = times[rows, nodes], times[rows, nodes + 1] - times[rows, nodes]
         for _ in range(3):
             width = width / 16
             inner = slope(rows, low[:, None] + width[:, None] * _NODES[1:-1] * 16) > 0
@@ -41,12 +44,13 @@ def _batches(plant: Plant, windows: Array | None) -> Iterator[Array]:
 
 def queue_peaks(plant: Plant, windows: Array | None = None) -> Array:
     """The longest service queue within each window."""
-    return np.concatenate([_queue_peaks(plant, batch) for batch in _batches(plant, windows)])
+    return np.concatenate([[], *(_queue_peaks(plant, batch) for batch in _batches(plant, windows))])
 
 
 def _queue_peaks(plant: Plant, windows: Array) -> Array:
     groups = [plant.stretches[k] for k in windows]
     fields = [np.array(field) for field in zip(*(part for group in groups for part in group), strict=True)]
+    every = Stretch._make(fields)
 
     def chosen(rows: Array) -> Stretch:
         return Stretch._make(field[rows, None] for field in fields)
@@ -56,6 +60,7 @@ def _queue_peaks(plant: Plant, windows: Array) -> Array:
         lambda rows, time: chosen(rows).slope_at(time),
         np.zeros(len(fields[0])),
         fields[0],
+        max(np.max(every.fade), every.drain.max()),
     )
     return np.maximum.reduceat(peaks, np.cumsum([0, *map(len, groups[:-1])]))
 
@@ -79,13 +84,14 @@ def _spending(plant: Plant, windows: Array, index: Array, time: Array, *, total:
 
 def unfairness_peaks(plant: Plant, windows: Array | None = None) -> Array:
     """The highest unfairness within each window."""
-    return np.concatenate([_unfairness_peaks(plant, batch) for batch in _batches(plant, windows)])
+    return np.concatenate([[], *(_unfairness_peaks(plant, batch) for batch in _batches(plant, windows))])
 
 
 def _unfairness_peaks(plant: Plant, windows: Array) -> Array:
     step, indices = plant.system.step, plant.spent.shape[1]
     whole, part = math.floor(plant.system.lag), plant.system.lag % 1 * step
     now, index = np.repeat(windows, indices), np.tile(np.arange(indices), len(windows))
+    rate = plant.admission.max() + 1  # No dropout rate is above 1.
 
     def within(start: float, end: float, back: int, shift: float) -> Array:
         def curve(total: bool) -> Curve:
@@ -94,7 +100,7 @@ def _unfairness_peaks(plant: Plant, windows: Array) -> Array:
                 - _spending(plant, now[rows] - back, index[rows], time + shift, total=total)
             )
 
-        return _peaks(curve(True), curve(False), np.full(len(now), start), np.full(len(now), end))
+        return _peaks(curve(True), curve(False), np.full(len(now), start), np.full(len(now), end), rate)
 
     # I has a kink where the far end of its moving window crosses a decision time.
     peaks = within(part, step, whole, -part)

@@ -10,8 +10,6 @@ from fairocp.arrays import Array
 from fairocp.plant import flows
 from fairocp.scenario.system import Case
 
-_SCAN = np.linspace(0, 1, 17)[1:]
-
 
 class Stretch(NamedTuple):
     """A part of a window in which the service queue stays on one side of q_c."""
@@ -80,20 +78,23 @@ class Plant:
         if queue - rate * left >= critical:
             whole = Stretch(left, queue, admission, 0.0, rate, waiting, arrivals, drain)
             return [whole], queue + admitted - rate * left
+        if queue + admitted <= critical:
+            whole = Stretch(left, queue, admission, rate / critical, 0.0, waiting, arrivals, drain)
+            return [whole], float(whole.queue_at(np.array(left)))
         stretches: list[Stretch] = []
         slack = 1e-13 * critical
         saturated = queue > critical
         while True:
             fade, outflow, side = (0.0, rate, -1) if saturated else (rate / critical, 0.0, 1)
             stretch = Stretch(left, queue, admission, fade, outflow, waiting, arrivals, drain)
-            times = np.append(0.0, left * _SCAN)
+            times = left * flows.scan(left * max(fade, *drain.tolist()))
             path = stretch.queue_at(times)
-            beyond = side * (path - critical) > 2 * slack
-            if not beyond[1:].any():
+            past = _first_beyond(stretch, times, path, side, critical + 2 * side * slack)
+            if past is None:
                 return [*stretches, stretch], max(float(path[-1]), 0.0)
             # The switch is put a hair past q_c, so that the next stretch starts strictly on its own side.
-            first, queue = int(beyond[1:].argmax()) + 1, critical + side * slack
-            length = _crossing(stretch, queue, times[first], left)
+            queue = critical + side * slack
+            length = _crossing(stretch, queue, past)
             stretches.append(stretch._replace(length=length))
             waiting = flows.waiting(waiting, arrivals, drain, length)
             left, saturated = left - length, not saturated
@@ -121,6 +122,25 @@ class Plant:
         return np.append(0.0, np.cumsum(self.price * self.admitted.sum(1)))
 
 
-def _crossing(stretch: Stretch, level: float, past: float, span: float) -> float:
+def _first_beyond(stretch: Stretch, times: Array, path: Array, side: int, level: float) -> float | None:
+    """A time soon after the queue first passes `level`, upwards if `side` is 1, or None if it never does."""
+    excess = side * (path - level)
+    # Between two points, the queue strays from their chord by far less than it moves over the whole path.
+    if 2 * excess.max() - excess.min() <= 0:
+        return None
+    beyond = np.flatnonzero(excess > 0)
+    slope = side * stretch.slope_at(times[: beyond[0] + 1] if len(beyond) else times)
+    for at in np.flatnonzero((slope[:-1] > 0) & (slope[1:] < 0)):
+        early, late = times[at : at + 2]
+        if excess[at] + 2 * slope[at] * (late - early) > 0:
+            # It may pass the level and come back between these two points.
+            close = np.linspace(early, late, 1025)
+            grazing = np.flatnonzero(side * (stretch.queue_at(close) - level) > 0)
+            if len(grazing):
+                return float(close[grazing[0]])
+    return float(times[beyond[0]]) if len(beyond) else None
+
+
+def _crossing(stretch: Stretch, level: float, past: float) -> float:
     """When the queue first reaches `level`, which it has passed by time `past`."""
-    return float(brentq(lambda time: stretch.queue_at(np.array(time)) - level, 0.0, past, xtol=math.ulp(span) * 1e3))
+    return float(brentq(lambda time: stretch.queue_at(np.array(time)) - level, 0.0, past, xtol=math.ulp(past) * 1e3))
