@@ -101,7 +101,8 @@ class Condensed:
 
     def publish(self) -> None:
         for parameter, number in zip(self._program.parameters, self.parameters.tolist(), strict=True):
-            parameter.set_value(number)
+            if not parameter.is_expression_type():
+                parameter.set_value(number)
 
     def evaluate(self) -> Array:
         """At the scaled `point`: a row for the objective to minimise, then one for each inequality c ≤ 0.

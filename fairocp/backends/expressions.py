@@ -66,7 +66,7 @@ class Leaves:
         if number is None:
             # A Param's entries stay side by side, so that a caller can set them as one slice.
             whole = kind == "parameter" and leaf.is_parameter_type() and not leaf.is_expression_type()
-            for item in leaf.parent_component().values() if whole else [leaf]:
+            for item in leaf.parent_component().values() if whole and leaf is not leaf.parent_component() else [leaf]:
                 self._numbers[id(item)] = len(self.found[kind])
                 self.found[kind].append(item)
             number = self._numbers[id(leaf)]

@@ -1,6 +1,7 @@
 """A Pyomo model compiled to a scaled nonlinear program in CasADi, with its mutable Params as parameters."""
 
 import graphlib
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -20,7 +21,7 @@ def _refuse_other_components(model: Any) -> None:
         if ctype.__name__ not in _HARMLESS:
             name = next(model.component_objects(ctype, active=True)).name
             hint = "; discretise the model first" if ctype.__name__ in ("DerivativeVar", "Integral") else ""
-            raise InputError(f"{name} is a {ctype.__name__}, which Ipopt cannot take{hint}")
+            raise InputError(f"{name} is of type {ctype.__name__}, which Ipopt cannot take{hint}")
 
 
 def _scales(model: Any, items: list[Any]) -> Array:
@@ -30,6 +31,13 @@ def _scales(model: Any, items: list[Any]) -> Array:
         return np.ones(len(items))
     by_id = {id(component): factor for component, factor in factors.items()}
     return np.array([by_id.get(id(item)) or by_id.get(id(item.parent_component()), 1.0) for item in items])
+
+
+def _value(parameter: Any) -> float:
+    number = pyo.value(parameter, exception=False)
+    if number is None:
+        raise InputError(f"{parameter} has no value")
+    return number
 
 
 class Program:
@@ -74,10 +82,15 @@ class Program:
         self.f = outputs[0] * self.f_scale
         self.g, self.lower, self.upper = (output * ca.DM(self.g_scale) for output in outputs[1:])
         self._limits = ca.Function("limits", [self.p], [self.lower, self.upper])
+        self._fixed = [parameter for parameter in self.parameters if parameter.is_potentially_variable()]
+
+    def stale(self) -> bool:
+        """Whether a variable has been fixed or freed since the model was compiled."""
+        return any(variable.fixed for variable in self.variables) or not all(item.is_fixed() for item in self._fixed)
 
     def read(self) -> dict[str, Array]:
         """The model's present numbers, under the names that CasADi's solvers give them."""
-        parameters = np.array([pyo.value(parameter) for parameter in self.parameters], dtype=float)
+        parameters = np.array([_value(parameter) for parameter in self.parameters], dtype=float)
         bounds = np.array([variable.bounds for variable in self.variables], dtype=float).reshape(-1, 2)
         lower, upper = (limit.full().ravel() for limit in self._limits(parameters))
         return {
@@ -88,6 +101,32 @@ class Program:
             "lbg": lower,
             "ubg": upper,
         }
+
+    @cached_property
+    def _constant_rows(self) -> tuple[Array, Any]:
+        """The constraints in which no free variable is left, and a function for their values."""
+        varies = ca.which_depends(self.g, self.x, 1, True) if self.variables else [False] * len(self.constraints)
+        rows = np.flatnonzero(np.logical_not(varies))
+        return rows, ca.Function("constant", [self.x, self.p], [self.g[rows.tolist(), 0]]) if len(rows) else None
+
+    def presolve(self, inputs: dict[str, Array]) -> str | None:
+        """Name what plainly cannot hold, if anything, and lift from `inputs` the constraints that have no variable.
+
+        Ipopt would count those against the degrees of freedom, and with none left it ignores the objective.
+        """
+        for items, low, high in ((self.variables, "lbx", "ubx"), (self.constraints, "lbg", "ubg")):
+            crossed = (inputs[low] > inputs[high]) | (inputs[low] == np.inf) | (inputs[high] == -np.inf)
+            if crossed.any():
+                return f"No value lies within the bounds of {items[crossed.argmax()].name}"
+        rows, function = self._constant_rows
+        if len(rows):
+            values = function(inputs["x0"], inputs["p"]).full().ravel()
+            slack = np.minimum(values - inputs["lbg"][rows], inputs["ubg"][rows] - values)
+            holds = slack >= -1e-8 * np.maximum(abs(values), 1)
+            if not holds.all():
+                return f"The fixed values break {self.constraints[rows[holds.argmin()]].name}"
+            inputs["lbg"][rows], inputs["ubg"][rows] = -np.inf, np.inf
+        return None
 
     def write(self, x: Array, multipliers: Array | None) -> None:
         """Load a point into the model, and d objective / d right-hand side into its `dual` suffix, if any."""
