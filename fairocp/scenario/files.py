@@ -1,5 +1,6 @@
 """Scenario files: finding, decoding and writing them."""
 
+import re
 import tomllib
 from importlib import resources
 from pathlib import Path
@@ -14,11 +15,32 @@ from fairocp.scenario.text import read_text
 
 PRESETS = ("light", "heavy", "dynamic", "three-class")
 
+_SLIPS = (
+    (r"[^\S \t]|[\u200b\ufeff]", "replace the special space by a plain one"),
+    ("[“”‘’„]", "use straight quotation marks"),
+    ("^```", "remove the Markdown fence"),
+    (r"=\s*\d+,\d+\s*$", "write numbers with a decimal point and no commas"),
+    (r'"[^"]*\\', "write paths with / between folders"),
+)
+
 
 def preset_text(name: str) -> str:
     if name not in PRESETS:
         raise InputError(f"no preset is named {name!r}; the presets are {', '.join(PRESETS)}")
     return (resources.files("fairocp") / "presets" / f"{name}.toml").read_text(encoding="utf-8")
+
+
+def _parse(text: str, path: Path) -> dict[str, Any]:
+    try:
+        raw = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        found = re.search(r"at line (\d+)", str(error))
+        line = (text.split("\n")[int(found[1]) - 1] if found else text.rstrip().rpartition("\n")[2])[:80]
+        hint = next((f"; {hint}" for pattern, hint in _SLIPS if re.search(pattern, line.partition("#")[0])), "")
+        raise InputError(f"{path} is not valid TOML: {error}: {line!r}{hint}") from error
+    if not raw:
+        raise InputError(f"{path} is empty; `fairocp init` prints a scenario to start from")
+    return raw
 
 
 def read(source: str | Path) -> dict[str, Any]:
@@ -31,11 +53,9 @@ def read(source: str | Path) -> dict[str, Any]:
             path = path / "scenario.toml"
         if not path.is_file():
             raise InputError(f"{source}: no such scenario file, and the presets are {', '.join(PRESETS)}")
-        raw = tomllib.loads(read_text(path, limits.MAX_SCENARIO_BYTES))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from error
+    raw = _parse(read_text(path, limits.MAX_SCENARIO_BYTES), path)
     data = raw.get("data")
     if isinstance(data, dict) and isinstance(data.get("file"), str):
         data["file"] = str(path.absolute().parent / Path(data["file"].replace("\\", "/")).expanduser())

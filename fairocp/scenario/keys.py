@@ -1,6 +1,7 @@
 """Dotted keys: setting them in a raw scenario, and naming them in errors."""
 
 import difflib
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from typing import Any, get_args
@@ -10,6 +11,8 @@ from pydantic import BaseModel, ValidationError
 from fairocp.errors import InputError
 from fairocp.scenario.schema import Scenario
 
+_MESSAGES = {"model_type": "must be a table", "tuple_type": "must be a list", "string_type": "must be text in quotes"}
+
 
 def parse_value(text: str) -> Any:
     """A value typed on the command line: TOML if it reads as TOML, `none` for no value, else plain text."""
@@ -18,7 +21,7 @@ def parse_value(text: str) -> Any:
     for candidate in (text, text.lower()):
         try:
             return tomllib.loads(f"value = {candidate}")["value"]
-        except (tomllib.TOMLDecodeError, RecursionError):
+        except (ValueError, RecursionError):
             continue
     try:
         return float(text)
@@ -83,7 +86,7 @@ def _dotted(path: tuple[str | int, ...], raw: Mapping[str, Any]) -> str:
     text = ""
     for part in path:
         if isinstance(part, str):
-            text += "" if part.startswith("<") or "[" in part else f".{part}"
+            text += "" if part.startswith("<") or "[" in part else f".{part if part.isprintable() else repr(part)}"
             continue
         user = raw["classes"][part] if text == ".classes" else None
         named = isinstance(user, Mapping) and isinstance(user.get("name"), str) and user["name"].isprintable()
@@ -101,14 +104,19 @@ def explain(error: ValidationError, raw: Mapping[str, Any]) -> str:
         close = difflib.get_close_matches(str(path[-1]).lower(), known, n=1)
         hint = f"did you mean {close[0]}?" if close else f"the keys here are {', '.join(known)}"
         return f"{key}: unknown key; {hint}"
+    if "<points>" in path[:-1] and kind in ("missing", "tuple_type", "too_short", "too_long"):
+        return f"{_dotted(path[: path.index('<points>') + 2], raw)}: must be a [time, rate] pair"
     if kind == "missing":
         return f"{key}: missing"
     if kind == "value_error":
         message = problem["msg"].removeprefix("Value error, ")
         return f"{key}: {message}" if key else message
-    message = problem["msg"].replace("Input should", "must").replace("Tuple should", "must")
-    message = {"model_type": "must be a table", "tuple_type": "must be a list"}.get(kind, message)
+    if key == "classes" and kind == "tuple_type":
+        return "classes: must be a list of tables; begin each class with [[classes]]"
+    message = _MESSAGES.get(kind) or re.sub(r"^\w+ should", "must", problem["msg"])
     given = repr(problem["input"])
+    if isinstance(problem["input"], str) and kind in ("float_type", "int_type", "bool_type"):
+        given += "" if isinstance(parse_value(problem["input"]), str) else "; leave out the quotation marks"
     if kind in ("too_long", "too_short") or len(given) > 60:
         return f"{key}: {message.replace(' after validation', '')}"
     return f"{key}: {message}, not {given}"

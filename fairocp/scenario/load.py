@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from pydantic import ValidationError
 
 from fairocp.errors import InputError
 from fairocp.scenario import files, keys
-from fairocp.scenario.fields import Column
+from fairocp.scenario.fields import Column, Custom
 from fairocp.scenario.schema import FORMAT_VERSION, Scenario, profiles_of
 from fairocp.scenario.system import System, check_dropouts
 
@@ -87,3 +88,5 @@ def _check(scenario: Scenario) -> None:
     if system.peak_service <= 0:
         raise InputError("service.max_rate: must be above 0 at some time")
     check_dropouts(system)
+    if isinstance(system.measure, Custom) and system.measure.function is not None:
+        system.weights(np.full(len(system.classes), system.peak_service))

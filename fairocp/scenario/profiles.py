@@ -19,6 +19,9 @@ def window_means(profile: Profile, window: float, windows: int) -> Array:
     else:
         times, rates = np.array(profile).T
     edges = np.arange(windows + 1) * window
+    # 0.7 is not 7 × 0.1, and the sliver between them would leak across a jump.
+    nearest = np.round(times / window) * window
+    times = np.where(abs(times - nearest) <= 1e-14 * abs(times), nearest, times)
     cuts = np.union1d(edges, times[(times > 0) & (times < edges[-1])])
     lengths = np.diff(cuts)
     areas = lengths * np.interp(cuts[:-1] + lengths / 2, times, rates)

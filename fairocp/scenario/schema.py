@@ -1,6 +1,7 @@
 """The scenario: its tables, their defaults, and the checks between them."""
 
 import math
+import re
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -22,6 +23,9 @@ from fairocp.scenario.fields import (
 )
 
 FORMAT_VERSION = 1
+
+# Controls, line breaks, changes of text direction and non-characters. Joiners stay: emoji and Persian need them.
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
 
 class Service(Table):
@@ -109,7 +113,7 @@ class UserClass(Table):
     @field_validator("name")
     @classmethod
     def _printable(cls, name: str) -> str:
-        if not name.isprintable() or name != name.strip() or len(name) > 200:
+        if _UNPRINTABLE.search(name) or name != name.strip() or len(name) > 200:
             raise ValueError("must be at most 200 printable characters, with no space at either end")
         return name
 
@@ -153,11 +157,16 @@ class Scenario(Table):
                     f"{key} spans {span / step:,.0f} decision windows; the limit is {limits.MAX_WINDOWS:,}"
                 )
         if self.windows < 1 or not math.isclose(self.windows * step, self.horizon, rel_tol=1e-9):
-            raise ValueError(f"horizon {self.horizon:g} is no multiple of control.decision_window {step:g}")
+            raise ValueError(f"horizon {self.horizon:.12g} is no multiple of control.decision_window {step:.12g}")
         if self.windows * len(self.classes) > limits.MAX_CLASS_WINDOWS:
             raise ValueError(
                 f"horizon: {self.windows:,} windows times {len(self.classes)} classes is over the limit of "
                 f"{limits.MAX_CLASS_WINDOWS:,}"
+            )
+        if self.fairness.measure == "worst_class" and self.windows * len(self.classes) ** 2 > limits.MAX_CLASS_WINDOWS:
+            raise ValueError(
+                f"fairness.measure: with worst_class, {self.windows:,} windows times {len(self.classes)} classes "
+                f"squared is over the limit of {limits.MAX_CLASS_WINDOWS:,}"
             )
         if (self.control.admission_max + 1) * step > limits.MAX_TURNOVER:
             raise ValueError(
@@ -180,7 +189,7 @@ class Scenario(Table):
         ]
         for low_key, low, high_key, high in ordered:
             if low is not None and high is not None and low > high:
-                raise ValueError(f"{low_key} {low:g} is above {high_key} {high:g}")
+                raise ValueError(f"{low_key} {low:.12g} is above {high_key} {high:.12g}")
         return self
 
     @model_validator(mode="after")

@@ -42,7 +42,17 @@ def dropout_rate(user: UserClass, price: Any) -> Any:
         return user.price_sensitivity * price + user.base_dropout if user.price_sensitivity else user.base_dropout
     if isinstance(user.dropout, Logistic):
         return _logistic(user.dropout, price) + user.base_dropout
-    return _function(user.dropout, f"classes.{user.name}.dropout")(price) + user.base_dropout
+    key = f"classes.{user.name}.dropout"
+    function = _function(user.dropout, key)
+    if isinstance(price, float | int):
+        return function(price) + user.base_dropout
+    try:
+        return function(price) + user.base_dropout
+    except Exception as error:
+        raise InputError(
+            f"{key} fails on a Pyomo expression ({type(error).__name__}); write it with arithmetic and the "
+            "functions of pyomo.environ, such as exp, and with no if, min or max"
+        ) from error
 
 
 @dataclass(frozen=True)
@@ -146,7 +156,8 @@ class System:
             weights = np.atleast_2d(np.asarray(function(arrivals.copy(), self.demand_floor), dtype=float))
         except Exception as error:
             raise InputError(f"fairness.measure fails on arrivals {arrivals.tolist()}: {error!r}") from error
-        if weights.shape[1:] != arrivals.shape or not (np.isfinite(weights) & (weights >= 0)).all():
+        in_range = np.isfinite(weights) & (weights >= 0)
+        if not len(weights) or weights.shape[1:] != arrivals.shape or not in_range.all():
             raise InputError(
                 f"fairness.measure must return rows of {len(arrivals)} finite weights that are not negative, "
                 f"but gave {weights.tolist()} for arrivals {arrivals.tolist()}"

@@ -1,6 +1,7 @@
 """Text files that people type, in whichever Unicode encoding and line ending their editor chose."""
 
 import codecs
+import re
 from pathlib import Path
 
 from fairocp.errors import InputError
@@ -12,6 +13,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY_BYTE = re.compile("[\udc80-\udcff].*")
+_COMMENT = re.compile(r"""(?:[^#"']|"(?:\\.|[^"\\])*"|'[^']*')*#""")
 
 
 def read_text(path: Path, max_bytes: int) -> str:
@@ -25,8 +28,14 @@ def read_text(path: Path, max_bytes: int) -> str:
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
     try:
-        return content.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        text = content.decode(encoding, errors).replace("\r\n", "\n").replace("\r", "\n")
     except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: not UTF-8 text; save the file as UTF-8") from error
+        raise InputError(f"{path}: not valid {encoding} text; save the file as UTF-8") from error
+    # A legacy code page cannot be told from its bytes, which matters everywhere but in a comment.
+    for stray in _STRAY_BYTE.finditer(text):
+        if not _COMMENT.match(text, text.rfind("\n", 0, stray.start()) + 1, stray.start()):
+            line = text.count("\n", 0, stray.start()) + 1
+            raise InputError(f"{path}, line {line}: not UTF-8 text; save the file as UTF-8")
+    return _STRAY_BYTE.sub("", text)
