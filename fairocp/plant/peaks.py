@@ -91,7 +91,6 @@ def _unfairness_peaks(plant: Plant, windows: Array) -> Array:
     step, indices = plant.system.step, plant.spent.shape[1]
     whole, part = math.floor(plant.system.lag), plant.system.lag % 1 * step
     now, index = np.repeat(windows, indices), np.tile(np.arange(indices), len(windows))
-    rate = plant.admission.max() + 1  # No dropout rate is above 1.
 
     def within(start: float, end: float, back: int, shift: float) -> Array:
         def curve(total: bool) -> Curve:
@@ -100,6 +99,8 @@ def _unfairness_peaks(plant: Plant, windows: Array) -> Array:
                 - _spending(plant, now[rows] - back, index[rows], time + shift, total=total)
             )
 
+        # No dropout rate is above 1.
+        rate = plant.admission[np.maximum([windows, windows - back], 0)].max() + 1
         return _peaks(curve(True), curve(False), np.full(len(now), start), np.full(len(now), end), rate)
 
     # I has a kink where the far end of its moving window crosses a decision time.
