@@ -8,6 +8,7 @@ more than `pace` times the even share of the budget, averaged since its last res
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from fairocp.problems.ledger import Ledger
 from fairocp.scenario.system import Case
 
 # The columns are trigger, level, patience, thrift, pace and depth, each mapped from [0, 1].
-_SEEDS = np.array(
+SEEDS = np.array(
     [
         [1.0, 1.0, 0.0, 1.0, 1.0, 1.0],
         [0.5, 1.0, 0.0, 1.0, 1.0, 1.0],
@@ -123,7 +124,8 @@ def breed(
     size: int = 96,
     ledger: Ledger | None = None,
     backlog_cost: Array | None = None,
-    parents: Array = _SEEDS,
+    parents: Array = SEEDS,
+    stop: Callable[[], bool] = lambda: False,
 ) -> tuple[Schedules, Array]:
     """The last generation's schedules and rules, best first. The same input always gives the same output."""
     random = np.random.default_rng(0)
@@ -136,4 +138,6 @@ def breed(
         schedules = simulate(case, rules, ledger, cost)
         order = np.argsort(-schedules.scores, kind="stable")
         parents = rules[order[: size // 12]]
+        if stop():
+            break
     return Schedules(*(field[..., order] for field in schedules)), parents

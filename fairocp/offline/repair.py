@@ -14,26 +14,39 @@ SLACK = 1e-8
 """What a repair lets pass, far inside the tolerance by which a result is judged."""
 
 
-def keeps_rate_limits(plant: Plant) -> bool:
+def too_fast(plant: Plant) -> Array:
+    """Whether each window's controls break a rate limit."""
     system = plant.system
     before = system.initial.price, system.initial.admission
-    for series, first, move in zip((plant.price, plant.admission), before, system.largest_moves, strict=True):
-        if abs(np.diff(series, prepend=series[0] if first is None else first)).max() > move * (1 + 1e-6):
-            return False
-    return True
+    price, admission = (
+        abs(np.diff(series, prepend=series[0] if first is None else first)) > move * (1 + 1e-6)
+        for series, first, move in zip((plant.price, plant.admission), before, system.largest_moves, strict=True)
+    )
+    return price | admission
 
 
 def faults(plant: Plant) -> list[str]:
     """The limits that a finished run broke."""
     broken = peaks.breaches(plant, peaks.queue_peaks(plant).max(), peaks.unfairness_peaks(plant).max())
-    return broken if keeps_rate_limits(plant) else [*broken, "rate"]
+    return [*broken, "rate"] if too_fast(plant).any() else broken
 
 
 def repair(case: Case, prices: Array, admissions: Array) -> Plant:
     """Follow a schedule, admitting less where the queue would overflow and charging less where I would.
 
-    Rate limits are kept, so a breach can remain: check the result with `faults`.
+    Rate limits are kept, so a trim can come too late. The whole schedule is then scaled down, which keeps them too.
+    A breach can still remain: check the result with `faults`.
     """
+    plant, floor = _trim(case, prices, admissions), case.system.control.price_min
+    for cut in (1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 1.0) if case.system.rate_limited else ():
+        if not (broken := faults(plant)):
+            break
+        prices = floor + (plant.price - floor) * (1 - cut * ("fairness" in broken))
+        plant = _trim(case, prices, plant.admission * (1 - cut * ("capacity" in broken)))
+    return plant
+
+
+def _trim(case: Case, prices: Array, admissions: Array) -> Plant:
     plant, system = Plant(case), case.system
     price, admission = system.initial.price, system.initial.admission
     for k, wanted in enumerate(zip(prices.tolist(), admissions.tolist(), strict=True)):

@@ -1,11 +1,15 @@
 """What passes between a controller and the service that it controls."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from fairocp.errors import InputError
+
+Forecast = Callable[[Any], Any]
+"""From an array of coming decision times to the total arrival rate expected in the window that each begins."""
 
 
 def _check(name: str, number: float | None) -> None:
@@ -77,6 +81,8 @@ class Decision:
     def __post_init__(self) -> None:
         _check("price", self.price)
         _check("admission", self.admission)
+        if self.status != "ok" and not (isinstance(self.status, str) and re.fullmatch(r"\w[\w -]*", self.status)):
+            raise InputError(f"status must be a word or a few, not {self.status!r}")
 
 
 class Controller(Protocol):

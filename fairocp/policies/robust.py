@@ -74,14 +74,14 @@ class Robust(Guarded):
         most_waiting = (waiting + most * system.step) * self._cushion
         dearest = np.array([shrink * weight * self._highest[0]])
         floor_cost = dearest * most_waiting, dearest * (most * self._cushion)
-        plan = self._plan(observation, mixes)
+        plan = self._plan(observation)
         price, admission, status = self._decide(most_waiting, floor_cost, shrink, plan)
         if not explained and status not in ("fallback", "rate_limit"):
             status = "unexplained"
         extremes = mixes.vertices.min(0) * waiting, mixes.vertices.max(0) * waiting
         return Decision(price, admission, status, (extremes[0].tolist(), extremes[1].tolist()))
 
-    def _plan(self, observation: Observation, mixes: Mixes) -> Pair | None:
+    def _plan(self, observation: Observation) -> Pair | None:
         """Controls not to exceed. `lookahead` has some."""
         return None
 

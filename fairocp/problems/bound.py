@@ -4,6 +4,7 @@ docs/bound.md derives every row. Users are counted in units of μ* T_d, time in 
 """
 
 import math
+from collections.abc import Callable, Sequence
 from itertools import pairwise, product
 from typing import Any
 
@@ -50,7 +51,11 @@ def _hull_slopes(at: Array, rates: Array) -> list[float]:
 
 
 class Relaxation:
-    """The Pyomo `model`. `exposure[k, i, corner]` is ∫x_i over window k, shared among the control box's corners."""
+    """The Pyomo `model`. The exposure ∫x_i of each window is shared among the corners of the control box.
+
+    All classes meet the same controls, so a bound x_i ≥ ρ x_j holds at each corner. To save those rows,
+    `model.surplus[k, i, corner]` is the exposure of class i less ρ times that of j.
+    """
 
     def __init__(self, case: Case) -> None:
         self.case, system = case, case.system
@@ -59,43 +64,47 @@ class Relaxation:
         self.model = model = pyo.ConcreteModel("relaxation")
         self._windows, self._classes = range(case.windows), range(len(system.classes))
         self._turnover = reach.drains(case)[1] * system.step
-        self._low, self._high = (bound / self.users for bound in reach.waiting_bounds(case))
-        self._most = np.maximum(self._high[:-1], self._high[1:]) + case.arrivals * system.step / self.users
-        most = self._most.tolist()
-        model.exposure = pyo.Var(self._windows, self._classes, CORNERS, bounds=lambda _, k, i, *c: (0, most[k][i]))
         self._gate = system.control.admission_max * system.step
+        self._low, self._high = (bound / self.users for bound in reach.waiting_bounds(case))
+        self._most = np.maximum(self._high[:-1], self._high[1:])
+        most = self._most.tolist()
+        model.surplus = pyo.Var(self._windows, self._classes, CORNERS, bounds=lambda _, k, i, *c: (0, most[k][i]))
         model.rows = pyo.ConstraintList()
+        self._parts = reach.exposure_parts(case)
         self._dropped = self._define_dropouts()
         self._define_demand()
         self._define_service()
         self._define_fairness()
-        self._define_shared_controls()
-        prices = system.control.price_min / system.control.price_max, 1.0
-        paid = (
-            self._gate * prices[dear] * model.exposure[k, i, dear, 1]
-            for k, i, dear in product(self._windows, self._classes, (0, 1))
-        )
-        model.objective = pyo.Objective(expr=sum(paid), sense=pyo.maximize)
+        paid = [0, self._gate * system.control.price_min / system.control.price_max, 0, self._gate]
+        revenue = sum(self._share(k, i, paid) for k, i in product(self._windows, self._classes))
+        model.objective = pyo.Objective(expr=revenue, sense=pyo.maximize)
 
-    def _share(self, k: int, i: int, weight: Any) -> Any:
-        """Σ over the corners of weight(dear, open) × exposure."""
-        return sum(w * self.model.exposure[k, i, c] for c in CORNERS if (w := weight(*c)))
+    def _share(self, k: int, i: int, weights: Sequence[float]) -> Any:
+        """Σ over the corners of weight × the exposure of class i in window k."""
+        surplus = self.model.surplus
+        return sum(
+            weight * ratios[k] * surplus[k, j, dear, gate]
+            for weight, (dear, gate) in zip(weights, CORNERS, strict=True)
+            for j, ratios in self._parts[i].items()
+            if weight and ratios[k]
+        )
 
     def _admitted(self, k: int, i: int) -> Any:
-        return self._share(k, i, lambda _, gate: gate * self._gate)
+        return self._share(k, i, [0, self._gate, 0, self._gate])
 
-    def _define_dropouts(self) -> Any:
-        """Returns the function that gives ∫ f_i x_i over a window."""
+    def _define_dropouts(self) -> list[list[Any]]:
+        """Returns ∫ f_i x_i for each window and class."""
         system, model = self.case.system, self.model
-        ends = (system.dropout_table(2)[1] * system.step).tolist()
+        cheap, dear = (system.dropout_table(2)[1] * system.step).tolist()
         if system.linear:
-            return lambda k, i: self._share(k, i, lambda dear, _: ends[dear][i])
-        model.dropped = pyo.Var(self._windows, self._classes, bounds=lambda _, k, i: (0, ends[1][i] * self._most[k, i]))
+            rates = [[low, low, high, high] for low, high in zip(cheap, dear, strict=True)]
+            return [[self._share(k, i, rates[i]) for i in self._classes] for k in self._windows]
+        model.dropped = pyo.Var(self._windows, self._classes, bounds=lambda _, k, i: (0, dear[i] * self._most[k, i]))
         for i, envelope in enumerate(_envelopes(system)):
             for k, (a, b, c) in product(self._windows, envelope):
-                priced = self._share(k, i, lambda dear, _, a=a, c=c: (a * dear + c) * system.step)
+                priced = self._share(k, i, [(a * price + c) * system.step for price, _ in CORNERS])
                 model.rows.add(priced + b * model.dropped[k, i] <= 0)
-        return lambda k, i: model.dropped[k, i]
+        return [[model.dropped[k, i] for i in self._classes] for k in self._windows]
 
     def _define_demand(self) -> None:
         model, low, high = self.model, self._low.tolist(), self._high.tolist()
@@ -106,67 +115,56 @@ class Relaxation:
         for i in self._classes:
             bend = _late_weight(float(self._turnover[i])) - 0.5
             for k in self._windows:
-                left = self._dropped(k, i) + self._admitted(k, i)
-                surplus = self._share(k, i, lambda *_: 1.0) - 0.5 * x[k, i] - 0.5 * x[k + 1, i]
-                model.rows.add(x[k + 1, i] - x[k, i] + left == arrived[k][i])
-                model.rows.add(surplus <= bend * arrived[k][i])
-                model.rows.add(surplus + bend * left >= 0)
+                model.rows.add(x[k + 1, i] - x[k, i] + self._dropped[k][i] + self._admitted(k, i) == arrived[k][i])
+                over_trapezoid = self._share(k, i, [1.0] * 4) - 0.5 * x[k, i] - 0.5 * x[k + 1, i]
+                model.rows.add(over_trapezoid <= bend * arrived[k][i])
+                model.rows.add(over_trapezoid + bend * (x[k, i] - x[k + 1, i]) >= -bend * arrived[k][i])
 
     def _define_service(self) -> None:
         case, system, model = self.case, self.case.system, self.model
-        capacity, start = system.capacity * (1 + TOLERANCE) / self.users, system.initial.queue / self.users
-        model.queue = q = pyo.Var(
-            range(case.windows + 1), bounds=lambda _, k: (0, 2 * capacity) if k else (start, start)
-        )
-        model.capacity = pyo.Constraint(range(1, case.windows + 1), rule=lambda _, k: q[k] <= capacity)
-        most, early = (
-            (reach.most_served(case) / self.users).tolist(),
-            _late_weight(float(self._turnover.max())),
-        )
+        capacity = system.capacity * (1 + TOLERANCE) / self.users
+        model.queue = pyo.Var(range(1, case.windows + 1), bounds=(0, capacity))
+        q = [system.initial.queue / self.users, *model.queue.values()]
+        most, early = (reach.most_served(case) / self.users).tolist(), _late_weight(float(self._turnover.max()))
         model.served = served = pyo.Var(self._windows, bounds=lambda _, k: (0, most[k]))
         for k, fade in enumerate((case.service_rates * system.step / system.critical_queue).tolist()):
-            admitted = sum(self._admitted(k, i) for i in self._classes)
-            model.rows.add(q[k + 1] - q[k] - admitted + served[k] == 0)
-            model.rows.add(served[k] - fade * (q[k] + early * admitted) <= 0)
+            model.rows.add(q[k + 1] - q[k] - sum(self._admitted(k, i) for i in self._classes) + served[k] == 0)
+            model.rows.add(served[k] - fade * (q[k] + early * (q[k + 1] - q[k] + served[k])) <= 0)
 
     def _define_fairness(self) -> None:
-        """`spent` is in units of what one window adds to I at a dropout ratio of 1."""
+        """`unfairness` is the least that I can be at a decision time, less the initial part, times T_I / T_d."""
         case, system, model = self.case, self.case.system, self.model
-        indices = range(len(system.support))
-        model.fairness = pyo.Constraint(range(1, case.windows + 1), indices)
-        if not math.isfinite(system.threshold):
-            return
+        indices = range(len(system.support) if math.isfinite(system.threshold) else 0)
         budget, whole = (system.threshold + TOLERANCE) * system.lag, math.floor(system.lag)
+        model.unfairness = level = pyo.Var(
+            self._windows,
+            indices,
+            bounds=lambda _, k, m: (0, budget - system.initial.unfairness * max(system.lag - k - 1, 0)),
+        )
         weights = (case.weights * self.users / system.step).tolist()
         turnover = float(self._turnover.max())
         tail = math.expm1(turnover * (system.lag - whole)) / math.expm1(turnover)
-        most = (case.weights * self.users * self._most[:, None]).sum(2).cumsum(0)
-        model.spent = spent = pyo.Var(
-            range(case.windows + 1), indices, bounds=lambda _, k, m: (0, most[k - 1, m] if k else 0)
-        )
-        for k, m in product(range(1, case.windows + 1), indices):
-            added = sum(weights[k - 1][m][i] * self._dropped(k - 1, i) for i in system.support[m])
-            model.rows.add(spent[k, m] - spent[k - 1, m] - added == 0)
-            before = (1 - tail) * spent[max(k - whole, 0), m] + tail * spent[max(k - whole - 1, 0), m]
-            model.fairness[k, m] = spent[k, m] - before <= budget - system.initial.unfairness * max(system.lag - k, 0)
+        for m in indices:
+            added = [sum(weights[k][m][i] * self._dropped[k][i] for i in system.support[m]) for k in self._windows]
+            for k in self._windows:
+                shares = (k - whole, 1 - tail), (k - whole - 1, tail)
+                forgotten = sum(share * added[then] for then, share in shares if share and then >= 0)
+                model.rows.add(level[k, m] - (level[k - 1, m] if k else 0) - added[k] + forgotten == 0)
 
-    def _define_shared_controls(self) -> None:
-        """All classes meet the same controls, so a bound on the ratio of two queues holds at each corner."""
-        system, exposure = self.case.system, self.model.exposure
-        if not system.linear:
-            return
-        ends = system.dropout_table(2)[1]
-        for steady, fickle in pairwise(np.lexsort(ends).tolist()):
-            if ends[0, steady] <= ends[0, fickle]:
-                for k, ratio in enumerate(reach.ratio_floors(self.case, steady, fickle).tolist()):
-                    for corner in CORNERS if ratio > 1e-6 else ():
-                        self.model.rows.add(exposure[k, steady, corner] - ratio * exposure[k, fickle, corner] >= 0)
+    def shadow_prices(self, gain: Callable[[Any], float]) -> dict[str, float]:
+        """d bound / d limit, given what the objective gains for each unit more on a Var's upper bounds."""
+        return {
+            "capacity": gain(self.model.queue) * self.money / self.users,
+            "fairness": gain(self.model.unfairness) * self.money * self.case.system.lag,
+        }
 
     def controls(self) -> tuple[Array, Array]:
         """The solution's mean price and admission rate in each window."""
         control = self.case.system.control
-        values = np.array([variable.value or 0.0 for variable in self.model.exposure.values()])
-        mass = values.reshape(self.case.windows, -1, 2, 2).sum(1).clip(0) + 1e-12
+        values = np.array([variable.value or 0.0 for variable in self.model.surplus.values()])
+        surplus = values.reshape(self.case.windows, -1, 2, 2).clip(0)
+        terms = (np.array(ratios)[:, None, None] * surplus[:, j] for part in self._parts for j, ratios in part.items())
+        mass = sum(terms, np.full((1, 2, 2), 1e-12))
         dear = mass[:, 1, 1] / mass[:, :, 1].sum(1)
         gate = mass[:, :, 1].sum(1) / mass.sum((1, 2))
         return control.price_min + dear * (control.price_max - control.price_min), gate * control.admission_max

@@ -20,7 +20,7 @@ from fairocp.problems.window import class_dropouts
 from fairocp.scenario.system import Case, System
 
 IPOPT_OPTIONS: Options = {
-    "mu_strategy": "adaptive",
+    "mu_init": 1e-3,
     "tol": 1e-6,
     "bound_push": 1e-3,
     "bound_frac": 1e-3,

@@ -1,11 +1,16 @@
 """Bounds on the demand queues that hold under every admissible policy. docs/bound.md derives them."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy.special import exprel
 
 from fairocp.arrays import Array
 from fairocp.plant import flows
 from fairocp.scenario.system import TOLERANCE, Case
+
+CHAIN = 6
+"""The most classes that are chained together; the relaxation grows with its square."""
 
 
 def drains(case: Case) -> tuple[Array, Array]:
@@ -50,3 +55,19 @@ def ratio_floors(case: Case, steady: int, fickle: int) -> Array:
         after = kept + gain * np.where(gain > 0, exprel(-fast), exprel(-slow))
         floors[k], lead = ratios[(lead >= 0) & (after >= 0)].max(initial=0.0), after
     return floors
+
+
+def exposure_parts(case: Case) -> list[dict[int, list[float]]]:
+    """For each class i, the factors c_j of each window in x_i = Σ_j c_j s_j, where every surplus s_j is ≥ 0.
+
+    The classes are chained from the most fickle to the steadiest, by s_steady = x_steady − ρ x_fickle.
+    """
+    parts = [{i: np.ones(case.windows)} for i in range(len(case.system.classes))]
+    table = case.system.dropout_table(2 if case.system.linear else 2001)[1]
+    # A curve that never falls lies between neighbouring samples, so staggered samples compare two curves safely.
+    highs, lows = (table, table) if case.system.linear else (table[1:], table[:-1])
+    for at, (fickle, steady) in enumerate(pairwise(np.argsort(-table.mean(0), kind="stable").tolist()), 1):
+        if at % CHAIN and (highs[:, steady] <= lows[:, fickle]).all():
+            ratios = ratio_floors(case, steady, fickle)
+            parts[steady] |= {j: np.where(c * ratios > 1e-4, c * ratios, 0.0) for j, c in parts[fickle].items()}
+    return [{j: factors.tolist() for j, factors in part.items()} for part in parts]

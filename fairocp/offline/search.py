@@ -1,0 +1,216 @@
+"""Problem 1 from several starts. The best schedule that holds the limits on replay is kept."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fairocp.backends.names import Route
+from fairocp.errors import NoSolutionError
+from fairocp.offline import starts
+from fairocp.offline.ceiling import Ceiling, bound_details
+from fairocp.offline.polish import Polished, Polisher
+from fairocp.offline.repair import faults, repair
+from fairocp.plant import peaks
+from fairocp.plant.simulator import Plant
+from fairocp.problems.horizon import check_size
+from fairocp.scenario.schema import Scenario
+from fairocp.scenario.system import Case
+
+TRUSTED_GAP = 0.02
+"""Within this gap the bound follows the optimum closely, and its duals are the better shadow prices."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    name: str
+    plant: Plant
+    polished: Polished | None = None
+
+    @cached_property
+    def faults(self) -> list[str]:
+        return faults(self.plant)
+
+    @cached_property
+    def revenue(self) -> float:
+        return float(self.plant.revenue[-1])
+
+    @property
+    def admissible(self) -> bool:
+        """Whether it holds capacity and fairness, which outrank the rate limits."""
+        return not set(self.faults) - {"rate"}
+
+    @property
+    def rank(self) -> tuple[bool, bool, float]:
+        if self.admissible:
+            return True, not self.faults, self.revenue
+        return False, False, -float(peaks.unfairness_peaks(self.plant).max())
+
+
+def iteration_budget(case: Case, effort: float) -> int:
+    """Ipopt iterations for all starts together. Counting them, not seconds, makes a search repeatable."""
+    return math.ceil(effort * min(max(500_000 / case.arrivals.size, 100), 3000))
+
+
+class Search:
+    """`run` returns the best schedule, and `details` then says how it was found and how good it is."""
+
+    def __init__(self, scenario: Scenario, case: Case, route: Route, advance: Callable[[], None]) -> None:
+        check_size(case)
+        self._case, self._route, self._advance = case, route, advance
+        self._settings, self._seed = scenario.offline, scenario.seed
+        self._deadline = time.monotonic() + (self._settings.time_limit or math.inf)
+        self._left = self._budget = iteration_budget(case, self._settings.effort)
+        self._ceiling: Ceiling | None = None
+        self._best: Candidate | None = None
+        self._records: list[dict[str, Any]] = []
+        self._ended = "budget"
+
+    def run(self, others: Mapping[str, Plant]) -> Plant:
+        """`others` are finished runs of other policies, which the answer must not fall short of."""
+        self._offer(Candidate("nominal", starts.controller(self._case, "nominal", self._seed)))
+        try:
+            self._search()
+        except KeyboardInterrupt:
+            self._ended = "interrupt"
+        finally:
+            if self._ceiling:
+                self._ceiling.cancel()
+        for name, plant in others.items():
+            if (other := Candidate(name, plant)).rank > self.best.rank:
+                self._offer(other)
+        if not self.best.admissible:
+            raise NoSolutionError(self._why_not())
+        return self.best.plant
+
+    @property
+    def best(self) -> Candidate:
+        assert self._best is not None
+        return self._best
+
+    def _late(self) -> bool:
+        return time.monotonic() > self._deadline
+
+    def _offer(self, candidate: Candidate) -> Candidate:
+        record = {"start": candidate.name, "revenue": candidate.revenue, "limits_broken": candidate.faults}
+        self._records.append(record)
+        if self._best is None or candidate.rank > self._best.rank:
+            self._best = candidate
+        return candidate
+
+    def _search(self) -> None:
+        case, first = self._case, [self.best]
+        if not self._late():
+            self._ceiling = Ceiling(case, self._late)
+        if not self._late():
+            first.append(
+                self._offer(Candidate("pulse rule", starts.pulse_rule(case, self._settings.effort, self._late)))
+            )
+        if "rate" in first[0].faults and not self._late():
+            smoothed = repair(case, first[0].plant.price, first[0].plant.admission)
+            first.append(self._offer(Candidate("nominal, repaired", smoothed)))
+        if not self._late():
+            polisher = Polisher(case, self._settings.points, self._route)
+            for start in self._starts(sorted(first, key=lambda candidate: candidate.rank, reverse=True)):
+                before = self._left
+                self._polish(polisher, start)
+                # Another start is not begun without as many iterations left as the last one took.
+                if self._late() or self._settled() or self._left < before - self._left:
+                    break
+        if self._late():
+            self._ended = "time_limit"
+
+    def _starts(self, first: list[Candidate]) -> Iterator[Candidate]:
+        """The most promising first. Only a small problem's budget reaches the shaken ones."""
+        case, random = self._case, np.random.default_rng(0)
+        yield first[0]
+        assert self._ceiling is not None
+        if self._ceiling.revenue is not None:
+            first.append(self._offer(Candidate("relaxation", repair(case, *self._ceiling.controls()))))
+        first.append(self._offer(Candidate("surge", starts.controller(case, "surge", self._seed))))
+        yield from sorted(first[1:], key=lambda candidate: candidate.rank, reverse=True)
+        for number in range(1, self._budget):
+            share = 1.0 if number % 2 and case.windows <= 50 else min(0.3, 3 / case.windows**0.75)
+            yield self._offer(Candidate(f"shaken {number}", starts.shaken(self.best.plant, random, share)))
+
+    def _settled(self) -> bool:
+        assert self._ceiling is not None
+        if self._ceiling.wait().infeasible and not self.best.admissible:
+            return True
+        gap = self._gap()
+        if gap is not None and gap <= self._settings.gap_tolerance and not self.best.faults:
+            self._ended = "gap"
+            return True
+        return False
+
+    def _polish(self, polisher: Polisher, start: Candidate) -> None:
+        def monitor() -> bool:
+            self._advance()
+            return self._late()
+
+        record = next(record for record in reversed(self._records) if record["start"] == start.name)
+        plant = start.plant
+        while True:
+            polished = polisher.improve(plant, iterations := max(self._left, 30), monitor)
+            self._left -= max(iterations if polished.outcome.iterations is None else polished.outcome.iterations, 10)
+            record["ipopt"] = report = _report(polished)
+            if polished.plant is None:
+                return
+            plant = polished.plant
+            candidate = Candidate(start.name, plant, polished)
+            report |= {"revenue": candidate.revenue, "limits_broken": candidate.faults}
+            if candidate.rank < self.best.rank and not (start is self.best and polished.outcome.converged):
+                return
+            self._best = max(candidate, self.best, key=lambda one: one.rank)
+            if self._late() or not polisher.refine(polished):
+                return
+
+    def _gap(self) -> float | None:
+        return bound_details(self._ceiling, self.best.plant, admissible=self.best.admissible)["gap"]
+
+    def _why_not(self) -> str:
+        system, plant = self._case.system, self.best.plant
+        proved = self._ceiling is not None and self._ceiling.wait().infeasible
+        if proved or "fairness" in self.best.faults:
+            limit, peak = f"the fairness limit {system.threshold:g}", peaks.unfairness_peaks(plant).max()
+        else:
+            limit, peak = f"the capacity limit {system.capacity:g}", peaks.queue_peaks(plant).max()
+        verdict = "no schedule can hold" if proved else "found no schedule that holds"
+        return f"offline: {verdict} {limit}; the closest that was found peaks at {peak:.4g}"
+
+    def details(self) -> dict[str, Any]:
+        return {
+            **bound_details(self._ceiling, self.best.plant, admissible=True),
+            "shadow_prices": self._shadow_prices(),
+            "search": {"ended_by": self._ended, "best_start": self.best.name, "starts": self._records},
+        }
+
+    def _shadow_prices(self) -> dict[str, Any] | None:
+        local, gap, system = self.best.polished and self.best.polished.shadow_prices, self._gap(), self._case.system
+        if local and (gap is None or gap > TRUSTED_GAP):
+            prices, source = local, "collocation"
+        elif self._ceiling and gap is not None:
+            prices, source = self._ceiling.shadow_prices(), "bound"
+        else:
+            return None
+        # An interior-point method leaves a trace on limits that do not bind.
+        limits = {"capacity": system.capacity, "fairness": min(system.threshold or 1.0, 1.0)}
+        kept = {name: price * (price * limits[name] > 2e-5 * self.best.revenue) for name, price in prices.items()}
+        return {**kept, "source": source}
+
+
+def _report(polished: Polished) -> dict[str, Any]:
+    outcome = polished.outcome
+    return {
+        "status": outcome.status,
+        "message": outcome.message,
+        "iterations": outcome.iterations,
+        "seconds": outcome.seconds,
+        "elements_per_window": polished.elements,
+        "collocation_error": polished.errors,
+        "repair_loss": polished.repair_loss,
+    }

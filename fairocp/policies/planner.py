@@ -1,0 +1,98 @@
+"""Problem 1 over a receding horizon: built once, and solved for each plan."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from fairocp import limits
+from fairocp.arrays import Array
+from fairocp.backends import ipopt
+from fairocp.backends.names import Route
+from fairocp.errors import InputError
+from fairocp.offline import pulses
+from fairocp.plant.simulator import Plant
+from fairocp.problems import horizon
+from fairocp.problems.ledger import Ledger
+from fairocp.scenario.schema import Initial, Lookahead
+from fairocp.scenario.system import Case, System
+
+ITERATIONS = 30
+RATE_LIMITED_MARGIN = 0.05
+"""The share of each limit that a plan leaves unused when rate limits keep the guard from correcting at once."""
+
+
+def spans(system: System, settings: Lookahead) -> tuple[int, int]:
+    """The windows in a plan, and the windows between plans.
+
+    By default a plan spans 1.5 fairness windows or four times the time to empty the service queue, from 20 to 150
+    windows, and always twice the time that the rate limits need to cross a control's range, up to 400.
+    """
+    control, (price_move, admission_move) = system.control, system.largest_moves
+    natural = max(1.5 * system.lag, 4 * system.capacity / system.peak_service / system.step)
+    ramp = max((control.price_max - control.price_min) / price_move, control.admission_max / admission_move)
+    between = max(round((settings.replan or 0.0) / system.step), 1)
+    windows = round(max(min(max(natural, 20), 150), min(2 * ramp, 400), between))
+    if settings.horizon is not None:
+        windows = max(round(settings.horizon / system.step), 1)
+    if windows > limits.MAX_PLAN_WINDOWS:
+        raise InputError(f"lookahead.horizon spans {windows:,} windows; the limit is {limits.MAX_PLAN_WINDOWS:,}")
+    return windows, between if settings.replan else max(windows // 3, 1)
+
+
+class Planner:
+    """Plans for a few of the system's `classes`, which stand for all of them."""
+
+    def __init__(self, system: System, classes: list[int], windows: int, route: Route) -> None:
+        margin = RATE_LIMITED_MARGIN * system.rate_limited
+        self._spare = margin * system.threshold if margin and math.isfinite(system.threshold) else 0.0
+        self._system = system = dataclasses.replace(
+            system,
+            classes=tuple(system.classes[i] for i in classes),
+            capacity=system.capacity * (1 - margin),
+            threshold=system.threshold - self._spare,
+        )
+        self._problem = horizon.HorizonProblem(system, windows, 2, horizon.elements_for(system))
+        self._solver = ipopt.bind(self._problem.model, route, {**horizon.IPOPT_OPTIONS, "tol": 1e-3})
+        self.reset()
+
+    def reset(self) -> None:
+        self._rules = pulses.SEEDS
+
+    def plan(
+        self,
+        start: Initial,
+        waiting: Array,
+        arrivals: Array,
+        service_rate: float,
+        ledger: Ledger,
+        rest: tuple[Array, Array] | None,
+    ) -> Plant | None:
+        """The plan as a run on a model plant, or None if Ipopt fails. `rest` is what is left of the last plan."""
+        users = zip(self._system.classes, waiting.tolist(), strict=True)
+        classes = tuple(user.model_copy(update={"initial_waiting": count}) for user, count in users)
+        system = dataclasses.replace(self._system, classes=classes, initial=start)
+        case, problem = Case(system, arrivals, np.full(len(arrivals), service_rate)), self._problem
+        generations = 4 if self._rules is pulses.SEEDS else 2
+        bred, self._rules = pulses.breed(case, generations, ledger=ledger, parents=self._rules)
+        guesses = [Plant.replay(case, bred.prices[:, 0], bred.admissions[:, 0])]
+        if rest is not None and len(rest[0]) and system.rate_limited:
+            guesses.append(Plant.replay(case, *(np.pad(part, (0, case.windows - len(part)), "edge") for part in rest)))
+        guess = max(guesses, key=lambda plant: _score(plant, ledger))
+        problem.load(case, ledger)
+        problem.model.service.capacity.set_value(max(system.capacity, start.queue))
+        problem.draw_in(0.0, self._spare)
+        problem.start_from(guess)
+        if not self._solver.solve(iterations=ITERATIONS).has_point:
+            return None
+        # An iterate at the end of the budget is judged as any guess is: by running it.
+        return max(Plant.replay(case, *problem.controls()), guess, key=lambda plant: _score(plant, ledger))
+
+
+def _score(plant: Plant, ledger: Ledger) -> float:
+    """Revenue, fined for the worst breach of a limit at the decision times."""
+    system, back = plant.system, math.ceil(plant.system.lag)
+    times, past = np.arange(plant.window + 1), ledger.remaining()[0]
+    unfairness = plant.spent[:, 0] - plant.spent[(times - back).clip(0), 0] + past[times.clip(max=back)]
+    breach = max(plant.queue[1:].max() / system.capacity, unfairness[1:].max() / (system.threshold or 1e-9), 1.0) - 1
+    return float(plant.revenue[-1] / (1 + (10 if system.rate_limited else 1) * breach))

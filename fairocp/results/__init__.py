@@ -1,0 +1,1 @@
+"""What a run leaves behind: tables in memory, and folders on disk."""

@@ -1,0 +1,96 @@
+"""Every reported figure, read off a finished run on the plant."""
+
+import platform
+from collections import Counter
+from collections.abc import Sequence
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fairocp import __version__
+from fairocp.arrays import Array
+from fairocp.plant import peaks
+from fairocp.plant.simulator import Plant
+
+FORMAT_VERSION = 1
+
+
+def trajectory(plant: Plant, statuses: Sequence[str], ranges: Array | None = None) -> pd.DataFrame:
+    """A row at each decision time, and one at the horizon. `ranges` is (window, least or most, class)."""
+    names = plant.system.names
+
+    def held(series: Array) -> Array:
+        return np.append(series, np.nan)
+
+    columns: dict[str, Any] = {
+        "t": [float(f"{k * plant.system.step:.15g}") for k in range(plant.window + 1)],
+        "price": held(plant.price),
+        "admission": held(plant.admission),
+        **{f"arrivals_{name}": held(plant.case.arrivals[:, i]) for i, name in enumerate(names)},
+        **{f"waiting_{name}": plant.waiting[:, i] for i, name in enumerate(names)},
+        "queue": plant.queue,
+        "unfairness": peaks.unfairness(plant),
+        "revenue": plant.revenue,
+        "status": [*statuses, ""],
+    }
+    if ranges is not None:
+        for side, prefix in enumerate(("least", "most")):
+            columns |= {f"{prefix}_waiting_{name}": held(ranges[:, side, i]) for i, name in enumerate(names)}
+    return pd.DataFrame(columns)
+
+
+def summary(plant: Plant, statuses: Sequence[str]) -> dict[str, Any]:
+    max_queue = float(peaks.queue_peaks(plant).max())
+    max_unfairness = max(float(peaks.unfairness_peaks(plant).max()), 0.0)
+    broken = peaks.breaches(plant, max_queue, max_unfairness)
+    revenue, admitted, counts = float(plant.revenue[-1]), float(plant.admitted.sum()), Counter(statuses)
+    late = (np.arange(1, plant.window + 1) - 0.8 * plant.window).clip(0, 1)
+    return {
+        "revenue": revenue,
+        "max_queue": max_queue,
+        "max_unfairness": max_unfairness,
+        "limits_held": not broken,
+        "limits_broken": broken,
+        "mean_price": float(plant.price.mean()),
+        "paid_price": revenue / admitted if admitted else None,
+        "late_price": float(plant.price @ late / late.sum()),
+        "pulses": _pulses(plant),
+        "fallback_steps": counts["fallback"],
+        "rate_limit_steps": counts["rate_limit"],
+        "steps": dict(counts),
+        "classes": _shares(plant),
+    }
+
+
+def _pulses(plant: Plant) -> int:
+    """How often the price, or else the admission rate, leaps by a quarter of its range after a fall as large."""
+    control, counts = plant.system.control, []
+    for series, span in (
+        (plant.price, control.price_max - control.price_min),
+        (plant.admission, control.admission_max),
+    ):
+        moves = np.diff(series)
+        counts.append(int((np.diff(np.sign(moves[abs(moves) > span / 4])) > 0).sum()))
+    return max(counts)
+
+
+def _shares(plant: Plant) -> dict[str, dict[str, float | None]]:
+    """What became of each class's users, those who waited at the start included."""
+    users = plant.case.arrivals.sum(0) * plant.system.step + plant.waiting[0]
+    fates = {"served": plant.admitted.sum(0), "dropped": plant.dropped.sum(0), "waiting": plant.waiting[-1]}
+    return {
+        name: {
+            "users": float(users[i]),
+            **{f"{fate}_share": float(count[i] / users[i]) if users[i] else None for fate, count in fates.items()},
+        }
+        for i, name in enumerate(plant.system.names)
+    }
+
+
+@cache
+def versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("pyomo", "casadi", "highspy", "numpy", "scipy")}
+    return {"fairocp": __version__, "python": platform.python_version(), **libraries}
