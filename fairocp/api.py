@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fairocp.backends.names import Options, Route
+from fairocp.backends.names import Options
 from fairocp.errors import FairocpWarning, InputError, NoSolutionError
 from fairocp.plant.simulator import Plant
 from fairocp.policies import catalogue
@@ -16,7 +16,7 @@ from fairocp.policies.messages import Controller, Forecast
 from fairocp.progress import progress_bar
 from fairocp.results.comparison import Comparison
 from fairocp.results.result import Result
-from fairocp.running import Run, Runner, refusal
+from fairocp.running import Run, Runner, checked_route, refusal
 from fairocp.scenario.load import Source, load_scenario
 from fairocp.scenario.system import Case
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 def _runner(source: Source, solver: str, options: Options | None, progress: bool | None) -> Runner:
-    route, scenario = Route(solver, options or {}), load_scenario(source)
+    route, scenario = checked_route(solver, options), load_scenario(source)
     return Runner(scenario, Case.of(scenario), route, progress)
 
 
@@ -72,7 +72,7 @@ def compare(
             results[name], plants[name] = runner.play(name, named[name], plants)
         except NoSolutionError as error:
             failures[name] = str(error)
-            warnings.warn(str(error), FairocpWarning, stacklevel=2)
+            warnings.warn(f"{name} has no result; the other policies are kept", FairocpWarning, stacklevel=2)
     return Comparison(runner.scenario, {name: results[name] for name in named if name in results}, failures, skipped)
 
 
@@ -109,7 +109,7 @@ def make_controller(
 
     `forecast`, for `lookahead`, maps an array of coming times to the total arrival rates expected from each on.
     """
-    return catalogue.built_in(load_scenario(scenario), policy, Route(solver, solver_options or {}), forecast)
+    return catalogue.built_in(load_scenario(scenario), policy, checked_route(solver, solver_options), forecast)
 
 
 def build_offline_model(scenario: Source) -> Any:
@@ -130,7 +130,7 @@ def solve_offline_model(
     from fairocp.offline.ceiling import Ceiling, bound_details
     from fairocp.offline.repair import faults
 
-    began, origin, route = time.perf_counter(), custom.origin_of(model), Route(solver, solver_options or {})
+    began, origin, route = time.perf_counter(), custom.origin_of(model), checked_route(solver, solver_options)
     ceiling = Ceiling(origin.case)
     try:
         with progress_bar("Ipopt iterations", None, progress) as advance:
@@ -146,4 +146,4 @@ def bind_solver(model: Any, *, solver: str = "auto", solver_options: Options | N
     """Compile any smooth Pyomo model for Ipopt. Each `solve()` reads its mutable Params anew and loads the answer."""
     from fairocp.backends import ipopt
 
-    return ipopt.bind(model, Route(solver, solver_options or {}))
+    return ipopt.bind(model, checked_route(solver, solver_options))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fairocp.arrays import Array
-from fairocp.backends.names import Route
+from fairocp.backends.names import Options, Route
 from fairocp.closed_loop import drive
 from fairocp.errors import FairocpWarning, InputError
 from fairocp.plant.simulator import Plant
@@ -52,6 +52,16 @@ def noted_warnings() -> Iterator[list[str]]:
             if issubclass(warning.category, FairocpWarning):
                 messages.append(str(warning.message))
             warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+
+
+def checked_route(solver: str, options: Options | None) -> Route:
+    """A missing solver or a bad option is refused now, even if no step would come to need it."""
+    route = Route(solver, dict(options or {}))
+    if route != Route():
+        from fairocp.backends.ipopt import check_route
+
+        check_route(route)
+    return route
 
 
 def refusal(case: Case, policy: catalogue.Policy) -> str | None:

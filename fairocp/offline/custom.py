@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pyomo.core as pyo
@@ -68,8 +69,11 @@ def solve(origin: Origin, route: Route, advance: Callable[[], None]) -> tuple[Pl
     problem, case, system = origin.problem, origin.case, origin.case.system
     solver = ipopt.bind(problem.model, route, horizon.IPOPT_OPTIONS)
 
-    def converge() -> ipopt.Outcome:
-        return solver.solve(monitor=lambda: bool(advance()))
+    def monitor() -> bool:
+        advance()
+        return False
+
+    converge = partial(solver.solve, monitor=monitor)
 
     with _limits_restored(problem.model):
         outcome = converge()

@@ -97,7 +97,7 @@ class Search:
 
     def _offer(self, candidate: Candidate) -> Candidate:
         record = {"start": candidate.name, "revenue": candidate.revenue, "limits_broken": candidate.faults}
-        self._records.append(record)
+        self._records.append({**record, "ipopt": []})
         if self._best is None or candidate.rank > self._best.rank:
             self._best = candidate
         return candidate
@@ -157,7 +157,7 @@ class Search:
         while True:
             polished = polisher.improve(plant, iterations := max(self._left, 30), monitor)
             self._left -= max(iterations if polished.outcome.iterations is None else polished.outcome.iterations, 10)
-            record["ipopt"] = report = _report(polished)
+            record["ipopt"].append(report := _report(polished))
             if polished.plant is None:
                 return
             plant = polished.plant

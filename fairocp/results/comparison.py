@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from fairocp.results.folder import Folder, PathLike
-from fairocp.results.result import Result, plot_files, result_files
+from fairocp.results.result import Result, draw, plot_files, result_files, write_result
 from fairocp.results.tables import to_csv
 from fairocp.scenario.schema import Scenario
 
@@ -60,9 +60,13 @@ class Comparison:
 
     def plot(self) -> "Figure":
         """Every policy over time, on shared axes."""
-        from fairocp.report.timelines import plot_comparison
+        return self._draw(shown=True)
 
-        return plot_comparison(self.scenario, {name: result.trajectory for name, result in self.results.items()})
+    def _draw(self, *, shown: bool) -> "Figure":
+        from fairocp.report import style, timelines
+
+        tables = {name: result.trajectory for name, result in self.results.items()}
+        return timelines.plot_comparison(style.new_figure(shown=shown), self.scenario, tables)
 
     def save(self, directory: PathLike, formats: Sequence[str] = ("png",)) -> Path:
         """Write a folder for each policy, `comparison.csv`, the plot in each of `formats`, and `report.html`."""
@@ -70,9 +74,13 @@ class Comparison:
         from fairocp.report.style import render
 
         check_comparison_folder(directory, self.results, formats)
+        names = ["page.png", *plot_files("plot", formats)]
+        plots = render(self._draw(shown=False), names)
+        on_page = {"All policies": plots.pop("page.png")}
         for policy, result in self.results.items():
-            result.save(Path(directory, policy), formats)
-        plots = render(self.plot(), ["page.png", *plot_files("plot", formats)])
-        page = comparison_page(self, plots.pop("page.png"))
+            own = render(draw(result, shown=False), names)
+            on_page[f"{policy} alone"] = own.pop("page.png")
+            write_result(result, Path(directory, policy), own)
+        page = comparison_page(self, on_page)
         Folder(directory).write({"comparison.csv": to_csv(self.table.reset_index()), **plots, "report.html": page})
         return Path(directory)

@@ -14,6 +14,7 @@ from fairocp import __version__
 from fairocp.arrays import Array
 from fairocp.plant import peaks
 from fairocp.plant.simulator import Plant
+from fairocp.scenario.schema import Control
 
 FORMAT_VERSION = 1
 
@@ -57,7 +58,7 @@ def summary(plant: Plant, statuses: Sequence[str]) -> dict[str, Any]:
         "mean_price": float(plant.price.mean()),
         "paid_price": revenue / admitted if admitted else None,
         "late_price": float(plant.price @ late / late.sum()),
-        "pulses": _pulses(plant),
+        "pulses": len(leaps(plant.system.control, plant.price, plant.admission)),
         "fallback_steps": counts["fallback"],
         "rate_limit_steps": counts["rate_limit"],
         "steps": dict(counts),
@@ -65,16 +66,14 @@ def summary(plant: Plant, statuses: Sequence[str]) -> dict[str, Any]:
     }
 
 
-def _pulses(plant: Plant) -> int:
-    """How often the price, or else the admission rate, leaps by a quarter of its range after a fall as large."""
-    control, counts = plant.system.control, []
-    for series, span in (
-        (plant.price, control.price_max - control.price_min),
-        (plant.admission, control.admission_max),
-    ):
+def leaps(control: Control, prices: Array, admissions: Array) -> Array:
+    """The pulses: windows where the price, or else α, leaps by a quarter of its range after a fall as large."""
+    found = []
+    for series, span in ((prices, control.price_max - control.price_min), (admissions, control.admission_max)):
         moves = np.diff(series)
-        counts.append(int((np.diff(np.sign(moves[abs(moves) > span / 4])) > 0).sum()))
-    return max(counts)
+        large = np.flatnonzero(abs(moves) > span / 4)
+        found.append(large[1:][np.diff(np.sign(moves[large])) > 0] + 1)
+    return max(found, key=len)
 
 
 def _shares(plant: Plant) -> dict[str, dict[str, float | None]]:

@@ -1,7 +1,7 @@
 """One policy's run, and the folder that holds it."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -50,25 +50,33 @@ class Result:
 
     def plot(self) -> "Figure":
         """Demand, queues, price, admission, unfairness and revenue over time, with the limits."""
-        from fairocp.report.timelines import plot_result
-
-        return plot_result(self.scenario, self.policy, self.trajectory)
+        return draw(self, shown=True)
 
     def save(self, directory: PathLike, formats: Sequence[str] = ("png",)) -> Path:
         """Write the trajectory, the summary, the resolved scenario, and the plot in each of `formats`."""
         from fairocp.report.style import render
 
-        folder = Folder(directory)
-        folder.check(result_files(formats))
-        folder.write(
-            {
-                "scenario.toml": to_toml(self.scenario).encode(),
-                "trajectory.csv": to_csv(self.trajectory),
-                **(render(self.plot(), plot_files("plot", formats)) if formats else {}),
-                "summary.json": json.dumps(self.summary, indent=2, ensure_ascii=False, allow_nan=False).encode(),
-            }
-        )
-        return folder.path
+        names = plot_files("plot", formats)
+        write_result(self, directory, render(draw(self, shown=False), names) if names else {})
+        return Path(directory)
+
+
+def draw(result: Result, *, shown: bool) -> "Figure":
+    from fairocp.report import style, timelines
+
+    return timelines.plot_result(style.new_figure(shown=shown), result.scenario, result.policy, result.trajectory)
+
+
+def write_result(result: Result, directory: PathLike, plots: Mapping[str, bytes]) -> None:
+    """The summary comes last, so that a folder which has one is whole."""
+    Folder(directory).write(
+        {
+            "scenario.toml": to_toml(result.scenario).encode(),
+            "trajectory.csv": to_csv(result.trajectory),
+            **plots,
+            "summary.json": json.dumps(result.summary, indent=2, allow_nan=False).encode(),
+        }
+    )
 
 
 def load_result(directory: PathLike) -> Result:

@@ -1,0 +1,160 @@
+"""The commands. Each reads its options, calls the Python API and prints."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+import fairocp
+from fairocp.cli import options
+from fairocp.cli.options import Formats, Out, ScenarioName, Settings, SolverName, SolverOptions, TimeLimit
+from fairocp.policies.catalogue import POLICIES, by_name, name_of
+
+if TYPE_CHECKING:
+    from fairocp.results.comparison import Comparison
+    from fairocp.scenario.schema import Scenario
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"fairocp {fairocp.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False,
+) -> None:
+    """Pricing and admission control of a congested service under a hard fairness limit."""
+
+
+def _load(name: str, settings: list[str] | None, time_limit: float | None) -> tuple["Scenario", list[str]]:
+    from fairocp.running import noted_warnings
+
+    with noted_warnings() as noted:
+        scenario = fairocp.load_scenario(name, options.overrides(settings, time_limit))
+    return scenario, noted
+
+
+def _show(comparison: "Comparison", noted: list[str]) -> None:
+    """Print the table. What loading the scenario warned of is added to each result, so that it is saved too."""
+    from fairocp.cli.terminal import show
+    from fairocp.report import text
+
+    for result in comparison.results.values():
+        result.summary["warnings"][:0] = noted
+    show(text.policy_rows(comparison), 1, text.notes(comparison))
+
+
+def _wrote(path: Path) -> None:
+    print(f"Wrote {path}", file=sys.stderr)
+
+
+@app.command()
+def run(
+    scenario: ScenarioName,
+    policy: Annotated[str, Option(metavar="NAME", help=f"One of {', '.join(POLICIES)}.")],
+    out: Out = None,
+    settings: Settings = None,
+    solver: SolverName = "auto",
+    solver_options: SolverOptions = None,
+    time_limit: TimeLimit = None,
+    plot_format: Formats = "png",
+) -> None:
+    """Run one policy, and write its trajectory, summary and plot."""
+    from fairocp.results.folder import Folder
+    from fairocp.results.result import result_files
+
+    policy, formats = name_of(policy), options.formats(plot_format)
+    loaded, noted = _load(scenario, settings, time_limit)
+    folder = options.folder(out, loaded.name, f"-{policy}")
+    Folder(folder).check(result_files(formats))
+    result = fairocp.run(loaded, policy, **options.solving(solver, solver_options))
+    _show(fairocp.Comparison(loaded, {policy: result}), noted)
+    _wrote(result.save(folder, formats))
+
+
+@app.command()
+def compare(
+    scenario: ScenarioName,
+    policies: Annotated[str | None, Option(metavar="A,B", help=f"By default {','.join(POLICIES)}.")] = None,
+    out: Out = None,
+    settings: Settings = None,
+    solver: SolverName = "auto",
+    solver_options: SolverOptions = None,
+    time_limit: TimeLimit = None,
+    plot_format: Formats = "png",
+) -> None:
+    """Run several policies on the same arrivals, against the offline benchmark."""
+    from fairocp.results.comparison import check_comparison_folder
+
+    names, formats = by_name(POLICIES if policies is None else policies), options.formats(plot_format)
+    loaded, noted = _load(scenario, settings, time_limit)
+    folder = options.folder(out, loaded.name)
+    check_comparison_folder(folder, names, formats)
+    comparison = fairocp.compare(loaded, policies, **options.solving(solver, solver_options))
+    if comparison.results:
+        _show(comparison, noted)
+        _wrote(comparison.save(folder, formats) / "report.html")
+    if comparison.failures:
+        raise fairocp.NoSolutionError("; ".join(comparison.failures.values()))
+
+
+@app.command()
+def sweep(
+    scenario: ScenarioName,
+    vary: Annotated[list[str], Option(metavar="KEY=V1,V2,...", help="A key and its values. Repeat it for a grid.")],
+    policies: Annotated[str, Option(metavar="A,B", help=f"Of {', '.join(POLICIES)}.")] = "surge,nominal,robust",
+    seeds: Annotated[int, Option(metavar="N", help="How many seeds, counting up from the scenario's.")] = 1,
+    jobs: Annotated[int | None, Option(metavar="N", help="Processes. By default one for each core.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    out: Out = None,
+    settings: Settings = None,
+    solver: SolverName = "auto",
+    solver_options: SolverOptions = None,
+    time_limit: TimeLimit = None,
+    plot_format: Formats = "png",
+) -> None:
+    """Run a grid of scenarios, policies and seeds. The same command resumes after a kill."""
+    from fairocp.cli.terminal import show
+    from fairocp.report import text
+
+    folder = options.folder(out, Path(scenario).stem, "-sweep")
+    result = fairocp.sweep(
+        scenario,
+        options.grid(vary),
+        policies,
+        seeds=seeds,
+        overrides=options.overrides(settings, time_limit),
+        jobs=jobs,
+        scheduler=scheduler,
+        out=folder,
+        formats=options.formats(plot_format),
+        **options.solving(solver, solver_options),
+    )
+    counts = f"{len(result.table):,} runs, {result.reused:,} of them kept from before."
+    show(text.sweep_rows(result.table, result.keys), len(result.keys) + 1, [counts])
+    _wrote(folder / "report.html")
+    if result.table["error"].astype(bool).all():
+        raise fairocp.NoSolutionError("every run failed; sweep.csv has the reasons")
+
+
+@app.command()
+def init(preset: Annotated[str, Argument(help="light, heavy, dynamic or three-class.")] = "heavy") -> None:
+    """Print a commented scenario to start from."""
+    from fairocp.scenario.template import commented
+
+    print(commented(preset), end="")
+
+
+@app.command()
+def solvers() -> None:
+    """Try a tiny solve on each solver route, and say how to get the others."""
+    from fairocp.backends.probe import probe
+
+    for found in probe():
+        print(f"{found.name:8} {'works' if found.works else 'missing':8} {found.detail}")

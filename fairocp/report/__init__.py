@@ -1,0 +1,1 @@
+"""Results for people: plots, sentences and the HTML page."""

@@ -1,0 +1,1 @@
+"""A grid of runs: planned, shared among workers, kept as each one ends, and gathered into one table."""
