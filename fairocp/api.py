@@ -76,10 +76,8 @@ def compare(
     return Comparison(runner.scenario, {name: results[name] for name in named if name in results}, failures, skipped)
 
 
-def replay(scenario: Source, prices: Sequence[float], admissions: Sequence[float]) -> Result:
-    """Run a schedule from anywhere on the plant: a price and an admission rate for each window."""
-    began, runner = time.perf_counter(), _runner(scenario, "auto", None, False)
-    control, windows, series = runner.scenario.control, runner.case.windows, []
+def _replayed(case: Case, prices: Sequence[float], admissions: Sequence[float]) -> Plant:
+    control, series = case.system.control, []
     for name, given, low, high in (
         ("prices", prices, control.price_min, control.price_max),
         ("admissions", admissions, 0.0, control.admission_max),
@@ -88,13 +86,19 @@ def replay(scenario: Source, prices: Sequence[float], admissions: Sequence[float
             values = np.array(given, dtype=float)
         except (TypeError, ValueError) as error:
             raise InputError(f"{name} must be numbers: {error}") from None
-        if values.shape != (windows,):
-            raise InputError(f"{name} must hold {windows} numbers, one for each window, not {values.size}")
+        if values.shape != (case.windows,):
+            raise InputError(f"{name} must hold {case.windows} numbers, one for each window, not {values.size}")
         # Solvers overstep bounds by a hair.
-        if not (inside := abs(values - values.clip(low, high)) <= 1e-6 * high).all():
+        if not (inside := (values >= low - 1e-6 * high) & (values <= high * (1 + 1e-6))).all():
             raise InputError(f"{name}[{inside.argmin()}] is {values[inside.argmin()]:g}, outside [{low:g}, {high:g}]")
         series.append(values.clip(low, high))
-    return runner.result("replay", Run.of_schedule(Plant.replay(runner.case, *series)), began, [])
+    return Plant.replay(case, *series)
+
+
+def replay(scenario: Source, prices: Sequence[float], admissions: Sequence[float]) -> Result:
+    """Run a schedule from anywhere on the plant: a price and an admission rate for each window."""
+    began, runner = time.perf_counter(), _runner(scenario, "auto", None, False)
+    return runner.result("replay", Run.of_schedule(_replayed(runner.case, prices, admissions)), began, [])
 
 
 def make_controller(
@@ -112,11 +116,16 @@ def make_controller(
     return catalogue.built_in(load_scenario(scenario), policy, checked_route(solver, solver_options), forecast)
 
 
-def build_offline_model(scenario: Source) -> Any:
-    """Problem 1 as a discretised pyomo.dae model, with a good first guess. docs/model.md names its parts."""
+def build_offline_model(scenario: Source, *, start: Result | None = None) -> Any:
+    """Problem 1 as a discretised pyomo.dae model. docs/model.md names its parts.
+
+    Its variables hold a run of the controls in `start`, or by default the best of `nominal` and the pulse rules.
+    """
     from fairocp.offline import custom
 
-    return custom.build(load_scenario(scenario))
+    loaded = load_scenario(scenario)
+    case, held = Case.of(loaded), None if start is None else start.trajectory.iloc[:-1]
+    return custom.build(loaded, case, None if held is None else _replayed(case, held["price"], held["admission"]))
 
 
 def solve_offline_model(

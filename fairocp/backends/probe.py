@@ -72,7 +72,7 @@ def _find_cyipopt() -> str:
 def _find_highs() -> str:
     import highspy
 
-    return f"HiGHS {highspy.Highs().version()}"
+    return f"HiGHS {highspy.HIGHS_VERSION_MAJOR}.{highspy.HIGHS_VERSION_MINOR}.{highspy.HIGHS_VERSION_PATCH}"
 
 
 def _check_ipopt(route: str) -> None:

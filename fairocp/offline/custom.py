@@ -31,14 +31,16 @@ class Origin:
     problem: horizon.HorizonProblem
 
 
-def build(scenario: Scenario) -> Any:
-    case = Case.of(scenario)
+def build(scenario: Scenario, case: Case, start: Plant | None) -> Any:
     horizon.check_size(case)
     elements = horizon.elements_for(case.system)
     problem = horizon.HorizonProblem(case.system, case.windows, scenario.offline.points, elements)
     problem.load(case)
-    guesses = starts.controller(case, "nominal", scenario.seed), starts.pulse_rule(case, scenario.offline.effort)
-    problem.start_from(max(guesses, key=lambda plant: (not faults(plant), plant.revenue[-1])))
+    if start is None:
+        guesses = [starts.controller(case, "nominal", scenario.seed)]
+        guesses += [plant for _, plant in starts.bred_rules(case, scenario.offline.effort)]
+        start = max(guesses, key=lambda plant: plant.revenue[-1])
+    problem.start_from(start)
     setattr(problem.model, _ORIGIN, Origin(scenario, case, problem))
     return problem.model
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fairocp.arrays import Array
+from fairocp.backends.vertex import Pair
 from fairocp.blocks.controls import first_move
 from fairocp.plant import peaks
 from fairocp.plant.simulator import Plant
@@ -12,6 +13,8 @@ from fairocp.scenario.system import Case
 
 SLACK = 1e-8
 """What a repair lets pass, far inside the tolerance by which a result is judged."""
+REPLAYS = 10
+"""How many times over, in all, a repair may run the horizon again."""
 
 
 def too_fast(plant: Plant) -> Array:
@@ -34,34 +37,52 @@ def faults(plant: Plant) -> list[str]:
 def repair(case: Case, prices: Array, admissions: Array) -> Plant:
     """Follow a schedule, admitting less where the queue would overflow and charging less where I would.
 
-    Rate limits are kept, so a trim can come too late. The whole schedule is then scaled down, which keeps them too.
-    A breach can still remain: check the result with `faults`.
+    Where a rate limit makes a trim come too late, the plant is wound back and brakes earlier. A breach can still
+    remain, so check the result with `faults`.
     """
-    plant, floor = _trim(case, prices, admissions), case.system.control.price_min
-    for cut in (1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 1.0) if case.system.rate_limited else ():
-        if not (broken := faults(plant)):
-            break
-        prices = floor + (plant.price - floor) * (1 - cut * ("fairness" in broken))
-        plant = _trim(case, prices, plant.admission * (1 - cut * ("capacity" in broken)))
-    return plant
-
-
-def _trim(case: Case, prices: Array, admissions: Array) -> Plant:
     plant, system = Plant(case), case.system
-    price, admission = system.initial.price, system.initial.admission
-    for k, wanted in enumerate(zip(prices.tolist(), admissions.tolist(), strict=True)):
-        low, high = first_move(system, price, admission)
-        price, admission = (min(max(wanted[at], low[at]), high[at]) for at in (0, 1))
-        for attempt in range(40):
-            plant.hold(price, admission)
-            too_many, too_dear = _overshoot(plant, k)
-            if (too_many <= 0 or admission <= low[1]) and (too_dear <= 0 or price <= low[0]) or attempt == 39:
-                break
-            plant.undo()
-            boost = 1.001 * 1.6**attempt
-            admission = max(admission * (1 - boost * max(too_many, 0)), low[1])
-            price = max(price * (1 - boost * max(too_dear, 0)), low[0])
+    wanted, replays = np.column_stack([prices, admissions]), REPLAYS * case.windows + 1000
+    urgency, last = 1.0, 0
+    while (k := plant.window) < case.windows:
+        before = (plant.price[k - 1], plant.admission[k - 1]) if k else (system.initial.price, system.initial.admission)
+        late = _hold_trimmed(plant, wanted[k], *first_move(system, *before))
+        if k and replays > 0 and any(late):
+            # Each window of a long descent would wind back again, so a run of failures brakes ever harder.
+            urgency, last = (1.3 * urgency if abs(k - last) <= 3 else 1.0), k
+            first = _brake_earlier(plant, wanted, late, urgency)
+            replays -= k + 1 - first
+            while plant.window > first:
+                plant.undo()
     return plant
+
+
+def _hold_trimmed(plant: Plant, wanted: Array, low: Pair, high: Pair) -> Pair:
+    """Run one window. Returns the shares by which its price and its admission rate are still too high."""
+    k = plant.window
+    price, admission = (min(max(float(wanted[at]), low[at]), high[at]) for at in (0, 1))
+    for attempt in range(40):
+        plant.hold(price, admission)
+        too_many, too_dear = (max(share, 0.0) for share in _overshoot(plant, k))
+        if (not too_many or admission <= low[1]) and (not too_dear or price <= low[0]) or attempt == 39:
+            break
+        plant.undo()
+        boost = 1.001 * 1.6**attempt
+        admission = max(admission * (1 - boost * too_many), low[1])
+        price = max(price * (1 - boost * too_dear), low[0])
+    return too_dear, too_many
+
+
+def _brake_earlier(plant: Plant, wanted: Array, late: Pair, urgency: float) -> int:
+    """Lower the wanted controls on the ramp into the last window. Returns the first window that changes."""
+    system, end = plant.system, plant.window
+    floors, first = (system.control.price_min, 0.0), end
+    for at, (held, move) in enumerate(zip((plant.price, plant.admission), system.largest_moves, strict=True)):
+        if late[at] and held[end - 1] > floors[at] and move < math.inf:
+            cut = urgency * min(max(late[at] * held[end - 1], 0.01 * move), move)
+            ramp = max(held[end - 1] - cut, floors[at]) + move * np.arange(end)[::-1]
+            wanted[:end, at] = np.minimum(wanted[:end, at], ramp)
+            first = min(first, int((ramp < held[:end]).argmax()))
+    return first
 
 
 def _overshoot(plant: Plant, k: int) -> tuple[float, float]:

@@ -29,7 +29,6 @@ TRUSTED_GAP = 0.02
 class Candidate:
     name: str
     plant: Plant
-    polished: Polished | None = None
 
     @cached_property
     def faults(self) -> list[str]:
@@ -51,6 +50,11 @@ class Candidate:
         return False, False, -float(peaks.unfairness_peaks(self.plant).max())
 
 
+def _promise(candidate: Candidate) -> tuple[bool, float]:
+    """As a start, a schedule need not keep the rate limits: Ipopt smooths it."""
+    return candidate.admissible, candidate.revenue
+
+
 def iteration_budget(case: Case, effort: float) -> int:
     """Ipopt iterations for all starts together. Counting them, not seconds, makes a search repeatable."""
     return math.ceil(effort * min(max(500_000 / case.arrivals.size, 100), 3000))
@@ -68,6 +72,8 @@ class Search:
         self._ceiling: Ceiling | None = None
         self._best: Candidate | None = None
         self._records: list[dict[str, Any]] = []
+        self._duals: tuple[float, dict[str, float]] = (-math.inf, {})
+        """The best revenue at which Ipopt converged, and its shadow prices there."""
         self._ended = "budget"
 
     def run(self, others: Mapping[str, Plant]) -> Plant:
@@ -107,15 +113,14 @@ class Search:
         if not self._late():
             self._ceiling = Ceiling(case, self._late)
         if not self._late():
-            first.append(
-                self._offer(Candidate("pulse rule", starts.pulse_rule(case, self._settings.effort, self._late)))
-            )
+            rules = starts.bred_rules(case, self._settings.effort, self._late)
+            first += [self._offer(Candidate(name, plant)) for name, plant in rules]
         if "rate" in first[0].faults and not self._late():
             smoothed = repair(case, first[0].plant.price, first[0].plant.admission)
             first.append(self._offer(Candidate("nominal, repaired", smoothed)))
         if not self._late():
             polisher = Polisher(case, self._settings.points, self._route)
-            for start in self._starts(sorted(first, key=lambda candidate: candidate.rank, reverse=True)):
+            for start in self._starts(sorted(first, key=_promise, reverse=True)):
                 before = self._left
                 self._polish(polisher, start)
                 # Another start is not begun without as many iterations left as the last one took.
@@ -132,7 +137,7 @@ class Search:
         if self._ceiling.revenue is not None:
             first.append(self._offer(Candidate("relaxation", repair(case, *self._ceiling.controls()))))
         first.append(self._offer(Candidate("surge", starts.controller(case, "surge", self._seed))))
-        yield from sorted(first[1:], key=lambda candidate: candidate.rank, reverse=True)
+        yield from sorted(first[1:], key=_promise, reverse=True)
         for number in range(1, self._budget):
             share = 1.0 if number % 2 and case.windows <= 50 else min(0.3, 3 / case.windows**0.75)
             yield self._offer(Candidate(f"shaken {number}", starts.shaken(self.best.plant, random, share)))
@@ -161,13 +166,18 @@ class Search:
             if polished.plant is None:
                 return
             plant = polished.plant
-            candidate = Candidate(start.name, plant, polished)
+            candidate = Candidate(start.name, plant)
             report |= {"revenue": candidate.revenue, "limits_broken": candidate.faults}
-            if candidate.rank < self.best.rank and not (start is self.best and polished.outcome.converged):
+            self._best = max(self.best, candidate, key=lambda one: one.rank)
+            if not self._near_best(candidate.revenue):
                 return
-            self._best = max(candidate, self.best, key=lambda one: one.rank)
+            if polished.shadow_prices:
+                self._duals = max(self._duals, (candidate.revenue, polished.shadow_prices), key=lambda pair: pair[0])
             if self._late() or not polisher.refine(polished):
                 return
+
+    def _near_best(self, revenue: float) -> bool:
+        return revenue >= 0.995 * self.best.revenue
 
     def _gap(self) -> float | None:
         return bound_details(self._ceiling, self.best.plant, admissible=self.best.admissible)["gap"]
@@ -190,11 +200,11 @@ class Search:
         }
 
     def _shadow_prices(self) -> dict[str, Any] | None:
-        local, gap, system = self.best.polished and self.best.polished.shadow_prices, self._gap(), self._case.system
-        if local and (gap is None or gap > TRUSTED_GAP):
-            prices, source = local, "collocation"
-        elif self._ceiling and gap is not None:
+        gap, system = self._gap(), self._case.system
+        if self._ceiling and gap is not None and gap <= TRUSTED_GAP:
             prices, source = self._ceiling.shadow_prices(), "bound"
+        elif self._near_best(self._duals[0]):
+            prices, source = self._duals[1], "collocation"
         else:
             return None
         # An interior-point method leaves a trace on limits that do not bind.

@@ -1,14 +1,14 @@
 """Schedules from which the search starts. Each comes back replayed and repaired."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from fairocp.backends.names import Route
 from fairocp.closed_loop import drive
 from fairocp.errors import FairocpWarning
-from fairocp.offline import pulses
+from fairocp.offline import breeding
 from fairocp.offline.repair import faults, repair
 from fairocp.plant.simulator import Plant
 from fairocp.policies.nominal import Nominal
@@ -25,10 +25,11 @@ def controller(case: Case, name: str, seed: int) -> Plant:
     return repair(case, plant.price, plant.admission) if set(faults(plant)) - {"rate"} else plant
 
 
-def pulse_rule(case: Case, effort: float, stop: Callable[[], bool] = lambda: False) -> Plant:
-    """The best of the bred rules."""
-    schedules, _ = pulses.breed(case, max(2, round(6 * effort**0.5)), stop=stop)
-    return repair(case, schedules.prices[:, 0], schedules.admissions[:, 0])
+def bred_rules(case: Case, effort: float, stop: Callable[[], bool] = lambda: False) -> Iterator[tuple[str, Plant]]:
+    """The best rule of each family, by name."""
+    for name, family in breeding.families(case).items():
+        bred = breeding.breed(case, family, max(2, round(6 * effort**0.5)), stop=stop)
+        yield name, repair(case, bred.prices, bred.admissions)
 
 
 def shaken(plant: Plant, random: np.random.Generator, share: float) -> Plant:

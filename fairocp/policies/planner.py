@@ -10,7 +10,7 @@ from fairocp.arrays import Array
 from fairocp.backends import ipopt
 from fairocp.backends.names import Route
 from fairocp.errors import InputError
-from fairocp.offline import pulses
+from fairocp.offline import breeding
 from fairocp.plant.simulator import Plant
 from fairocp.problems import horizon
 from fairocp.problems.ledger import Ledger
@@ -18,7 +18,7 @@ from fairocp.scenario.schema import Initial, Lookahead
 from fairocp.scenario.system import Case, System
 
 ITERATIONS = 30
-RATE_LIMITED_MARGIN = 0.05
+RATE_LIMITED_MARGIN = 0.02
 """The share of each limit that a plan leaves unused when rate limits keep the guard from correcting at once."""
 
 
@@ -57,7 +57,7 @@ class Planner:
         self.reset()
 
     def reset(self) -> None:
-        self._rules = pulses.SEEDS
+        self._parents: dict[str, Array] = {}
 
     def plan(
         self,
@@ -73,9 +73,12 @@ class Planner:
         classes = tuple(user.model_copy(update={"initial_waiting": count}) for user, count in users)
         system = dataclasses.replace(self._system, classes=classes, initial=start)
         case, problem = Case(system, arrivals, np.full(len(arrivals), service_rate)), self._problem
-        generations = 4 if self._rules is pulses.SEEDS else 2
-        bred, self._rules = pulses.breed(case, generations, ledger=ledger, parents=self._rules)
-        guesses = [Plant.replay(case, bred.prices[:, 0], bred.admissions[:, 0])]
+        guesses = []
+        for name, family in breeding.families(case).items():
+            parents = self._parents.get(name)
+            bred = breeding.breed(case, family, 4 if parents is None else 2, ledger=ledger, parents=parents)
+            self._parents[name] = bred.parents
+            guesses.append(Plant.replay(case, bred.prices, bred.admissions))
         if rest is not None and len(rest[0]) and system.rate_limited:
             guesses.append(Plant.replay(case, *(np.pad(part, (0, case.windows - len(part)), "edge") for part in rest)))
         guess = max(guesses, key=lambda plant: _score(plant, ledger))
