@@ -1,5 +1,6 @@
 """A sweep's figures against its first key, with intervals over the seeds."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -29,45 +30,62 @@ def over_seeds(table: pd.DataFrame, by: list[str], figure: str) -> pd.DataFrame:
     return pd.DataFrame({"mean": groups.mean(), "half": half}).reset_index()
 
 
-def _draw(axes: Axes, table: pd.DataFrame, key: str, figure: str) -> dict[str, Artist]:
-    values = table[key].drop_duplicates()
-    numeric = pd.api.types.is_any_real_numeric_dtype(values) and np.isfinite(values).all()
-    places = {str(value): float(value) if numeric else at for at, value in enumerate(values)}
-    lines: dict[str, Artist] = {}
-    for at, (policy, colour) in enumerate(style.colours(table["policy"].unique()).items()):
+def _tick_labels(values: pd.Series) -> dict[str, str]:
+    """Each value that is too long for an axis gets a number, which the foot of the figure explains."""
+    return {str(value): str(value) if len(str(value)) <= 14 else f"#{at}" for at, value in enumerate(values, 1)}
+
+
+def _draw(axes: Axes, table: pd.DataFrame, values: pd.Series, figure: str) -> dict[str, Artist]:
+    """Numbers are joined by lines, and spaced evenly if one is `inf`. At other values the policies stand abreast."""
+    key, ordered = str(values.name), pd.api.types.is_any_real_numeric_dtype(values)
+    to_scale = ordered and np.isfinite(values).all()
+    values = values.sort_values() if ordered else values
+    places = {str(value): float(value) if to_scale else at for at, value in enumerate(values)}
+    looks, lines = style.looks(table["policy"].unique()), {}
+    for at, (policy, look) in enumerate(looks.items()):
         means = over_seeds(table[table["policy"] == policy], [key], figure)
-        means = means.assign(x=[places[str(value)] for value in means[key]]).sort_values("x")
-        look: dict[str, Any] = {
-            "color": colour,
-            "marker": "osD^v<>"[at % 7],
-            "markersize": 4,
-            "markerfacecolor": "none",
-        }
-        drawn = axes.errorbar(means["x"], means["mean"], means["half"], capsize=2, linewidth=1.1, **look)
-        lines[policy] = drawn.lines[0]
-    if not numeric:
-        axes.set_xticks(list(places.values()), [name[:20] for name in places], parse_math=False)
-    style.label(axes, key, LABELS.get(figure, figure))
-    axes.set_ylim(bottom=min(0, axes.dataLim.ymin) if np.isfinite(axes.dataLim.ymin) else 0)
-    return lines
+        aside = 0 if ordered else 0.5 * ((at + 0.5) / len(looks) - 0.5)
+        means = means.assign(x=[places[str(value)] + aside for value in means[key]]).sort_values("x")
+        look = look if ordered else {"color": look["color"], "linestyle": "none"}
+        marker: dict[str, Any] = {"marker": "osD^v<>"[at % 7], "markersize": 4.5, "markerfacecolor": "none"}
+        (lines[policy],) = axes.plot(means["x"], means["mean"], **marker, **look)
+        if means["half"].notna().any():
+            axes.errorbar(means["x"], means["mean"], means["half"], fmt="none", color=look["color"], capsize=2, lw=0.9)
+    if not to_scale:
+        labels = list(_tick_labels(values).values())
+        slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if len(labels) * max(map(len, labels)) > 28 else {}
+        axes.set_xticks(list(places.values()), labels, parse_math=False, **slant)
+        axes.set_xlim(-0.4, len(places) - 0.6)
+    elif pd.api.types.is_integer_dtype(values):
+        axes.locator_params("x", integer=True, nbins=6)
+    style.label(axes, style.shortened(key, 36), LABELS.get(figure, style.shortened(figure, 30)))
+    axes.update_datalim([(0, 0)], updatex=False)
+    axes.autoscale_view(scalex=False)
+    return dict(lines)
 
 
 def plot_sweep(figure: Figure, table: pd.DataFrame, keys: Sequence[str], figures: Sequence[str]) -> Figure:
     """A column for each figure, and a row for each setting of the other keys."""
     key, *others = sorted(keys, key=lambda key: table[key].nunique(dropna=False) == 1) or ["seed"]
     groups = list(table.groupby(others, sort=False, dropna=False)) if others else [((), table)]
-    shown = groups[:ROWS]
-    figure.set_size_inches(max(2.8 * len(figures), 5), 0.7 + 2.5 * len(shown))
+    shown, values, width = groups[:ROWS], table[key].drop_duplicates(), max(2.8 * len(figures), 5)
+    notes = []
+    if not pd.api.types.is_any_real_numeric_dtype(values):
+        numbered = {value: label for value, label in _tick_labels(values).items() if label != value}
+        notes += [f"{label} is {style.shortened(value, 70)}." for value, label in numbered.items()][:20]
+    if key != "seed" and table["seed"].nunique() > 1:
+        notes.append("Bars: 95% confidence intervals of the mean over the seeds.")
+    if len(groups) > ROWS:
+        notes.append(f"The first {ROWS} of {len(groups)} settings are shown.")
+    foot = textwrap.wrap("  ".join(notes), int(15 * width))
+    figure.set_size_inches(width, 0.55 + 2.5 * len(shown) + 0.15 * len(foot))
     lines: dict[str, Artist] = {}
-    for row, (setting, part) in zip(figure.subplots(len(shown), len(figures), squeeze=False), shown, strict=True):
+    grid = figure.subplots(len(shown), len(figures), squeeze=False, sharey="col")
+    for row, (setting, part) in zip(grid, shown, strict=True):
         for axes, name in zip(row, figures, strict=True):
-            lines = _draw(axes, part, key, name)
+            lines = _draw(axes, part, values, name)
         title = ", ".join(f"{other} = {value}" for other, value in zip(others, setting, strict=True))
-        row[0].set_title(title, loc="left", fontsize=9, parse_math=False).set_in_layout(len(title) < 40)
-    style.legend(figure, lines, loc="outside upper center", ncols=5)
-    notes = ["Bars: 95% confidence intervals of the mean over the seeds."] * (
-        key != "seed" and table["seed"].nunique() > 1
-    )
-    notes += [f"The first {ROWS} of {len(groups)} settings are shown."] * (len(groups) > ROWS)
-    figure.supxlabel(" ".join(notes), fontsize=8, color="#555555")
+        row[0].set_title(style.shortened(title, int(12 * width)), loc="left", fontsize=9, parse_math=False)
+    style.legend(figure, lines, loc="outside upper center", ncols=5, handlelength=3)
+    figure.supxlabel("\n".join(foot), fontsize=8, color="#555555", parse_math=False)
     return figure

@@ -61,6 +61,7 @@ def sweep_page(scenario: Scenario, table: pd.DataFrame, keys: list[str], plot: b
             shares = (text.percent(runs[f"{fate}_share_{name}"].astype(float).mean()) for fate in ("served", "dropped"))
             classes.append([*map(str, setting), name, *shares])
     notes = [f"{len(table):,} runs. Revenue and shares are means over the seeds, and peaks the worst of them."]
+    notes.append("The scenario below is the grid's first point.")
     if table["gap"].notna().any():
         notes.append(f"The widest gap between offline and its upper bound is {100 * table['gap'].max():.3f}%.")
     warnings = [line for cell in (*table["error"], *table["warnings"]) for line in cell.splitlines()]

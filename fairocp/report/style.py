@@ -10,6 +10,7 @@ import matplotlib as mpl
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 # Okabe and Ito's palette for the policies, and Tol's muted one for all else. Both are colour-blind safe.
 POLICY_COLOURS = {
@@ -20,7 +21,16 @@ POLICY_COLOURS = {
     "offline": "#000000",
 }
 OTHER_COLOURS = ("#332288", "#CC6677", "#44AA99", "#999933", "#AA4499", "#88CCEE", "#882255", "#777777")
-LIMIT: dict[str, Any] = {"color": "#555555", "linestyle": (0, (4, 2)), "linewidth": 1.0}
+LIMIT: dict[str, Any] = {"color": "#555555", "linestyle": (0, (1, 1.5)), "linewidth": 1.1, "zorder": 3}
+# Policies often coincide, so each has a stroke of its own, and the thinner is drawn over the thicker.
+_STROKES: dict[str, dict[str, Any]] = {
+    "surge": {"linewidth": 1.2},
+    "nominal": {"linewidth": 3.0, "alpha": 0.55},
+    "robust": {"linewidth": 1.4, "linestyle": (0, (3.5, 1.5))},
+    "lookahead": {"linewidth": 2.0},
+    "offline": {"linewidth": 0.7},
+}
+_OTHER_DASHES = ((5, 1.5, 1, 1.5), (2, 2), (7, 3))
 
 
 def colours(policies: Iterable[str]) -> dict[str, str]:
@@ -28,13 +38,30 @@ def colours(policies: Iterable[str]) -> dict[str, str]:
     return {name: POLICY_COLOURS.get(name) or next(spare) for name in policies}
 
 
+def looks(policies: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """How each policy's line is drawn. One that is alone needs no stroke of its own."""
+    coloured, dashes, found = colours(policies), itertools.cycle(_OTHER_DASHES), {}
+    for name, colour in coloured.items():
+        stroke = _STROKES.get(name) or {"linewidth": 1.1, "linestyle": (0, next(dashes))}
+        stroke = stroke if len(coloured) > 1 else {"linewidth": 1.1}
+        found[name] = {"color": colour, "zorder": 2.5 - stroke["linewidth"] / 10, **stroke}
+    return found
+
+
+def shortened(words: str, most: int) -> str:
+    """On one line, and cut in the middle, since long names tend to differ at an end."""
+    words = "".join(letter if letter >= " " else " " for letter in words)
+    return words if len(words) <= most else f"{words[: most // 2]}…{words[len(words) - (most - 1) // 2 :]}"
+
+
 def new_figure(*, shown: bool) -> Figure:
     """A figure that `pyplot.show` and notebooks know of, or else one for a file alone."""
+    layout = ConstrainedLayoutEngine(w_pad=0.08, wspace=0.06)
     if not shown:
-        return Figure(layout="constrained")
+        return Figure(layout=layout)
     from matplotlib import pyplot
 
-    return pyplot.figure(layout="constrained")
+    return pyplot.figure(layout=layout)
 
 
 def label(axes: Axes, x: str, y: str) -> None:
@@ -49,7 +76,20 @@ def legend(owner: Axes | Figure, entries: Mapping[str, Artist], **options: Any) 
     """A legend whose labels stay text, even with a `$` or a leading `_`."""
     made = owner.legend(list(entries.values()), ["label"] * len(entries), frameon=False, fontsize=8, **options)
     for text, words in zip(made.get_texts(), entries, strict=True):
-        text.set(text=words if len(words) <= 40 else words[:39] + "…", parse_math=False)
+        text.set(text=shortened(words, 40), parse_math=False)
+
+
+def legend_above(axes: Axes, entries: Mapping[str, Artist]) -> None:
+    """In as many columns as fit over half the figure's width."""
+    columns = min(64 // (min(max(map(len, entries)), 40) + 6), 4)
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
+    legend(axes, entries, ncols=columns, columnspacing=1.2, handlelength=1.6, **place)
+
+
+def from_zero(axes: Axes, top: float | None = None) -> None:
+    """Leave a little room below 0, so that a line there is not lost in the axis."""
+    top = top or (axes.dataLim.ymax if axes.dataLim.ymax > 0 else 1.0)
+    axes.set_ylim(-0.03 * top, 1.06 * top)
 
 
 def render(figure: Figure, names: Iterable[str]) -> dict[str, bytes]:
@@ -62,5 +102,6 @@ def render(figure: Figure, names: Iterable[str]) -> dict[str, bytes]:
             if kind not in by_format:
                 figure.savefig(buffer := io.BytesIO(), format=kind, dpi=150)
                 by_format[kind] = buffer.getvalue()
+                figure.set_layout_engine("none")  # Laying out takes as long as drawing, and once is enough.
             files[name] = by_format[kind]
     return files

@@ -35,6 +35,8 @@ def _rounded_up(value: float, digits: int) -> float:
 
 def policy_rows(comparison: Comparison) -> Rows:
     shares = {"of offline": "share_of_offline", "of bound": "share_of_bound"} if "offline" in comparison.results else {}
+    if len(comparison.results) == 1:
+        shares.pop("of offline", None)
     rows = [["policy", "revenue", *shares, "peak queue", "peak unfairness", "limits held", "time"]]
     for policy, row in comparison.table.iterrows():
         broken = " and ".join(comparison[policy].summary["limits_broken"])
@@ -71,8 +73,11 @@ def sweep_rows(table: pd.DataFrame, keys: list[str]) -> Rows:
     for (mean, half), (setting, runs) in zip(revenues, table.groupby(by, sort=False, dropna=False), strict=True):
         peaks = number(runs["max_queue"].max(), 5), number(runs["max_unfairness"].max())
         failed = int(runs["error"].astype(bool).sum())
-        held = f"{int(runs['limits_held'].sum())} of {len(runs) - failed}" + f", {failed} failed" * bool(failed)
-        rows.append([*map(str, setting), number(mean, 6), number(half, 2), *peaks, held])
+        held = [f"{int(runs['limits_held'].sum())} of {len(runs) - failed}"] * (failed < len(runs))
+        held += [f"{failed} failed"] * bool(failed)
+        rows.append([*map(str, setting), number(mean, 6), number(half, 2), *peaks, ", ".join(held)])
+    if table["seed"].nunique() == 1:
+        return [[cell for at, cell in enumerate(row) if at != len(by) + 1] for row in rows]
     return rows
 
 

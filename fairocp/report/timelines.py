@@ -8,10 +8,9 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy import ndimage
 
 from fairocp.arrays import Array
-from fairocp.report import style
+from fairocp.report import series, style
 from fairocp.results.figures import leaps
 from fairocp.scenario.schema import Scenario
 
@@ -19,6 +18,8 @@ POINTS = 3000
 """Of a line. A longer series is drawn as a mean and a range."""
 CROWDED = 30
 """Pulses, above which single ones are no longer drawn."""
+_RANGES = 3
+"""Classes whose estimated range is shaded. More cannot be told apart."""
 
 _PANELS = {
     "price": "price p",
@@ -41,83 +42,92 @@ def _smoothing(table: pd.DataFrame, scenario: Scenario) -> int:
     return max(math.ceil(2 * period), math.ceil(len(table) / POINTS / 2))
 
 
-def _draw(axes: Axes, table: pd.DataFrame, values: pd.Series, colour: str, width: int = 1) -> Artist:
-    """A series that is empty in the last row is held for each window, and is drawn as steps."""
-    time, held = table["t"].to_numpy(), bool(np.isnan(values.iloc[-1]))
-    series = values.ffill().to_numpy()
-    if width == 1:
-        return axes.plot(time, series, color=colour, linewidth=1.1, drawstyle="steps-post" if held else "default")[0]
-    kept = slice(None, None, max(width // 4, 1))
-    low, high = ndimage.minimum_filter1d(series, width), ndimage.maximum_filter1d(series, width)
-    mean = ndimage.uniform_filter1d(ndimage.uniform_filter1d(series, width), width)
-    axes.fill_between(time[kept], low[kept], high[kept], color=colour, alpha=0.13, linewidth=0)
-    return axes.plot(time[kept], mean[kept], color=colour, linewidth=1.2)[0]
+def _demand_smoothing(scenario: Scenario) -> int:
+    return math.ceil(scenario.windows / (200 if scenario.noise and scenario.windows >= 600 else 2 * POINTS))
+
+
+def _class_colours(table: pd.DataFrame, scenario: Scenario) -> dict[str, str]:
+    """For the classes that get a line of their own: the largest, in the scenario's order."""
+    names, room = [user.name for user in scenario.classes], len(style.OTHER_COLOURS)
+    largest = _largest(table, names, room - (len(names) > room))
+    return dict(zip(largest, style.OTHER_COLOURS, strict=False))
+
+
+def _largest(table: pd.DataFrame, names: list[str], count: int) -> list[str]:
+    largest = sorted(names, key=lambda name: -table[f"arrivals_{name}"].sum())[:count]
+    return [name for name in names if name in largest]
 
 
 def _by_class(axes: Axes, table: pd.DataFrame, scenario: Scenario, kind: str, width: int) -> dict[str, Artist]:
-    """A line for each of the largest classes, and one for the rest. Estimated ranges are shaded."""
-    names = [user.name for user in scenario.classes]
-    room = len(style.OTHER_COLOURS)
-    largest = sorted(names, key=lambda name: -table[f"arrivals_{name}"].sum())[: room - (len(names) > room)]
-    lines = {}
-    for name, colour in zip((name for name in names if name in largest), style.OTHER_COLOURS, strict=False):
-        lines[name] = _draw(axes, table, table[f"{kind}_{name}"], colour, width)
-        if f"least_{kind}_{name}" in table:
-            # The range is widest at price 0, so among pulses it is the narrowest nearby that tells most.
-            low, high = (table[f"{side}_{kind}_{name}"].ffill().to_numpy() for side in ("least", "most"))
-            if width > 1:
-                low, high = ndimage.maximum_filter1d(low, width), ndimage.minimum_filter1d(high, width)
-            axes.fill_between(table["t"], low, high, color=colour, alpha=0.2, linewidth=0, rasterized=width > 1)
-    if rest := [f"{kind}_{name}" for name in names if name not in largest]:
-        total = table[rest].sum(axis=1, skipna=False)
-        lines[f"{len(rest)} other classes"] = _draw(axes, table, total, style.OTHER_COLOURS[-1], width)
-    return lines
+    """A line for each of the largest classes, and one for the rest."""
+    colours = _class_colours(table, scenario)
+    curves = {name: (table[f"{kind}_{name}"], colour) for name, colour in colours.items()}
+    if rest := [f"{kind}_{user.name}" for user in scenario.classes if user.name not in colours]:
+        curves[f"{len(rest)} others together"] = table[rest].sum(axis=1, skipna=False), style.OTHER_COLOURS[-1]
+    return {
+        name: series.draw(axes, table["t"], values, {"color": colour, "linewidth": 1.0}, width)
+        for name, (values, colour) in curves.items()
+    }
 
 
 def _draw_demand(axes: Axes, table: pd.DataFrame, scenario: Scenario) -> None:
-    width = math.ceil(len(table) / (200 if scenario.noise and len(table) > 600 else 2 * POINTS))
-    lines = _by_class(axes, table, scenario, "arrivals", width)
-    style.legend(axes, lines, loc="lower left", bbox_to_anchor=(0, 1), ncols=4, borderaxespad=0)
+    style.legend_above(axes, _by_class(axes, table, scenario, "arrivals", _demand_smoothing(scenario)))
     style.label(axes, "time", "arrival rate K")
-    axes.set_ylim(bottom=0)
+    style.from_zero(axes)
+
+
+def _draw_waiting(axes: Axes, table: pd.DataFrame, scenario: Scenario) -> None:
+    """Where ranges were estimated, shading means them alone, so the truth is not smoothed."""
+    colours, width = _class_colours(table, scenario), _smoothing(table, scenario)
+    shaded = _largest(table, [name for name in colours if f"least_waiting_{name}" in table], _RANGES)
+    _by_class(axes, table, scenario, "waiting", 1 if shaded else width)
+    for name in shaded:
+        least, most = table[f"least_waiting_{name}"], table[f"most_waiting_{name}"]
+        series.draw_range(axes, table["t"], least, most, colours[name], width)
+    if shaded:
+        limits = [f"for the {_RANGES} largest classes"] * (len(scenario.classes) > _RANGES)
+        limits += [f"at its narrowest in each {width} windows"] * (width > 1)
+        title = "lines: the truth; shading: the range estimated from aggregates"
+        axes.set_title(f"{title},\n{', '.join(limits)}" if limits else title, fontsize=8, loc="left")
+    style.label(axes, "time", "demand queues x")
+    style.from_zero(axes)
 
 
 def _draw_runs(panels: Mapping[str, Axes], scenario: Scenario, tables: Mapping[str, pd.DataFrame]) -> dict[str, Artist]:
     lines = {}
-    for policy, colour in style.colours(tables).items():
+    for policy, look in style.looks(tables).items():
         table, width = tables[policy], _smoothing(tables[policy], scenario)
         for column, axes in panels.items():
-            lines[policy] = _draw(axes, table, table[column], colour, 1 if column == "revenue" else width)
+            lines[policy] = series.draw(axes, table["t"], table[column], look, 1 if column == "revenue" else width)
     for column, limit in (("queue", scenario.service.capacity), ("unfairness", scenario.fairness.threshold)):
         if math.isfinite(limit):
-            lines["limit"] = panels[column].axhline(limit, **style.LIMIT)
+            lines["the limit"] = panels[column].axhline(limit, **style.LIMIT)
     tops = {"price": scenario.control.price_max, "admission": scenario.control.admission_max}
     for column, axes in panels.items():
         style.label(axes, "time", _PANELS[column])
-        top = tops.get(column) or axes.dataLim.ymax or 1.0
-        axes.set_ylim(-0.03 * top, 1.06 * top)
+        style.from_zero(axes, tops.get(column))
     return lines
 
 
 def _draw_close_up(axes: Axes, table: pd.DataFrame, scenario: Scenario) -> None:
-    """A few windows as they are, around a pulse if there is one."""
+    """A few windows as they are, around a pulse, or else around the largest move of the price."""
     pulses = _pulses(table, scenario)
-    middle = int(pulses[len(pulses) // 2]) if len(pulses) else len(table) // 2
+    middle = int(pulses[len(pulses) // 2]) if len(pulses) else int(table["price"].diff().abs().fillna(0).argmax())
     reach = int(np.clip(2.2 * np.median(np.diff(pulses)), 10, 200)) if len(pulses) > 1 else 20
-    part, control = table.iloc[max(middle - reach, 0) : middle + reach], scenario.control
+    part, control = table.iloc[max(middle - reach, 0) : middle + reach].ffill(), scenario.control
     tops = {"price": control.price_max, "admission": control.admission_max, "queue": scenario.service.capacity}
     lines: dict[str, Artist] = {}
     for (column, top), colour, dashes in zip(tops.items(), ("#000000", "#AA4499", "#999999"), "-:-", strict=True):
         kind = "default" if column == "queue" else "steps-post"
         (lines[_PANELS[column]],) = axes.plot(part["t"], part[column] / top, dashes, color=colour, drawstyle=kind)
-    style.legend(axes, lines, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0)
+    style.legend(axes, lines, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0, columnspacing=1.2)
     style.label(axes, "time (close-up)", "share of its limit")
-    axes.set_ylim(bottom=-0.03)
+    style.from_zero(axes, float(np.clip(axes.dataLim.ymax, 1, 2)))
 
 
 def _finish(figure: Figure, title: str, scenario: Scenario, tables: Mapping[str, pd.DataFrame]) -> Figure:
-    figure.suptitle(title, parse_math=False, fontsize=11, x=0.01, ha="left")
-    if any(_smoothing(table, scenario) > 1 for table in tables.values()):
+    figure.suptitle(style.shortened(title, 90), parse_math=False, fontsize=11, x=0.01, ha="left")
+    if _demand_smoothing(scenario) > 1 or any(_smoothing(table, scenario) > 1 for table in tables.values()):
         figure.supxlabel(_SMOOTHED, fontsize=8, color="#555555")
     return figure
 
@@ -126,13 +136,10 @@ def plot_result(figure: Figure, scenario: Scenario, policy: str, table: pd.DataF
     figure.set_size_inches(10, 9)
     demand, waiting, *runs, close_up = figure.subplots(4, 2).ravel()
     _draw_demand(demand, table, scenario)
-    _by_class(waiting, table, scenario, "waiting", _smoothing(table, scenario))
-    style.label(waiting, "time", "demand queues x")
-    if any(name.startswith("least_") for name in table):
-        waiting.set_title("lines: the truth; shading: the range estimated from aggregates", fontsize=8, loc="left")
+    _draw_waiting(waiting, table, scenario)
     panels = dict(zip(_PANELS, runs, strict=True))
     lines = _draw_runs(panels, scenario, {policy: table})
-    style.legend(panels["queue"], lines, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0)
+    style.legend_above(panels["queue"], lines)
     _draw_close_up(close_up, table, scenario)
     return _finish(figure, f"{scenario.name}: {policy}", scenario, {policy: table})
 
@@ -140,13 +147,15 @@ def plot_result(figure: Figure, scenario: Scenario, policy: str, table: pd.DataF
 def plot_comparison(figure: Figure, scenario: Scenario, tables: Mapping[str, pd.DataFrame]) -> Figure:
     figure.set_size_inches(10, 9)
     demand, waiting, *runs, key = figure.subplots(4, 2).ravel()
-    for policy, colour in style.colours(tables).items():
+    for policy, look in style.looks(tables).items():
         table = tables[policy]
         total = table[[f"waiting_{user.name}" for user in scenario.classes]].sum(axis=1)
-        _draw(waiting, table, total, colour, _smoothing(table, scenario))
+        series.draw(waiting, table["t"], total, look, _smoothing(table, scenario))
     style.label(waiting, "time", "demand queue z")
+    style.from_zero(waiting)
     if tables:
         _draw_demand(demand, next(iter(tables.values())), scenario)
     key.set_axis_off()
-    style.legend(key, _draw_runs(dict(zip(_PANELS, runs, strict=True)), scenario, tables), loc="center left")
+    lines = _draw_runs(dict(zip(_PANELS, runs, strict=True)), scenario, tables)
+    style.legend(key, lines, loc="center left", handlelength=4, ncols=math.ceil(len(lines) / 10))
     return _finish(figure, scenario.name, scenario, tables)
