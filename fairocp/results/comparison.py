@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from fairocp.results.folder import Folder, PathLike
-from fairocp.results.result import Result, draw, plot_files, result_files, write_result
+from fairocp.results.result import PLOT_FORMATS, Result, draw, plot_files, result_files, write_result
 from fairocp.results.tables import to_csv
 from fairocp.scenario.schema import Scenario
 
@@ -81,6 +81,9 @@ class Comparison:
             own = render(draw(result, shown=False), names)
             on_page[f"{policy} alone"] = own.pop("page.png")
             write_result(result, Path(directory, policy), own)
+        for policy in (*self.failures, *self.skipped):
+            # An earlier run's result would pass for this one's.
+            Folder(Path(directory, policy)).remove(reversed(result_files(PLOT_FORMATS)))
         page = comparison_page(self, on_page)
         Folder(directory).write({"comparison.csv": to_csv(self.table.reset_index()), **plots, "report.html": page})
         return Path(directory)

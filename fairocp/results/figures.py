@@ -57,7 +57,7 @@ def summary(plant: Plant, statuses: Sequence[str]) -> dict[str, Any]:
         "limits_broken": broken,
         "mean_price": float(plant.price.mean()),
         "paid_price": revenue / admitted if admitted else None,
-        "late_price": float(plant.price @ late / late.sum()),
+        "late_price": float(np.average(plant.price, weights=late)),
         "pulses": len(leaps(plant.system.control, plant.price, plant.admission)),
         "fallback_steps": counts["fallback"],
         "rate_limit_steps": counts["rate_limit"],

@@ -16,6 +16,7 @@ from typing import Any
 from fairocp.errors import InputError
 
 MANIFEST = ".fairocp.json"
+_PLOTS = ("plot.png", "plot.pdf", "plot.svg")
 
 PathLike = str | os.PathLike[str]
 
@@ -29,11 +30,16 @@ def disk_errors(path: Path) -> Iterator[None]:
 
 
 def write_atomically(files: Mapping[Path, bytes]) -> None:
-    """Write every file under a temporary name, and only then give them their own, in order."""
+    """Write every file under a temporary name, and only then give them their own, in order.
+
+    Of several files, the last is absent while the others change, so that it vouches for them.
+    """
     drafts = {path: path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part") for path in files}
     try:
         for path, draft in drafts.items():
             draft.write_bytes(files[path])
+        if len(drafts) > 1:
+            next(reversed(drafts)).unlink(missing_ok=True)
         for path, draft in drafts.items():
             draft.replace(path)
     finally:
@@ -54,13 +60,29 @@ class Folder:
         if not path.exists():
             return {}
         try:
-            return dict(json.loads(path.read_bytes())["checksums"])
-        except (ValueError, KeyError, TypeError):
+            return {name: list(sums) for name, sums in json.loads(path.read_bytes())["checksums"].items()}
+        except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError(f"{path} is damaged or not ours; choose another folder") from None
 
     def _is_ours(self, name: str, manifest: Mapping[str, Any]) -> bool:
         path = self.path / name
         return path.is_file() and not path.is_symlink() and _checksum(path.read_bytes()) in manifest.get(name, ())
+
+    def differs(self, name: str, content: bytes) -> bool:
+        """Whether we are known to have written something else under this name."""
+        try:
+            written = self._manifest().get(name)
+        except (InputError, OSError):
+            return False
+        return written is not None and _checksum(content) not in written
+
+    def remove(self, names: Iterable[str]) -> None:
+        """Remove those of these files that are ours."""
+        with disk_errors(self.path):
+            manifest = self._manifest()
+            for name in names:
+                if self._is_ours(name, manifest):
+                    (self.path / name).unlink()
 
     def check(self, names: Iterable[str]) -> None:
         """Refuse now what `write` would refuse after the work is done."""
@@ -77,17 +99,15 @@ class Folder:
                     )
 
     def write(self, files: Mapping[str, bytes]) -> None:
-        """Write these files, and remove our older copies of them in other formats."""
+        """Write these files, and remove the plots of an earlier run that they do not replace."""
         self.check(files)
         with disk_errors(self.path):
             self.path.mkdir(parents=True, exist_ok=True)
-            manifest, stems = self._manifest(), {Path(name).stem for name in files}
-            for name in manifest.keys() - files.keys():
-                if Path(name).name == name and Path(name).stem in stems and self._is_ours(name, manifest):
-                    (self.path / name).unlink()
+            manifest = self._manifest()
             # The manifest goes first and keeps the checksums that it replaces, in case we are killed halfway.
             for name, content in files.items():
                 old = [_checksum((self.path / name).read_bytes())] if (self.path / name).exists() else []
                 manifest[name] = [*old, _checksum(content)]
             listing = json.dumps({"checksums": manifest}, indent=1).encode()
             write_atomically({self.path / name: content for name, content in {MANIFEST: listing, **files}.items()})
+        self.remove(name for name in _PLOTS if name not in files)

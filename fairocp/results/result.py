@@ -1,6 +1,7 @@
 """One policy's run, and the folder that holds it."""
 
 import json
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,22 +9,24 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from fairocp.errors import InputError
-from fairocp.results.figures import FORMAT_VERSION
+from fairocp.errors import FairocpWarning, InputError
+from fairocp.results import reading
 from fairocp.results.folder import Folder, PathLike, disk_errors
 from fairocp.results.tables import to_csv
 from fairocp.scenario.files import to_toml
 from fairocp.scenario.load import load_scenario
 from fairocp.scenario.schema import Scenario
+from fairocp.scenario.text import read_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PLOT_FORMATS = ("png", "pdf", "svg")
+_MAX_FILE_BYTES = 2**32
 
 
 def plot_files(stem: str, formats: Sequence[str]) -> list[str]:
-    formats = [formats] if isinstance(formats, str) else formats
+    formats = [formats] if isinstance(formats, str) else list(dict.fromkeys(formats))
     for kind in formats:
         if kind not in PLOT_FORMATS:
             raise InputError(f"no plot format is named {kind!r}; choose from {', '.join(PLOT_FORMATS)}")
@@ -56,6 +59,7 @@ class Result:
         """Write the trajectory, the summary, the resolved scenario, and the plot in each of `formats`."""
         from fairocp.report.style import render
 
+        Folder(directory).check(result_files(formats))
         names = plot_files("plot", formats)
         write_result(self, directory, render(draw(self, shown=False), names) if names else {})
         return Path(directory)
@@ -74,7 +78,7 @@ def write_result(result: Result, directory: PathLike, plots: Mapping[str, bytes]
             "scenario.toml": to_toml(result.scenario).encode(),
             "trajectory.csv": to_csv(result.trajectory),
             **plots,
-            "summary.json": json.dumps(result.summary, indent=2, allow_nan=False).encode(),
+            "summary.json": json.dumps(result.summary, indent=2, allow_nan=False).encode() + b"\n",
         }
     )
 
@@ -82,46 +86,18 @@ def write_result(result: Result, directory: PathLike, plots: Mapping[str, bytes]
 def load_result(directory: PathLike) -> Result:
     """Read a folder that `run` or `Result.save` wrote, or one policy's folder within a comparison."""
     folder = Path(directory)
-    if not (folder / "summary.json").is_file():
-        inner = ", ".join(sorted(path.parent.name for path in folder.glob("*/summary.json")))
-        raise InputError(f"{folder} has no summary.json" + (f"; give one of its folders: {inner}" if inner else ""))
-    summary = _read_summary(folder / "summary.json")
+    with disk_errors(folder):
+        if not folder.is_dir():
+            raise InputError(f"{folder} is not a folder")
+        if not (folder / "summary.json").is_file():
+            inner = ", ".join(sorted(path.parent.name for path in folder.glob("*/summary.json")))
+            raise InputError(f"{folder} has no summary.json" + (f"; give one of its folders: {inner}" if inner else ""))
+    texts = {name: read_text(folder / name, _MAX_FILE_BYTES) for name in result_files([])}
+    summary = reading.parse_summary(texts["summary.json"], folder / "summary.json")
     scenario = load_scenario(folder / "scenario.toml")
-    return Result(scenario, summary["policy"], _read_trajectory(folder / "trajectory.csv", scenario), summary)
-
-
-def _read_summary(path: Path) -> dict[str, Any]:
-    try:
-        with disk_errors(path):
-            summary = json.loads(path.read_bytes())
-    except (json.JSONDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{path} is not valid JSON: {error}") from None
-    if not isinstance(summary, dict) or not {"format_version", "policy", "revenue", "classes"} <= summary.keys():
-        raise InputError(f"{path} is not a fairocp summary")
-    if summary["format_version"] != FORMAT_VERSION:
-        raise InputError(
-            f"{path}: format_version {summary['format_version']!r} is not known to this release, which reads "
-            f"{FORMAT_VERSION}; upgrade fairocp"
-        )
-    return summary
-
-
-def _read_trajectory(path: Path, scenario: Scenario) -> pd.DataFrame:
-    options = {"float_precision": "round_trip", "keep_default_na": False, "na_values": [""], "index_col": False}
-    with disk_errors(path), path.open("rb") as file:
-        try:
-            table = pd.read_csv(file, dtype={"status": str}, **options)
-        except ValueError as error:
-            raise InputError(f"{path} is not the CSV that fairocp wrote: {str(error).strip()}") from None
-    by_class = [f"{kind}_{user.name}" for kind in ("arrivals", "waiting") for user in scenario.classes]
-    for name in ["t", "price", "admission", *by_class, "queue", "unfairness", "revenue", "status"]:
-        if name not in table:
-            raise InputError(f"{path} has no column {name!r}")
-    if len(table) != scenario.windows + 1:
-        raise InputError(f"{path} has {len(table):,} rows, but its scenario needs {scenario.windows + 1:,}")
-    for name in table.columns.drop("status"):
-        numbers = pd.to_numeric(table[name], errors="coerce")
-        if (bad := numbers.iloc[:-1].isna()).any() or not pd.api.types.is_numeric_dtype(table[name]):
-            raise InputError(f"{path}, line {bad.idxmax() + 2 if bad.any() else len(table) + 1}: {name} is no number")
-        table[name] = table[name].astype(float)
-    return table.fillna({"status": ""})
+    trajectory = reading.parse_trajectory(texts["trajectory.csv"], folder / "trajectory.csv", scenario)
+    reading.check_agreement(folder, scenario, trajectory, summary)
+    for name, text in texts.items():
+        if Folder(folder).differs(name, text.encode()):
+            warnings.warn(f"{folder / name} has been edited since fairocp wrote it", FairocpWarning, stacklevel=2)
+    return Result(scenario, summary["policy"], trajectory, summary)
