@@ -1,5 +1,7 @@
 """One run of a sweep: what identifies it, and the row that it gives."""
 
+import contextlib
+import copy
 import hashlib
 import json
 import warnings
@@ -16,7 +18,6 @@ from fairocp.results.comparison import FIGURES
 from fairocp.results.figures import versions
 from fairocp.running import Runner
 from fairocp.scenario.fields import Custom
-from fairocp.scenario.files import to_toml
 from fairocp.scenario.schema import Scenario
 from fairocp.scenario.system import Case
 
@@ -37,14 +38,16 @@ class Task:
         functions = self.scenario.fairness.measure, *(user.dropout for user in self.scenario.classes)
         if not isinstance(self.policy, str) or any(isinstance(function, Custom) for function in functions):
             return None
-        inputs = [to_toml(self.scenario), self.policy, self.route.name, dict(self.route.options), versions(), _code()]
+        inputs = [self.scenario.model_dump(), self.policy, self.route.name, dict(self.route.options), installation()]
         return hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()
 
 
 @cache
-def _code() -> str:
+def installation() -> str:
+    """A checksum of fairocp's source, and of the versions of the libraries that the numbers depend on."""
     sources = sorted(Path(fairocp.__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    libraries = {name: version for name, version in versions().items() if name != "python"}
+    return hashlib.sha256(b"".join([*map(Path.read_bytes, sources), repr(libraries).encode()])).hexdigest()
 
 
 def failure(error: BaseException) -> Row:
@@ -54,12 +57,16 @@ def failure(error: BaseException) -> Row:
 
 def perform(task: Task) -> Row:
     """The run's figures, or its `error`."""
+    policy = task.policy
+    with contextlib.suppress(Exception):
+        # A worker gets a copy, so here too no run may see what the last one left in a controller.
+        policy = copy.deepcopy(policy)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FairocpWarning)
             runner = Runner(task.scenario, Case.of(task.scenario), task.route, progress=False)
-            summary = runner.play(task.name, task.policy, {})[0].summary
-    except Exception as error:
+            summary = runner.play(task.name, policy, {})[0].summary
+    except (Exception, SystemExit) as error:
         return failure(error)
     if summary.get("search", {}).get("ended_by") == "interrupt":
         raise KeyboardInterrupt

@@ -2,23 +2,32 @@
 
 import contextlib
 import itertools
+import multiprocessing
+import os
 import signal
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
 from typing import Any, TypeVar
 
 import loky
 
-from fairocp.errors import InputError
-from fairocp.sweeps.tasks import Row, Task, failure, perform
+from fairocp.errors import FairocpWarning, InputError
+from fairocp.sweeps.tasks import Row, Task, failure, installation, perform
 
 Key = TypeVar("Key")
 Submit = Callable[[Task], "Future[Row]"]
 
+_CONNECT_SECONDS = 10
+_ONE_AT_A_TIME = threading.Lock()
 
-def finish(tasks: Iterable[tuple[Key, Task]], jobs: int, scheduler: str | None) -> Iterator[tuple[Key, Row]]:
+
+def finish(tasks: Sequence[tuple[Key, Task]], jobs: int | None, scheduler: str | None) -> Iterator[tuple[Key, Row]]:
     """Each task's row, as soon as it is done."""
-    if jobs == 1 and scheduler is None:
+    jobs = jobs or loky.cpu_count()
+    if not tasks or (jobs == 1 and scheduler is None):
         yield from ((key, perform(task)) for key, task in tasks)
         return
     queue = iter(tasks)
@@ -29,33 +38,78 @@ def finish(tasks: Iterable[tuple[Key, Task]], jobs: int, scheduler: str | None) 
             if not running:
                 return
             for future in wait(running, return_when=FIRST_COMPLETED).done:
-                try:
-                    row = future.result()
-                except Exception as error:
-                    row = failure(error)
-                yield running.pop(future), row
+                yield running.pop(future), _row(future)
+
+
+def _row(future: "Future[Row]") -> Row:
+    try:
+        return future.result()
+    except loky.process_executor.TerminatedWorkerError:
+        return {"error": "its worker process died, as it would on a crash or when out of memory"}
+    except CancelledError:
+        return {"error": "the Dask scheduler cancelled it, or was lost"}
+    except Exception as error:
+        return failure(error)
 
 
 @contextlib.contextmanager
 def _processes(jobs: int) -> Iterator[tuple[Submit, int]]:
-    """Workers leave Ctrl-C to this process, and end by themselves if it is killed."""
-    pools: list[Any] = []
+    """Each worker is a pool of its own, so that one which dies takes no other's run with it."""
+    pools: dict[Any, Future[Row]] = {}
 
     def submit(task: Task) -> "Future[Row]":
-        # This replaces the pool if a worker has died, so that only the runs then under way are lost.
-        pools[:] = [loky.get_reusable_executor(jobs, timeout=5, initializer=_ignore_interrupts)]
-        return pools[0].submit(perform, task)
+        for pool in [pool for pool, last in pools.items() if last.done()]:
+            try:
+                pools[pool] = pool.submit(perform, task)
+                return pools[pool]
+            except BrokenExecutor:
+                del pools[pool]
+        pool = loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),))
+        with _interrupts_ignored():
+            pools[pool] = pool.submit(perform, task)
+        return pools[pool]
 
     try:
         yield submit, jobs
-    except BaseException:
-        for pool in pools:
-            pool.shutdown(kill_workers=True)
-        raise
+    finally:
+        for pool, last in pools.items():
+            pool.shutdown(kill_workers=not last.done())
 
 
-def _ignore_interrupts() -> None:
+@contextlib.contextmanager
+def _interrupts_ignored() -> Iterator[None]:
+    """A process started meanwhile inherits this, and so prints no traceback for a Ctrl-C during its imports."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) is None:
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+
+
+def _serve(parent: int) -> None:
+    """A worker leaves Ctrl-C to its parent, and ends by itself if that is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # Under loky's start method the locks that Pyomo makes have names, and are reported as leaked after a kill.
+    multiprocessing.set_start_method(None, force=True)
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def _perform_on_cluster(task: Task, expected: str) -> Row:
+    """Pyomo and Ipopt are not thread-safe, so the threads of a worker take turns."""
+    if installation() != expected:
+        return {"error": "the Dask worker has another version of fairocp or of its libraries; install the same on each"}
+    with _ONE_AT_A_TIME:
+        return perform(task)
 
 
 @contextlib.contextmanager
@@ -65,12 +119,24 @@ def _cluster(address: str) -> Iterator[tuple[Submit, int]]:
     except ImportError:
         raise InputError("a scheduler needs Dask: pip install 'fairocp[dask]'") from None
     try:
-        client = Client(address, timeout=10, set_as_default=False)
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach the Dask scheduler {address}: {error}") from None
     with client:
         threads = client.nthreads().values()
-        if any(count > 1 for count in threads):
-            raise InputError("Pyomo and Ipopt are not thread-safe: start each Dask worker with --nthreads 1")
+        if not threads:
+            warnings.warn("the Dask scheduler has no workers yet; waiting for them", FairocpWarning, stacklevel=2)
+        elif max(threads) > 1:
+            message = "a Dask worker does one run at a time; to use every core, give it --nworkers N --nthreads 1"
+            warnings.warn(message, FairocpWarning, stacklevel=2)
         executor = client.get_executor(pure=False)
-        yield (lambda task: executor.submit(perform, task)), max(4 * len(threads), 256)
+
+        def submit(task: Task) -> "Future[Row]":
+            try:
+                return executor.submit(_perform_on_cluster, task, installation())
+            except Exception as error:
+                refused: Future[Row] = Future()
+                refused.set_exception(error)
+                return refused
+
+        yield submit, max(4 * sum(threads), 256)
