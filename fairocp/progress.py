@@ -1,27 +1,63 @@
-"""Progress bars on standard error."""
+"""Progress on standard error: a bar on a terminal, and a plain line now and then in a log."""
 
 import contextlib
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
 
 Advance = Callable[[], None]
 
+_FIRST_LINE, _LONGEST_PAUSE = 10.0, 300.0
+"""In seconds. The pause between plain lines doubles from the one to the other."""
+
 
 @contextlib.contextmanager
 def progress_bar(description: str, total: int | None, shown: bool | None) -> Iterator[Advance]:
-    """Yields the function that counts one unit done. With `shown` None, only a terminal gets a bar."""
-    if not (sys.stderr.isatty() if shown is None else shown):
+    """Yields the function that counts one unit done. With `shown` None, only a terminal sees anything."""
+    terminal = sys.stderr is not None and sys.stderr.isatty()
+    if not (terminal if shown is None else shown):
         yield lambda: None
         return
     from rich import progress
     from rich.console import Console
 
+    console = Console(stderr=True)
+    if not (console.is_jupyter or (terminal and console.is_interactive)):
+        with _plain_lines(description, total) as advance:
+            yield advance
+        return
     columns = (
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
         progress.TimeElapsedColumn(),
     )
-    with progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+    with progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(description, total=total)
         yield lambda: bar.advance(task)
+
+
+@contextlib.contextmanager
+def _plain_lines(description: str, total: int | None) -> Iterator[Advance]:
+    """A thread writes them, so that they go on through a single long unit of work."""
+    done, began, ended, stream = 0, time.monotonic(), threading.Event(), sys.stderr
+
+    def advance() -> None:
+        nonlocal done
+        done += 1
+
+    def report() -> None:
+        pause = _FIRST_LINE
+        while not ended.wait(pause):
+            count = f"{done:,}" if total is None else f"{done:,} of {total:,}"
+            print(f"{description}: {count} after {time.monotonic() - began:.0f} s", file=stream, flush=True)
+            pause = min(2 * pause, _LONGEST_PAUSE)
+
+    thread = threading.Thread(target=report, daemon=True)
+    thread.start()
+    try:
+        yield advance
+    finally:
+        ended.set()
+        thread.join()

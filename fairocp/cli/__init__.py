@@ -5,12 +5,35 @@ import sys
 import warnings
 from typing import Any
 
-from fairocp.cli.commands import app
 from fairocp.errors import FairocpError, FairocpWarning, NoSolutionError
+
+_INTERRUPTED = 130
 
 
 def _say(kind: str, message: object) -> None:
     print(f"{kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+
+
+def _dispatch() -> int:
+    from fairocp.cli.commands import app
+
+    try:
+        return app(None if sys.argv[1:] else ["--help"], prog_name="fairocp", standalone_mode=False) or 0
+    except FairocpError as error:
+        _say("error", error)
+        return 1 if isinstance(error, NoSolutionError) else 2
+    except MemoryError:
+        _say("error", "out of memory; shorten the horizon or lengthen control.decision_window")
+        return 1
+    except Exception as error:
+        # Click's classes live in one package or another, by the version of Typer.
+        if isinstance(error.__cause__, KeyboardInterrupt):
+            return _INTERRUPTED
+        if not hasattr(error, "format_message"):
+            raise
+        command = getattr(getattr(error, "ctx", None), "command_path", "fairocp")
+        _say("error", f"{error.format_message()} (see {command} --help)")
+        return 2
 
 
 def main() -> None:
@@ -29,10 +52,9 @@ def main() -> None:
         warnings.simplefilter("always", FairocpWarning)
         warnings.showwarning = show
         try:
-            app(prog_name="fairocp")
-        except FairocpError as error:
-            _say("error", error)
-            sys.exit(1 if isinstance(error, NoSolutionError) else 2)
-        except MemoryError:
-            _say("error", "out of memory; shorten the horizon or lengthen control.decision_window")
-            sys.exit(1)
+            status = _dispatch()
+        except KeyboardInterrupt:
+            status = _INTERRUPTED
+    if status == _INTERRUPTED:
+        print("Interrupted.", file=sys.stderr)
+    sys.exit(status)

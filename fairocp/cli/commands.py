@@ -1,6 +1,7 @@
 """The commands. Each reads its options, calls the Python API and prints."""
 
 import sys
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -16,7 +17,12 @@ if TYPE_CHECKING:
     from fairocp.results.comparison import Comparison
     from fairocp.scenario.schema import Scenario
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 
 
 def _version(wanted: bool) -> None:
@@ -89,7 +95,7 @@ def compare(
     time_limit: TimeLimit = None,
     plot_format: Formats = "png",
 ) -> None:
-    """Run several policies on the same arrivals, against the offline benchmark."""
+    """Run several policies on the same arrivals."""
     from fairocp.results.comparison import check_comparison_folder
 
     names, formats = by_name(POLICIES if policies is None else policies), options.formats(plot_format)
@@ -136,6 +142,9 @@ def sweep(
         formats=options.formats(plot_format),
         **options.solving(solver, solver_options),
     )
+    if warned := [cell for cell in result.table["warnings"] if cell]:
+        message = f"{len(warned):,} of {len(result.table):,} runs have warnings, which sweep.csv lists"
+        warnings.warn(message, fairocp.FairocpWarning, stacklevel=1)
     counts = f"{len(result.table):,} runs, {result.reused:,} of them kept from before."
     show(text.sweep_rows(result.table, result.keys), len(result.keys) + 1, [counts])
     _wrote(folder / "report.html")
@@ -153,7 +162,7 @@ def init(preset: Annotated[str, Argument(help="light, heavy, dynamic or three-cl
 
 @app.command()
 def solvers() -> None:
-    """Try a tiny solve on each solver route, and say how to get the others."""
+    """Say which solver routes work, and how to get the others."""
     from fairocp.backends.probe import probe
 
     for found in probe():

@@ -60,7 +60,8 @@ def formats(text: str) -> list[str]:
 
 
 def solving(solver: str, file: Path | None) -> dict[str, Any]:
-    return {"solver": solver, "solver_options": None if file is None else read_options(file)}
+    """The keywords that `run`, `compare` and `sweep` share."""
+    return {"solver": solver, "solver_options": None if file is None else read_options(file), "progress": True}
 
 
 def folder(out: Path | None, name: str, suffix: str = "") -> Path:

@@ -17,16 +17,16 @@ _MEANINGS = {
     "demand": 'K: a rate, [time, rate] points, or { column = "NAME" } from [data]',
 }
 _AFTER = {
-    "window": '# measure = "aggregate"     # or "worst_class"',
+    "window": '# measure = "aggregate"  # or "worst_class"',
     "price_max": """\
 # price_min = 0.0
 # admission_max = 1.0
-# price_rate_limit = 1.0      # per unit of time; no limit unless given
+# price_rate_limit = 1.0  # per unit of time; no limit unless given
 # admission_rate_limit = 0.5  # likewise""",
 }
 _OPTIONAL = """
 # [barrier]
-# guard = true                # false gives the paper's controller, which can overshoot
+# guard = true  # false gives the paper's controller, which can overshoot
 # lambda1 = 1.0
 # lambda2 = 1.0
 
@@ -35,10 +35,19 @@ _OPTIONAL = """
 # unfairness = 0.0
 
 # [data]
-# file = "demand.csv"         # relative to this file
-# time = "time"               # the column of time stamps
-# time_unit = "1h"            # one unit of model time
+# file = "demand.csv"  # relative to this file
+# time = "time"  # the column of time stamps
+# time_unit = "1h"  # one unit of model time
 """
+_COLUMN = 28
+
+
+def _aligned(line: str) -> str:
+    """A comment that cannot stand in the column goes above its line."""
+    setting, _, comment = line.partition("  # ")
+    if not comment:
+        return line
+    return f"{setting:{_COLUMN}}  # {comment}" if len(setting) <= _COLUMN else f"# {comment}\n{setting}"
 
 
 def commented(preset: str) -> str:
@@ -46,7 +55,7 @@ def commented(preset: str) -> str:
     lines, meanings = [], dict(_MEANINGS)
     for line in preset_text(preset).splitlines():
         key = line.partition(" = ")[0]
-        lines.append(f"{line:28}  # {meanings.pop(key)}" if key in meanings else line)
+        lines.append(f"{line}  # {meanings.pop(key)}" if key in meanings else line)
         if key in _AFTER:
             lines.append(_AFTER[key])
-    return "\n".join([*lines, _OPTIONAL])
+    return "\n".join(map(_aligned, "\n".join([*lines, _OPTIONAL]).split("\n")))
