@@ -14,6 +14,7 @@ import numpy as np
 from fairocp.arrays import Array
 from fairocp.backends.names import Options
 from fairocp.backends.solver import Inputs, Monitor, OptionRefused, Outcome, Solver
+from fairocp.backends.threads import one_blas_thread
 from fairocp.errors import InputError
 
 QUIET: Options = {"print_level": 0, "sb": "yes"}
@@ -35,7 +36,7 @@ class _InProcess(Solver):
         status, message, x, multipliers = self._optimise(inputs, stop)
         outcome = Outcome(status if np.isfinite(x).all() else "failed", message, max(count, 0))
         if outcome.has_point:
-            self.program.write(x, multipliers if outcome.converged else None)
+            self.program.write(x, inputs["p"], multipliers if outcome.converged else None)
         return outcome
 
 
@@ -82,7 +83,8 @@ class Casadi(_InProcess):
 
     def _optimise(self, inputs: Inputs, stop: Monitor) -> tuple[str, str, Array, Array]:
         self._callback.stop, self._callback.raised = stop, None
-        answer = self._solver(**inputs)
+        with one_blas_thread():
+            answer = self._solver(**inputs)
         if self._callback.raised:
             raise self._callback.raised
         message = self._solver.stats()["return_status"]

@@ -9,6 +9,7 @@ import numpy as np
 import pyomo.core as pyo
 
 from fairocp.arrays import Array
+from fairocp.backends import derivatives
 from fairocp.backends.expressions import Leaves, Rows
 from fairocp.errors import InputError
 
@@ -52,41 +53,68 @@ class Program:
         if len(objectives) != 1:
             raise InputError(f"the model needs one active objective, and has {len(objectives)}")
         self.model, self.objective = model, objectives[0]
-        self.constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+        constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+        self._defined = [] if scalar else derivatives.definitions(constraints)
+        substituted = {id(definition.constraint) for definition in self._defined}
+        self.constraints = [constraint for constraint in constraints if id(constraint) not in substituted]
         leaves = Leaves()
-        goal, body, lower, upper, named = (Rows(leaves) for _ in range(5))
+        for definition in self._defined:
+            leaves.number("variable", definition.derivative)
+        self._rows = goal, body, lower, upper, named, formulas = tuple(Rows(leaves) for _ in range(6))
         goal.add(self.objective.expr, self.objective)
         for constraint in self.constraints:
             low, middle, high = constraint.to_bounded_expression()
             body.add(middle, constraint)
             lower.add(-np.inf if low is None else low, constraint)
             upper.add(np.inf if high is None else high, constraint)
-        uses = {at: named.add(item.expr, item) for at, item in enumerate(leaves.found["named"])}
-        self.variables, self.parameters = leaves.found["variable"], leaves.found["parameter"]
+        for definition in self._defined:
+            formulas.add(definition.formula, definition.constraint)
+        self._uses = {at: named.add(item.expr, item) for at, item in enumerate(leaves.found["named"])}
+        self.variables, self.parameters = leaves.found["variable"][len(self._defined) :], leaves.found["parameter"]
         for variable in self.variables:
             if not variable.is_continuous():
                 raise InputError(f"{variable.name} is not a continuous variable, so Ipopt cannot take it")
 
         # Vector graphs are far quicker to build and differentiate, where a few shapes repeat many times.
-        vector = not (scalar or uses) and len(self.constraints) > max(500, goal.size + body.size)
-        symbol = (ca.MX if vector else ca.SX).sym
-        self.x, self.p = symbol("x", len(self.variables)), symbol("p", len(self.parameters))
+        vector = not (scalar or self._uses) and len(constraints) > max(500, goal.size + body.size)
+        self._matrix = ca.MX if vector else ca.SX
+        self.x, self.p = self._matrix.sym("x", len(self.variables)), self._matrix.sym("p", len(self.parameters))
         self.x_scale, self.g_scale = _scales(model, self.variables), _scales(model, self.constraints)
         self.f_scale = float(_scales(model, objectives)[0]) * int(self.objective.sense)
-        symbols = {"variable": self.x / self.x_scale, "parameter": self.p, "named": symbol("e", len(uses))}
-        outputs = [rows.build(symbols) for rows in (goal, body, lower, upper)]
-        if uses:
-            order = list(graphlib.TopologicalSorter(uses).static_order())
-            definitions = named.build(symbols)[order, 0]
-            _, outputs = ca.substitute_inplace([symbols["named"][order, 0]], [definitions], outputs, False)
-        self.f = outputs[0] * self.f_scale
-        self.g, self.lower, self.upper = (output * ca.DM(self.g_scale) for output in outputs[1:])
+        _, self.f, self.g, self.lower, self.upper = self._assemble(0)
         self._limits = ca.Function("limits", [self.p], [self.lower, self.upper])
         self._fixed = [parameter for parameter in self.parameters if parameter.is_potentially_variable()]
 
+    def _assemble(self, shift: Any) -> list[Any]:
+        """The substituted derivatives, moved by `shift`, and then f, g and the two bounds on g."""
+        *outer, named, formulas = self._rows
+        free, placeholders = self.x / self.x_scale, self._matrix.sym("e", len(self._uses))
+        symbols = {"variable": free, "parameter": self.p, "named": placeholders}
+        values = self._matrix(0, 1)
+        if self._defined:
+            values = formulas.build({**symbols, "variable": ca.vertcat(ca.DM.zeros(len(self._defined)), free)}) + shift
+            symbols["variable"] = ca.vertcat(values, free)
+        outputs = [rows.build(symbols) for rows in outer]
+        if self._uses:
+            order = list(graphlib.TopologicalSorter(self._uses).static_order())
+            _, outputs = ca.substitute_inplace([placeholders[order, 0]], [named.build(symbols)[order, 0]], outputs, False)
+        return [values, outputs[0] * self.f_scale, *(output * ca.DM(self.g_scale) for output in outputs[1:])]
+
+    @cached_property
+    def _recover(self) -> Any:
+        """The substituted derivatives, and the duals of the equations that define them."""
+        shift, multipliers = self._matrix.sym("s", len(self._defined)), self._matrix.sym("y", len(self.constraints))
+        values, f, g, *_ = self._assemble(shift)
+        duals = ca.gradient(f + ca.dot(multipliers, g), shift) / self.f_scale
+        return ca.Function("recover", [self.x, self.p, multipliers, shift], [values, ca.densify(duals)])
+
     def stale(self) -> bool:
-        """Whether a variable has been fixed or freed since the model was compiled."""
-        return any(variable.fixed for variable in self.variables) or not all(item.is_fixed() for item in self._fixed)
+        """Whether a variable has been fixed or freed, or a substituted one bounded, since the model was compiled."""
+        return (
+            any(variable.fixed for variable in self.variables)
+            or not all(item.is_fixed() for item in self._fixed)
+            or not all(derivatives.is_free(definition.derivative) for definition in self._defined)
+        )
 
     def read(self) -> dict[str, Array]:
         """The model's present numbers, under the names that CasADi's solvers give them."""
@@ -128,13 +156,17 @@ class Program:
             inputs["lbg"][rows], inputs["ubg"][rows] = -np.inf, np.inf
         return None
 
-    def write(self, x: Array, multipliers: Array | None) -> None:
+    def write(self, x: Array, parameters: Array, multipliers: Array | None) -> None:
         """Load a point into the model, and d objective / d right-hand side into its `dual` suffix, if any."""
-        for variable, number in zip(self.variables, (x / self.x_scale).tolist(), strict=True):
+        numbers = (x / self.x_scale).tolist()
+        duals = [] if multipliers is None else (-multipliers * self.g_scale / self.f_scale).tolist()
+        if self._defined:
+            more = self._recover(x, parameters, 0 if multipliers is None else multipliers, 0)
+            numbers, duals = numbers + more[0].nonzeros(), duals + more[1].nonzeros()
+        for variable, number in zip([*self.variables, *(one.derivative for one in self._defined)], numbers, strict=True):
             variable.set_value(number, skip_validation=True)
         suffix = self.model.component("dual")
         if isinstance(suffix, pyo.Suffix) and suffix.import_enabled():
             suffix.clear()
             if multipliers is not None:
-                duals = -multipliers * self.g_scale / self.f_scale
-                suffix.update(zip(self.constraints, duals.tolist(), strict=True))
+                suffix.update(zip([*self.constraints, *(one.constraint for one in self._defined)], duals, strict=True))

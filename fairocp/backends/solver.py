@@ -62,7 +62,7 @@ class Solver:
         if reason := self.program.presolve(inputs):
             outcome = Outcome("infeasible", reason, 0)
         elif not self.program.variables:
-            self.program.write(inputs["x0"], self.program.g_scale * 0.0)
+            self.program.write(inputs["x0"], inputs["p"], self.program.g_scale * 0.0)
             outcome = Outcome("converged", "Every variable is fixed", 0)
         else:
             outcome = self._run(inputs, iterations, monitor)

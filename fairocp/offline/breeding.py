@@ -42,7 +42,7 @@ def breed(
     """A rule's score is its revenue, fined for any breach. The same input always gives the same output."""
     random = np.random.default_rng(0)
     ledger = ledger or Ledger(case.system, len(case.system.support))
-    parents = family.SEEDS if parents is None else parents
+    parents = family.SEEDS if parents is None else np.vstack([parents, family.SEEDS])
     schedules = np.zeros((case.windows, 2, POPULATION))
     for generation in range(generations):
         children = parents[random.integers(len(parents), size=POPULATION - len(parents))]

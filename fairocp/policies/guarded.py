@@ -34,6 +34,8 @@ class Guarded:
         self._ledger = Ledger(self._system, self._indices)
         self._price, self._admission = self._system.initial.price, self._system.initial.admission
         self._time: float | None = None
+        self._vouched = False
+        """Whether the last window was held as decided, and is known to have kept I within θ."""
         self._warned: set[str] = set()
         self._problem.condensed.point[:] = 0.0
 
@@ -58,6 +60,7 @@ class Guarded:
             raise InputError(f"admission {admission:g} is above control.admission_max")
         if observation.service_rate is None and system.service_varies:
             raise InputError("service.max_rate varies in time, so each observation needs its service_rate")
+        self._vouched = self._vouched and (price, admission) == (self._price, self._admission)
         self._time, self._price, self._admission = observation.time, price, admission
         self._queue = observation.queue
         self._service_rate = system.peak_service if observation.service_rate is None else observation.service_rate
@@ -100,7 +103,8 @@ class Guarded:
         low, high = first_move(system, self._price, self._admission)
         over_capacity = self._guard and self._queue > system.capacity * (1 + TOLERANCE)
         found = None
-        if not over_capacity and excess <= TOLERANCE / 2:
+        # The ledger's bound on I can be looser than the last window's own. Spending nothing then holds the limit.
+        if not over_capacity and (self._vouched or excess <= TOLERANCE / 2):
             found = self._best(allowance, cap, low, high, plan)
         if found is None:
             found = self._safest(over_capacity), "fallback"
@@ -110,7 +114,7 @@ class Guarded:
         if status != "fallback" and not (within and low[1] - tolerance[1] <= admission <= high[1] + tolerance[1]):
             status = "rate_limit"
             self._warn("rate", "a rate limit gives way to capacity or fairness; such steps are marked rate_limit")
-        self._price, self._admission = price, admission
+        self._price, self._admission, self._vouched = price, admission, status != "fallback"
         return price, admission, status
 
     def _ranges(self, low: Pair, high: Pair, plan: Pair | None) -> Iterator[tuple[Pair, Pair]]:

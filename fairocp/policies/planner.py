@@ -89,13 +89,14 @@ class Planner:
         if not self._solver.solve(iterations=ITERATIONS).has_point:
             return None
         # An iterate at the end of the budget is judged as any guess is: by running it.
-        return max(Plant.replay(case, *problem.controls()), guess, key=lambda plant: _score(plant, ledger))
+        return max(guess, Plant.replay(case, *problem.controls()), key=lambda plant: _score(plant, ledger))
 
 
 def _score(plant: Plant, ledger: Ledger) -> float:
     """Revenue, fined for the worst breach of a limit at the decision times."""
-    system, back = plant.system, math.ceil(plant.system.lag)
-    times, past = np.arange(plant.window + 1), ledger.remaining()[0]
-    unfairness = plant.spent[:, 0] - plant.spent[(times - back).clip(0), 0] + past[times.clip(max=back)]
+    system, past = plant.system, ledger.remaining()[0]
+    spent = np.concatenate([-past[:-1], plant.spent[:, 0]])
+    times = np.arange(len(spent))
+    unfairness = (spent - np.interp(times - system.lag, times, spent))[len(past) - 1 :]
     breach = max(plant.queue[1:].max() / system.capacity, unfairness[1:].max() / (system.threshold or 1e-9), 1.0) - 1
     return float(plant.revenue[-1] / (1 + (10 if system.rate_limited else 1) * breach))

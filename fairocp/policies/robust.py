@@ -57,6 +57,7 @@ class Robust(Guarded):
             mixes = consistent_mixes(rates, waiting, observation.dropout_rate, system.robust.dropout_error)
         explained = explained and mixes.explained
         if not explained:
+            self._vouched = False
             self._warn(
                 "unexplained",
                 "the measurements do not fit the classes or the error bounds in [robust], so the guarantee does "

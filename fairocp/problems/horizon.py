@@ -25,6 +25,7 @@ IPOPT_OPTIONS: Options = {
     "bound_push": 1e-3,
     "bound_frac": 1e-3,
     "max_iter": 3000,
+    "mumps_mem_percent": 100,
 }
 
 
@@ -39,8 +40,7 @@ def check_size(case: Case) -> None:
 
 def elements_for(system: System) -> int:
     """Finite elements a window, so that no demand queue turns over more than once within one."""
-    drain = system.control.admission_max + system.dropout_rates(system.control.price_max).max()
-    return math.ceil(drain * system.step)
+    return math.ceil(system.fastest_drain * system.step)
 
 
 class HorizonProblem:

@@ -76,7 +76,12 @@ class Ledger:
         ahead = np.arange(1, self._depth + 1) * system.step
         ratios = np.minimum(swing * (ratio[:, None] + swing * growth[:, None] * ahead), ratio_ceiling(system))
         reserve = ratios.cumsum(1) / system.lag
-        return system.threshold - (self._since[:, 1:] + reserve).max(1)
+        cap = system.threshold - (self._since[:, 1:] + reserve).max(1)
+        if (lag := system.lag) < 1:
+            # The cap then binds the window's last T_I alone, for which `record` may book up to G lag (2 − lag).
+            turnover = system.fastest_drain * system.step
+            cap *= math.expm1(turnover * lag) / math.expm1(turnover) / (lag * (2 - lag))
+        return cap
 
 
 def ratio_ceiling(system: System) -> float:

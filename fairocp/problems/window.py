@@ -48,10 +48,9 @@ class WindowProblem:
     ) -> None:
         self.system, self.route = system, route
         control, step = system.control, system.step
-        drain = control.admission_max + system.dropout_rates(control.price_max).max()
         fade = min(system.peak_service / system.critical_queue, 16 * STIFFNESS / step)
         self.model = model = pyo.ConcreteModel("one window")
-        self.mesh = mesh = Mesh(model, 1, step, POINTS, math.ceil(max(drain, fade) * step / STIFFNESS))
+        self.mesh = mesh = Mesh(model, 1, step, POINTS, math.ceil(max(system.fastest_drain, fade) * step / STIFFNESS))
         controls.define_controls(model, system)
         demand = Demand(mesh, dropouts(model), admitted)
         service.define_service_queue(mesh, demand)

@@ -134,6 +134,11 @@ class System:
     def rate_limited(self) -> bool:
         return min(self.largest_moves) < math.inf
 
+    @cached_property
+    def fastest_drain(self) -> float:
+        """The most that any f_i(p) + α can be."""
+        return self.control.admission_max + float(self.dropout_rates(self.control.price_max).max())
+
     def dropout_rates(self, price: float) -> Array:
         """f_i(p) of every class."""
         if self.linear:
