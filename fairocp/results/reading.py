@@ -3,6 +3,7 @@
 import io
 import json
 import math
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,9 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from fairocp.errors import InputError
 from fairocp.results.figures import FORMAT_VERSION
 from fairocp.scenario.schema import Scenario
+
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT = {} if _PANDAS >= (3, 1) else {"float_precision": "round_trip"}
 
 
 class _Strict(BaseModel):
@@ -80,14 +84,24 @@ def parse_summary(text: str, path: Path) -> dict[str, Any]:
 
 
 def _parse_csv(text: str, path: Path) -> pd.DataFrame:
-    options = {"float_precision": "round_trip", "keep_default_na": False, "na_values": [""], "index_col": False}
+    """Whatever separator, padding and empty rows or columns a spreadsheet has saved it with."""
+    separator = found[1] if (found := re.match(r'[\s"]*\w+[ "]*([,;\t])', text)) else ","
+    options = {
+        "sep": separator,
+        "skipinitialspace": True,
+        "keep_default_na": False,
+        "na_values": [""],
+        "index_col": False,
+    }
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)
-            return pd.read_csv(io.StringIO(text), dtype={"status": str}, low_memory=False, **options)
+            table = pd.read_csv(io.StringIO(text), dtype={"status": str}, low_memory=False, **options, **_EXACT)
     except (ValueError, pd.errors.ParserWarning) as error:
         reason = "its rows are longer than its header" if isinstance(error, Warning) else " ".join(str(error).split())
         raise InputError(f"{path} is not the CSV that fairocp wrote: {reason}") from None
+    empty = [name for name in table if name.startswith("Unnamed: ") and table[name].isna().all()]
+    return table.drop(columns=empty).dropna(how="all").reset_index(drop=True).rename(columns=str.strip)
 
 
 def parse_trajectory(text: str, path: Path, scenario: Scenario) -> pd.DataFrame:
@@ -106,8 +120,8 @@ def parse_trajectory(text: str, path: Path, scenario: Scenario) -> pd.DataFrame:
     numeric = ["t", *held, *by_class("waiting"), "queue", "unfairness", "revenue"]
     for name in (names := [*numeric, "status"]):
         if name not in table:
-            raise InputError(f"{path} has no column {name!r}; its first line must name them, with commas between")
-        if f"{name}.1" in table and f"{name}.1" not in names:
+            raise InputError(f"{path} has no column {name!r} in its first line")
+        if list(table).count(name) > 1 or (f"{name}.1" in table and f"{name}.1" not in names):
             raise InputError(f"{path} has two columns named {name!r}")
     if len(table) != scenario.windows + 1:
         raise InputError(f"{path} has {len(table):,} rows, but its scenario needs {scenario.windows + 1:,}")
@@ -120,7 +134,7 @@ def parse_trajectory(text: str, path: Path, scenario: Scenario) -> pd.DataFrame:
         table[name] = numbers.astype(float)
     step = scenario.control.decision_window
     refuse(abs(table["t"] / step - table.index) > 1e-6, f"t does not rise from 0 in steps of {step:g}")
-    table["status"] = table["status"].fillna("")
+    table["status"] = table["status"].fillna("").astype(str).str.strip()
     refuse((table["status"] == "") & ~last, "status is empty")
     return table
 
