@@ -1,5 +1,7 @@
 """The `fairocp` command. Nothing heavy is imported until a command needs it."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -41,6 +43,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    atexit.register(gc.freeze)  # A last collection would only delay the exit.
     shown: set[str] = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:

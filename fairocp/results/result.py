@@ -57,11 +57,13 @@ class Result:
 
     def save(self, directory: PathLike, formats: Sequence[str] = ("png",)) -> Path:
         """Write the trajectory, the summary, the resolved scenario, and the plot in each of `formats`."""
-        from fairocp.report.style import render
-
         Folder(directory).check(result_files(formats))
-        names = plot_files("plot", formats)
-        write_result(self, directory, render(draw(self, shown=False), names) if names else {})
+        plots = {}
+        if names := plot_files("plot", formats):
+            from fairocp.report.style import render
+
+            plots = render(draw(self, shown=False), names)
+        write_result(self, directory, plots)
         return Path(directory)
 
 

@@ -1,6 +1,8 @@
 """Where the runs are done: in this process, in worker processes, or on a Dask cluster."""
 
+import atexit
 import contextlib
+import gc
 import itertools
 import multiprocessing
 import os
@@ -100,6 +102,7 @@ def _serve(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     # Under loky's start method the locks that Pyomo makes have names, and are reported as leaked after a kill.
     multiprocessing.set_start_method(None, force=True)
+    atexit.register(gc.freeze)  # Collecting the garbage of Pyomo and pandas is most of the time that it takes to exit.
     if os.name == "posix":
         threading.Thread(target=watch, daemon=True).start()
 
