@@ -22,6 +22,7 @@ class Study:
     quick: bool
     jobs: int | None
     out: Path
+    options: argparse.Namespace
 
     def sweep(self, name: str, scenario: Any, vary: dict[str, Any], policies: Any, **options: Any) -> pd.DataFrame:
         """A sweep that resumes from its own folder. A study never goes on without one of its runs."""
@@ -41,18 +42,20 @@ class Study:
         print(f"\n{table.to_string(index=False, float_format=lambda number: f'{number:,.6g}', na_rep='-')}\n")
 
 
-def start(script: str, description: str | None) -> Study:
+def start(script: str, description: str | None, more: dict[str, dict[str, Any]] | None = None) -> Study:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a tiny version, which shows only that the study runs")
     parser.add_argument("--jobs", type=int, help="processes; by default one for each core")
     parser.add_argument("--out", type=Path, default=Path("results", Path(script).stem), help="where to write")
+    for name, settings in (more or {}).items():
+        parser.add_argument(name, **settings)
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     plt.switch_backend("Agg")
     plt.rcParams.update({"font.size": 9, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False})
     # Marked steps are counted in the tables instead.
     warnings.simplefilter("ignore", fairocp.FairocpWarning)
-    return Study(options.quick, options.jobs or (1 if options.quick else None), options.out)
+    return Study(options.quick, options.jobs or (1 if options.quick else None), options.out, options)
 
 
 def panels(rows: int, columns: int) -> tuple[Figure, Any]:

@@ -47,7 +47,9 @@ def shape(prices: pd.Series) -> str:
     """How a curve behaves on either side of its highest point."""
     values = prices.dropna().to_numpy()
     rises, falls = values.max() - values[0] > NOTICEABLE, values.max() - values[-1] > NOTICEABLE
-    return {(True, True): "rises, then falls", (True, False): "rises", (False, True): "falls"}.get((rises, falls), "flat")
+    return {(True, True): "rises, then falls", (True, False): "rises", (False, True): "falls"}.get(
+        (rises, falls), "flat"
+    )
 
 
 def main() -> None:
@@ -76,7 +78,9 @@ def main() -> None:
     ).reset_index()
     study.report(verdicts, "shapes")
     for price in ("posted", "paid"):
-        caused = verdicts[(verdicts[price] == "rises, then falls") & ~verdicts[f"{price}, no limit"].str.contains("falls")]
+        caused = verdicts[
+            (verdicts[price] == "rises, then falls") & ~verdicts[f"{price}, no limit"].str.contains("falls")
+        ]
         found = [f"{row.policy} over {row.sweep}" for row in caused.itertuples()]
         print(f"The {price} price rises and then falls because of fairness for: {'; '.join(found) or 'no policy'}.")
     vanishes = not verdicts.filter(like="no limit").stack().str.contains("falls").any()

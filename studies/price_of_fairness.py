@@ -29,7 +29,9 @@ def main() -> None:
     study.save(figure, "price_of_fairness")
 
     revenues = table.pivot(index=KEY, columns="policy", values="revenue")[POLICIES[1:]]
-    study.report(revenues.join(bound.set_index(KEY)[["upper_bound", "gap", *shares]]).reset_index(), "price_of_fairness")
+    study.report(
+        revenues.join(bound.set_index(KEY)[["upper_bound", "gap", *shares]]).reset_index(), "price_of_fairness"
+    )
 
 
 if __name__ == "__main__":

@@ -50,6 +50,18 @@ def _kind(node: Any) -> str:
     return next((kind for base, kind in _NODES if isinstance(node, base)), "other")
 
 
+def terms(expression: Any) -> list[Any]:
+    """The terms of a sum, through any sums within it. A long objective repeats a few shapes, as constraints do."""
+    found, stack = [], [expression]
+    while stack:
+        node = stack.pop()
+        if isinstance(node, pyomo_expr.SumExpression) and node.args:
+            stack.extend(node.args[::-1])
+        else:
+            found.append(node)
+    return found
+
+
 class Leaves:
     """The variables, parameters and named expressions met so far, numbered in that order.
 
@@ -74,6 +86,8 @@ class Leaves:
 
     def flatten(self, expression: Any, owner: Any) -> tuple[Shape, list[float]]:
         """The tree in prefix order, and the value or number of each leaf."""
+        if expression.__class__ is float or expression.__class__ is int:
+            return ("constant",), [float(expression)]
         shape: list[str | tuple[str, int]] = []
         leaves: list[float] = []
         stack, kinds = [expression], self._kinds

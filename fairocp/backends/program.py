@@ -10,7 +10,8 @@ import pyomo.core as pyo
 
 from fairocp.arrays import Array
 from fairocp.backends import derivatives
-from fairocp.backends.expressions import Leaves, Rows
+from fairocp.backends.expressions import Leaves, Rows, terms
+from fairocp.backends.garbage import without_gc
 from fairocp.errors import InputError
 
 _HARMLESS = {"Block", "Constraint", "Objective", "Var", "Param", "Expression", "Suffix", "BuildAction"}
@@ -47,6 +48,7 @@ class Program:
     The structure is fixed here. Values of Params and fixed Vars, bounds and the start are read at each solve.
     """
 
+    @without_gc
     def __init__(self, model: Any, *, scalar: bool = False) -> None:
         _refuse_other_components(model)
         objectives = list(model.component_data_objects(pyo.Objective, active=True))
@@ -61,7 +63,8 @@ class Program:
         for definition in self._defined:
             leaves.number("variable", definition.derivative)
         self._rows = goal, body, lower, upper, named, formulas = tuple(Rows(leaves) for _ in range(6))
-        goal.add(self.objective.expr, self.objective)
+        for term in terms(self.objective.expr):
+            goal.add(term, self.objective)
         for constraint in self.constraints:
             low, middle, high = constraint.to_bounded_expression()
             body.add(middle, constraint)
@@ -98,7 +101,7 @@ class Program:
         if self._uses:
             order = list(graphlib.TopologicalSorter(self._uses).static_order())
             _, outputs = ca.substitute_inplace([placeholders[order, 0]], [named.build(symbols)[order, 0]], outputs, False)
-        return [values, outputs[0] * self.f_scale, *(output * ca.DM(self.g_scale) for output in outputs[1:])]
+        return [values, ca.sum1(outputs[0]) * self.f_scale, *(output * ca.DM(self.g_scale) for output in outputs[1:])]
 
     @cached_property
     def _recover(self) -> Any:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.expr import LinearExpression
 from pyomo.dae import ContinuousSet
 from pyomo.dae.plugins.colloc import Collocation_Discretization_Transformation
 from scipy.special import comb, roots_jacobi
@@ -27,6 +28,12 @@ def radau_nodes(points: int) -> Array:
     """0, then the Radau points of the unit interval."""
     inner = (roots_jacobi(points - 1, 1, 0)[0] + 1) / 2 if points > 1 else []
     return np.array([0.0, *inner, 1.0])
+
+
+@cache
+def radau_weights(points: int) -> Array:
+    powers = np.arange(points)
+    return np.linalg.solve(radau_nodes(points)[1:] ** powers[:, None], 1 / (powers + 1))
 
 
 @cache
@@ -73,9 +80,15 @@ class Mesh:
 
     def discretise(self) -> None:
         transformation = Collocation_Discretization_Transformation()
-        transformation.all_schemes["LAGRANGE-RADAU"] = (_radau_derivative, None)
+        transformation.all_schemes["LAGRANGE-RADAU"] = (_RadauScheme(), None)
         transformation.apply_to(self.model, nfe=self.windows * self.elements, ncp=self.points, scheme="LAGRANGE-RADAU")
         self.times = list(self.model.time)
+
+    def quadrature(self, window: int) -> list[tuple[float, float]]:
+        """A window's collocation times, each with its weight in an integral over the window."""
+        count, weights = self.points * self.elements, radau_weights(self.points) * (self.step / self.elements)
+        times = self.times[window * count + 1 : (window + 1) * count + 1]
+        return list(zip(times, weights.tolist() * self.elements, strict=True))
 
     def pieces(self, lag: float = 0.0) -> list[Piece]:
         """The elements, cut so that each piece also lies within one element when moved `lag` windows back."""
@@ -91,17 +104,24 @@ class Mesh:
         return [sum(w * v for w, v in zip(row, values, strict=True) if w) for row in matrix[1:].tolist()]
 
 
-def _radau_derivative(state: Callable[[float], Any], time: Any) -> Callable[[float], Any]:
+class _RadauScheme:
     """pyomo.dae's Radau scheme in linear time. Its own copies the whole mesh at each point."""
-    info = time.get_discretization_info()
-    points, slopes = info["ncp"], np.array(info["adot"]).T.tolist()
 
-    def derivative(at: float) -> Any:
-        if at == time.first():
-            raise IndexError("time 0 is no Radau point")
-        element, point = divmod(time.ord(at) - 2, points)
-        nodes = [time.at(element * points + j + 1) for j in range(points + 1)]
-        length = nodes[-1] - nodes[0]
-        return sum(slope / length * state(node) for slope, node in zip(slopes[point + 1], nodes, strict=True))
+    def __init__(self) -> None:
+        self._stencils: dict[float, list[tuple[float, float]]] = {}
 
-    return derivative
+    def __call__(self, state: Callable[[float], Any], time: Any) -> Callable[[float], Any]:
+        if not self._stencils:
+            info, times = time.get_discretization_info(), list(time)
+            points, slopes = info["ncp"], np.array(info["adot"]).T.tolist()
+            for first in range(0, len(times) - 1, points):
+                nodes = times[first : first + points + 1]
+                for at, row in zip(nodes[1:], slopes[1:], strict=True):
+                    self._stencils[at] = [(w / (nodes[-1] - nodes[0]), node) for w, node in zip(row, nodes, strict=True)]
+
+        def derivative(at: float) -> Any:
+            if at not in self._stencils:
+                raise IndexError("time 0 is no Radau point")
+            return LinearExpression([weight * state(node) for weight, node in self._stencils[at]])
+
+        return derivative

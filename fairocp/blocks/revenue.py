@@ -1,20 +1,18 @@
-"""Revenue, carried as a state: R' = p α z. pyomo.dae's `Integral` would use the trapezoid rule."""
+"""Revenue, R' = p α z, by the mesh's own quadrature.
 
-import pyomo.core as pyo
-from pyomo.dae import DerivativeVar
+That equals a collocated state, without its variables. pyomo.dae's `Integral` would use the trapezoid rule.
+"""
+
+from typing import Any
 
 from fairocp.blocks.demand import Demand
 from fairocp.blocks.mesh import Mesh
 
 
-def define_revenue(mesh: Mesh, demand: Demand, bonus: float = 0.0) -> None:
-    """`bonus` is added to the price, so that admitting a user still counts at price 0."""
+def window_revenues(mesh: Mesh, demand: Demand, bonus: float = 0.0) -> list[Any]:
+    """An expression for each window of a discretised mesh. `bonus` is added to the price."""
     model = mesh.model
-    block = model.revenue = pyo.Block()
-    block.total = pyo.Var(model.time, initialize=0.0)
-    block.change = DerivativeVar(block.total, wrt=model.time, initialize=0.0)
-    block.balance = pyo.Constraint(
-        model.time,
-        rule=mesh.after_start(lambda t, k: block.change[t] == (model.price[k] + bonus) * demand.inflow(t, k)),
-    )
-    block.start = pyo.Constraint(expr=block.total[0] == 0)
+    return [
+        (model.price[k] + bonus) * model.admission[k] * sum(weight * demand.total(t) for t, weight in mesh.quadrature(k))
+        for k in model.windows
+    ]

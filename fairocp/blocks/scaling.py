@@ -15,7 +15,6 @@ def define_scaling(model: Any, system: System, objective: float) -> None:
         "demand": system.peak_service / control.admission_max,
         "service": users,
         "barrier": system.capacity,
-        "revenue": users * control.price_max,
         "fairness": min(1.0, 1 / system.fairness_window),
     }
     factors = model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)

@@ -13,6 +13,7 @@ import pyomo.core as pyo
 from scipy.spatial import ConvexHull
 
 from fairocp.arrays import Array
+from fairocp.backends.garbage import without_gc
 from fairocp.problems import reach
 from fairocp.scenario.system import TOLERANCE, Case, System
 
@@ -57,6 +58,7 @@ class Relaxation:
     `model.surplus[k, i, corner]` is the exposure of class i less ρ times that of j.
     """
 
+    @without_gc
     def __init__(self, case: Case) -> None:
         self.case, system = case, case.system
         self.users = system.peak_service * system.step

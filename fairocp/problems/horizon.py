@@ -8,6 +8,7 @@ import pyomo.core as pyo
 
 from fairocp import limits
 from fairocp.arrays import Array
+from fairocp.backends.garbage import without_gc
 from fairocp.backends.names import Options
 from fairocp.blocks import controls, fairness, revenue, scaling, service
 from fairocp.blocks.demand import Demand
@@ -44,11 +45,9 @@ def elements_for(system: System) -> int:
 
 
 class HorizonProblem:
-    """The Pyomo `model`, built once. `load` gives it a case, and `start_from` a first guess.
+    """The Pyomo `model`, built once. `load` gives it a case, and `start_from` a first guess."""
 
-    The objective is revenue, less `model.backlog_cost[i]` (0 unless set) for each user left waiting at the end.
-    """
-
+    @without_gc
     def __init__(self, system: System, windows: int, points: int, elements: int) -> None:
         self.system = system
         self.model = model = pyo.ConcreteModel("Problem 1")
@@ -59,13 +58,11 @@ class HorizonProblem:
         service.define_service_queue(mesh, demand)
         service.define_service_pieces(mesh, system.critical_queue)
         fairness.define_fairness(mesh, demand, system, system.support)
-        revenue.define_revenue(mesh, demand)
         mesh.discretise()
         service.define_capacity_limit(mesh, system.capacity)
         fairness.define_fairness_limit(mesh, system)
-        model.backlog_cost = pyo.Param(model.demand.classes, mutable=True, initialize=0.0)
-        backlog = sum(cost * model.demand.waiting[i, mesh.end] for i, cost in model.backlog_cost.items())
-        model.objective = pyo.Objective(expr=model.revenue.total[mesh.end] - backlog, sense=pyo.maximize)
+        self._revenue = sum(revenue.window_revenues(mesh, demand))
+        model.objective = pyo.Objective(expr=self._revenue, sense=pyo.maximize)
         scaling.define_scaling(model, system, system.control.price_max * system.peak_service * system.step)
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
         self.horizon = Horizon(mesh, system)
@@ -97,7 +94,7 @@ class HorizonProblem:
         nodes = (np.arange(mesh.elements)[:, None] + radau_nodes(mesh.points)[1:]).ravel() / mesh.elements
         k = np.append(0, np.repeat(np.arange(mesh.windows), len(nodes)))
         share = np.append(0.0, np.tile(nodes, mesh.windows))
-        price, admission, arrivals = plant.price[k], plant.admission[k], case.arrivals[k]
+        admission, arrivals = plant.admission[k], case.arrivals[k]
         flow = plant.waiting[k], arrivals, plant.dropout[k] + admission[:, None], share[:, None] * mesh.step
         waiting, exposure = flows.waiting(*flow), flows.exposure(*flow)
         weights = case.weights[k] * plant.dropout[k, None] / case.system.fairness_window
@@ -114,8 +111,6 @@ class HorizonProblem:
             (model.service.change, inflow - rate),
             (model.fairness.spent, (plant.spent[k] + np.einsum("tmi,ti->tm", weights, exposure)).T),
             (model.fairness.change, np.einsum("tmi,ti->mt", weights, waiting)),
-            (model.revenue.total, plant.revenue[k] + price * admission * exposure.sum(1)),
-            (model.revenue.change, price * inflow),
         ):
             for entry, number in zip(variable.values(), numbers.ravel().tolist(), strict=True):
                 entry.set_value(number, skip_validation=True)
@@ -133,10 +128,10 @@ class HorizonProblem:
         model, times = self.model, self.mesh.decision_times
         spent = np.array([[model.fairness.spent[m, t].value for m in model.fairness.indices] for t in times])
         queue = np.array([model.service.queue[t].value for t in times])
-        earned = plant.revenue[-1]
+        earned = float(plant.revenue[-1])
         drift, lag = spent - plant.spent, math.ceil(self.system.lag)
         return {
-            "revenue": abs(model.revenue.total[times[-1]].value - earned) / earned if earned else 0.0,
+            "revenue": abs(pyo.value(self._revenue) - earned) / earned if earned else 0.0,
             # The model may serve more slowly than it could, so only a queue that is too short is an error.
             "queue": max(float((plant.queue - queue).max()), 0.0) / self.system.capacity,
             "unfairness": float(abs(drift - drift[np.maximum(np.arange(len(times)) - lag, 0)]).max()),

@@ -56,15 +56,16 @@ class WindowProblem:
         service.define_service_queue(mesh, demand)
         service.define_service_line(mesh)
         fairness.define_fairness(mesh, demand, system, support)
-        revenue.define_revenue(mesh, demand, bonus=TIE_BREAK * control.price_max)
         mesh.discretise()
         service.define_capacity_limit(mesh, system.capacity)
         fairness.define_fairness_limit(mesh, system)
         barrier.define_barrier(mesh, demand, system)
+        # With the bonus, admitting a user still counts at price 0.
+        (earned,) = revenue.window_revenues(mesh, demand, bonus=TIE_BREAK * control.price_max)
         typical = control.price_max * system.peak_service * step
         lean = model.price[0] / control.price_max + model.admission[0] / control.admission_max
         model.objective = pyo.Objective(
-            expr=model.revenue.total[mesh.end] + TIE_BREAK**2 * typical * lean, sense=pyo.maximize
+            expr=earned + TIE_BREAK**2 * typical * lean, sense=pyo.maximize
         )
         scaling.define_scaling(model, system, objective=typical)
 

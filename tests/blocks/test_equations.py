@@ -58,10 +58,9 @@ def test_a_window_leaves_only_its_two_controls_free(points, elements):
     service.define_service_queue(mesh, demand)
     service.define_service_line(mesh)
     fairness.define_fairness(mesh, demand, system, system.support)
-    revenue.define_revenue(mesh, demand)
     mesh.discretise()
     barrier.define_barrier(mesh, demand, system)
-    model.objective = pyo.Objective(expr=model.revenue.total[mesh.end])
+    model.objective = pyo.Objective(expr=revenue.window_revenues(mesh, demand)[0])
     scaling.define_scaling(model, system, 1.0)
     used = {id(v): v for row in rows(model) for v in identify_variables(row.body)}
     assert len(used) - sum(row.equality for row in rows(model)) == 2

@@ -1,0 +1,76 @@
+import dataclasses
+
+import guarantee
+import numpy as np
+import pytest
+from cases import LOGISTIC, OUTAGE, observation, overloaded
+
+import fairocp
+
+
+# The last three have T_I below T_d.
+@pytest.mark.parametrize("seed", [*range(33), 35, 79, 253])
+def test_robust_holds_both_limits_on_random_scenarios(seed):
+    summary = fairocp.run(guarantee.random_scenario(seed), "robust").summary
+    assert summary["limits_held"]
+    assert set(summary["steps"]) <= {"ok", "no_barrier"}
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_lookahead_holds_them_under_a_wild_forecast(seed):
+    scenario, random = guarantee.random_scenario(seed, 40), np.random.default_rng(seed)
+
+    def forecast(times):
+        return scenario.service.max_rate * random.choice([0, 0.1, 10]) * random.random(len(times))
+
+    summary = fairocp.run(scenario, fairocp.make_controller(scenario, "lookahead", forecast=forecast)).summary
+    assert summary["limits_held"] and summary["fallback_steps"] == 0
+    assert summary["revenue"] > 0
+
+
+@pytest.mark.filterwarnings("ignore::fairocp.FairocpWarning")
+def test_a_controller_that_assumes_a_wrong_mix_fails_the_same_check():
+    runs = [fairocp.run(guarantee.random_scenario(seed), guarantee.EvenMix) for seed in range(4)]
+    assert not all(run.summary["limits_held"] for run in runs)
+
+
+@pytest.mark.parametrize("policy", ["nominal", "robust", "lookahead"])
+@pytest.mark.parametrize("settings", [LOGISTIC, OUTAGE], ids=["logistic", "outage"])
+def test_the_extensions_keep_the_guarantee(policy, settings):
+    summary = fairocp.run(overloaded(settings), policy).summary
+    assert summary["limits_held"] and summary["fallback_steps"] == 0
+    assert summary["max_unfairness"] > 0.25
+
+
+def test_knowing_only_the_last_arrivals_is_enough_within_the_stated_error():
+    errors = {"robust.known_arrivals": "last", "robust.arrivals_error": 0.4, "robust.dropout_error": 0.1}
+    summary = fairocp.run(overloaded({"noise": 0.05, **errors}), "robust").summary
+    assert summary["limits_held"] and set(summary["steps"]) <= {"ok", "no_barrier"}
+    with pytest.warns(fairocp.FairocpWarning, match="do not fit"):
+        unbounded = fairocp.run(overloaded({"noise": 0.05, "robust.known_arrivals": "last"}), "robust")
+    assert unbounded.summary["steps"]["unexplained"] > 50
+
+
+@pytest.mark.parametrize("policy", ["nominal", "robust"])
+def test_the_reserve_keeps_base_dropout_from_becoming_a_trap(policy):
+    scenario = fairocp.load_scenario("heavy", {"horizon": 30, "classes.inelastic.base_dropout": 0.004})
+    summary = fairocp.run(scenario, policy).summary
+    assert summary["limits_held"] and summary["fallback_steps"] == 0
+
+
+@pytest.mark.parametrize("policy", ["nominal", "robust", "lookahead"])
+def test_when_nothing_is_feasible_the_safest_action_is_marked_and_warned_of_once(policy):
+    with pytest.warns(fairocp.FairocpWarning) as caught:
+        result = fairocp.run(overloaded({"classes.elastic.base_dropout": 0.4}), policy)
+    (warning,) = [str(one.message) for one in caught if "fallback" in str(one.message)]
+    steps = result.trajectory[result.trajectory["status"] == "fallback"]
+    assert f"t = {steps['t'].iloc[0]:g}:" in warning and "fairness" in warning
+    assert (steps["price"] == 0).all() and steps["admission"].max() > 0
+    assert len(result.trajectory) == 61 and result.summary["fallback_steps"] == len(steps)
+    assert result.summary["limits_broken"] == ["fairness"]
+
+
+def test_an_observation_has_no_field_for_any_class():
+    assert not any("class" in field.name for field in dataclasses.fields(fairocp.Observation))
+    with pytest.raises(TypeError):
+        observation(waiting_by_class=[1, 2])

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from cases import LOGISTIC, OUTAGE, WORST_CLASS, overloaded, tiny
+
+from fairocp.offline import starts
+from fairocp.offline.ceiling import Ceiling
+from fairocp.offline.repair import faults, repair
+from fairocp.problems import reach
+from fairocp.scenario.system import Case
+
+SCENARIOS = [
+    *map(tiny, range(20)),
+    *(overloaded({"noise": 0.3, **more}) for more in ({}, LOGISTIC, OUTAGE, WORST_CLASS)),
+]
+
+
+def schedules(case, count):
+    """Admissible runs that press against the limits."""
+    random = np.random.default_rng(0)
+    greedy = repair(case, np.full(case.windows, 10.0), np.ones(case.windows))
+    runs = [greedy, *(starts.shaken(greedy, random, random.random()) for _ in range(count))]
+    return [plant for plant in runs if not faults(plant)]
+
+
+@pytest.mark.parametrize("scenario", SCENARIOS)
+def test_no_admissible_schedule_is_above_the_bound(scenario):
+    case = Case.of(scenario)
+    runs = schedules(case, 120 // case.windows)
+    assert len(runs) >= 2
+    assert max(plant.revenue[-1] for plant in runs) <= Ceiling(case).revenue
+    low, high = reach.waiting_bounds(case)
+    for plant in runs:
+        assert (low <= plant.waiting * (1 + 1e-12)).all() and (plant.waiting <= high * (1 + 1e-12)).all()
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1, 1e6])
+def test_the_bound_is_exact_where_no_limit_binds(scale):
+    sizes = {
+        "service.max_rate": 60,
+        "service.critical_queue": 50,
+        "service.capacity": 1e3,
+        "classes.elastic.demand": 7,
+        "classes.inelastic.demand": 4,
+    }
+    empty = {"classes.elastic.initial_waiting": 0, "classes.inelastic.initial_waiting": 0, "initial.queue": 0}
+    scenario = overloaded(
+        {**empty, **{key: size * scale for key, size in sizes.items()}, "fairness.threshold": float("inf")}
+    )
+    admitted = sum(rate / drain * (12 + np.expm1(-12 * drain) / drain) for rate, drain in ((7, 1.5), (4, 1)))
+    assert 1 <= Ceiling(Case.of(scenario)).revenue / (10 * admitted * scale) <= 1.001
