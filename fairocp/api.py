@@ -16,7 +16,7 @@ from fairocp.policies.messages import Controller, Forecast
 from fairocp.progress import progress_bar
 from fairocp.results.comparison import Comparison
 from fairocp.results.result import Result
-from fairocp.running import Run, Runner, checked_route, refusal
+from fairocp.running import Run, Runner, checked_route, noted_warnings, refusal
 from fairocp.scenario.load import Source, load_scenario
 from fairocp.scenario.system import Case
 
@@ -25,8 +25,10 @@ if TYPE_CHECKING:
 
 
 def _runner(source: Source, solver: str, options: Options | None, progress: bool | None) -> Runner:
-    route, scenario = checked_route(solver, options), load_scenario(source)
-    return Runner(scenario, Case.of(scenario), route, progress)
+    route = checked_route(solver, options)
+    with noted_warnings() as noted:
+        scenario = load_scenario(source)
+    return Runner(scenario, Case.of(scenario), route, progress, noted)
 
 
 def run(

@@ -3,7 +3,7 @@
 import contextlib
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -86,6 +86,8 @@ class Runner:
     case: Case
     route: Route
     progress: bool | None
+    noted: Sequence[str] = ()
+    """What loading the scenario warned of."""
 
     def play(self, name: str, policy: catalogue.Policy, others: Mapping[str, Plant]) -> tuple[Result, Plant]:
         """`others` are the runs so far, which `offline` will not fall short of."""
@@ -101,7 +103,7 @@ class Runner:
             **figures.summary(run.plant, run.statuses),
             "seconds": time.perf_counter() - began,
             **run.details,
-            "warnings": noted,
+            "warnings": [*self.noted, *noted],
             "solver": {"name": self.route.name, "options": dict(self.route.options)},
             "versions": dict(figures.versions()),
         }

@@ -2,6 +2,8 @@
 
 import contextlib
 import os
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
@@ -33,11 +35,29 @@ class _InProcess(Solver):
             count += 1
             return bool(monitor and monitor()) or (iterations is not None and count >= iterations)
 
-        status, message, x, multipliers = self._optimise(inputs, stop)
+        with _interrupts_deferred() as interrupted:
+            status, message, x, multipliers = self._optimise(inputs, lambda: interrupted() or stop())
         outcome = Outcome(status if np.isfinite(x).all() else "failed", message, max(count, 0))
         if outcome.has_point:
             self.program.write(x, inputs["p"], multipliers if outcome.converged else None)
         return outcome
+
+
+@contextlib.contextmanager
+def _interrupts_deferred() -> Iterator[Monitor]:
+    """Let Ctrl-C end the solve at its next iteration, and raise it then. Within one, CasADi would print a trace."""
+    main = threading.current_thread() is threading.main_thread()
+    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield lambda: False
+        return
+    pressed = threading.Event()
+    signal.signal(signal.SIGINT, lambda *_: pressed.set())
+    try:
+        yield pressed.is_set
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if pressed.is_set():
+        raise KeyboardInterrupt
 
 
 class _Callback(ca.Callback):

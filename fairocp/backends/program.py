@@ -100,7 +100,9 @@ class Program:
         outputs = [rows.build(symbols) for rows in outer]
         if self._uses:
             order = list(graphlib.TopologicalSorter(self._uses).static_order())
-            _, outputs = ca.substitute_inplace([placeholders[order, 0]], [named.build(symbols)[order, 0]], outputs, False)
+            _, outputs = ca.substitute_inplace(
+                [placeholders[order, 0]], [named.build(symbols)[order, 0]], outputs, False
+            )
         return [values, ca.sum1(outputs[0]) * self.f_scale, *(output * ca.DM(self.g_scale) for output in outputs[1:])]
 
     @cached_property
@@ -166,7 +168,9 @@ class Program:
         if self._defined:
             more = self._recover(x, parameters, 0 if multipliers is None else multipliers, 0)
             numbers, duals = numbers + more[0].nonzeros(), duals + more[1].nonzeros()
-        for variable, number in zip([*self.variables, *(one.derivative for one in self._defined)], numbers, strict=True):
+        for variable, number in zip(
+            [*self.variables, *(one.derivative for one in self._defined)], numbers, strict=True
+        ):
             variable.set_value(number, skip_validation=True)
         suffix = self.model.component("dual")
         if isinstance(suffix, pyo.Suffix) and suffix.import_enabled():

@@ -59,6 +59,7 @@ def _best_move(cost: Row, rows: list[Row], low: Pair, high: Pair) -> Pair | None
 
 def _iterate(model: Condensed, start: Pair, low: Pair, high: Pair) -> Verdict:
     x, y = start
+    before, feasible_somewhere = None, False
     for _ in range(25):
         x, y = min(max(x, low[0]), high[0]), min(max(y, low[1]), high[1])
         model.point[0], model.point[1] = x, y
@@ -67,10 +68,16 @@ def _iterate(model: Condensed, start: Pair, low: Pair, high: Pair) -> Verdict:
             return Verdict.UNDECIDED
         move = _best_move(cost, rows, (low[0] - x, low[1] - y), (high[0] - x, high[1] - y))
         if move is None:
-            return Verdict.INFEASIBLE
-        if abs(move[0]) + abs(move[1]) < 1e-9 and all(row[2] <= FEASIBLE for row in rows):
-            return Verdict.SOLVED
-        x, y = x + move[0], y + move[1]
+            if before is None or abs(x - before[0]) + abs(y - before[1]) < 1e-3:
+                return Verdict.UNDECIDED if feasible_somewhere else Verdict.INFEASIBLE
+            # The last step went beyond where its linearisation holds.
+            x, y = (x + before[0]) / 2, (y + before[1]) / 2
+            continue
+        if all(row[2] <= FEASIBLE for row in rows):
+            if abs(move[0]) + abs(move[1]) < 1e-9:
+                return Verdict.SOLVED
+            feasible_somewhere = True
+        before, (x, y) = (x, y), (x + move[0], y + move[1])
     return Verdict.UNDECIDED
 
 

@@ -117,7 +117,9 @@ class _RadauScheme:
             for first in range(0, len(times) - 1, points):
                 nodes = times[first : first + points + 1]
                 for at, row in zip(nodes[1:], slopes[1:], strict=True):
-                    self._stencils[at] = [(w / (nodes[-1] - nodes[0]), node) for w, node in zip(row, nodes, strict=True)]
+                    self._stencils[at] = [
+                        (w / (nodes[-1] - nodes[0]), node) for w, node in zip(row, nodes, strict=True)
+                    ]
 
         def derivative(at: float) -> Any:
             if at not in self._stencils:

@@ -13,6 +13,8 @@ def window_revenues(mesh: Mesh, demand: Demand, bonus: float = 0.0) -> list[Any]
     """An expression for each window of a discretised mesh. `bonus` is added to the price."""
     model = mesh.model
     return [
-        (model.price[k] + bonus) * model.admission[k] * sum(weight * demand.total(t) for t, weight in mesh.quadrature(k))
+        (model.price[k] + bonus)
+        * model.admission[k]
+        * sum(weight * demand.total(t) for t, weight in mesh.quadrature(k))
         for k in model.windows
     ]

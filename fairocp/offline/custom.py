@@ -88,11 +88,13 @@ def solve(origin: Origin, route: Route, advance: Callable[[], None]) -> tuple[Pl
             plant = Plant.replay(case, *problem.controls())
             queue = float(peaks.queue_peaks(plant).max()) - system.capacity
             unfairness = float(peaks.unfairness_peaks(plant).max()) - system.threshold
-            # A breach beyond any error of collocation means that the user has lifted that limit.
-            small = queue <= 0.05 * system.capacity and unfairness <= 0.05 * system.threshold
+            # A breach beyond the error of collocation means that the user has lifted that limit.
+            errors = problem.errors(plant)
+            small = queue <= (0.02 + 2 * errors["queue"]) * system.capacity
+            small = small and unfairness <= 0.02 * system.threshold + 2 * errors["unfairness"]
             if not set(faults(plant)) - {"rate"} or not small or attempt == 4:
                 break
-            problem.draw_in(*(2 ** (attempt + 1) * max(excess, 0.0) for excess in (queue, unfairness)))
+            problem.draw_in(*(1.5 ** (attempt + 1) * max(excess, 0.0) for excess in (queue, unfairness)))
             outcome = converge()
     prices = problem.shadow_prices()
     return plant, {

@@ -22,7 +22,7 @@ class Polished:
     elements: int
     plant: Plant | None = None
     errors: dict[str, float] | None = None
-    repair_loss: float | None = None
+    before_repair: float = 0.0
     shadow_prices: dict[str, float] | None = None
 
 
@@ -48,14 +48,15 @@ class Polisher:
             return Polished(outcome, problem.mesh.elements)
         replay = Plant.replay(case, *problem.controls())
         plant = repair(case, replay.price, replay.admission)
-        loss = float(1 - plant.revenue[-1] / replay.revenue[-1]) if replay.revenue[-1] else 0.0
-        return Polished(outcome, problem.mesh.elements, plant, problem.errors(replay), loss, problem.shadow_prices())
+        errors, earned = problem.errors(replay), float(replay.revenue[-1])
+        return Polished(outcome, problem.mesh.elements, plant, errors, earned, problem.shadow_prices())
 
     def refine(self, polished: Polished) -> bool:
         """Halve the elements if the error of collocation matters in this solution. Returns whether it did."""
-        if not polished.outcome.converged or polished.errors is None or self._refinements == REFINEMENTS:
+        if not (polished.outcome.converged and polished.plant and polished.errors) or self._refinements == REFINEMENTS:
             return False
-        if max(polished.errors["revenue"], polished.repair_loss or 0.0) <= ERROR_THAT_MATTERS:
+        mended = polished.plant.revenue[-1] < (1 - ERROR_THAT_MATTERS) * polished.before_repair
+        if polished.errors["revenue"] <= ERROR_THAT_MATTERS and not mended:
             return False
         self._refinements += 1
         self._build(2 * polished.elements)

@@ -21,6 +21,7 @@ from fairocp.problems.horizon import check_size
 from fairocp.scenario.schema import Scenario
 from fairocp.scenario.system import Case
 
+LISTED_SHAKES = 10
 TRUSTED_GAP = 0.02
 """Within this gap the bound follows the optimum closely, and its duals are the better shadow prices."""
 
@@ -57,7 +58,7 @@ def _promise(candidate: Candidate) -> tuple[bool, float]:
 
 def iteration_budget(case: Case, effort: float) -> int:
     """Ipopt iterations for all starts together. Counting them, not seconds, makes a search repeatable."""
-    return math.ceil(effort * min(max(500_000 / case.arrivals.size, 100), 3000))
+    return math.ceil(effort * min(max(500_000 / case.arrivals.size, 100), 1500))
 
 
 class Search:
@@ -169,7 +170,7 @@ class Search:
             candidate = Candidate(start.name, plant)
             report |= {"revenue": candidate.revenue, "limits_broken": candidate.faults}
             self._best = max(self.best, candidate, key=lambda one: one.rank)
-            if not self._near_best(candidate.revenue):
+            if not self._near_best(max(candidate.revenue, polished.before_repair)):
                 return
             if polished.shadow_prices:
                 self._duals = max(self._duals, (candidate.revenue, polished.shadow_prices), key=lambda pair: pair[0])
@@ -193,10 +194,18 @@ class Search:
         return f"offline: {verdict} {limit}; the closest that was found peaks at {peak:.4g}"
 
     def details(self) -> dict[str, Any]:
+        shaken = [record["start"] for record in self._records if record["start"].startswith("shaken")]
+        dull = set(shaken[LISTED_SHAKES:]) - {self.best.name}
+        listed = [record for record in self._records if record["start"] not in dull]
         return {
             **bound_details(self._ceiling, self.best.plant, admissible=True),
             "shadow_prices": self._shadow_prices(),
-            "search": {"ended_by": self._ended, "best_start": self.best.name, "starts": self._records},
+            "search": {
+                "ended_by": self._ended,
+                "best_start": self.best.name,
+                "tried": len(self._records),
+                "starts": listed,
+            },
         }
 
     def _shadow_prices(self) -> dict[str, Any] | None:
@@ -222,5 +231,5 @@ def _report(polished: Polished) -> dict[str, Any]:
         "seconds": outcome.seconds,
         "elements_per_window": polished.elements,
         "collocation_error": polished.errors,
-        "repair_loss": polished.repair_loss,
+        "revenue_before_repair": polished.before_repair if polished.plant else None,
     }

@@ -28,8 +28,8 @@ class MixEstimate:
 
     @property
     def split(self) -> Array:
-        """The two classes' shares of the arrivals."""
-        share = min(max(self._fickle_seen / self._all_seen, 0.0), 1.0) if self._all_seen > 0 else 0.5
+        """The two classes' shares of the arrivals. Before any evidence, all are taken to be fickle."""
+        share = min(max(self._fickle_seen / self._all_seen, 0.0), 1.0) if self._all_seen > 0 else 1.0
         return np.array([share, 1 - share] if len(self.classes) == 2 else [1.0])
 
     def waiting(self, total: float) -> Array:

@@ -11,7 +11,7 @@ from fairocp.errors import InputError
 from fairocp.plant.simulator import Plant
 from fairocp.policies.estimate import MixEstimate
 from fairocp.policies.messages import Decision, Forecast, Observation
-from fairocp.policies.planner import Planner, spans
+from fairocp.policies.planner import RATE_LIMITED_MARGIN, Planner, spans
 from fairocp.policies.robust import Robust
 from fairocp.scenario.schema import Initial
 from fairocp.scenario.schema import Lookahead as Settings
@@ -54,16 +54,21 @@ class Lookahead(Robust):
         if self._recent and _far(told, sum(self._recent) / len(self._recent)):
             self._recent = []
         self._recent = [*self._recent[-9:], told]
-        if self._age >= self._between or (self._age >= self._between / 4 and self._surprised(told)):
+        if self._age >= self._between or self._surprised(told):
             self._replan(observation)
         self._age += 1
         return None if self._current is None else self._follow(self._current, self._age - 1, observation)
 
     def _surprised(self, told: float) -> bool:
         plan = self._current
-        if plan is None:
+        if plan is None or self._age < self._between / 8:
             return False
-        return _far(told, plan.case.arrivals[self._age].sum()) or _far(self._service_rate, plan.case.service_rates[0])
+        overspent = np.max(self._ledger.booked - self._booked - plan.spent[self._age])
+        if self._system.rate_limited and overspent > RATE_LIMITED_MARGIN / 2 * self._system.threshold:
+            return True
+        return self._age >= self._between / 4 and (
+            _far(told, plan.case.arrivals[self._age].sum()) or _far(self._service_rate, plan.case.service_rates[0])
+        )
 
     def _replan(self, observation: Observation) -> None:
         assert self._planner is not None
@@ -76,7 +81,7 @@ class Lookahead(Robust):
             self._ledger,
             None if old is None else (old.price[self._age :], old.admission[self._age :]),
         )
-        self._age = 0
+        self._age, self._booked = 0, self._ledger.booked
         if self._current is None:
             self._warn("plan", "Ipopt found no plan; acting as robust until the next, with such steps marked no_plan")
 

@@ -36,6 +36,8 @@ class Ledger:
         self._totals = np.zeros((indices, self._depth + 1))
         self._totals[:, :-1] = system.initial.unfairness / system.lag
         self._bows = np.zeros_like(self._totals)
+        self.booked: Array | float = 0.0
+        """The sum of all that `record` has added to each index."""
         self._sum_up()
 
     def _sum_up(self) -> None:
@@ -47,7 +49,7 @@ class Ledger:
         system = self._system
         total = integral / system.fairness_window
         self._totals[:, :-2], self._bows[:, :-2] = self._totals[:, 1:-1], self._bows[:, 1:-1]
-        self._totals[:, -2] = total
+        self._totals[:, -2], self.booked = total, self.booked + total
         self._bows[:, -2] = np.minimum(slope * (system.step**2 / 2 / system.fairness_window), total)
         self._sum_up()
 

@@ -64,9 +64,7 @@ class WindowProblem:
         (earned,) = revenue.window_revenues(mesh, demand, bonus=TIE_BREAK * control.price_max)
         typical = control.price_max * system.peak_service * step
         lean = model.price[0] / control.price_max + model.admission[0] / control.admission_max
-        model.objective = pyo.Objective(
-            expr=earned + TIE_BREAK**2 * typical * lean, sense=pyo.maximize
-        )
+        model.objective = pyo.Objective(expr=earned + TIE_BREAK**2 * typical * lean, sense=pyo.maximize)
         scaling.define_scaling(model, system, objective=typical)
 
         self.horizon = Horizon(mesh, system)
@@ -101,7 +99,7 @@ class WindowProblem:
             if verdict is Verdict.SOLVED:
                 price, admission = self.condensed.point.tolist()
                 return _clip((price / a, admission / b), low, high)
-            if verdict is Verdict.INFEASIBLE and not confirm:
+            if verdict is Verdict.INFEASIBLE and self.system.linear and not confirm:
                 return None
         return self._solve_with_ipopt(low, high)
 

@@ -30,6 +30,7 @@ def test_substituted_derivatives_get_the_same_values_and_duals_as_kept_ones():
 
 def test_a_bound_set_after_compiling_still_binds():
     solver = fairocp.bind_solver(model := regulator((None, None)))
-    model.dx.setlb(-0.5)
+    for derivative in model.dx.values():
+        derivative.setlb(-0.5)
     assert solver.solve().converged
     assert model.x[1].value == pytest.approx(0.5, abs=0.02)

@@ -115,7 +115,16 @@ def test_capacity_outranks_a_rate_limit_that_cannot_be_kept():
 def test_shadow_prices_match_finite_differences(limit, key, size):
     def solved(factor):
         return fairocp.run(
-            overloaded({"horizon": 1, "fairness.window": 1, "offline.effort": 0.1, key: size * factor}), "offline"
+            overloaded(
+                {
+                    "horizon": 1,
+                    "fairness.window": 1,
+                    "classes.elastic.initial_waiting": 60,
+                    "offline.effort": 0.1,
+                    key: size * factor,
+                }
+            ),
+            "offline",
         ).summary
 
     slope = (solved(1.005)["revenue"] - solved(0.995)["revenue"]) / (0.01 * size)

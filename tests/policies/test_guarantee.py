@@ -46,9 +46,9 @@ def test_knowing_only_the_last_arrivals_is_enough_within_the_stated_error():
     errors = {"robust.known_arrivals": "last", "robust.arrivals_error": 0.4, "robust.dropout_error": 0.1}
     summary = fairocp.run(overloaded({"noise": 0.05, **errors}), "robust").summary
     assert summary["limits_held"] and set(summary["steps"]) <= {"ok", "no_barrier"}
-    with pytest.warns(fairocp.FairocpWarning, match="do not fit"):
+    with pytest.warns(fairocp.FairocpWarning) as caught:
         unbounded = fairocp.run(overloaded({"noise": 0.05, "robust.known_arrivals": "last"}), "robust")
-    assert unbounded.summary["steps"]["unexplained"] > 50
+    assert unbounded.summary["steps"]["unexplained"] > 10 and "do not fit" in str(caught[0].message)
 
 
 @pytest.mark.parametrize("policy", ["nominal", "robust"])

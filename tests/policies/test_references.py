@@ -43,7 +43,7 @@ def test_nominal_and_robust_hold_the_limits_and_are_not_idle(preset, revenue):
 
 @pytest.mark.parametrize(
     ("preset", "settings", "peak"),
-    [("dynamic", {"horizon": 130}, 15.05), ("heavy", {"horizon": 20, "barrier.form": "paper"}, 15.69)],
+    [("dynamic", {}, 15.05), ("heavy", {"horizon": 20, "barrier.form": "paper"}, 15.69)],
 )
 def test_without_the_guard_the_queue_overshoots(preset, settings, peak):
     bare = fairocp.run(without_noise(preset, {**settings, "barrier.guard": False}), "nominal").summary

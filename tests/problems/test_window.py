@@ -15,9 +15,18 @@ from fairocp.scenario.system import Case
 @pytest.mark.parametrize(("solver", "settings"), [("casadi", {"noise": 0.1}), ("casadi", LOGISTIC), ("cyipopt", {})])
 def test_the_fast_path_agrees_with_ipopt(policy, solver, settings):
     scenario = overloaded({"horizon": 5, **settings})
-    fast, slow = (fairocp.run(scenario, policy, solver=name) for name in ("auto", solver))
-    assert slow.summary["revenue"] == pytest.approx(fast.summary["revenue"], rel=1e-4)
-    assert slow.summary["limits_held"] and slow.summary["fallback_steps"] == 0
+    fast, slow = (fairocp.make_controller(scenario, policy, solver=name) for name in ("auto", solver))
+
+    class SideBySide:
+        observes_classes = policy == "nominal"
+
+        def step(self, seen):
+            ours, theirs = fast.step(seen), slow.step(seen)
+            assert (ours.price, ours.admission) == pytest.approx((theirs.price, theirs.admission), abs=1e-3)
+            assert ours.status == theirs.status
+            return ours
+
+    assert fairocp.run(scenario, SideBySide()).summary["max_unfairness"] > 0.29
 
 
 def test_ipopt_takes_over_when_the_fast_path_is_unsure(monkeypatch):
