@@ -12,7 +12,15 @@ from common import Study, start
 
 import fairocp
 
-IPOPT = {"mu_init": 1e-3, "tol": 1e-6, "bound_push": 1e-3, "bound_frac": 1e-3, "mumps_mem_percent": 100}
+IPOPT = {
+    "mu_init": 1e-3,
+    "tol": 1e-6,
+    "bound_push": 1e-3,
+    "bound_frac": 1e-3,
+    "constr_mult_init_max": 0,
+    "mumps_mem_percent": 100,
+}
+"""What `offline` uses. Both sides get them."""
 
 
 class Line(NamedTuple):
@@ -81,7 +89,15 @@ def classes(study: Study) -> Iterator[Line]:
 
 
 def whole_horizon(study: Study) -> Iterator[Line]:
-    scenario = fairocp.load_scenario("heavy", {"noise": 0, **({"horizon": 1} if study.quick else {})})
+    if study.quick:
+        yield problem_one(fairocp.load_scenario("heavy", {"horizon": 1}), 1)
+        return
+    for preset, repeats in (("heavy", 3), ("dynamic", 1), ("three-class", 1)):
+        yield problem_one(fairocp.load_scenario(preset, {"noise": 0}), repeats)
+
+
+def problem_one(scenario: fairocp.Scenario, repeats: int) -> Line:
+    """Build, compile and solve, from the start that `build_offline_model` finds."""
     model = fairocp.build_offline_model(scenario)
     guess = fairocp.replay(
         scenario, *([entry.value for entry in var.values()] for var in (model.price, model.admission))
@@ -93,15 +109,14 @@ def whole_horizon(study: Study) -> Iterator[Line]:
             raise SystemExit("Ipopt did not converge on Problem 1")
         return built.objective()
 
-    repeats = 1 if study.quick else 3
     mine, revenue = fastest(ours, repeats)
     theirs, (earned, _) = fastest(lambda: peers.opti_revenue(scenario, model, IPOPT), repeats)
-    yield Line("Problem 1: build, compile, solve", "CasADi Opti", mine, theirs, 1 / 1.5, abs(earned / revenue - 1))
+    return Line(f"Problem 1: {scenario.name}", "CasADi Opti", mine, theirs, 1 / 1.5, abs(earned / revenue - 1))
 
 
 def sweeps(study: Study) -> Iterator[Line]:
     """The workers' start is part of the time."""
-    size = {"seeds": 1, "overrides": {"horizon": 1}} if study.quick else {"seeds": 20}
+    size = {"seeds": 1, "overrides": {"horizon": 1}} if study.quick else {"seeds": 12}
     vary = {"fairness.threshold": [0.2] if study.quick else [0.1, 0.2, 0.3, 0.4]}
     (two, shared), (one, alone) = (
         fastest(lambda jobs=jobs: fairocp.sweep("heavy", vary, ["nominal", "robust"], jobs=jobs, **size).table, 1)

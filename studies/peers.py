@@ -58,9 +58,8 @@ class PaperController:
 
 class DoMpc(PaperController):
     def __init__(self, scenario: fairocp.Scenario) -> None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            import do_mpc
+        warnings.filterwarnings("ignore", module="do_mpc|casadi")
+        import do_mpc
 
         super().__init__(scenario)
         count, model = len(self.classes), do_mpc.model.Model("continuous")

@@ -16,7 +16,7 @@ class Definition(NamedTuple):
 
 
 def is_free(variable: Any) -> bool:
-    return not variable.fixed and variable.lb is None and variable.ub is None
+    return not variable.fixed and variable.lower is None and variable.upper is None
 
 
 def definitions(constraints: list[Any]) -> list[Definition]:

@@ -36,6 +36,7 @@ _NODES = (
 )
 
 Shape = tuple[str | tuple[str, int], ...]
+_MONOMIAL: Shape = (("product", 2), "constant", "variable")
 
 
 def _kind(node: Any) -> str:
@@ -71,6 +72,7 @@ class Leaves:
     def __init__(self) -> None:
         self.found: dict[str, list[Any]] = {"variable": [], "parameter": [], "named": []}
         self._numbers: dict[int, int] = {}
+        self._free: dict[int, float] = {}
         self._kinds: dict[type, str] = {}
 
     def number(self, kind: str, leaf: Any) -> int:
@@ -86,13 +88,22 @@ class Leaves:
 
     def flatten(self, expression: Any, owner: Any) -> tuple[Shape, list[float]]:
         """The tree in prefix order, and the value or number of each leaf."""
-        if expression.__class__ is float or expression.__class__ is int:
-            return ("constant",), [float(expression)]
         shape: list[str | tuple[str, int]] = []
         leaves: list[float] = []
-        stack, kinds = [expression], self._kinds
+        stack, kinds, free = [expression], self._kinds, self._free
         while stack:
             node = stack.pop()
+            # The commonest nodes come first: this loop is most of the time that compiling takes.
+            if (known := free.get(id(node))) is not None:
+                shape.append("variable")
+                leaves.append(known)
+                continue
+            if node.__class__ is pyomo_expr.MonomialTermExpression:
+                factor, variable = node.args
+                if factor.__class__ in (float, int) and (known := free.get(id(variable))) is not None:
+                    shape += _MONOMIAL
+                    leaves += factor, known
+                    continue
             kind = kinds.get(node.__class__) or kinds.setdefault(node.__class__, _kind(node))
             if kind == "function":
                 kind = node.getname() if node.getname() in _FUNCTIONS else "other"
@@ -109,6 +120,8 @@ class Leaves:
                 kind = "parameter"
             shape.append(kind)
             leaves.append(float(value(node)) if kind == "constant" else self.number(kind, node))
+            if kind == "variable":
+                free[id(node)] = leaves[-1]
         return tuple(shape), leaves
 
 
@@ -122,7 +135,8 @@ class Rows:
 
     def add(self, expression: Any, owner: Any) -> list[int]:
         """Append an expression, and return the numbers of the named expressions that it uses."""
-        shape, leaves = self._leaves.flatten(expression, owner)
+        constant = expression.__class__ in (float, int)
+        shape, leaves = (("constant",), [float(expression)]) if constant else self._leaves.flatten(expression, owner)
         rows, table = self._groups[shape]
         rows.append(self.count)
         table.append(leaves)

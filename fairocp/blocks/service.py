@@ -25,14 +25,15 @@ def define_service_queue(mesh: Mesh, demand: Demand) -> None:
 
 
 def define_service_pieces(mesh: Mesh, critical_queue: float) -> None:
-    """The rate is a variable under both linear pieces of μ."""
+    """On a discretised mesh, the rate is a variable under both linear pieces of μ. The flat one is its bound."""
     model, block = mesh.model, mesh.model.service
     block.max_rate = pyo.Param(model.windows, mutable=True, initialize=0.0)
-    block.saturated = pyo.Constraint(model.time, rule=mesh.after_start(lambda t, k: block.rate[t] <= block.max_rate[k]))
-    block.unsaturated = pyo.Constraint(
-        model.time,
-        rule=mesh.after_start(lambda t, k: block.rate[t] - block.max_rate[k] / critical_queue * block.queue[t] <= 0),
-    )
+    block.unsaturated = pyo.Constraint(mesh.times[1:])
+    for k, max_rate in block.max_rate.items():
+        fade = max_rate / critical_queue
+        for t, _ in mesh.quadrature(k):
+            block.rate[t].setub(max_rate)
+            block.unsaturated[t] = block.rate[t] - fade * block.queue[t] <= 0
 
 
 def define_service_line(mesh: Mesh) -> None:

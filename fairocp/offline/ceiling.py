@@ -42,8 +42,8 @@ class Ceiling:
         self._program.load()
         return self._relaxation.controls()
 
-    def shadow_prices(self) -> dict[str, float]:
-        return self._relaxation.shadow_prices(self._program.gain)
+    def shadow_prices(self) -> dict[str, float] | None:
+        return None if self._relaxation.boxed_in else self._relaxation.shadow_prices(self._program.gain)
 
 
 def bound_details(ceiling: Ceiling | None, plant: Plant, *, admissible: bool) -> dict[str, Any]:

@@ -58,7 +58,7 @@ def _promise(candidate: Candidate) -> tuple[bool, float]:
 
 def iteration_budget(case: Case, effort: float) -> int:
     """Ipopt iterations for all starts together. Counting them, not seconds, makes a search repeatable."""
-    return math.ceil(effort * min(max(500_000 / case.arrivals.size, 100), 1500))
+    return math.ceil(effort * min(max(800_000 / case.arrivals.size, 100), 1500))
 
 
 class Search:
@@ -210,12 +210,10 @@ class Search:
 
     def _shadow_prices(self) -> dict[str, Any] | None:
         gap, system = self._gap(), self._case.system
-        if self._ceiling and gap is not None and gap <= TRUSTED_GAP:
-            prices, source = self._ceiling.shadow_prices(), "bound"
-        elif self._near_best(self._duals[0]):
-            prices, source = self._duals[1], "collocation"
-        else:
+        trusted = self._ceiling.shadow_prices() if self._ceiling and gap is not None and gap <= TRUSTED_GAP else None
+        if not trusted and not self._near_best(self._duals[0]):
             return None
+        prices, source = (trusted, "bound") if trusted else (self._duals[1], "collocation")
         # An interior-point method leaves a trace on limits that do not bind.
         limits = {"capacity": system.capacity, "fairness": min(system.threshold or 1.0, 1.0)}
         kept = {name: price * (price * limits[name] > 2e-5 * self.best.revenue) for name, price in prices.items()}

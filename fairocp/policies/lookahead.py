@@ -61,10 +61,12 @@ class Lookahead(Robust):
 
     def _surprised(self, told: float) -> bool:
         plan = self._current
-        if plan is None or self._age < self._between / 8:
+        if plan is None or self._age < self._between / 16:
             return False
-        overspent = np.max(self._ledger.booked - self._booked - plan.spent[self._age])
-        if self._system.rate_limited and overspent > RATE_LIMITED_MARGIN / 2 * self._system.threshold:
+        system = self._system
+        overspent = np.max(self._ledger.booked - self._booked - plan.spent[self._age]) / (system.threshold or 1.0)
+        overfull = (self._queue - plan.queue[self._age]) / system.capacity
+        if system.rate_limited and max(overspent, overfull / 2) > RATE_LIMITED_MARGIN / 2:
             return True
         return self._age >= self._between / 4 and (
             _far(told, plan.case.arrivals[self._age].sum()) or _far(self._service_rate, plan.case.service_rates[0])

@@ -20,6 +20,8 @@ from fairocp.scenario.system import Case, System
 ITERATIONS = 30
 RATE_LIMITED_MARGIN = 0.02
 """The share of each limit that a plan leaves unused when rate limits keep the guard from correcting at once."""
+RATE_SHARE = 0.9
+"""Of each rate limit, the share that a plan may use. The rest is for catching up with it."""
 
 
 def spans(system: System, settings: Lookahead) -> tuple[int, int]:
@@ -46,9 +48,12 @@ class Planner:
     def __init__(self, system: System, classes: list[int], windows: int, route: Route) -> None:
         margin = RATE_LIMITED_MARGIN * system.rate_limited
         self._spare = margin * system.threshold if margin and math.isfinite(system.threshold) else 0.0
+        rates = {name: getattr(system.control, name) for name in ("price_rate_limit", "admission_rate_limit")}
+        slower = {name: RATE_SHARE * rate for name, rate in rates.items() if rate}
         self._system = system = dataclasses.replace(
             system,
             classes=tuple(system.classes[i] for i in classes),
+            control=system.control.model_copy(update=slower),
             capacity=system.capacity * (1 - margin),
             threshold=system.threshold - self._spare,
         )

@@ -52,7 +52,7 @@ def _hull_slopes(at: Array, rates: Array) -> list[float]:
 
 
 class Relaxation:
-    """The Pyomo `model`. The exposure ∫x_i of each window is shared among the corners of the control box.
+    """The Pyomo `model`. The exposure ∫x_i of each window is shared among the corners of its box of controls.
 
     All classes meet the same controls, so a bound x_i ≥ ρ x_j holds at each corner. To save those rows,
     `model.surplus[k, i, corner]` is the exposure of class i less ρ times that of j.
@@ -66,8 +66,9 @@ class Relaxation:
         self.model = model = pyo.ConcreteModel("relaxation")
         self._windows, self._classes = range(case.windows), range(len(system.classes))
         self._turnover = reach.drains(case)[1] * system.step
-        self._gate = system.control.admission_max * system.step
-        self._low, self._high = (bound / self.users for bound in reach.waiting_bounds(case))
+        self._reach = reach.reach(case)
+        self._gates = (self._reach.admissions * system.step).tolist()
+        self._low, self._high = self._reach.low / self.users, self._reach.high / self.users
         self._most = np.maximum(self._high[:-1], self._high[1:])
         most = self._most.tolist()
         model.surplus = pyo.Var(self._windows, self._classes, CORNERS, bounds=lambda _, k, i, *c: (0, most[k][i]))
@@ -77,8 +78,9 @@ class Relaxation:
         self._define_demand()
         self._define_service()
         self._define_fairness()
-        paid = [0, self._gate * system.control.price_min / system.control.price_max, 0, self._gate]
-        revenue = sum(self._share(k, i, paid) for k, i in product(self._windows, self._classes))
+        cheap, dear = system.control.price_min / system.control.price_max, self._reach.prices / system.control.price_max
+        paid = [[0, gate * cheap, 0, gate * price] for gate, price in zip(self._gates, dear.tolist(), strict=True)]
+        revenue = sum(self._share(k, i, paid[k]) for k, i in product(self._windows, self._classes))
         model.objective = pyo.Objective(expr=revenue, sense=pyo.maximize)
 
     def _share(self, k: int, i: int, weights: Sequence[float]) -> Any:
@@ -92,19 +94,24 @@ class Relaxation:
         )
 
     def _admitted(self, k: int, i: int) -> Any:
-        return self._share(k, i, [0, self._gate, 0, self._gate])
+        return self._share(k, i, [0, self._gates[k], 0, self._gates[k]])
 
     def _define_dropouts(self) -> list[list[Any]]:
         """Returns ∫ f_i x_i for each window and class."""
         system, model = self.case.system, self.model
-        cheap, dear = (system.dropout_table(2)[1] * system.step).tolist()
+        control = system.control
+        cheap = (system.dropout_rates(control.price_min) * system.step).tolist()
+        dear = [(system.dropout_rates(price) * system.step).tolist() for price in self._reach.prices]
         if system.linear:
-            rates = [[low, low, high, high] for low, high in zip(cheap, dear, strict=True)]
-            return [[self._share(k, i, rates[i]) for i in self._classes] for k in self._windows]
-        model.dropped = pyo.Var(self._windows, self._classes, bounds=lambda _, k, i: (0, dear[i] * self._most[k, i]))
+            return [
+                [self._share(k, i, [cheap[i], cheap[i], dear[k][i], dear[k][i]]) for i in self._classes]
+                for k in self._windows
+            ]
+        model.dropped = pyo.Var(self._windows, self._classes, bounds=lambda _, k, i: (0, dear[k][i] * self._most[k, i]))
+        tops = ((self._reach.prices - control.price_min) / (control.price_max - control.price_min or 1)).tolist()
         for i, envelope in enumerate(_envelopes(system)):
             for k, (a, b, c) in product(self._windows, envelope):
-                priced = self._share(k, i, [(a * price + c) * system.step for price, _ in CORNERS])
+                priced = self._share(k, i, [(a * tops[k] * top + c) * system.step for top, _ in CORNERS])
                 model.rows.add(priced + b * model.dropped[k, i] <= 0)
         return [[model.dropped[k, i] for i in self._classes] for k in self._windows]
 
@@ -153,6 +160,12 @@ class Relaxation:
                 forgotten = sum(share * added[then] for then, share in shares if share and then >= 0)
                 model.rows.add(level[k, m] - (level[k - 1, m] if k else 0) - added[k] + forgotten == 0)
 
+    @property
+    def boxed_in(self) -> bool:
+        """Whether the limits narrow any window's controls, which the duals cannot see."""
+        control, found = self.case.system.control, self._reach
+        return bool(found.prices.min() < control.price_max or found.admissions.min() < control.admission_max)
+
     def shadow_prices(self, gain: Callable[[Any], float]) -> dict[str, float]:
         """d bound / d limit, given what the objective gains for each unit more on a Var's upper bounds."""
         return {
@@ -169,4 +182,4 @@ class Relaxation:
         mass = sum(terms, np.full((1, 2, 2), 1e-12))
         dear = mass[:, 1, 1] / mass[:, :, 1].sum(1)
         gate = mass[:, :, 1].sum(1) / mass.sum((1, 2))
-        return control.price_min + dear * (control.price_max - control.price_min), gate * control.admission_max
+        return control.price_min + dear * (self._reach.prices - control.price_min), gate * self._reach.admissions

@@ -25,9 +25,11 @@ IPOPT_OPTIONS: Options = {
     "tol": 1e-6,
     "bound_push": 1e-3,
     "bound_frac": 1e-3,
+    "constr_mult_init_max": 0,
     "max_iter": 3000,
     "mumps_mem_percent": 100,
 }
+"""For a good start: a small barrier and small pushes keep Ipopt near it, where its defaults would lose it."""
 
 
 def check_size(case: Case) -> None:
@@ -56,9 +58,9 @@ class HorizonProblem:
         controls.define_rate_limits(model, system)
         demand = Demand(mesh, class_dropouts(system))
         service.define_service_queue(mesh, demand)
-        service.define_service_pieces(mesh, system.critical_queue)
         fairness.define_fairness(mesh, demand, system, system.support)
         mesh.discretise()
+        service.define_service_pieces(mesh, system.critical_queue)
         service.define_capacity_limit(mesh, system.capacity)
         fairness.define_fairness_limit(mesh, system)
         self._revenue = sum(revenue.window_revenues(mesh, demand))

@@ -1,13 +1,17 @@
-"""Bounds on the demand queues that hold under every admissible policy. docs/bound.md derives them."""
+"""Bounds on the demand queues and the controls that hold under every admissible policy. docs/bound.md derives them."""
 
+import math
+from collections.abc import Callable
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import exprel
 
 from fairocp.arrays import Array
 from fairocp.plant import flows
-from fairocp.scenario.system import TOLERANCE, Case
+from fairocp.scenario.system import TOLERANCE, Case, System
 
 CHAIN = 6
 """The most classes that are chained together; the relaxation grows with its square."""
@@ -19,14 +23,79 @@ def drains(case: Case) -> tuple[Array, Array]:
     return system.dropout_rates(control.price_min), system.dropout_rates(control.price_max) + control.admission_max
 
 
-def waiting_bounds(case: Case) -> tuple[Array, Array]:
-    """The least and the most that each x_i can be at each decision time."""
-    drain = np.array(drains(case)[::-1])
-    bounds = np.empty((case.windows + 1, *drain.shape))
-    bounds[0] = case.system.initial_waiting
-    for k, arrivals in enumerate(case.arrivals):
-        bounds[k + 1] = flows.waiting(bounds[k], arrivals, drain, case.system.step)
-    return bounds[:, 0], bounds[:, 1]
+class Reach(NamedTuple):
+    """The least and the most that each x_i can be at each decision time, and each window's highest controls."""
+
+    low: Array
+    high: Array
+    prices: Array
+    admissions: Array
+
+
+def reach(case: Case) -> Reach:
+    """A backlog that no policy can avoid limits the controls, and lower controls in turn leave a larger backlog."""
+    system, step, served = case.system, case.system.step, most_served(case)
+    capacity, whole, slowest = system.capacity * (1 + TOLERANCE), math.floor(system.lag), drains(case)[0]
+    found = Reach(*np.tile(system.initial_waiting, (2, case.windows + 1, 1)), *np.empty((2, case.windows)))
+    # Lower bounds on z, on q, and at each decision time on their sum.
+    backlog, queue = float(system.initial_waiting.sum()), system.initial.queue
+    present = [backlog + queue]
+    excess = np.append(0.0, np.cumsum(case.arrivals.sum(1) * step - served))
+    cheapest = case.weights.mean(1).min(1)
+    for k, (arrivals, rate) in enumerate(zip(case.arrivals, case.service_rates.tolist(), strict=True)):
+        admission = _widest_gate(system, found.low[k], backlog, arrivals, capacity - queue + served[k])
+        price = _dearest_price(case, k, found.low[k], admission)
+        found.prices[k], found.admissions[k], drain = price, admission, system.dropout_rates(price) + admission
+        found.low[k + 1] = flows.waiting(found.low[k], arrivals, drain, step)
+        found.high[k + 1] = flows.waiting(found.high[k], arrivals, slowest, step)
+        backlog = max(
+            float(flows.waiting(np.array(backlog), arrivals.sum(), drain.max(), step)), found.low[k + 1].sum()
+        )
+        queue = max(queue - rate * step, queue * math.exp(-rate * step / system.critical_queue))
+        present.append(backlog + queue)
+        then = max(k + 1 - whole, 0)
+        if whole and (weight := cheapest[then : k + 1].min()) > 0:
+            dropped = (system.threshold + TOLERANCE) * system.fairness_window / weight
+            present[-1] = max(present[-1], present[then] + excess[k + 1] - excess[then] - dropped)
+            backlog = max(backlog, present[-1] - capacity)
+    return found
+
+
+def _highest(excess: Callable[[float], float], low: float, high: float) -> float:
+    """A value at or just above where a rising function passes zero, within [low, high]."""
+    if excess(high) <= 0:
+        return high
+    return low if excess(low) > 0 else min(float(brentq(excess, low, high, xtol=1e-10 * high)) + 1e-9 * high, high)
+
+
+def _widest_gate(system: System, waiting: Array, backlog: float, arrivals: Array, room: float) -> float:
+    """The highest α that need not admit more than `room` users."""
+    rates = system.dropout_rates(system.control.price_max)
+
+    def excess(admission: float) -> float:
+        by_class = flows.exposure(waiting, arrivals, rates + admission, system.step).sum()
+        as_one = flows.exposure(np.array(backlog), arrivals.sum(), rates.max() + admission, system.step)
+        return admission * float(max(by_class, as_one)) - room
+
+    widest = system.control.admission_max
+    return (
+        widest
+        if widest * (backlog + arrivals.sum() * system.step) * system.step <= room
+        else _highest(excess, 0.0, widest)
+    )
+
+
+def _dearest_price(case: Case, k: int, waiting: Array, admission: float) -> float:
+    """The highest price whose dropouts in this window alone need not exceed the fairness limit."""
+    system, control = case.system, case.system.control
+    budget = system.threshold + TOLERANCE - system.initial.unfairness * max(1 - (k + 1) / system.lag, 0)
+
+    def excess(price: float) -> float:
+        rates, span = system.dropout_rates(price), min(system.step, system.fairness_window)
+        dropped = rates * flows.exposure(waiting, case.arrivals[k], rates + admission, span)
+        return float((case.weights[k] @ dropped).max()) / system.fairness_window - budget
+
+    return _highest(excess, control.price_min, control.price_max)
 
 
 def most_served(case: Case) -> Array:

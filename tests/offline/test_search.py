@@ -63,7 +63,7 @@ def test_an_independent_global_search_does_not_beat_offline(seed):
 
     def cost(controls):
         revenue, excess = midpoint_plant(scenario, controls)
-        return -revenue / (1 + 20 * excess)
+        return -revenue / (1 + 10 * excess) ** 3
 
     options = {"vectorized": True, "updating": "deferred", "polish": False, "seed": 0, "tol": 0, "popsize": 25}
     found = -differential_evolution(

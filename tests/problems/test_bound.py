@@ -28,9 +28,10 @@ def test_no_admissible_schedule_is_above_the_bound(scenario):
     runs = schedules(case, 120 // case.windows)
     assert len(runs) >= 2
     assert max(plant.revenue[-1] for plant in runs) <= Ceiling(case).revenue
-    low, high = reach.waiting_bounds(case)
+    low, high, prices, admissions = reach.reach(case)
     for plant in runs:
         assert (low <= plant.waiting * (1 + 1e-12)).all() and (plant.waiting <= high * (1 + 1e-12)).all()
+        assert (plant.price <= prices).all() and (plant.admission <= admissions).all()
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1, 1e6])
