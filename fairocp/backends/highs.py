@@ -11,7 +11,7 @@ from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, Standar
 
 from fairocp.arrays import Array
 
-_INTERIOR = {"run_crossover": "off", "presolve": "off", "ipm_optimality_tolerance": 1e-5}
+_INTERIOR = {"run_crossover": "off", "presolve": "off", "ipm_optimality_tolerance": 1e-5, "ipm_iteration_limit": 300}
 ATTEMPTS: Sequence[Mapping[str, Any]] = (
     {"solver": "hipo", **_INTERIOR},
     {"solver": "ipx", **_INTERIOR, "presolve": "on"},
@@ -88,7 +88,8 @@ class LinearProgram:
             self._matrix.data,
         )
         highs.passModel(lp)
-        highs.cbIpmInterrupt += lambda event: event.interrupt(stop())
+        for callback in (highs.cbIpmInterrupt, highs.cbSimplexInterrupt):
+            callback.subscribe(lambda event: event.interrupt(stop()))
         return highs
 
     def _weak_duality(self, duals: Array) -> float:

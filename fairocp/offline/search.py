@@ -121,11 +121,14 @@ class Search:
             first.append(self._offer(Candidate("nominal, repaired", smoothed)))
         if not self._late():
             polisher = Polisher(case, self._settings.points, self._route)
+            last_took = 0
             for start in self._starts(sorted(first, key=_promise, reverse=True)):
-                before = self._left
+                # Ipopt is not given another start without as many iterations left as the last one took.
+                if (before := self._left) < last_took:
+                    break
                 self._polish(polisher, start)
-                # Another start is not begun without as many iterations left as the last one took.
-                if self._late() or self._settled() or self._left < before - self._left:
+                last_took = before - self._left
+                if self._late() or self._settled():
                     break
         if self._late():
             self._ended = "time_limit"

@@ -1,0 +1,46 @@
+"""Each study's --quick mode, run as a user would."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from non_monotonic_price import shape
+from paper_claims import CLAIMS, Claim, verdict
+
+STUDIES = Path(__file__).parents[1] / "studies"
+
+
+@pytest.mark.parametrize(
+    ("study", "table", "rows", "figure"),
+    [
+        ("reproduce_paper", "claims", len(CLAIMS), "thresholds"),
+        ("non_monotonic_price", "shapes", 10, "non_monotonic_price"),
+        ("price_of_fairness", "price_of_fairness", 2, "price_of_fairness"),
+        ("horizon_gap", "horizon_gap", 4, "horizon_gap"),
+        ("guarantee", "totals", 9, None),
+        ("benchmark", "benchmark", 9, None),
+        ("benchmark_offline", "benchmark_offline", 1, None),
+    ],
+)
+def test_a_study_runs(study, table, rows, figure, tmp_path):
+    command = [sys.executable, STUDIES / f"{study}.py", "--quick", "--out", tmp_path]
+    finished = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, check=False)
+    assert finished.returncode == 0, finished.stderr
+    assert len(pd.read_csv(tmp_path / f"{table}.csv")) == rows
+    assert figure is None or (tmp_path / f"{figure}.png").stat().st_size > 1000
+
+
+def test_a_claim_holds_only_if_it_does_on_every_seed():
+    claim = Claim("", "", "", lambda ours, surge: ours - surge, ">", 0)
+    assert verdict(claim, [(3, 1), (2, 1)]) == (1, "holds")
+    assert verdict(claim, [(3, 1), (0, 1)]) == (-1, "does not hold (1 of 2 seeds)")
+
+
+@pytest.mark.parametrize(
+    ("prices", "words"),
+    [([5, 10, 1], "rises, then falls"), ([10, 10, 1], "falls"), ([5, 10, None], "rises"), ([10, 10.1, 10], "flat")],
+)
+def test_the_shape_of_a_price_curve(prices, words):
+    assert shape(pd.Series(prices, dtype=float)) == words
