@@ -38,7 +38,7 @@ def _pulses(table: pd.DataFrame, scenario: Scenario) -> Array:
 def _smoothing(table: pd.DataFrame, scenario: Scenario) -> int:
     """The windows to take together: about two pulses, where there are many."""
     pulses = _pulses(table, scenario)
-    period = np.quantile(np.diff(pulses), 0.8) if len(pulses) > CROWDED else 0
+    period = np.median(np.diff(pulses)) if len(pulses) > CROWDED else 0
     return max(math.ceil(2 * period), math.ceil(len(table) / POINTS / 2))
 
 
