@@ -44,6 +44,8 @@ class Robust(Guarded):
         self._arrivals: Pair = (0.0, 0.0)
         self._carried = [math.inf, math.inf]
         """Upper bounds, from past measurements, on the dropout d at the lowest and at the highest price."""
+        self._known = np.zeros(len(self._system.classes))
+        """Lower bounds, from past measurements, on each class's queue. Only nonlinear dropout needs them."""
 
     def step(self, observation: Observation) -> Decision:
         system, problem, waiting = self._system, self._problem, observation.waiting
@@ -69,6 +71,12 @@ class Robust(Guarded):
         self._arrivals = least, most = arrival_bounds(system, observation.arrival_rate)
         weight = 1 / max(least, system.demand_floor)
         problem.set_demand(waiting * self._cushion, most * self._cushion)
+        extremes = mixes.vertices.min(0) * waiting, mixes.vertices.max(0) * waiting
+        if not system.linear:
+            known = np.maximum(self._known, extremes[0])
+            fits = explained and known.sum() <= waiting * (1 + 1e-9) and (self._known <= extremes[1]).all()
+            self._known = known if fits else extremes[0]
+            problem.set_known(self._known * self._cushion)
         problem.weights[:] = weight
         # The ledger will have to assume that the measured dropout was too low, even if it was too high.
         shrink = (1 + system.robust.dropout_error) / (1 - system.robust.dropout_error)
@@ -79,7 +87,6 @@ class Robust(Guarded):
         price, admission, status = self._decide(most_waiting, floor_cost, shrink, plan)
         if not explained and status not in ("fallback", "rate_limit"):
             status = "unexplained"
-        extremes = mixes.vertices.min(0) * waiting, mixes.vertices.max(0) * waiting
         return Decision(price, admission, status, (extremes[0].tolist(), extremes[1].tolist()))
 
     def _plan(self, observation: Observation) -> Pair | None:
@@ -101,6 +108,8 @@ class Robust(Guarded):
         drain = (self._admission + min(listed)) * system.step
         kept, joined = math.exp(-drain), most * system.step * (-math.expm1(-drain) / drain if drain else 1.0)
         self._carried = [d * kept + rate * joined for d, rate in zip(self._carried, self._highest, strict=True)]
+        if not system.linear:
+            self._known = self._known * np.exp(-(rates + self._admission) * system.step) * (1 - 1e-6)
         return within
 
     def _bound_dropouts(self, mixes: Mixes, price: float, rates: Array, waiting: float, trust_past: bool) -> None:

@@ -6,7 +6,9 @@ Its demand queues are not the classes but stand-ins for the extreme mixes:
 - With linear dropout, the highest mean rate over the mixes is convex in the price, so two chords that meet at
   the measured price bound it. Dropouts are concave in the rate, so by Jensen's inequality one queue at that
   mean rate loses at least as many users as any mix. Each chord has a queue for the backlog and one for arrivals.
-- With any other dropout function, each class has a queue that holds everyone.
+- With any other dropout function, each class has two queues: one for the users known to be of that class, and
+  one for all those whose class is unknown. Dropouts are linear in the counts, so the worst case is that the
+  unknown are all of one class.
 """
 
 from functools import partial
@@ -14,6 +16,7 @@ from typing import Any
 
 import pyomo.core as pyo
 
+from fairocp.arrays import Array
 from fairocp.backends.names import Route
 from fairocp.blocks.demand import DropoutRate
 from fairocp.problems.window import WindowProblem, class_dropouts
@@ -26,7 +29,8 @@ Knots = tuple[float, float, float]
 class RobustProblem(WindowProblem):
     def __init__(self, system: System, route: Route) -> None:
         classes, control = len(system.classes), system.control
-        support = [[1, 2], [3, 4]] if system.linear else [[i + 1] for i in range(classes)]
+        self._known = range(classes + 1, 2 * classes + 1)
+        support = [[1, 2], [3, 4]] if system.linear else [[i + 1, *self._known] for i in range(classes)]
         super().__init__(system, route, partial(_dropouts, system), support, admitted=[0])
         self._lines = self.condensed.values(self.model.dropout_line)
         self._steepest = float(system.sensitivities.max())
@@ -38,6 +42,12 @@ class RobustProblem(WindowProblem):
         self.waiting[:], self.arrivals[:] = waiting, arrivals
         if self.system.linear:
             self.waiting[2::2], self.arrivals[1::2] = 0.0, 0.0
+
+    def set_known(self, known: Array) -> None:
+        """After `set_demand`, tell the nonlinear model how many of each class are surely waiting."""
+        first = self._known.start
+        self.waiting[1:first] = max(self.waiting[0] - known.sum(), 0.0)
+        self.waiting[first:], self.arrivals[first:] = known, 0.0
 
     def set_dropouts(self, measured_price: float, backlog: Knots, newcomers: Knots) -> None:
         """Give the linear model its chords."""
@@ -63,4 +73,4 @@ def _dropouts(system: System, model: Any) -> list[DropoutRate]:
     def rate(queue: int, price: Any) -> Any:
         return line[queue, 0] + line[queue, 1] * (price - system.control.price_min)
 
-    return [partial(rate, queue) for queue in lines] + ([] if system.linear else class_dropouts(system))
+    return [partial(rate, queue) for queue in lines] + ([] if system.linear else 2 * class_dropouts(system))

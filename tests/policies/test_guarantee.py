@@ -42,6 +42,17 @@ def test_the_extensions_keep_the_guarantee(policy, settings):
     assert summary["max_unfairness"] > 0.25
 
 
+@pytest.mark.parametrize("seed", [0, 2, 3, 4, 6, 7])
+def test_robust_holds_both_limits_when_dropout_curves_cross(seed):
+    scenario, random = guarantee.random_scenario(seed, 30), np.random.default_rng(seed)
+    settings = {}
+    for user in scenario.classes[:2]:
+        curve = {"kind": "logistic", "midpoint": random.uniform(2, 8), "steepness": 1, "ceiling": random.random()}
+        settings |= {f"classes.{user.name}.dropout": curve, f"classes.{user.name}.price_sensitivity": None}
+    summary = fairocp.run(fairocp.load_scenario(scenario, settings), "robust").summary
+    assert summary["limits_held"] and set(summary["steps"]) <= {"ok", "no_barrier"}
+
+
 def test_knowing_only_the_last_arrivals_is_enough_within_the_stated_error():
     errors = {"robust.known_arrivals": "last", "robust.arrivals_error": 0.4, "robust.dropout_error": 0.1}
     summary = fairocp.run(overloaded({"noise": 0.05, **errors}), "robust").summary

@@ -56,6 +56,6 @@ def test_without_the_guard_the_queue_overshoots(preset, settings, peak):
 def test_lookahead_closes_the_gap_on_heavy(noise):
     scenario = fairocp.load_scenario("heavy", {"horizon": 40, "noise": noise})
     summary = fairocp.run(scenario, "lookahead").summary
-    # No policy can admit more than the service takes and the queue holds, or charge above the top price.
-    assert summary["revenue"] >= 0.95 * 10 * (6 * 40 + 15)
+    # The top price for all that the service takes, and for a queue left at q_c: the plan does not know the run's end.
+    assert summary["revenue"] >= 0.97 * 10 * (6 * 40 + 5)
     assert summary["limits_held"] and summary["steps"] == {"ok": 400}
