@@ -167,7 +167,7 @@ CLAIMS = [
           lambda o, s: least_rise(by_demand(s), late("price")), ">", 0),
     Claim("K1 sweep", "surge becomes unfair", HELD, lambda o, s: over_limit(*by_demand(s, HIGH_DEMANDS)), ">", 1e-6),
     Claim("K1 sweep", "the price is non-monotone: it also rises", "largest rise of late p",
-          lambda o, s: -least_rise(by_demand(o), lambda r: -mean(r, "price")), ">", 0.1),
+          lambda o, s: np.diff([mean(r, "price") for r in by_demand(o)]).max(), ">", 0.1),
     Claim("three-class", "the mix cannot be identified", "width of a range",
           lambda o, s: widest_range(o["three-class"]), ">", 0.1),
     Claim("three-class", "the estimates hold the truth", "most outside",

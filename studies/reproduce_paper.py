@@ -48,6 +48,7 @@ def draw_thresholds(study: Study, *policies: Runs) -> None:
     figure, grid = panels(len(THRESHOLDS), len(columns))
     for row, *results in zip(grid, *map(by_threshold, policies), strict=True):
         threshold = results[0].scenario.fairness.threshold
+        row[2].axhline(threshold, color="#555555", linestyle="--", linewidth=1)
         for axes, (column, words) in zip(row, columns.items(), strict=True):
             for result in results:
                 table, pulsing = result.trajectory, result.summary["pulses"] > 30 and column in ("price", "admission")
@@ -59,7 +60,6 @@ def draw_thresholds(study: Study, *policies: Runs) -> None:
                 axes.plot(table["t"], series, color=COLOURS[result.policy], linewidth=1, label=result.policy)
             axes.set(xlabel="time", ylabel=words, ylim=(0, None))
         row[0].set_title(f"θ = {threshold}", loc="left")
-        row[2].axhline(threshold, color="#555555", linestyle="--", linewidth=1)
     shared_legend(figure, grid[0, 0])
     figure.supxlabel("A control that pulses is drawn as its running mean.", fontsize=8)
     study.save(figure, "thresholds")
