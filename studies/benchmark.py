@@ -19,6 +19,8 @@ IPOPT = {
     "bound_frac": 1e-3,
     "constr_mult_init_max": 0,
     "mumps_mem_percent": 100,
+    "mumps_permuting_scaling": 0,
+    "mumps_pivot_order": 6,
 }
 """What `offline` uses. Both sides get them."""
 

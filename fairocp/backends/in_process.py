@@ -87,7 +87,8 @@ class Casadi(_InProcess):
     def _prepare(self) -> None:
         program, self._callback = self.program, _Callback()
         settings = {
-            "ipopt": {**QUIET, **self.options},
+            # MUMPS's scaling by matching can make a long chain of states look singular.
+            "ipopt": {**QUIET, "mumps_permuting_scaling": 0, **self.options},
             "print_time": False,
             "calc_lam_p": False,
             "show_eval_warnings": False,

@@ -28,8 +28,14 @@ IPOPT_OPTIONS: Options = {
     "constr_mult_init_max": 0,
     "max_iter": 3000,
     "mumps_mem_percent": 100,
+    "mumps_permuting_scaling": 0,
+    "mumps_pivot_order": 6,
 }
-"""For a good start: a small barrier and small pushes keep Ipopt near it, where its defaults would lose it."""
+"""For a good start: a small barrier and small pushes keep Ipopt near it, where its defaults would lose it.
+
+MUMPS's scaling by matching fails with no fairness limit, or a class with no demand.
+Its QAMD ordering is quicker here than its own choice, and takes dense rows.
+"""
 
 
 def check_size(case: Case) -> None:

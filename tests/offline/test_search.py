@@ -165,3 +165,11 @@ def test_without_a_bound_the_run_is_kept(monkeypatch):
     with pytest.warns(fairocp.FairocpWarning, match="no upper bound.*Solve error"):
         comparison = fairocp.compare(overloaded({"horizon": 2}), ["offline"])
     assert comparison["offline"].summary["limits_held"] and comparison.table["share_of_bound"].isna().all()
+
+
+def test_ipopt_solves_a_long_horizon_with_no_fairness_limit():
+    settings = {"noise": 0, "horizon": 60, "fairness.threshold": float("inf"), "classes.elastic.demand": 3}
+    scenario = fairocp.load_scenario("light", {**settings, "offline.effort": 0.1})
+    summary = fairocp.run(scenario, "offline").summary
+    solves = [solve["status"] for start in summary["search"]["starts"] for solve in start["ipopt"]]
+    assert solves == ["converged"] and summary["gap"] < 1e-4
