@@ -1,5 +1,6 @@
 """Schedules from which the search starts. Each comes back replayed and repaired."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 
@@ -13,6 +14,8 @@ from fairocp.offline.repair import faults, repair
 from fairocp.plant.simulator import Plant
 from fairocp.policies.nominal import Nominal
 from fairocp.policies.surge import Surge
+from fairocp.problems.ledger import Ledger
+from fairocp.scenario.schema import Initial
 from fairocp.scenario.system import Case
 
 
@@ -26,10 +29,37 @@ def controller(case: Case, name: str, seed: int) -> Plant:
 
 
 def bred_rules(case: Case, effort: float, stop: Callable[[], bool] = lambda: False) -> Iterator[tuple[str, Plant]]:
-    """The best rule of each family, by name."""
-    for name, family in breeding.families(case).items():
-        bred = breeding.breed(case, family, max(2, round(6 * effort**0.5)), stop=stop)
-        yield name, repair(case, bred.prices, bred.admissions)
+    """The best rule of each family, by name; then the best family's rules, bred anew for each stage of the run."""
+    families, generations, earned = breeding.families(case), max(2, round(6 * effort**0.5)), {}
+    for name, family in families.items():
+        bred = breeding.breed(case, family, generations, stop=stop)
+        yield name, (plant := repair(case, bred.prices, bred.admissions))
+        earned[name] = plant.revenue[-1]
+    name, span = max(earned, key=earned.__getitem__), min(max(math.ceil(case.system.lag), 20), 150)
+    for stage in (2 * span, 4 * span):
+        if 1.5 * stage < case.windows and (staged := _in_stages(case, families[name], stage, generations, stop)):
+            yield f"{name}, stages of {stage}", repair(case, staged.price, staged.admission)
+
+
+def _in_stages(
+    case: Case, family: breeding.Family, stage: int, generations: int, stop: Callable[[], bool]
+) -> Plant | None:
+    """Each stage's rule is judged on half a stage more, so that it minds what it leaves behind. None if stopped."""
+    plant, system, parents = Plant(case), case.system, None
+    ledger, start = Ledger(system, len(system.support)), system.initial
+    while (k := plant.window) < case.windows:
+        if stop():
+            return None
+        seen = slice(k, k + stage + stage // 2)
+        part = Case(system.starting_at(start, plant.waiting[k]), case.arrivals[seen], case.service_rates[seen])
+        bred = breeding.breed(part, family, max(2, 2 * generations // 3), ledger=ledger, parents=parents)
+        kept, parents = slice(stage if seen.stop < case.windows else None), bred.parents
+        for price, admission in zip(bred.prices[kept].tolist(), bred.admissions[kept].tolist(), strict=True):
+            plant.hold(price, admission)
+            ledger.record((plant.spent[plant.window] - plant.spent[plant.window - 1]) * system.fairness_window, 0.0)
+        queue = min(float(plant.queue[plant.window]), system.capacity)
+        start = Initial.model_construct(queue=queue, price=price, admission=admission)
+    return plant
 
 
 def shaken(plant: Plant, random: np.random.Generator, share: float) -> Plant:

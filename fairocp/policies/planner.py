@@ -74,9 +74,7 @@ class Planner:
         rest: tuple[Array, Array] | None,
     ) -> Plant | None:
         """The plan as a run on a model plant, or None if Ipopt fails. `rest` is what is left of the last plan."""
-        users = zip(self._system.classes, waiting.tolist(), strict=True)
-        classes = tuple(user.model_copy(update={"initial_waiting": count}) for user, count in users)
-        system = dataclasses.replace(self._system, classes=classes, initial=start)
+        system = self._system.starting_at(start, waiting)
         case, problem = Case(system, arrivals, np.full(len(arrivals), service_rate)), self._problem
         guesses = []
         for name, family in breeding.families(case).items():

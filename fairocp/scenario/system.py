@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -149,6 +149,12 @@ class System:
         """Evenly spaced prices over the allowed range, and a row of dropout rates for each."""
         prices = np.linspace(self.control.price_min, self.control.price_max, points)
         return prices, np.array([self.dropout_rates(price) for price in prices])
+
+    def starting_at(self, initial: Initial, waiting: Array) -> "System":
+        """The same system from another state, with these users in the demand queues."""
+        users = zip(self.classes, waiting.tolist(), strict=True)
+        classes = tuple(user.model_copy(update={"initial_waiting": count}) for user, count in users)
+        return replace(self, classes=classes, initial=initial)
 
     def weights(self, arrivals: Array) -> Array:
         """The matrix W of the fairness measure: index m integrates Σ_i W[m, i] f_i x_i, and I is the largest."""
