@@ -10,7 +10,7 @@ KEY = "lookahead.horizon"
 
 def main() -> None:
     study = start(__file__, __doc__)
-    size = {"horizon": 1, "offline.effort": 0.005} if study.quick else {"offline.effort": 0.7}
+    size = {"horizon": 1, "offline.effort": 0.005} if study.quick else {}
     scenario = fairocp.load_scenario("heavy", {"noise": 0, **size})
     horizons = [0.3, 0.9] if study.quick else [0.1, 0.3, 0.6, 1.2, 2.4, 5.0, 10.0, 20.0, 40.0]
     figure, row = panels(1, 2)

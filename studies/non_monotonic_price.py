@@ -10,8 +10,8 @@ from common import COLOURS, RATE_LIMITS, Study, panels, shared_legend, start
 import fairocp
 
 SWEEPS = {
-    "K1": ("classes.elastic.demand", [3, 5, 6, 7, 8, 10], {"classes.inelastic.demand": 2}),
-    "K2": ("classes.inelastic.demand", [0, 1, 2, 3, 4, 6], {"classes.elastic.demand": 4, "fairness.threshold": 0.2}),
+    "K1": ("classes.elastic.demand", list(range(3, 11)), {"classes.inelastic.demand": 2}),
+    "K2": ("classes.inelastic.demand", list(range(7)), {"classes.elastic.demand": 4, "fairness.threshold": 0.2}),
 }
 CONTROL = {"fairness.threshold": math.inf}
 LOOKS: dict[str, dict[str, Any]] = {
@@ -28,8 +28,8 @@ NOTICEABLE = 0.5
 
 def curves(study: Study, name: str, fair: bool) -> pd.DataFrame:
     key, demands, settings = SWEEPS[name]
-    demands = demands[::5] if study.quick else demands
-    size = {"horizon": 1, "offline.effort": 0.005} if study.quick else {"horizon": 60, "offline.effort": 0.1}
+    demands = demands[::6] if study.quick else demands
+    size = {"horizon": 1, "offline.effort": 0.005} if study.quick else {"offline.effort": 0.1}
     scenario = fairocp.load_scenario("heavy", {"noise": 0, **size, **settings, **({} if fair else CONTROL)})
     folder = f"{name}-{'fair' if fair else 'control'}"
     free = study.sweep(folder, scenario, {key: demands}, ["surge", "nominal", "offline"])

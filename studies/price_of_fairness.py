@@ -11,7 +11,7 @@ POLICIES = ["surge", "nominal", "robust", "lookahead", "offline"]
 def main() -> None:
     study = start(__file__, __doc__)
     small = {"horizon": 1, "offline.effort": 0.005, "lookahead.horizon": 1, "lookahead.replan": 1}
-    scenario = fairocp.load_scenario("heavy", {"noise": 0, **(small if study.quick else {"offline.effort": 0.3})})
+    scenario = fairocp.load_scenario("heavy", {"noise": 0, **(small if study.quick else {})})
     thresholds = [0.01, 0.3] if study.quick else [0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6]
     table = study.sweep("runs", scenario, {KEY: thresholds}, POLICIES)
     shares = {f"served_share_{user.name}": f"share of {user.name} users served" for user in scenario.classes}
