@@ -54,8 +54,6 @@ class Condensed:
         states = sorted(set(numbers.values()) - set(free))
         equal = [at for at, constraint in enumerate(program.constraints) if constraint.equality]
         unequal = sorted(set(range(len(program.constraints))) - set(equal))
-        self.inequalities = [program.constraints[at] for at in unequal]
-        self.row_scales = program.g_scale[unequal]
         self.scales = program.x_scale[free]
         inputs = program.read()
         self.parameters = inputs["p"]

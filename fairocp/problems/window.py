@@ -77,7 +77,6 @@ class WindowProblem:
         self.admission_before = values(model.barrier.admission_before)
         self._queue, self._line = values(model.service.initial), values(model.service.line)
         self._scales: Pair = tuple(self.condensed.scales.tolist())
-        self.ipopt_solves = 0
 
     def set_queue(self, queue: float, service_rate: float, most_waiting: float) -> None:
         """Set q, and the chord of μ over all the queue lengths that this window can reach within capacity."""
@@ -113,7 +112,6 @@ class WindowProblem:
         for variable, lowest, highest in zip(decisions, low, high, strict=True):
             variable.bounds = (lowest, highest)
             variable.set_value(min(max(variable.value, lowest), highest))
-        self.ipopt_solves += 1
         if not self._ipopt.solve().converged:
             return None
         answer = _clip((decisions[0].value, decisions[1].value), low, high)
