@@ -22,7 +22,7 @@ from fairocp.scenario.schema import Scenario
 from fairocp.scenario.system import Case
 
 LISTED_SHAKES = 10
-TRUSTED_GAP = 0.02
+TRUSTED_GAP = 0.01
 """Within this gap the bound follows the optimum closely, and its duals are the better shadow prices."""
 
 
