@@ -94,12 +94,12 @@ def whole_horizon(study: Study) -> Iterator[Line]:
     if study.quick:
         yield problem_one(fairocp.load_scenario("heavy", {"horizon": 1}), 1)
         return
-    for preset, repeats in (("heavy", 3), ("dynamic", 1), ("three-class", 1)):
-        yield problem_one(fairocp.load_scenario(preset, {"noise": 0}), repeats)
+    for preset in ("heavy", "dynamic", "three-class"):
+        yield problem_one(fairocp.load_scenario(preset, {"noise": 0}), 3)
 
 
 def problem_one(scenario: fairocp.Scenario, repeats: int) -> Line:
-    """Build, compile and solve, from the start that `build_offline_model` finds."""
+    """Build, compile and solve, from the start that `build_offline_model` finds. The two sides take turns."""
     model = fairocp.build_offline_model(scenario)
     guess = fairocp.replay(
         scenario, *([entry.value for entry in var.values()] for var in (model.price, model.admission))
@@ -111,8 +111,8 @@ def problem_one(scenario: fairocp.Scenario, repeats: int) -> Line:
             raise SystemExit("Ipopt did not converge on Problem 1")
         return built.objective()
 
-    mine, revenue = fastest(ours, repeats)
-    theirs, (earned, _) = fastest(lambda: peers.opti_revenue(scenario, model, IPOPT), repeats)
+    turns = [(fastest(ours, 1), fastest(lambda: peers.opti_revenue(scenario, model, IPOPT), 1)) for _ in range(repeats)]
+    (mine, revenue), (theirs, earned) = map(min, zip(*turns, strict=True))
     return Line(f"Problem 1: {scenario.name}", "CasADi Opti", mine, theirs, 1 / 1.5, abs(earned / revenue - 1))
 
 

@@ -126,8 +126,8 @@ class RebuiltPyomo(PaperController):
         return model.p.value, model.alpha.value
 
 
-def opti_revenue(scenario: fairocp.Scenario, start: Any, options: dict[str, Any]) -> tuple[float, int]:
-    """Problem 1 in CasADi's Opti, on whole vectors, with two Radau points a window. Returns revenue and iterations.
+def opti_revenue(scenario: fairocp.Scenario, start: Any, options: dict[str, Any]) -> float:
+    """Problem 1 in CasADi's Opti, on whole vectors, with two Radau points a window.
 
     `start` is a model from `build_offline_model`, read for its demand and its first guess.
     """
@@ -170,5 +170,4 @@ def opti_revenue(scenario: fairocp.Scenario, start: Any, options: dict[str, Any]
     opti.solver(
         "ipopt", {"print_time": False, "detect_simple_bounds": True}, {**options, "print_level": 0, "sb": "yes"}
     )
-    solution = opti.solve()
-    return float(solution.value(revenue)), solution.stats()["iter_count"]
+    return float(opti.solve().value(revenue))

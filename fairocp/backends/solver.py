@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from fairocp.arrays import Array
+from fairocp.backends.garbage import without_gc
 from fairocp.backends.names import Options
 from fairocp.backends.program import Program
 
@@ -53,6 +54,7 @@ class Solver:
     def _run(self, inputs: Inputs, iterations: int | None, monitor: Monitor | None) -> Outcome:
         raise NotImplementedError
 
+    @without_gc
     def solve(self, *, iterations: int | None = None, monitor: Monitor | None = None) -> Outcome:
         began = time.perf_counter()
         if self.program.stale():
