@@ -18,6 +18,9 @@ from fairocp.problems.ledger import Ledger
 from fairocp.scenario.schema import Initial
 from fairocp.scenario.system import Case
 
+STAGED_GAIN = 1e-3
+"""What stages must add to one rule's revenue. In a near tie they would only leave needless breaks in the answer."""
+
 
 def controller(case: Case, name: str, seed: int) -> Plant:
     """The run of `nominal` or `surge`. A run that holds capacity and fairness is left as it is."""
@@ -38,7 +41,9 @@ def bred_rules(case: Case, effort: float, stop: Callable[[], bool] = lambda: Fal
     name, span = max(earned, key=earned.__getitem__), min(max(math.ceil(case.system.lag), 20), 150)
     for stage in (2 * span, 4 * span):
         if 1.5 * stage < case.windows and (staged := _in_stages(case, families[name], stage, generations, stop)):
-            yield f"{name}, stages of {stage}", repair(case, staged.price, staged.admission)
+            plant = repair(case, staged.price, staged.admission)
+            if plant.revenue[-1] > (1 + STAGED_GAIN) * earned[name]:
+                yield f"{name}, stages of {stage}", plant
 
 
 def _in_stages(

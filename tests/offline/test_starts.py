@@ -13,10 +13,14 @@ def rush_hours():
 
 def test_rules_bred_in_stages_follow_a_changing_demand():
     found = dict(starts.bred_rules(rush_hours(), 1.0))
-    assert list(found) == ["pulse rule", "pulse rule, stages of 40", "pulse rule, stages of 80"]
-    assert [faults(plant) for plant in found.values()] == [[], [], []]
+    assert not any(faults(plant) for plant in found.values())
     whole, *staged = (plant.revenue[-1] for plant in found.values())
     assert max(staged) > 1.01 * whole
+
+
+def test_stages_are_left_out_where_one_rule_does_as_well():
+    case = Case.of(fairocp.load_scenario("heavy", {"horizon": 12, "fairness.window": 2, "fairness.threshold": 0.6}))
+    assert [name for name, _ in starts.bred_rules(case, 1.0)] == ["pulse rule"]
 
 
 def test_breeding_in_stages_gives_up_when_stopped():
