@@ -141,7 +141,7 @@ class Rows:
         rows.append(self.count)
         table.append(leaves)
         self.count += 1
-        if not self._leaves.found["named"] or "named" not in shape:
+        if "named" not in shape:
             return []
         kinds = (token for token in shape if isinstance(token, str))
         return [int(leaf) for kind, leaf in zip(kinds, leaves, strict=True) if kind == "named"]

@@ -65,18 +65,15 @@ class Robust(Guarded):
                 "the measurements do not fit the classes or the error bounds in [robust], so the guarantee does "
                 "not cover this run; such steps are marked unexplained",
             )
-        if system.linear:
-            self._bound_dropouts(mixes, price, rates, waiting, trust_past=explained)
 
         self._arrivals = least, most = arrival_bounds(system, observation.arrival_rate)
         weight = 1 / max(least, system.demand_floor)
         problem.set_demand(waiting * self._cushion, most * self._cushion)
         extremes = mixes.vertices.min(0) * waiting, mixes.vertices.max(0) * waiting
-        if not system.linear:
-            known = np.maximum(self._known, extremes[0])
-            fits = explained and known.sum() <= waiting * (1 + 1e-9) and (self._known <= extremes[1]).all()
-            self._known = known if fits else extremes[0]
-            problem.set_known(self._known * self._cushion)
+        if system.linear:
+            self._bound_dropouts(mixes, price, rates, waiting, trust_past=explained)
+        else:
+            self._bound_queues(*extremes, waiting, trust_past=explained)
         problem.weights[:] = weight
         # The ledger will have to assume that the measured dropout was too low, even if it was too high.
         shrink = (1 + system.robust.dropout_error) / (1 - system.robust.dropout_error)
@@ -122,3 +119,9 @@ class Robust(Guarded):
         self._carried = [bound * waiting for bound in bounds]
         backlog = bounds[0], float((mixes.vertices @ rates).max()), bounds[1]
         self._problem.set_dropouts(price, backlog, (self._highest[0], float(rates.max()), self._highest[1]))
+
+    def _bound_queues(self, least: Array, most: Array, waiting: float, trust_past: bool) -> None:
+        known = np.maximum(self._known, least)
+        fits = trust_past and known.sum() <= waiting * (1 + 1e-9) and (self._known <= most).all()
+        self._known = known if fits else least
+        self._problem.set_known(self._known * self._cushion)

@@ -29,8 +29,8 @@ Knots = tuple[float, float, float]
 class RobustProblem(WindowProblem):
     def __init__(self, system: System, route: Route) -> None:
         classes, control = len(system.classes), system.control
-        self._known = range(classes + 1, 2 * classes + 1)
-        support = [[1, 2], [3, 4]] if system.linear else [[i + 1, *self._known] for i in range(classes)]
+        known = range(classes + 1, 2 * classes + 1)
+        support = [[1, 2], [3, 4]] if system.linear else [[i + 1, *known] for i in range(classes)]
         super().__init__(system, route, partial(_dropouts, system), support, admitted=[0])
         self._lines = self.condensed.values(self.model.dropout_line)
         self._steepest = float(system.sensitivities.max())
@@ -45,7 +45,7 @@ class RobustProblem(WindowProblem):
 
     def set_known(self, known: Array) -> None:
         """After `set_demand`, tell the nonlinear model how many of each class are surely waiting."""
-        first = self._known.start
+        first = len(known) + 1
         self.waiting[1:first] = max(self.waiting[0] - known.sum(), 0.0)
         self.waiting[first:], self.arrivals[first:] = known, 0.0
 
