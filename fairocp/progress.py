@@ -51,7 +51,11 @@ def _plain_lines(description: str, total: int | None) -> Iterator[Advance]:
         pause = _FIRST_LINE
         while not ended.wait(pause):
             count = f"{done:,}" if total is None else f"{done:,} of {total:,}"
-            print(f"{description}: {count} after {time.monotonic() - began:.0f} s", file=stream, flush=True)
+            print(
+                f"{description}: {count} after {time.monotonic() - began:.0f} s",
+                file=stream,
+                flush=True,
+            )
             pause = min(2 * pause, _LONGEST_PAUSE)
 
     thread = threading.Thread(target=report, daemon=True)

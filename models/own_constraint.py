@@ -9,4 +9,6 @@ model.affordable = pyo.Constraint(
     range(0, 100, 10), rule=lambda m, first: sum(m.price[first + k] for k in range(10)) <= 30
 )
 result = fairocp.solve_offline_model(model)
-print({name: result.summary[name] for name in ("revenue", "mean_price", "paid_price", "limits_held")})
+print(
+    {name: result.summary[name] for name in ("revenue", "mean_price", "paid_price", "limits_held")}
+)

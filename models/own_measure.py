@@ -12,4 +12,8 @@ def elastic_counts_double(arrivals: np.ndarray, floor: float) -> np.ndarray:
 scenario = fairocp.load_scenario(
     "heavy", {"horizon": 8, "fairness.measure": elastic_counts_double, "offline.effort": 0.05}
 )
-print(fairocp.compare(scenario, ["nominal", "offline"]).table[["revenue", "max_unfairness", "limits_held"]])
+print(
+    fairocp.compare(scenario, ["nominal", "offline"]).table[
+        ["revenue", "max_unfairness", "limits_held"]
+    ]
+)

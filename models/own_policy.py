@@ -12,9 +12,19 @@ class FlatPrice:
         self.service_rate = scenario.service.max_rate
 
     def step(self, seen: fairocp.Observation) -> fairocp.Decision:
-        return fairocp.Decision(price=4.0, admission=min(self.service_rate / max(seen.waiting, 1e-9), 1.0))
+        return fairocp.Decision(
+            price=4.0, admission=min(self.service_rate / max(seen.waiting, 1e-9), 1.0)
+        )
 
 
-scenario = fairocp.load_scenario("heavy", {"horizon": 10, "classes.elastic.demand": [[4, 2], [6, 12]]})
-informed = fairocp.make_controller(scenario, "lookahead", forecast=lambda times: 4 + np.interp(times, [4, 6], [2, 12]))
-print(fairocp.compare(scenario, {"flat": FlatPrice, "informed": informed}).table[["revenue", "limits_held"]])
+scenario = fairocp.load_scenario(
+    "heavy", {"horizon": 10, "classes.elastic.demand": [[4, 2], [6, 12]]}
+)
+informed = fairocp.make_controller(
+    scenario, "lookahead", forecast=lambda times: 4 + np.interp(times, [4, 6], [2, 12])
+)
+print(
+    fairocp.compare(scenario, {"flat": FlatPrice, "informed": informed}).table[
+        ["revenue", "limits_held"]
+    ]
+)

@@ -47,14 +47,19 @@ def fastest(work: Callable[[], Any], repeats: int) -> tuple[float, Any]:
 
 def step_time(scenario: fairocp.Scenario, policy: Any, repeats: int) -> tuple[float, float]:
     """Of a whole run with the plant and its summary, per window, with the controller built beforehand."""
-    controller = fairocp.make_controller(scenario, policy) if isinstance(policy, str) else policy(scenario)
+    controller = (
+        fairocp.make_controller(scenario, policy) if isinstance(policy, str) else policy(scenario)
+    )
     elapsed, result = fastest(lambda: fairocp.run(scenario, controller, progress=False), repeats)
     return elapsed / scenario.windows, result.summary["revenue"]
 
 
 def steps(study: Study) -> Iterator[Line]:
     """The peers solve the paper's Problem 2, so the answers are compared with the guard off."""
-    scenario, repeats = fairocp.load_scenario("heavy", {"horizon": 1} if study.quick else {}), 1 if study.quick else 5
+    scenario, repeats = (
+        fairocp.load_scenario("heavy", {"horizon": 1} if study.quick else {}),
+        1 if study.quick else 5,
+    )
     plain = fairocp.load_scenario(scenario, {"barrier.guard": False})
     bare, revenue = step_time(plain, "nominal", repeats)
     ours = {
@@ -67,7 +72,14 @@ def steps(study: Study) -> Iterator[Line]:
     for peer, policy, target, times in rivals:
         theirs, earned = step_time(plain, policy, times)
         for name, mine in ours.items():
-            yield Line(f"step: {name}", peer, mine, theirs, target, abs(earned / revenue - 1) if mine is bare else None)
+            yield Line(
+                f"step: {name}",
+                peer,
+                mine,
+                theirs,
+                target,
+                abs(earned / revenue - 1) if mine is bare else None,
+            )
 
 
 def many_classes(count: int, horizon: float) -> fairocp.Scenario:
@@ -102,7 +114,8 @@ def problem_one(scenario: fairocp.Scenario, repeats: int) -> Line:
     """Build, compile and solve, from the start that `build_offline_model` finds. The two sides take turns."""
     model = fairocp.build_offline_model(scenario)
     guess = fairocp.replay(
-        scenario, *([entry.value for entry in var.values()] for var in (model.price, model.admission))
+        scenario,
+        *([entry.value for entry in var.values()] for var in (model.price, model.admission)),
     )
 
     def ours() -> float:
@@ -111,9 +124,19 @@ def problem_one(scenario: fairocp.Scenario, repeats: int) -> Line:
             raise SystemExit("Ipopt did not converge on Problem 1")
         return built.objective()
 
-    turns = [(fastest(ours, 1), fastest(lambda: peers.opti_revenue(scenario, model, IPOPT), 1)) for _ in range(repeats)]
+    turns = [
+        (fastest(ours, 1), fastest(lambda: peers.opti_revenue(scenario, model, IPOPT), 1))
+        for _ in range(repeats)
+    ]
     (mine, revenue), (theirs, earned) = map(min, zip(*turns, strict=True))
-    return Line(f"Problem 1: {scenario.name}", "CasADi Opti", mine, theirs, 1 / 1.5, abs(earned / revenue - 1))
+    return Line(
+        f"Problem 1: {scenario.name}",
+        "CasADi Opti",
+        mine,
+        theirs,
+        1 / 1.5,
+        abs(earned / revenue - 1),
+    )
 
 
 def sweeps(study: Study) -> Iterator[Line]:
@@ -121,17 +144,31 @@ def sweeps(study: Study) -> Iterator[Line]:
     size = {"seeds": 1, "overrides": {"horizon": 1}} if study.quick else {"seeds": 12}
     vary = {"fairness.threshold": [0.2] if study.quick else [0.1, 0.2, 0.3, 0.4]}
     (two, shared), (one, alone) = (
-        fastest(lambda jobs=jobs: fairocp.sweep("heavy", vary, ["nominal", "robust"], jobs=jobs, **size).table, 1)
+        fastest(
+            lambda jobs=jobs: (
+                fairocp.sweep("heavy", vary, ["nominal", "robust"], jobs=jobs, **size).table
+            ),
+            1,
+        )
         for jobs in (2, 1)
     )
-    yield Line("sweep, two cores", "one core", two, one, 1.7, (shared["revenue"] / alone["revenue"] - 1).abs().max())
+    yield Line(
+        "sweep, two cores",
+        "one core",
+        two,
+        one,
+        1.7,
+        (shared["revenue"] / alone["revenue"] - 1).abs().max(),
+    )
 
 
 def main() -> None:
     # Before CasADi loads its BLAS, so that the peers get the single thread which suits Ipopt too.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     study = start(__file__, __doc__)
-    table = pd.DataFrame([line for part in (steps, classes, whole_horizon, sweeps) for line in part(study)])
+    table = pd.DataFrame(
+        [line for part in (steps, classes, whole_horizon, sweeps) for line in part(study)]
+    )
     table.insert(4, "speed_up", table["peer_ms"] / table["ours_ms"])
     table["met"] = table["speed_up"] >= table["target"]
     study.report(table, "benchmark")

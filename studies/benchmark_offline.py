@@ -20,7 +20,10 @@ SIZES = "service.max_rate", "service.critical_queue", "service.capacity", *CLASS
 CASES: dict[str, tuple[str, dict[str, float]]] = {
     **{name: (name, {}) for name in ("light", "heavy", "dynamic", "three-class")},
     "heavy x 1e6": ("heavy", dict(zip(SIZES, (6e6, 5e6, 15e6, 7e6, 4e6), strict=True))),
-    "theta 0.2, K (4, 1)": ("heavy", {"fairness.threshold": 0.2, **dict(zip(CLASSES, (4, 1), strict=True))}),
+    "theta 0.2, K (4, 1)": (
+        "heavy",
+        {"fairness.threshold": 0.2, **dict(zip(CLASSES, (4, 1), strict=True))},
+    ),
 }
 LONG: dict[str, tuple[str, dict[str, float]]] = {
     "heavy": ("heavy", {}),
@@ -35,7 +38,8 @@ def measure(study: Study, name: str, scenario: str, settings: dict[str, float]) 
     flags += ["--policies=robust,lookahead,offline"] * study.quick
     began = time.perf_counter()
     process = subprocess.Popen(
-        [sys.executable, "-m", "fairocp", "compare", scenario, f"--out={out}", *flags], stdout=subprocess.DEVNULL
+        [sys.executable, "-m", "fairocp", "compare", scenario, f"--out={out}", *flags],
+        stdout=subprocess.DEVNULL,
     )
     _, status, usage = os.wait4(process.pid, 0)
     seconds, process.returncode = time.perf_counter() - began, status
@@ -56,10 +60,15 @@ def measure(study: Study, name: str, scenario: str, settings: dict[str, float]) 
 
 
 def main() -> None:
-    study = start(__file__, __doc__, {"scenarios": {"nargs": "*"}, "--long": {"action": "store_true"}})
+    study = start(
+        __file__, __doc__, {"scenarios": {"nargs": "*"}, "--long": {"action": "store_true"}}
+    )
     cases = LONG if study.options.long else {"heavy": CASES["heavy"]} if study.quick else CASES
     cases = {**cases, **{Path(path).stem: (path, {}) for path in study.options.scenarios}}
-    study.report(pd.DataFrame([measure(study, name, *case) for name, case in cases.items()]), "benchmark_offline")
+    study.report(
+        pd.DataFrame([measure(study, name, *case) for name, case in cases.items()]),
+        "benchmark_offline",
+    )
 
 
 if __name__ == "__main__":

@@ -13,7 +13,13 @@ from matplotlib.figure import Figure
 
 import fairocp
 
-COLOURS = {"surge": "#D55E00", "nominal": "#0072B2", "robust": "#009E73", "lookahead": "#E69F00", "offline": "#000000"}
+COLOURS = {
+    "surge": "#D55E00",
+    "nominal": "#0072B2",
+    "robust": "#009E73",
+    "lookahead": "#E69F00",
+    "offline": "#000000",
+}
 RATE_LIMITS = {"control.price_rate_limit": 1.0, "control.admission_rate_limit": 0.5}
 
 
@@ -24,7 +30,9 @@ class Study:
     out: Path
     options: argparse.Namespace
 
-    def sweep(self, name: str, scenario: Any, vary: dict[str, Any], policies: Any, **options: Any) -> pd.DataFrame:
+    def sweep(
+        self, name: str, scenario: Any, vary: dict[str, Any], policies: Any, **options: Any
+    ) -> pd.DataFrame:
         """A sweep that resumes from its own folder. A study never goes on without one of its runs."""
         out = None if self.quick else self.out / name
         table = fairocp.sweep(scenario, vary, policies, jobs=self.jobs, out=out, **options).table
@@ -39,27 +47,46 @@ class Study:
 
     def report(self, table: pd.DataFrame, name: str) -> None:
         table.to_csv(self.out / f"{name}.csv", index=False)
-        print(f"\n{table.to_string(index=False, float_format=lambda number: f'{number:,.6g}', na_rep='-')}\n")
+        print(
+            f"\n{table.to_string(index=False, float_format=lambda number: f'{number:,.6g}', na_rep='-')}\n"
+        )
 
 
-def start(script: str, description: str | None, more: dict[str, dict[str, Any]] | None = None) -> Study:
+def start(
+    script: str, description: str | None, more: dict[str, dict[str, Any]] | None = None
+) -> Study:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--quick", action="store_true", help="a tiny version, which shows only that the study runs")
+    parser.add_argument(
+        "--quick", action="store_true", help="a tiny version, which shows only that the study runs"
+    )
     parser.add_argument("--jobs", type=int, help="processes; by default one for each core")
-    parser.add_argument("--out", type=Path, default=Path("results", Path(script).stem), help="where to write")
+    parser.add_argument(
+        "--out", type=Path, default=Path("results", Path(script).stem), help="where to write"
+    )
     for name, settings in (more or {}).items():
         parser.add_argument(name, **settings)
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     plt.switch_backend("Agg")
-    plt.rcParams.update({"font.size": 9, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False})
+    plt.rcParams.update(
+        {
+            "font.size": 9,
+            "axes.spines.top": False,
+            "axes.spines.right": False,
+            "legend.frameon": False,
+        }
+    )
     # Marked steps are counted in the tables instead.
     warnings.simplefilter("ignore", fairocp.FairocpWarning)
-    return Study(options.quick, options.jobs or (1 if options.quick else None), options.out, options)
+    return Study(
+        options.quick, options.jobs or (1 if options.quick else None), options.out, options
+    )
 
 
 def panels(rows: int, columns: int) -> tuple[Figure, Any]:
-    return plt.subplots(rows, columns, figsize=(3.4 * columns, 0.5 + 2.7 * rows), layout="constrained")
+    return plt.subplots(
+        rows, columns, figsize=(3.4 * columns, 0.5 + 2.7 * rows), layout="constrained"
+    )
 
 
 def shared_legend(figure: Figure, axes: Axes, columns: int = 6) -> None:

@@ -27,12 +27,16 @@ def random_scenario(seed: int, windows: int = 80) -> fairocp.Scenario:
     capacity = size * step * spread(2, 30)
     spells = np.arange(windows) // int(random.integers(1, windows // 3))
     mixes = random.dirichlet(np.full(count, 0.2), windows)[spells]
-    totals = size * random.uniform(0.3, 2.5, windows)[spells] * (random.random(windows) > 0.2)[spells]
+    totals = (
+        size * random.uniform(0.3, 2.5, windows)[spells] * (random.random(windows) > 0.2)[spells]
+    )
     base = np.zeros(count)
     if kind == "base dropout":
         # Steady total demand, and a base dropout within the assumption of docs/guarantee.md.
         totals = np.full(windows, size * random.uniform(0.3, 2.5))
-        base = random.random(count) * min(threshold * lag / (math.ceil(lag) + 1) / ((windows + 1) * step), 0.2)
+        base = random.random(count) * min(
+            threshold * lag / (math.ceil(lag) + 1) / ((windows + 1) * step), 0.2
+        )
     slopes = random.random(count) * (random.random(count) > 0.2) * 0.08
     errors = {"dropout_error": random.uniform(0, 0.2), "arrivals_error": random.uniform(0, 0.3)}
     return fairocp.load_scenario(
@@ -40,7 +44,11 @@ def random_scenario(seed: int, windows: int = 80) -> fairocp.Scenario:
             "name": kind,
             "horizon": windows * step,
             "seed": seed,
-            "service": {"max_rate": size, "critical_queue": capacity * random.uniform(0.1, 0.9), "capacity": capacity},
+            "service": {
+                "max_rate": size,
+                "critical_queue": capacity * random.uniform(0.1, 0.9),
+                "capacity": capacity,
+            },
             "fairness": {"threshold": threshold, "window": lag * step},
             "control": {"decision_window": step, "price_max": 10.0},
             "initial": {"queue": capacity * random.random() * (seed % 3 == 0)},
@@ -63,11 +71,16 @@ class EvenMix:
     """`nominal`, told that the waiting users and the arrivals are split evenly among the classes."""
 
     def __init__(self, scenario: fairocp.Scenario) -> None:
-        self.nominal, self.count = fairocp.make_controller(scenario, "nominal"), len(scenario.classes)
+        self.nominal, self.count = (
+            fairocp.make_controller(scenario, "nominal"),
+            len(scenario.classes),
+        )
 
     def step(self, seen: fairocp.Observation) -> fairocp.Decision:
         totals = {name: getattr(seen, name) for name in ("waiting", "dropped", "arrival_rate")}
-        guess = {f"{name}_by_class": [total / self.count] * self.count for name, total in totals.items()}
+        guess = {
+            f"{name}_by_class": [total / self.count] * self.count for name, total in totals.items()
+        }
         return self.nominal.step(fairocp.ClassObservation(**dataclasses.asdict(seen), **guess))
 
 
@@ -96,7 +109,11 @@ def check(seed: int, windows: int = 80) -> list[dict[str, Any]]:
 def main() -> None:
     study = start(__file__, __doc__)
     seeds = range(3 if study.quick else 500)
-    runs = map(check, seeds) if study.jobs == 1 else loky.get_reusable_executor(study.jobs).map(check, seeds)
+    runs = (
+        map(check, seeds)
+        if study.jobs == 1
+        else loky.get_reusable_executor(study.jobs).map(check, seeds)
+    )
     table = pd.DataFrame([row for rows in runs for row in rows])
     table["broken"] = (table["queue_excess"] > 1e-6) | (table["unfairness_excess"] > 1e-6)
     table.to_csv(study.out / "runs.csv", index=False)

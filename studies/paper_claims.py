@@ -28,7 +28,9 @@ class Claim(NamedTuple):
 
 
 def during(result: Result, start: float, end: float) -> pd.DataFrame:
-    table = result.trajectory.assign(backlog=result.trajectory.filter(regex="^waiting_").sum(axis=1))
+    table = result.trajectory.assign(
+        backlog=result.trajectory.filter(regex="^waiting_").sum(axis=1)
+    )
     return table[(table["t"] / result.scenario.horizon).between(start, end)]
 
 
@@ -38,7 +40,9 @@ def mean(result: Result, column: str, start: float = 0.8, end: float = 1.0) -> f
 
 def over_limit(*results: Result) -> float:
     """The highest I less θ."""
-    return max(result.summary["max_unfairness"] - result.scenario.fairness.threshold for result in results)
+    return max(
+        result.summary["max_unfairness"] - result.scenario.fairness.threshold for result in results
+    )
 
 
 def growth(result: Result) -> float:
@@ -52,7 +56,10 @@ def access_gap(result: Result) -> float:
 
 def first_binds(result: Result) -> float:
     table = result.trajectory
-    return min(table["t"][table["unfairness"] > 0.99 * result.scenario.fairness.threshold], default=table["t"].max())
+    return min(
+        table["t"][table["unfairness"] > 0.99 * result.scenario.fairness.threshold],
+        default=table["t"].max(),
+    )
 
 
 def least_rise(results: list[Result], figure: Callable[[Result], float]) -> float:
@@ -87,7 +94,9 @@ def congested(column: str) -> Callable[[Result], float]:
 def larger_control(result: Result) -> float:
     """The late price or admission rate, as a share of its limit."""
     control = result.scenario.control
-    return max(mean(result, "price") / control.price_max, mean(result, "admission") / control.admission_max)
+    return max(
+        mean(result, "price") / control.price_max, mean(result, "admission") / control.admission_max
+    )
 
 
 def outside_range(result: Result) -> float:
@@ -96,7 +105,9 @@ def outside_range(result: Result) -> float:
     sides = (("least", 1), ("most", -1))
     names = [user.name for user in result.scenario.classes]
     return max(
-        (sign * (table[f"{side}_waiting_{n}"] - table[f"waiting_{n}"])).max() for n in names for side, sign in sides
+        (sign * (table[f"{side}_waiting_{n}"] - table[f"waiting_{n}"])).max()
+        for n in names
+        for side, sign in sides
     )
 
 
@@ -186,4 +197,6 @@ def verdict(claim: Claim, seeds: list[tuple[Runs, Runs]]) -> tuple[float, str]:
     figures = [claim.compute(ours, surge) for ours, surge in seeds]
     passed = sum(TESTS[claim.test](figure, claim.level) for figure in figures)
     worst = max(figures) if claim.test in "≤<" else min(figures)
-    return worst, "holds" if passed == len(seeds) else f"does not hold ({passed} of {len(seeds)} seeds)"
+    return worst, "holds" if passed == len(
+        seeds
+    ) else f"does not hold ({passed} of {len(seeds)} seeds)"

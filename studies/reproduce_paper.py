@@ -6,7 +6,17 @@ from typing import Any
 import loky
 import pandas as pd
 from common import COLOURS, Study, panels, shared_legend, start
-from paper_claims import CLAIMS, HIGH_DEMANDS, LOW_DEMANDS, THRESHOLDS, Runs, by_demand, by_threshold, mean, verdict
+from paper_claims import (
+    CLAIMS,
+    HIGH_DEMANDS,
+    LOW_DEMANDS,
+    THRESHOLDS,
+    Runs,
+    by_demand,
+    by_threshold,
+    mean,
+    verdict,
+)
 
 import fairocp
 
@@ -19,7 +29,9 @@ def cases(quick: bool) -> dict[str, fairocp.Scenario]:
     size = {"horizon": 1.5, "offline.effort": 0.005} if quick else {"offline.effort": 0.25}
     found = {name: fairocp.load_scenario(name, size) for name in PRESETS}
     for threshold in THRESHOLDS:
-        found[f"θ = {threshold}"] = fairocp.load_scenario(found["heavy"], {"fairness.threshold": threshold})
+        found[f"θ = {threshold}"] = fairocp.load_scenario(
+            found["heavy"], {"fairness.threshold": threshold}
+        )
     for demand in (LOW_DEMANDS + HIGH_DEMANDS)[:: 7 if quick else 1]:
         demands = {"classes.elastic.demand": demand, "classes.inelastic.demand": 2}
         found[f"K1 = {demand}"] = fairocp.load_scenario(found["heavy"], demands)
@@ -35,7 +47,9 @@ def play(scenario: fairocp.Scenario, job: Job) -> fairocp.Result:
     scenario = fairocp.load_scenario(scenario, {"seed": seed, "barrier.guard": role != "published"})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fairocp.FairocpWarning)
-        return fairocp.run(scenario, role if role in ("surge", "offline") else controller_of(case), progress=False)
+        return fairocp.run(
+            scenario, role if role in ("surge", "offline") else controller_of(case), progress=False
+        )
 
 
 def draw_thresholds(study: Study, *policies: Runs) -> None:
@@ -51,13 +65,22 @@ def draw_thresholds(study: Study, *policies: Runs) -> None:
         row[2].axhline(threshold, color="#555555", linestyle="--", linewidth=1)
         for axes, (column, words) in zip(row, columns.items(), strict=True):
             for result in results:
-                table, pulsing = result.trajectory, result.summary["pulses"] > 30 and column in ("price", "admission")
+                table, pulsing = (
+                    result.trajectory,
+                    result.summary["pulses"] > 30 and column in ("price", "admission"),
+                )
                 series = (
                     table[column].rolling(80, center=True, min_periods=1, win_type="triang").mean()
                     if pulsing
                     else table[column]
                 )
-                axes.plot(table["t"], series, color=COLOURS[result.policy], linewidth=1, label=result.policy)
+                axes.plot(
+                    table["t"],
+                    series,
+                    color=COLOURS[result.policy],
+                    linewidth=1,
+                    label=result.policy,
+                )
             axes.set(xlabel="time", ylabel=words, ylim=(0, None))
         row[0].set_title(f"θ = {threshold}", loc="left")
     shared_legend(figure, grid[0, 0])
@@ -75,13 +98,19 @@ def draw_demands(study: Study, *policies: Runs) -> None:
     }
     figure, grid = panels(2, 3)
     for results, marker in zip(map(by_demand, policies), "vso", strict=True):
-        demands, policy = [result.scenario.classes[0].demand for result in results], results[0].policy
+        demands, policy = (
+            [result.scenario.classes[0].demand for result in results],
+            results[0].policy,
+        )
         figures: dict[str, Any] = {
-            f"{words}, last fifth": [mean(r, column) for r in results] for column, words in columns.items()
+            f"{words}, last fifth": [mean(r, column) for r in results]
+            for column, words in columns.items()
         }
         figures["revenue"] = [result.summary["revenue"] for result in results]
         for axes, (words, values) in zip(grid.ravel(), figures.items(), strict=True):
-            axes.plot(demands, values, color=COLOURS[policy], marker=marker, mfc="none", label=policy)
+            axes.plot(
+                demands, values, color=COLOURS[policy], marker=marker, mfc="none", label=policy
+            )
             axes.set(xlabel="elastic demand K1", ylabel=words)
     shared_legend(figure, grid[0, 0])
     study.save(figure, "demand_sweep")
@@ -91,7 +120,12 @@ def main() -> None:
     study = start(__file__, __doc__)
     scenarios, seeds = cases(study.quick), range(1 if study.quick else 5)
     jobs = [(case, "offline", 0) for case in scenarios]
-    jobs += [(case, role, seed) for case in scenarios for role in ("surge", "published", "guarded") for seed in seeds]
+    jobs += [
+        (case, role, seed)
+        for case in scenarios
+        for role in ("surge", "published", "guarded")
+        for seed in seeds
+    ]
     each = map if study.jobs == 1 else loky.get_reusable_executor(study.jobs).map
     results = dict(zip(jobs, each(play, [scenarios[job[0]] for job in jobs], jobs), strict=True))
 
@@ -100,7 +134,9 @@ def main() -> None:
 
     shown = runs("surge"), runs("guarded"), runs("offline")
     for case in PRESETS:
-        comparison = fairocp.Comparison(scenarios[case], {policy[case].policy: policy[case] for policy in shown})
+        comparison = fairocp.Comparison(
+            scenarios[case], {policy[case].policy: policy[case] for policy in shown}
+        )
         study.save(comparison.plot(), case)
     study.save(runs("guarded")["three-class"].plot(), "three-class-estimates")
     draw_thresholds(study, *shown)
@@ -110,7 +146,9 @@ def main() -> None:
         for name, policy in zip(("surge", "controller", "offline"), shown, strict=True)
     }
     gaps = [run.summary["gap"] for run in shown[2].values()]
-    study.report(pd.DataFrame({"case (seed 0)": list(scenarios), **revenues, "gap": gaps}), "revenues")
+    study.report(
+        pd.DataFrame({"case (seed 0)": list(scenarios), **revenues, "gap": gaps}), "revenues"
+    )
 
     rows = []
     for claim in CLAIMS:
@@ -124,7 +162,9 @@ def main() -> None:
                 claim, [(runs(role, seed), runs("surge", seed)) for seed in seeds]
             )
         rows.append(row)
-    print(f"The worst of {len(seeds)} seeds, for the paper's controller as published and with our guard:")
+    print(
+        f"The worst of {len(seeds)} seeds, for the paper's controller as published and with our guard:"
+    )
     study.report(pd.DataFrame(rows), "claims")
 
 

@@ -33,7 +33,11 @@ def overloaded(settings=None):
 def tiny(seed):
     """A random instance of 3 to 6 windows that starts part full, with a schedule that holds the limits."""
     random = np.random.default_rng(seed)
-    step, windows, size = random.choice([0.2, 0.5, 1.0]), int(random.integers(3, 7)), 10 ** random.uniform(-1, 4)
+    step, windows, size = (
+        random.choice([0.2, 0.5, 1.0]),
+        int(random.integers(3, 7)),
+        10 ** random.uniform(-1, 4),
+    )
     capacity, threshold = size * step * random.uniform(1, 4), random.uniform(0.05, 0.4)
     users = [
         {
@@ -47,17 +51,31 @@ def tiny(seed):
     return fairocp.load_scenario(
         {
             "horizon": windows * step,
-            "service": {"max_rate": size, "critical_queue": capacity * random.uniform(0.1, 1.2), "capacity": capacity},
+            "service": {
+                "max_rate": size,
+                "critical_queue": capacity * random.uniform(0.1, 1.2),
+                "capacity": capacity,
+            },
             "fairness": {"threshold": threshold, "window": step * random.uniform(0.6, 4)},
             "control": {"decision_window": step, "price_max": 10.0},
-            "initial": {"queue": capacity * random.random(), "unfairness": threshold * random.random() / 2},
+            "initial": {
+                "queue": capacity * random.random(),
+                "unfairness": threshold * random.random() / 2,
+            },
             "classes": users,
         }
     )
 
 
 def observation(**fields):
-    rest = {"time": 0, "queue": 3, "waiting": 10, "dropout_rate": 0, "dropped": 0, "arrival_rate": 11}
+    rest = {
+        "time": 0,
+        "queue": 3,
+        "waiting": 10,
+        "dropout_rate": 0,
+        "dropped": 0,
+        "arrival_rate": 11,
+    }
     return fairocp.Observation(**{**rest, **fields})
 
 

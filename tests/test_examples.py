@@ -10,14 +10,23 @@ import pytest
 import fairocp
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "models/README.md", ROOT / "solvers/README.md"]
+PAGES = [
+    ROOT / "README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+    ROOT / "models/README.md",
+    ROOT / "solvers/README.md",
+]
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL
+    )
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
 def test_the_python_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page, "python")), names := {})
@@ -34,9 +43,13 @@ def test_ten_lines_lead_from_a_csv_to_a_comparison(tmp_path):
     page = ROOT / "docs/data.md"
     (tmp_path / "demand.csv").write_text(blocks(page, "csv")[0])
     (tmp_path / "my.toml").write_text(scenario := blocks(page, "toml")[0])
-    comparison = fairocp.compare(fairocp.load_scenario(tmp_path / "my.toml", {"offline.effort": 0.02}))
+    comparison = fairocp.compare(
+        fairocp.load_scenario(tmp_path / "my.toml", {"offline.effort": 0.02})
+    )
     assert len(scenario.splitlines()) < 10 and len(comparison.results) == 5
-    assert comparison["offline"].classes["users"].to_dict() == pytest.approx({"walk_in": 205, "member": 130})
+    assert comparison["offline"].classes["users"].to_dict() == pytest.approx(
+        {"walk_in": 205, "member": 130}
+    )
 
 
 def test_the_api_page_lists_every_public_name():
@@ -54,8 +67,12 @@ def test_the_bike_share_scenario_needs_only_its_data(tmp_path):
     rows = [f"2012-06-{day:02},{hour},40,160" for day in range(4, 11) for hour in range(24)]
     (tmp_path / "hour.csv").write_text("\n".join(["dteday,hr,casual,registered", *rows]))
     raw = tomllib.loads((ROOT / "models/bikeshare.toml").read_text())
-    result = fairocp.run(fairocp.load_scenario(raw, {"data.file": str(tmp_path / "hour.csv")}), "robust")
-    assert result.classes["users"].to_dict() == pytest.approx({"casual": 40 * 168, "registered": 160 * 168})
+    result = fairocp.run(
+        fairocp.load_scenario(raw, {"data.file": str(tmp_path / "hour.csv")}), "robust"
+    )
+    assert result.classes["users"].to_dict() == pytest.approx(
+        {"casual": 40 * 168, "registered": 160 * 168}
+    )
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("models/*.py")), ids=lambda script: script.name)

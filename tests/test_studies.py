@@ -40,7 +40,12 @@ def test_a_claim_holds_only_if_it_does_on_every_seed():
 
 @pytest.mark.parametrize(
     ("prices", "words"),
-    [([5, 10, 1], "rises, then falls"), ([10, 10, 1], "falls"), ([5, 10, None], "rises"), ([10, 10.1, 10], "flat")],
+    [
+        ([5, 10, 1], "rises, then falls"),
+        ([10, 10, 1], "falls"),
+        ([5, 10, None], "rises"),
+        ([10, 10.1, 10], "flat"),
+    ],
 )
 def test_the_shape_of_a_price_curve(prices, words):
     assert shape(pd.Series(prices, dtype=float)) == words

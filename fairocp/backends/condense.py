@@ -18,7 +18,9 @@ def _solve_linear(matrix: Any, sample: Array, right: Any) -> list[Any]:
     left, pivots = set(range(size)), []
     while left:
         users = {j: [i for i in left if j in rows[i]] for j in range(size)}
-        largest = {j: max((abs(sample[i, j]) for i in found), default=0.0) for j, found in users.items()}
+        largest = {
+            j: max((abs(sample[i, j]) for i in found), default=0.0) for j, found in users.items()
+        }
         _, _, row, column = min(
             (not rows[i][j].is_constant(), (len(rows[i]) - 2) * (len(found) - 1), i, j)
             for j, found in users.items()
@@ -35,7 +37,9 @@ def _solve_linear(matrix: Any, sample: Array, right: Any) -> list[Any]:
                     rows[i][j] = rows[i].get(j, 0) - factor * entry
     solution: list[Any] = [None] * size
     for row, column in reversed(pivots):
-        known = sum(entry * solution[j] for j, entry in rows[row].items() if j not in (column, size))
+        known = sum(
+            entry * solution[j] for j, entry in rows[row].items() if j not in (column, size)
+        )
         solution[column] = (rows[row][size] - known) / rows[row][column]
     return solution
 
@@ -72,9 +76,13 @@ class Condensed:
         self._buffer.set_arg(1, self.parameters.data)
         self._buffer.set_res(0, self._table.data)
 
-    def _eliminate(self, residuals: Any, y: Any, inputs: dict[str, Array]) -> tuple[list[int], list[Any]]:
+    def _eliminate(
+        self, residuals: Any, y: Any, inputs: dict[str, Array]
+    ) -> tuple[list[int], list[Any]]:
         program, jacobian = self._program, ca.jacobian(residuals, y)
-        sample = ca.Function("sample", [program.x, program.p], [jacobian])(inputs["x0"], inputs["p"]).sparse()
+        sample = ca.Function("sample", [program.x, program.p], [jacobian])(
+            inputs["x0"], inputs["p"]
+        ).sparse()
         _, rows, columns, starts, *_ = jacobian.sparsity().btf()
         order: list[int] = []
         solutions: list[Any] = []
@@ -98,7 +106,9 @@ class Condensed:
         return np.zeros(len(entries))
 
     def publish(self) -> None:
-        for parameter, number in zip(self._program.parameters, self.parameters.tolist(), strict=True):
+        for parameter, number in zip(
+            self._program.parameters, self.parameters.tolist(), strict=True
+        ):
             if not parameter.is_expression_type():
                 parameter.set_value(number)
 

@@ -31,7 +31,9 @@ def definitions(constraints: list[Any]) -> list[Definition]:
                 derivative.get_state_var(), DerivativeVar
             )
             defined[id(owner)] = derivative if of_a_state else None
-        if (derivative := defined[id(owner)]) is not None and isinstance(constraint.expr, EqualityExpression):
+        if (derivative := defined[id(owner)]) is not None and isinstance(
+            constraint.expr, EqualityExpression
+        ):
             left, right = constraint.expr.args
             if left is derivative[constraint.index()] and is_free(left):
                 found.append(Definition(constraint, left, right))

@@ -18,8 +18,14 @@ _STATUSES = {"optimal": "converged", "maxIterations": "stopped", "infeasible": "
 
 def find_executable() -> str | None:
     """`ipopt` on PATH, or where `idaes get-extensions` puts it."""
-    usual = os.path.expandvars(r"%LOCALAPPDATA%\idaes") if os.name == "nt" else os.path.expanduser("~/.idaes")  # noqa: PTH111
-    folders = os.pathsep.join(str(Path(home, "bin")) for home in (os.environ.get("IDAES_DATA"), usual) if home)
+    usual = (
+        os.path.expandvars(r"%LOCALAPPDATA%\idaes")
+        if os.name == "nt"
+        else os.path.expanduser("~/.idaes")
+    )  # noqa: PTH111
+    folders = os.pathsep.join(
+        str(Path(home, "bin")) for home in (os.environ.get("IDAES_DATA"), usual) if home
+    )
     return shutil.which("ipopt") or shutil.which("ipopt", path=folders)
 
 
@@ -31,12 +37,17 @@ class Executable(Solver):
 
         executable = find_executable()
         if executable is None:
-            raise InputError("solver ipopt: no `ipopt` on PATH or in the IDAES folder; see `fairocp solvers`")
+            raise InputError(
+                "solver ipopt: no `ipopt` on PATH or in the IDAES folder; see `fairocp solvers`"
+            )
         self._solver = SolverFactory("ipopt", executable=executable)
 
     def _run(self, inputs: Inputs, iterations: int | None, monitor: Monitor | None) -> Outcome:
         model = self.program.model
-        options = {name: int(s) if isinstance(s, float) and _is_count(s) else s for name, s in self.options.items()}
+        options = {
+            name: int(s) if isinstance(s, float) and _is_count(s) else s
+            for name, s in self.options.items()
+        }
         if monitor and monitor():
             iterations = 0
         if iterations is not None:

@@ -17,7 +17,24 @@ from pyomo.core.expr.numvalue import native_numeric_types, value
 
 from fairocp.errors import InputError
 
-_FUNCTIONS = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh".split()  # noqa: SIM905
+_FUNCTIONS = [
+    "exp",
+    "log",
+    "log10",
+    "sqrt",
+    "sin",
+    "cos",
+    "tan",
+    "asin",
+    "acos",
+    "atan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "asinh",
+    "acosh",
+    "atanh",
+]  # noqa: SIM905
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "sum": lambda *terms: reduce(operator.add, terms) if terms else 0.0,
     "product": operator.mul,
@@ -79,8 +96,14 @@ class Leaves:
         number = self._numbers.get(id(leaf))
         if number is None:
             # A Param's entries stay side by side, so that a caller can set them as one slice.
-            whole = kind == "parameter" and leaf.is_parameter_type() and not leaf.is_expression_type()
-            for item in leaf.parent_component().values() if whole and leaf is not leaf.parent_component() else [leaf]:
+            whole = (
+                kind == "parameter" and leaf.is_parameter_type() and not leaf.is_expression_type()
+            )
+            for item in (
+                leaf.parent_component().values()
+                if whole and leaf is not leaf.parent_component()
+                else [leaf]
+            ):
                 self._numbers[id(item)] = len(self.found[kind])
                 self.found[kind].append(item)
             number = self._numbers[id(leaf)]
@@ -100,7 +123,10 @@ class Leaves:
                 continue
             if node.__class__ is pyomo_expr.MonomialTermExpression:
                 factor, variable = node.args
-                if factor.__class__ in (float, int) and (known := free.get(id(variable))) is not None:
+                if (
+                    factor.__class__ in (float, int)
+                    and (known := free.get(id(variable))) is not None
+                ):
                     shape += _MONOMIAL
                     leaves += factor, known
                     continue
@@ -130,13 +156,19 @@ class Rows:
 
     def __init__(self, leaves: Leaves) -> None:
         self._leaves = leaves
-        self._groups: dict[Shape, tuple[list[int], list[list[float]]]] = defaultdict(lambda: ([], []))
+        self._groups: dict[Shape, tuple[list[int], list[list[float]]]] = defaultdict(
+            lambda: ([], [])
+        )
         self.count = 0
 
     def add(self, expression: Any, owner: Any) -> list[int]:
         """Append an expression, and return the numbers of the named expressions that it uses."""
         constant = expression.__class__ in (float, int)
-        shape, leaves = (("constant",), [float(expression)]) if constant else self._leaves.flatten(expression, owner)
+        shape, leaves = (
+            (("constant",), [float(expression)])
+            if constant
+            else self._leaves.flatten(expression, owner)
+        )
         rows, table = self._groups[shape]
         rows.append(self.count)
         table.append(leaves)

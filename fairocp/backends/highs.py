@@ -11,7 +11,12 @@ from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, Standar
 
 from fairocp.arrays import Array
 
-_INTERIOR = {"run_crossover": "off", "presolve": "off", "ipm_optimality_tolerance": 1e-5, "ipm_iteration_limit": 300}
+_INTERIOR = {
+    "run_crossover": "off",
+    "presolve": "off",
+    "ipm_optimality_tolerance": 1e-5,
+    "ipm_iteration_limit": 300,
+}
 ATTEMPTS: Sequence[Mapping[str, Any]] = (
     {"solver": "hipo", **_INTERIOR},
     {"solver": "ipx", **_INTERIOR, "presolve": "on"},
@@ -41,7 +46,9 @@ class LinearProgram:
     another thread; `load` then gives the model its solution, and `gain` reads its duals."""
 
     def __init__(self, model: Any) -> None:
-        form = LinearStandardFormCompiler().write(model, format=StandardFormFormat.MIXED_STANDARD_FORM, set_sense=None)
+        form = LinearStandardFormCompiler().write(
+            model, format=StandardFormFormat.MIXED_STANDARD_FORM, set_sense=None
+        )
         self._columns, self._matrix = form.columns, form.A.tocsc()
         self._gain, self._offset = form.c.toarray()[0], float(form.c_offset[0])
         self._low, self._high = np.array([column.bounds for column in form.columns], dtype=float).T
@@ -50,7 +57,9 @@ class LinearProgram:
         self._point: Array = np.zeros(0)
         self._reduced: Array = np.zeros(0)
 
-    def solve(self, stop: Callable[[], bool], attempts: Sequence[Mapping[str, Any]] = ATTEMPTS) -> LinearOutcome:
+    def solve(
+        self, stop: Callable[[], bool], attempts: Sequence[Mapping[str, Any]] = ATTEMPTS
+    ) -> LinearOutcome:
         """Try each set of HiGHS options in turn, until one gives an answer or `stop()` is true."""
         message = "stopped before it began"
         for options in attempts:
@@ -66,7 +75,10 @@ class LinearProgram:
                 return LinearOutcome(message, infeasible=True)
             if solution.dual_valid and solution.value_valid:
                 self._point = np.array(solution.col_value)
-                bound, value = self._weak_duality(-np.array(solution.row_dual)), self._gain @ self._point
+                bound, value = (
+                    self._weak_duality(-np.array(solution.row_dual)),
+                    self._gain @ self._point,
+                )
                 if abs(bound - self._offset - value) <= 2e-3 * abs(bound) + 1e-6:
                     return LinearOutcome(message, bound)
         return LinearOutcome(message)
@@ -96,7 +108,9 @@ class LinearProgram:
         """For any y of the right signs, c·x ≤ y·b + max over the box of (c − Aᵀy)·x."""
         duals = np.where(duals * self._sides >= 0, duals, 0.0)
         self._reduced = reduced = self._gain - self._matrix.T @ duals
-        terms = np.concatenate([duals * self._right, np.maximum(reduced * self._low, reduced * self._high)])
+        terms = np.concatenate(
+            [duals * self._right, np.maximum(reduced * self._low, reduced * self._high)]
+        )
         return math.fsum(terms) + self._offset + 1e-13 * float(abs(terms).sum())
 
     def load(self) -> None:
@@ -105,4 +119,8 @@ class LinearProgram:
 
     def gain(self, variable: Any) -> float:
         """d objective / d upper bound, summed over an indexed Var."""
-        return float(self._reduced[[column.parent_component() is variable for column in self._columns]].clip(0).sum())
+        return float(
+            self._reduced[[column.parent_component() is variable for column in self._columns]]
+            .clip(0)
+            .sum()
+        )

@@ -36,7 +36,9 @@ class _InProcess(Solver):
             return bool(monitor and monitor()) or (iterations is not None and count >= iterations)
 
         with _interrupts_deferred() as interrupted:
-            status, message, x, multipliers = self._optimise(inputs, lambda: interrupted() or stop())
+            status, message, x, multipliers = self._optimise(
+                inputs, lambda: interrupted() or stop()
+            )
         outcome = Outcome(status if np.isfinite(x).all() else "failed", message, max(count, 0))
         if outcome.has_point:
             self.program.write(x, inputs["p"], multipliers if outcome.converged else None)
@@ -128,20 +130,35 @@ class Cyipopt(_InProcess):
         try:
             import cyipopt
         except ImportError as error:
-            raise InputError(f"solver cyipopt is not installed ({error}); see `fairocp solvers`") from None
+            raise InputError(
+                f"solver cyipopt is not installed ({error}); see `fairocp solvers`"
+            ) from None
         self._problem, program = cyipopt.Problem, self.program
-        self._settings = {name: _typed(name, setting) for name, setting in {**QUIET, **self.options}.items()}
+        self._settings = {
+            name: _typed(name, setting) for name, setting in {**QUIET, **self.options}.items()
+        }
         x, p, f, g = program.x, program.p, program.f, program.g
         weight, multipliers = type(x).sym("weight"), type(x).sym("multipliers", g.numel())
         jacobian = ca.jacobian(g, x)
         hessian = ca.tril(ca.hessian(weight * f + ca.dot(multipliers, g), x)[0])
-        first = {"objective": f, "gradient": ca.densify(ca.gradient(f, x)), "constraints": g, "jacobian": jacobian}
-        self._functions = {name: ca.Function(name + "_", [p, x], [output]) for name, output in first.items()}
+        first = {
+            "objective": f,
+            "gradient": ca.densify(ca.gradient(f, x)),
+            "constraints": g,
+            "jacobian": jacobian,
+        }
+        self._functions = {
+            name: ca.Function(name + "_", [p, x], [output]) for name, output in first.items()
+        }
         self._functions["hessian"] = ca.Function("hessian_", [p, x, multipliers, weight], [hessian])
-        self._patterns = [np.array(m.sparsity().get_triplet(), dtype=int) for m in (jacobian, hessian)]
+        self._patterns = [
+            np.array(m.sparsity().get_triplet(), dtype=int) for m in (jacobian, hessian)
+        ]
 
     def _optimise(self, inputs: Inputs, stop: Monitor) -> tuple[str, str, Array, Array]:
-        evaluators = {name: _evaluator(function, inputs["p"]) for name, function in self._functions.items()}
+        evaluators = {
+            name: _evaluator(function, inputs["p"]) for name, function in self._functions.items()
+        }
         callbacks = SimpleNamespace(**evaluators)
         callbacks.objective = lambda x: evaluators["objective"](x).item()
         callbacks.jacobianstructure = lambda: tuple(self._patterns[0])
@@ -152,8 +169,17 @@ class Cyipopt(_InProcess):
         for name, setting in self._settings.items():
             problem.add_option(name, setting)
         x, report = problem.solve(inputs["x0"])
-        statuses = dict.fromkeys((0, 1, 6), "converged") | dict.fromkeys((5, -1, -4, -5), "stopped") | {2: "infeasible"}
-        return statuses.get(report["status"], "failed"), report["status_msg"].decode(), x, report["mult_g"]
+        statuses = (
+            dict.fromkeys((0, 1, 6), "converged")
+            | dict.fromkeys((5, -1, -4, -5), "stopped")
+            | {2: "infeasible"}
+        )
+        return (
+            statuses.get(report["status"], "failed"),
+            report["status_msg"].decode(),
+            x,
+            report["mult_g"],
+        )
 
 
 def _evaluator(function: Any, parameters: Array) -> Callable[..., Array]:
@@ -161,7 +187,9 @@ def _evaluator(function: Any, parameters: Array) -> Callable[..., Array]:
     buffer, call = function.buffer()
 
     def evaluate(*point: Any) -> Array:
-        arguments = [np.ascontiguousarray(argument, dtype=float) for argument in (parameters, *point)]
+        arguments = [
+            np.ascontiguousarray(argument, dtype=float) for argument in (parameters, *point)
+        ]
         nonzeros = np.zeros(function.nnz_out(0))
         for at, argument in enumerate(arguments):
             buffer.set_arg(at, argument.data)

@@ -15,7 +15,12 @@ from fairocp.errors import InputError
 
 __all__ = ["Monitor", "Outcome", "Solver", "bind", "check_route", "find_executable"]
 
-_ROUTES: dict[str, type[Solver]] = {"auto": Casadi, "casadi": Casadi, "cyipopt": Cyipopt, "ipopt": Executable}
+_ROUTES: dict[str, type[Solver]] = {
+    "auto": Casadi,
+    "casadi": Casadi,
+    "cyipopt": Cyipopt,
+    "ipopt": Executable,
+}
 
 
 def bind(model: Any, route: Route, defaults: Options | None = None) -> Solver:
@@ -30,7 +35,9 @@ def check_route(route: Route) -> None:
     """Raise `InputError` if the route is not installed, or if its Ipopt refuses one of the options."""
     for name, setting in route.options.items():
         if isinstance(setting, bool) or not isinstance(setting, str | int | float):
-            raise InputError(f'Ipopt option {name} must be a number or a word such as "yes", not {setting!r}')
+            raise InputError(
+                f'Ipopt option {name} must be a number or a word such as "yes", not {setting!r}'
+            )
     where = route.name, find_executable() if route.name == "ipopt" else None
     options = tuple(route.options.items())
     if _works(*where, options) or not _works(*where, ()):
@@ -50,7 +57,10 @@ def _works(route: str, _executable: str | None, options: tuple[tuple[str, Any], 
     model.x = pyo.Var(initialize=0.5)
     model.limit = pyo.Constraint(expr=model.x**2 <= 4)
     model.objective = pyo.Objective(expr=(model.x - 1) ** 2)
-    trial = {name: 0 if name == "print_level" and setting in range(13) else setting for name, setting in options}
+    trial = {
+        name: 0 if name == "print_level" and setting in range(13) else setting
+        for name, setting in options
+    }
     try:
         with contextlib.redirect_stdout(io.StringIO()):
             outcome = _ROUTES[route](model, trial).solve()

@@ -7,14 +7,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from fairocp.errors import InputError
-from fairocp.scenario.text import read_text
+from fairocp.textfiles import read_text
 
 SOLVERS = ("auto", "casadi", "ipopt", "cyipopt")
 
 Options = Mapping[str, str | int | float]
 
 _MAX_PROFILE_BYTES = 2**20
-_OPTION = re.compile(r'\s*(?P<name>[A-Za-z][\w.]*)\s+(?:"(?P<quoted>[^"]*)"|(?P<value>[^\s"#=][^\s"#]*))\s*(?:#.*)?')
+_OPTION = re.compile(
+    r'\s*(?P<name>[A-Za-z][\w.]*)\s+(?:"(?P<quoted>[^"]*)"|(?P<value>[^\s"#=][^\s"#]*))\s*(?:#.*)?'
+)
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?")
 
 
@@ -41,7 +43,9 @@ def read_options(path: str | os.PathLike[str]) -> Options:
             continue
         found = _OPTION.fullmatch(line)
         if found is None:
-            raise InputError(f"{path}, line {number}: expected `name value`, as in `tol 1e-8`, not {line[:60]!r}")
+            raise InputError(
+                f"{path}, line {number}: expected `name value`, as in `tol 1e-8`, not {line[:60]!r}"
+            )
         if found["name"] in options:
             raise InputError(f"{path}, line {number}: {found['name']} is set twice")
         options[found["name"]] = _typed(found["value"]) if found["value"] else found["quoted"]
@@ -51,4 +55,6 @@ def read_options(path: str | os.PathLike[str]) -> Options:
 def _typed(text: str) -> str | int | float:
     if not _NUMBER.fullmatch(text):
         return text
-    return int(text) if re.fullmatch(r"[-+]?\d{1,9}", text) else float(text.lower().replace("d", "e"))
+    return (
+        int(text) if re.fullmatch(r"[-+]?\d{1,9}", text) else float(text.lower().replace("d", "e"))
+    )

@@ -14,7 +14,16 @@ from fairocp.backends.expressions import Leaves, Rows, terms
 from fairocp.backends.garbage import without_gc
 from fairocp.errors import InputError
 
-_HARMLESS = {"Block", "Constraint", "Objective", "Var", "Param", "Expression", "Suffix", "BuildAction"}
+_HARMLESS = {
+    "Block",
+    "Constraint",
+    "Objective",
+    "Var",
+    "Param",
+    "Expression",
+    "Suffix",
+    "BuildAction",
+}
 _HARMLESS |= {"Set", "RangeSet", "SetOf", "ContinuousSet", "BuildCheck", "ExternalFunction", "Port"}
 
 
@@ -22,7 +31,11 @@ def _refuse_other_components(model: Any) -> None:
     for ctype in model.collect_ctypes(active=True):
         if ctype.__name__ not in _HARMLESS:
             name = next(model.component_objects(ctype, active=True)).name
-            hint = "; discretise the model first" if ctype.__name__ in ("DerivativeVar", "Integral") else ""
+            hint = (
+                "; discretise the model first"
+                if ctype.__name__ in ("DerivativeVar", "Integral")
+                else ""
+            )
             raise InputError(f"{name} is of type {ctype.__name__}, which Ipopt cannot take{hint}")
 
 
@@ -32,7 +45,9 @@ def _scales(model: Any, items: list[Any]) -> Array:
     if not factors:
         return np.ones(len(items))
     by_id = {id(component): factor for component, factor in factors.items()}
-    return np.array([by_id.get(id(item)) or by_id.get(id(item.parent_component()), 1.0) for item in items])
+    return np.array(
+        [by_id.get(id(item)) or by_id.get(id(item.parent_component()), 1.0) for item in items]
+    )
 
 
 def _value(parameter: Any) -> float:
@@ -58,11 +73,15 @@ class Program:
         constraints = list(model.component_data_objects(pyo.Constraint, active=True))
         self._defined = [] if scalar else derivatives.definitions(constraints)
         substituted = {id(definition.constraint) for definition in self._defined}
-        self.constraints = [constraint for constraint in constraints if id(constraint) not in substituted]
+        self.constraints = [
+            constraint for constraint in constraints if id(constraint) not in substituted
+        ]
         leaves = Leaves()
         for definition in self._defined:
             leaves.number("variable", definition.derivative)
-        self._rows = goal, body, lower, upper, named, formulas = tuple(Rows(leaves) for _ in range(6))
+        self._rows = goal, body, lower, upper, named, formulas = tuple(
+            Rows(leaves) for _ in range(6)
+        )
         for term in terms(self.objective.expr):
             goal.add(term, self.objective)
         for constraint in self.constraints:
@@ -72,21 +91,36 @@ class Program:
             upper.add(np.inf if high is None else high, constraint)
         for definition in self._defined:
             formulas.add(definition.formula, definition.constraint)
-        self._uses = {at: named.add(item.expr, item) for at, item in enumerate(leaves.found["named"])}
-        self.variables, self.parameters = leaves.found["variable"][len(self._defined) :], leaves.found["parameter"]
+        self._uses = {
+            at: named.add(item.expr, item) for at, item in enumerate(leaves.found["named"])
+        }
+        self.variables, self.parameters = (
+            leaves.found["variable"][len(self._defined) :],
+            leaves.found["parameter"],
+        )
         for variable in self.variables:
             if not variable.is_continuous():
-                raise InputError(f"{variable.name} is not a continuous variable, so Ipopt cannot take it")
+                raise InputError(
+                    f"{variable.name} is not a continuous variable, so Ipopt cannot take it"
+                )
 
         # Vector graphs are far quicker to build and differentiate, where a few shapes repeat many times.
         vector = not (scalar or self._uses) and len(constraints) > max(500, goal.size + body.size)
         self._matrix = ca.MX if vector else ca.SX
-        self.x, self.p = self._matrix.sym("x", len(self.variables)), self._matrix.sym("p", len(self.parameters))
-        self.x_scale, self.g_scale = _scales(model, self.variables), _scales(model, self.constraints)
+        self.x, self.p = (
+            self._matrix.sym("x", len(self.variables)),
+            self._matrix.sym("p", len(self.parameters)),
+        )
+        self.x_scale, self.g_scale = (
+            _scales(model, self.variables),
+            _scales(model, self.constraints),
+        )
         self.f_scale = float(_scales(model, objectives)[0]) * int(self.objective.sense)
         _, self.f, self.g, self.lower, self.upper = self._assemble(0)
         self._limits = ca.Function("limits", [self.p], [self.lower, self.upper])
-        self._fixed = [parameter for parameter in self.parameters if parameter.is_potentially_variable()]
+        self._fixed = [
+            parameter for parameter in self.parameters if parameter.is_potentially_variable()
+        ]
 
     def _assemble(self, shift: Any) -> list[Any]:
         """The substituted derivatives, moved by `shift`, and then f, g and the two bounds on g."""
@@ -95,7 +129,12 @@ class Program:
         symbols = {"variable": free, "parameter": self.p, "named": placeholders}
         values = self._matrix(0, 1)
         if self._defined:
-            values = formulas.build({**symbols, "variable": ca.vertcat(ca.DM.zeros(len(self._defined)), free)}) + shift
+            values = (
+                formulas.build(
+                    {**symbols, "variable": ca.vertcat(ca.DM.zeros(len(self._defined)), free)}
+                )
+                + shift
+            )
             symbols["variable"] = ca.vertcat(values, free)
         outputs = [rows.build(symbols) for rows in outer]
         if self._uses:
@@ -103,15 +142,24 @@ class Program:
             _, outputs = ca.substitute_inplace(
                 [placeholders[order, 0]], [named.build(symbols)[order, 0]], outputs, False
             )
-        return [values, ca.sum1(outputs[0]) * self.f_scale, *(output * ca.DM(self.g_scale) for output in outputs[1:])]
+        return [
+            values,
+            ca.sum1(outputs[0]) * self.f_scale,
+            *(output * ca.DM(self.g_scale) for output in outputs[1:]),
+        ]
 
     @cached_property
     def _recover(self) -> Any:
         """The substituted derivatives, and the duals of the equations that define them."""
-        shift, multipliers = self._matrix.sym("s", len(self._defined)), self._matrix.sym("y", len(self.constraints))
+        shift, multipliers = (
+            self._matrix.sym("s", len(self._defined)),
+            self._matrix.sym("y", len(self.constraints)),
+        )
         values, f, g, *_ = self._assemble(shift)
         duals = ca.gradient(f + ca.dot(multipliers, g), shift) / self.f_scale
-        return ca.Function("recover", [self.x, self.p, multipliers, shift], [values, ca.densify(duals)])
+        return ca.Function(
+            "recover", [self.x, self.p, multipliers, shift], [values, ca.densify(duals)]
+        )
 
     def stale(self) -> bool:
         """Whether a variable has been fixed or freed, or a substituted one bounded, since the model was compiled."""
@@ -124,7 +172,9 @@ class Program:
     def read(self) -> dict[str, Array]:
         """The model's present numbers, under the names that CasADi's solvers give them."""
         parameters = np.array([_value(parameter) for parameter in self.parameters], dtype=float)
-        bounds = np.array([variable.bounds for variable in self.variables], dtype=float).reshape(-1, 2)
+        bounds = np.array([variable.bounds for variable in self.variables], dtype=float).reshape(
+            -1, 2
+        )
         lower, upper = (limit.full().ravel() for limit in self._limits(parameters))
         return {
             "x0": np.array([variable.value or 0.0 for variable in self.variables]) * self.x_scale,
@@ -138,9 +188,15 @@ class Program:
     @cached_property
     def _constant_rows(self) -> tuple[Array, Any]:
         """The constraints in which no free variable is left, and a function for their values."""
-        varies = ca.which_depends(self.g, self.x, 1, True) if self.variables else [False] * len(self.constraints)
+        varies = (
+            ca.which_depends(self.g, self.x, 1, True)
+            if self.variables
+            else [False] * len(self.constraints)
+        )
         rows = np.flatnonzero(np.logical_not(varies))
-        return rows, ca.Function("constant", [self.x, self.p], [self.g[rows.tolist(), 0]]) if len(rows) else None
+        return rows, ca.Function("constant", [self.x, self.p], [self.g[rows.tolist(), 0]]) if len(
+            rows
+        ) else None
 
     def presolve(self, inputs: dict[str, Array]) -> str | None:
         """Name what plainly cannot hold, if anything, and lift from `inputs` the constraints that have no variable.
@@ -148,7 +204,9 @@ class Program:
         Ipopt would count those against the degrees of freedom, and with none left it ignores the objective.
         """
         for items, low, high in ((self.variables, "lbx", "ubx"), (self.constraints, "lbg", "ubg")):
-            crossed = (inputs[low] > inputs[high]) | (inputs[low] == np.inf) | (inputs[high] == -np.inf)
+            crossed = (
+                (inputs[low] > inputs[high]) | (inputs[low] == np.inf) | (inputs[high] == -np.inf)
+            )
             if crossed.any():
                 return f"No value lies within the bounds of {items[crossed.argmax()].name}"
         rows, function = self._constant_rows
@@ -176,4 +234,10 @@ class Program:
         if isinstance(suffix, pyo.Suffix) and suffix.import_enabled():
             suffix.clear()
             if multipliers is not None:
-                suffix.update(zip([*self.constraints, *(one.constraint for one in self._defined)], duals, strict=True))
+                suffix.update(
+                    zip(
+                        [*self.constraints, *(one.constraint for one in self._defined)],
+                        duals,
+                        strict=True,
+                    )
+                )

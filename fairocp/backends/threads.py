@@ -15,7 +15,8 @@ import casadi
 def _blas() -> Any:
     """threadpoolctl does not know this library by its name. None where the wheel has no OpenBLAS of its own."""
     for path in sorted(
-        Path(casadi.__file__).parent.glob("libcasadi-tp-openblas.*"), key=lambda path: path.suffix != ".0"
+        Path(casadi.__file__).parent.glob("libcasadi-tp-openblas.*"),
+        key=lambda path: path.suffix != ".0",
     ):
         with contextlib.suppress(OSError):
             library = ctypes.CDLL(str(path))

@@ -23,7 +23,9 @@ def barrier_margin(
     """η1 = b'' + (λ1 + λ2) b' + λ1 λ2 b. The paper's form has λ2 alone before b'."""
     first, second = system.barrier.lambda1, system.barrier.lambda2
     damping = second if system.barrier.form == "paper" else first + second
-    acceleration = admission_change * waiting + admission * waiting_change - service_slope * queue_change
+    acceleration = (
+        admission_change * waiting + admission * waiting_change - service_slope * queue_change
+    )
     return -acceleration - damping * queue_change + first * second * (system.capacity - queue)
 
 

@@ -33,7 +33,10 @@ def first_move(
     low_price, high_price = control.price_min, control.price_max
     low_admission, high_admission = 0.0, control.admission_max
     if price is not None:
-        low_price, high_price = max(low_price, price - price_move), min(high_price, price + price_move)
+        low_price, high_price = (
+            max(low_price, price - price_move),
+            min(high_price, price + price_move),
+        )
     if admission is not None:
         low_admission = max(low_admission, admission - admission_move)
         high_admission = min(high_admission, admission + admission_move)

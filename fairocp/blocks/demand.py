@@ -17,7 +17,9 @@ class Demand:
     Only the `admitted` queues feed the service. Problem 4's other queues stand for other mixes.
     """
 
-    def __init__(self, mesh: Mesh, dropouts: Sequence[DropoutRate], admitted: Sequence[int] = ()) -> None:
+    def __init__(
+        self, mesh: Mesh, dropouts: Sequence[DropoutRate], admitted: Sequence[int] = ()
+    ) -> None:
         model = mesh.model
         self.admitted = admitted or range(len(dropouts))
         self._rates = [[rate(model.price[k]) for rate in dropouts] for k in model.windows]
@@ -33,7 +35,9 @@ class Demand:
             return block.change[i, t] + leaving == block.arrivals[k, i]
 
         block.balance = pyo.Constraint(block.classes, model.time, rule=mesh.after_start(balance))
-        block.start = pyo.Constraint(block.classes, rule=lambda _, i: block.waiting[i, 0] == block.initial[i])
+        block.start = pyo.Constraint(
+            block.classes, rule=lambda _, i: block.waiting[i, 0] == block.initial[i]
+        )
 
     def dropouts(self, i: int, t: float, k: int) -> Any:
         """f_i(p) x_i."""

@@ -12,12 +12,16 @@ from fairocp.blocks.mesh import Mesh, Piece
 from fairocp.scenario.system import System
 
 
-def define_fairness(mesh: Mesh, demand: Demand, system: System, support: Sequence[Sequence[int]]) -> None:
+def define_fairness(
+    mesh: Mesh, demand: Demand, system: System, support: Sequence[Sequence[int]]
+) -> None:
     """One state S for each index of the measure. `support[m]` lists the demand queues that count in index m."""
     model = mesh.model
     block = model.fairness = pyo.Block()
     block.indices = pyo.RangeSet(0, len(support) - 1)
-    block.terms = pyo.Set(initialize=[(m, i) for m, queues in enumerate(support) for i in queues], dimen=2)
+    block.terms = pyo.Set(
+        initialize=[(m, i) for m, queues in enumerate(support) for i in queues], dimen=2
+    )
     block.weight = pyo.Param(model.windows, block.terms, mutable=True, initialize=0.0)
     block.spent = pyo.Var(block.indices, model.time, initialize=0.0)
     block.change = DerivativeVar(block.spent, wrt=model.time, initialize=0.0)
@@ -38,7 +42,9 @@ def define_fairness_limit(mesh: Mesh, system: System) -> None:
     block, back = mesh.model.fairness, system.lag * mesh.elements
     pieces = mesh.pieces(system.lag)
     block.rows = pyo.RangeSet(0, len(pieces) * mesh.points - 1)
-    block.allowance = pyo.Param(block.indices, block.rows, mutable=True, initialize=system.threshold)
+    block.allowance = pyo.Param(
+        block.indices, block.rows, mutable=True, initialize=system.threshold
+    )
     block.limit = pyo.Constraint(block.indices, block.rows)
     for m in block.indices:
         spent = partial(lambda m, t: block.spent[m, t], m)

@@ -52,7 +52,9 @@ def bernstein_matrix(points: int, start: float, end: float) -> Array:
 class Mesh:
     """Adds `time` (a ContinuousSet) and `windows` (integers) to a model, and discretises it."""
 
-    def __init__(self, model: Any, windows: int, step: float, points: int, elements: int = 1) -> None:
+    def __init__(
+        self, model: Any, windows: int, step: float, points: int, elements: int = 1
+    ) -> None:
         self.model, self.windows, self.step, self.points, self.elements = (
             model,
             windows,
@@ -76,17 +78,24 @@ class Mesh:
 
     def after_start(self, rule: Callable[..., Any]) -> Callable[..., Any]:
         """A constraint rule from `rule(..., time, window)`, skipped at time 0, which is no Radau point."""
-        return lambda _, *index: rule(*index, self.window(index[-1])) if index[-1] else pyo.Constraint.Skip
+        return lambda _, *index: (
+            rule(*index, self.window(index[-1])) if index[-1] else pyo.Constraint.Skip
+        )
 
     def discretise(self) -> None:
         transformation = Collocation_Discretization_Transformation()
         transformation.all_schemes["LAGRANGE-RADAU"] = (_RadauScheme(), None)
-        transformation.apply_to(self.model, nfe=self.windows * self.elements, ncp=self.points, scheme="LAGRANGE-RADAU")
+        transformation.apply_to(
+            self.model, nfe=self.windows * self.elements, ncp=self.points, scheme="LAGRANGE-RADAU"
+        )
         self.times = list(self.model.time)
 
     def quadrature(self, window: int) -> list[tuple[float, float]]:
         """A window's collocation times, each with its weight in an integral over the window."""
-        count, weights = self.points * self.elements, radau_weights(self.points) * (self.step / self.elements)
+        count, weights = (
+            self.points * self.elements,
+            radau_weights(self.points) * (self.step / self.elements),
+        )
         times = self.times[window * count + 1 : (window + 1) * count + 1]
         return list(zip(times, weights.tolist() * self.elements, strict=True))
 
@@ -94,14 +103,23 @@ class Mesh:
         """The elements, cut so that each piece also lies within one element when moved `lag` windows back."""
         offset = round(lag * self.elements % 1, 10)
         cuts = [(0.0, offset), (offset, 1.0)] if 0 < offset < 1 else [(0.0, 1.0)]
-        return [Piece(at + a, at + b) for at in range(self.windows * self.elements) for a, b in cuts]
+        return [
+            Piece(at + a, at + b) for at in range(self.windows * self.elements) for a, b in cuts
+        ]
 
     def coefficients(self, state: Callable[[float], Any], piece: Piece) -> list[Any]:
         """A state's Bernstein coefficients over a piece, less the first, which ends the piece before."""
         element = math.floor((piece.start + piece.end) / 2)
-        matrix = bernstein_matrix(self.points, round(piece.start - element, 9), round(piece.end - element, 9))
-        values = [state(time) for time in self.times[element * self.points : (element + 1) * self.points + 1]]
-        return [sum(w * v for w, v in zip(row, values, strict=True) if w) for row in matrix[1:].tolist()]
+        matrix = bernstein_matrix(
+            self.points, round(piece.start - element, 9), round(piece.end - element, 9)
+        )
+        values = [
+            state(time)
+            for time in self.times[element * self.points : (element + 1) * self.points + 1]
+        ]
+        return [
+            sum(w * v for w, v in zip(row, values, strict=True) if w) for row in matrix[1:].tolist()
+        ]
 
 
 class _RadauScheme:
@@ -118,7 +136,8 @@ class _RadauScheme:
                 nodes = times[first : first + points + 1]
                 for at, row in zip(nodes[1:], slopes[1:], strict=True):
                     self._stencils[at] = [
-                        (w / (nodes[-1] - nodes[0]), node) for w, node in zip(row, nodes, strict=True)
+                        (w / (nodes[-1] - nodes[0]), node)
+                        for w, node in zip(row, nodes, strict=True)
                     ]
 
         def derivative(at: float) -> Any:

@@ -19,7 +19,8 @@ def define_service_queue(mesh: Mesh, demand: Demand) -> None:
     block.rate = pyo.Var(model.time, initialize=0.0)
     block.change = DerivativeVar(block.queue, wrt=model.time, initialize=0.0)
     block.balance = pyo.Constraint(
-        model.time, rule=mesh.after_start(lambda t, k: block.change[t] + block.rate[t] == demand.inflow(t, k))
+        model.time,
+        rule=mesh.after_start(lambda t, k: block.change[t] + block.rate[t] == demand.inflow(t, k)),
     )
     block.start = pyo.Constraint(expr=block.queue[0] == block.initial)
 
@@ -43,7 +44,9 @@ def define_service_line(mesh: Mesh) -> None:
     block.on_line = pyo.Constraint(
         mesh.model.time,
         rule=mesh.after_start(
-            lambda t, _: block.rate[t] == block.line["intercept"] + block.line["slope"] * block.queue[t]
+            lambda t, _: (
+                block.rate[t] == block.line["intercept"] + block.line["slope"] * block.queue[t]
+            )
         ),
     )
 

@@ -20,7 +20,10 @@ def _dispatch() -> int:
     from fairocp.cli.commands import app
 
     try:
-        return app(None if sys.argv[1:] else ["--help"], prog_name="fairocp", standalone_mode=False) or 0
+        return (
+            app(None if sys.argv[1:] else ["--help"], prog_name="fairocp", standalone_mode=False)
+            or 0
+        )
     except FairocpError as error:
         _say("error", error)
         return 1 if isinstance(error, NoSolutionError) else 2

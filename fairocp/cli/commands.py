@@ -6,11 +6,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
 import fairocp
-from fairocp.cli import options
-from fairocp.cli.options import Formats, Out, ScenarioName, Settings, SolverName, SolverOptions, TimeLimit
+from fairocp.cli import options, scenarios
+from fairocp.cli.options import (
+    Formats,
+    Out,
+    ScenarioName,
+    Settings,
+    SolverName,
+    SolverOptions,
+    TimeLimit,
+)
 from fairocp.policies.catalogue import POLICIES, by_name, name_of
 
 if TYPE_CHECKING:
@@ -33,13 +41,17 @@ def _version(wanted: bool) -> None:
 
 @app.callback()
 def _about(
-    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False,
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
 ) -> None:
     """Pricing and admission control of a congested service under a hard fairness limit."""
 
 
-def _load(name: str, settings: list[str] | None, time_limit: float | None) -> tuple["Scenario", list[str]]:
-    from fairocp.running import noted_warnings
+def _load(
+    name: str, settings: list[str] | None, time_limit: float | None
+) -> tuple["Scenario", list[str]]:
+    from fairocp.runs.runner import noted_warnings
 
     with noted_warnings() as noted:
         scenario = fairocp.load_scenario(name, options.overrides(settings, time_limit))
@@ -87,7 +99,9 @@ def run(
 @app.command()
 def compare(
     scenario: ScenarioName,
-    policies: Annotated[str | None, Option(metavar="A,B", help=f"By default {','.join(POLICIES)}.")] = None,
+    policies: Annotated[
+        str | None, Option(metavar="A,B", help=f"By default {','.join(POLICIES)}.")
+    ] = None,
     out: Out = None,
     settings: Settings = None,
     solver: SolverName = "auto",
@@ -98,7 +112,10 @@ def compare(
     """Run several policies on the same arrivals."""
     from fairocp.results.comparison import check_comparison_folder
 
-    names, formats = by_name(POLICIES if policies is None else policies), options.formats(plot_format)
+    names, formats = (
+        by_name(POLICIES if policies is None else policies),
+        options.formats(plot_format),
+    )
     loaded, noted = _load(scenario, settings, time_limit)
     folder = options.folder(out, loaded.name)
     check_comparison_folder(folder, names, formats)
@@ -113,11 +130,22 @@ def compare(
 @app.command()
 def sweep(
     scenario: ScenarioName,
-    vary: Annotated[list[str], Option(metavar="KEY=V1,V2,...", help="A key and its values. Repeat it for a grid.")],
-    policies: Annotated[str, Option(metavar="A,B", help=f"Of {', '.join(POLICIES)}.")] = "surge,nominal,robust",
-    seeds: Annotated[int, Option(metavar="N", help="How many seeds, counting up from the scenario's.")] = 1,
-    jobs: Annotated[int | None, Option(metavar="N", help="Processes. By default one for each core.")] = None,
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    vary: Annotated[
+        list[str],
+        Option(metavar="KEY=V1,V2,...", help="A key and its values. Repeat it for a grid."),
+    ],
+    policies: Annotated[
+        str, Option(metavar="A,B", help=f"Of {', '.join(POLICIES)}.")
+    ] = "surge,nominal,robust",
+    seeds: Annotated[
+        int, Option(metavar="N", help="How many seeds, counting up from the scenario's.")
+    ] = 1,
+    jobs: Annotated[
+        int | None, Option(metavar="N", help="Processes. By default one for each core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
+    ] = None,
     out: Out = None,
     settings: Settings = None,
     solver: SolverName = "auto",
@@ -143,7 +171,9 @@ def sweep(
         **options.solving(solver, solver_options),
     )
     if warned := [cell for cell in result.table["warnings"] if cell]:
-        message = f"{len(warned):,} of {len(result.table):,} runs have warnings, which sweep.csv lists"
+        message = (
+            f"{len(warned):,} of {len(result.table):,} runs have warnings, which sweep.csv lists"
+        )
         warnings.warn(message, fairocp.FairocpWarning, stacklevel=1)
     counts = f"{len(result.table):,} runs, {result.reused:,} of them kept from before."
     show(text.sweep_rows(result.table, result.keys), len(result.keys) + 1, [counts])
@@ -152,12 +182,7 @@ def sweep(
         raise fairocp.NoSolutionError("every run failed; sweep.csv has the reasons")
 
 
-@app.command()
-def init(preset: Annotated[str, Argument(help="light, heavy, dynamic or three-class.")] = "heavy") -> None:
-    """Print a commented scenario to start from."""
-    from fairocp.scenario.template import commented
-
-    print(commented(preset), end="")
+scenarios.add_commands(app)
 
 
 @app.command()

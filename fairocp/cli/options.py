@@ -10,31 +10,56 @@ from fairocp.backends.names import SOLVERS, read_options
 from fairocp.errors import InputError
 
 ScenarioName = Annotated[
-    str, Argument(metavar="SCENARIO", help="A TOML file, a result folder, or light, heavy, dynamic or three-class.")
+    str,
+    Argument(
+        metavar="SCENARIO",
+        help="A TOML file, a result folder, or light, heavy, dynamic or three-class.",
+    ),
 ]
-Out = Annotated[Path | None, Option(metavar="DIR", help="Where to write. By default a folder in ./results.")]
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="Where to write. By default a folder in ./results.")
+]
 Settings = Annotated[
     list[str] | None,
-    Option("--set", metavar="KEY=VALUE", help="Change a scenario key, such as fairness.threshold=0.2. Repeatable."),
+    Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Change a scenario key, such as fairness.threshold=0.2. Repeatable.",
+    ),
 ]
-SolverName = Annotated[str, Option(metavar="NAME", help=f"The route to Ipopt: {', '.join(SOLVERS)}.")]
-SolverOptions = Annotated[Path | None, Option(metavar="FILE", help="A file of Ipopt options, `name value` a line.")]
-TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="Have offline return its best after this long.")]
-Formats = Annotated[str, Option("--plot-format", metavar="A,B", help="Of png, pdf and svg; or none.")]
+SolverName = Annotated[
+    str, Option(metavar="NAME", help=f"The route to Ipopt: {', '.join(SOLVERS)}.")
+]
+SolverOptions = Annotated[
+    Path | None, Option(metavar="FILE", help="A file of Ipopt options, `name value` a line.")
+]
+TimeLimit = Annotated[
+    float | None, Option(metavar="SECONDS", help="Have offline return its best after this long.")
+]
+Formats = Annotated[
+    str, Option("--plot-format", metavar="A,B", help="Of png, pdf and svg; or none.")
+]
 
 
 def _pair(flag: str, text: str) -> tuple[str, str]:
     # A class's name may hold an equals sign, so within `classes` the key runs on to one of a class's own keys.
-    found = re.fullmatch(r"(classes\..+?\.[\w.]+)\s*=(.*)", text, re.S) or re.fullmatch(r"([^=]+)=(.*)", text, re.S)
+    found = re.fullmatch(r"(classes\..+?\.[\w.]+)\s*=(.*)", text, re.S) or re.fullmatch(
+        r"([^=]+)=(.*)", text, re.S
+    )
     if not found or not found[2].strip():
-        raise InputError(f"{flag} {text}: expected KEY={'VALUE' if flag == '--set' else 'V1,V2,...'}")
+        raise InputError(
+            f"{flag} {text}: expected KEY={'VALUE' if flag == '--set' else 'V1,V2,...'}"
+        )
     return found[1].strip(), found[2]
 
 
 def overrides(settings: list[str] | None, time_limit: float | None) -> dict[str, Any]:
     from fairocp.scenario.keys import parse_value
 
-    values = {key: parse_value(text) for key, text in (_pair("--set", setting) for setting in settings or [])}
+    values = {
+        key: parse_value(text)
+        for key, text in (_pair("--set", setting) for setting in settings or [])
+    }
     return values if time_limit is None else {**values, "offline.time_limit": time_limit}
 
 
@@ -61,8 +86,14 @@ def formats(text: str) -> list[str]:
 
 def solving(solver: str, file: Path | None) -> dict[str, Any]:
     """The keywords that `run`, `compare` and `sweep` share."""
-    return {"solver": solver, "solver_options": None if file is None else read_options(file), "progress": True}
+    return {
+        "solver": solver,
+        "solver_options": None if file is None else read_options(file),
+        "progress": True,
+    }
 
 
 def folder(out: Path | None, name: str, suffix: str = "") -> Path:
-    return out or Path("results", (re.sub(r"[^\w.-]+", "_", name)[:100].strip("._") or "scenario") + suffix)
+    return out or Path(
+        "results", (re.sub(r"[^\w.-]+", "_", name)[:100].strip("._") or "scenario") + suffix
+    )

@@ -15,7 +15,9 @@ EVERY_ROW = "*"
 """The label that counts all the rows of a log."""
 
 
-def log_rates(cells: Cells, table: DataTable, timeline: Timeline, labels: Sequence[str]) -> dict[str, np.ndarray]:
+def log_rates(
+    cells: Cells, table: DataTable, timeline: Timeline, labels: Sequence[str]
+) -> dict[str, np.ndarray]:
     """Return each label's mean rate in each decision window."""
     if table.values == "rates" or table.interval == UNTIL_NEXT_ROW:
         key = 'data.values = "rates"' if table.values == "rates" else 'data.interval = "next"'
@@ -37,7 +39,9 @@ def log_rates(cells: Cells, table: DataTable, timeline: Timeline, labels: Sequen
         else:
             opened, closed = np.sort(begins[rows]), np.sort(ends[rows])
             pieces = Pieces(np.concatenate([opened, closed]), timeline.windows)
-            active = opened.searchsorted(pieces.begins, "right") - closed.searchsorted(pieces.begins, "right")
+            active = opened.searchsorted(pieces.begins, "right") - closed.searchsorted(
+                pieces.begins, "right"
+            )
             rates[label] = pieces.window_means(active * timeline.unit / timeline.interval)
     return rates
 
@@ -53,12 +57,18 @@ def _check_cover(cells: Cells, timeline: Timeline, distinct: np.ndarray) -> None
     if not len(inside):
         return
     if first - timeline.start > usual:
-        cells.warn(f"the log begins at {timeline.show(first)}; from data.start until then nobody arrives")
+        cells.warn(
+            f"the log begins at {timeline.show(first)}; from data.start until then nobody arrives"
+        )
     # A last row that stands alone, far beyond the horizon, is no sign that the log went on.
-    stray_end = len(distinct) > 3 and silences[-1] > max(distinct[-2] - first, timeline.end - timeline.start)
+    stray_end = len(distinct) > 3 and silences[-1] > max(
+        distinct[-2] - first, timeline.end - timeline.start
+    )
     last = distinct[-2] + (timeline.interval or 0.0) if stray_end else last
     if timeline.end - last > usual:
-        cells.warn(f"the log ends at {timeline.show(last)}; from then until the horizon nobody arrives")
+        cells.warn(
+            f"the log ends at {timeline.show(last)}; from then until the horizon nobody arrives"
+        )
 
 
 def _check_stamps(cells: Cells, table: DataTable, timeline: Timeline, distinct: np.ndarray) -> None:
@@ -81,7 +91,9 @@ def _check_stamps(cells: Cells, table: DataTable, timeline: Timeline, distinct: 
         )
 
 
-def _rows_by_label(cells: Cells, table: DataTable, labels: Sequence[str], used: np.ndarray) -> dict[str, np.ndarray]:
+def _rows_by_label(
+    cells: Cells, table: DataTable, labels: Sequence[str], used: np.ndarray
+) -> dict[str, np.ndarray]:
     """Return the rows of each label within the horizon, and warn of rows that no class takes."""
     name = table.class_column
     if name is None:

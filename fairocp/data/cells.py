@@ -40,7 +40,9 @@ class Cells:
     def error(self, name: str, position: int, problem: str) -> InputError:
         """Make an error that names a cell and its value, followed by `problem`."""
         value = quote(self.columns[name].iloc[position])
-        return InputError(f"{self.source}, {self.place(position)}: {value} in column {quote(name)} {problem}")
+        return InputError(
+            f"{self.source}, {self.place(position)}: {value} in column {quote(name)} {problem}"
+        )
 
     def warn(self, message: str) -> None:
         """Warn about this data."""
@@ -60,7 +62,10 @@ class Cells:
             return self
         listed = ", ".join(f"{self.place(i)} ({quote(stamps.iloc[i])})" for i in notes)
         self.warn(f"left out {plural(len(notes), 'row')} with no time: {listed}")
-        kept = {name: cells.iloc[first:last].reset_index(drop=True) for name, cells in self.columns.items()}
+        kept = {
+            name: cells.iloc[first:last].reset_index(drop=True)
+            for name, cells in self.columns.items()
+        }
         return replace(self, columns=kept, rows=self.rows[first:last])
 
 

@@ -31,7 +31,9 @@ class _Intervals:
     """Which of them the horizon touches."""
 
 
-def count_rates(cells: Cells, table: DataTable, timeline: Timeline, columns: Sequence[str]) -> dict[str, np.ndarray]:
+def count_rates(
+    cells: Cells, table: DataTable, timeline: Timeline, columns: Sequence[str]
+) -> dict[str, np.ndarray]:
     """Return each column's mean rate in each decision window."""
     intervals = _find_intervals(cells, table, timeline)
     add_repeats = _settle_repeats(cells, table, timeline, intervals)
@@ -50,7 +52,9 @@ def count_rates(cells: Cells, table: DataTable, timeline: Timeline, columns: Seq
         known = ~np.isnan(rate)
         fill = np.zeros(1)
         if table.gaps == "interpolate":
-            fill = np.interp(pieces.begins + pieces.widths / 2, ((begins + ends) / 2)[known], rate[known])
+            fill = np.interp(
+                pieces.begins + pieces.widths / 2, ((begins + ends) / 2)[known], rate[known]
+            )
         rates[name] = pieces.window_means(np.where(covered & known[inside], rate[inside], fill))
     return rates
 
@@ -59,7 +63,9 @@ def _find_intervals(cells: Cells, table: DataTable, timeline: Timeline) -> _Inte
     begins, first_row, of_row = np.unique(timeline.times, return_index=True, return_inverse=True)
     steps = np.diff(begins)
     if timeline.interval is None and not len(steps):
-        raise InputError(f"{cells.source} has only one stamp; set data.interval to how long a row lasts")
+        raise InputError(
+            f"{cells.source} has only one stamp; set data.interval to how long a row lasts"
+        )
     if table.interval == UNTIL_NEXT_ROW:
         step = float(steps[-1])
         ends = np.append(begins[1:], begins[-1] + step)
@@ -69,7 +75,9 @@ def _find_intervals(cells: Cells, table: DataTable, timeline: Timeline) -> _Inte
         uneven = ratios < 1 - _JITTER
         if timeline.interval is None:
             uneven |= np.abs(ratios - np.round(ratios)) > _JITTER
-        uneven &= (begins[1:] + step > timeline.start + _JITTER * step) & (begins[:-1] < timeline.end)
+        uneven &= (begins[1:] + step > timeline.start + _JITTER * step) & (
+            begins[:-1] < timeline.end
+        )
         if uneven.any():
             i = first_true(uneven)
             raise cells.error(
@@ -97,7 +105,9 @@ def _usual_step(steps: np.ndarray, timeline: Timeline) -> float:
     return DAY if across_clock_change and DAY in steps else step
 
 
-def _settle_repeats(cells: Cells, table: DataTable, timeline: Timeline, intervals: _Intervals) -> bool:
+def _settle_repeats(
+    cells: Cells, table: DataTable, timeline: Timeline, intervals: _Intervals
+) -> bool:
     """Return whether rows with one stamp are added rather than averaged, or refuse them."""
     if table.repeats != "error":
         return table.repeats == "sum"
@@ -125,7 +135,12 @@ def _settle_repeats(cells: Cells, table: DataTable, timeline: Timeline, interval
 def _like_clock_changes(timeline: Timeline, intervals: _Intervals, repeated: np.ndarray) -> bool:
     """Whether repeated stamps are single hours of the night, months apart, on a clock with no zone."""
     stamps = timeline.stamps
-    if stamps is None or not stamps.dated or not np.isnan(stamps.offset[0]) or intervals.step > 1.1 * HOUR:
+    if (
+        stamps is None
+        or not stamps.dated
+        or not np.isnan(stamps.offset[0])
+        or intervals.step > 1.1 * HOUR
+    ):
         return False
     times = intervals.begins[repeated]
     at_night = (times + HOUR) % DAY < 5 * HOUR
@@ -139,7 +154,9 @@ def _read_values(cells: Cells, table: DataTable, name: str, intervals: _Interval
     bad = (values < 0) | (values > LARGEST)
     if (bad & used).any():
         row = first_true(bad & used)
-        problem = "is not a finite number; correct it, blank it (see data.gaps) or check data.decimal"
+        problem = (
+            "is not a finite number; correct it, blank it (see data.gaps) or check data.decimal"
+        )
         if np.isfinite(values[row]):
             problem = f"is {'negative' if values[row] < 0 else 'too large'}; correct it or blank it (see data.gaps)"
         raise cells.error(name, row, problem)
@@ -157,7 +174,11 @@ def _merge(values: np.ndarray, intervals: _Intervals, add: bool) -> np.ndarray:
 
 
 def _report_gaps(
-    cells: Cells, table: DataTable, timeline: Timeline, intervals: _Intervals, values: dict[str, np.ndarray]
+    cells: Cells,
+    table: DataTable,
+    timeline: Timeline,
+    intervals: _Intervals,
+    values: dict[str, np.ndarray],
 ) -> None:
     """Count the absent rows and the blank cells within the horizon, in a warning or an error."""
     since = np.maximum(intervals.ends[:-1], timeline.start)
@@ -171,15 +192,21 @@ def _report_gaps(
             f"(first at {timeline.show(since[i])}, after {cells.place(intervals.first_row[i])})"
         )
     used = intervals.used[intervals.of_row]
-    blanks = {name: blank for name, column in values.items() if (blank := np.isnan(column) & used).any()}
+    blanks = {
+        name: blank for name, column in values.items() if (blank := np.isnan(column) & used).any()
+    }
     if blanks:
         row, name = min((first_true(blank), name) for name, blank in blanks.items())
         count = sum(int(blank.sum()) for blank in blanks.values())
-        found.append(f"{plural(count, 'blank cell')} (first on {cells.place(row)}, column {quote(name)})")
+        found.append(
+            f"{plural(count, 'blank cell')} (first on {cells.place(row)}, column {quote(name)})"
+        )
     if not found:
         return
     summary = f"the horizon has {' and '.join(found)}"
     if table.gaps == "error":
-        raise InputError(f'{cells.source}: {summary}; set data.gaps to "zero" or "interpolate" to go on')
+        raise InputError(
+            f'{cells.source}: {summary}; set data.gaps to "zero" or "interpolate" to go on'
+        )
     rule = "taken as no arrivals" if table.gaps == "zero" else "filled from the rows on either side"
     cells.warn(f'{summary}, {rule} (data.gaps = "{table.gaps}")')

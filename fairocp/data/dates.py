@@ -30,7 +30,9 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
-_DATE_NOISE = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th|t)\b|\bat\b")
+_DATE_NOISE = re.compile(
+    r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th|t)\b|\bat\b"
+)
 _PLAIN_FORMS = ["%Y %m %d", "%d %b %Y", "%b %d %Y", "%d %B %Y", "%B %d %Y", "%Y %b %d", "%d %b %y"]
 _FORMS = {True: ["%d %m %Y", "%d %m %y"], False: ["%m %d %Y", "%m %d %y"]}
 _NOT_A_STAMP = 'is not a date and time; correct it, or give its pattern in data.time_format, as in "%d.%m.%Y %Hh"'
@@ -70,7 +72,9 @@ def read_stamps(texts: Sequence[str], day_first: bool | None, fail: Fail) -> Sta
         texts, offset = split_offsets([plain(text) for text in texts])
         if not all(map(_ISO.fullmatch, texts)):
             return _read_pieces(texts, offset, day_first, fail)
-    wall = microseconds(pd.to_datetime(pd.Series(texts, dtype=object), format="ISO8601", errors="coerce"))
+    wall = microseconds(
+        pd.to_datetime(pd.Series(texts, dtype=object), format="ISO8601", errors="coerce")
+    )
     if np.isnan(wall).any():  # 24:00, or a date that does not exist
         return _read_pieces(texts, offset, day_first, fail)
     return Stamps(wall, offset, day_first)
@@ -101,7 +105,9 @@ def split_offsets(texts: Sequence[str], anywhere: bool = False) -> tuple[list[st
             sign, hours, minutes = match.groups("0")
             if int(hours) <= 14:
                 rests[position] = text[: match.start()].rstrip()
-                offsets[position] = (-60 if sign == "-" else 60) * (60 * int(hours) + int(minutes)) * SECOND
+                offsets[position] = (
+                    (-60 if sign == "-" else 60) * (60 * int(hours) + int(minutes)) * SECOND
+                )
     return rests, offsets
 
 
@@ -119,27 +125,39 @@ def time_of_day(text: str) -> float:
     return round(seconds * SECOND) if seconds <= 86400 else np.nan
 
 
-def _read_pieces(texts: Sequence[str], offset: np.ndarray, day_first: bool | None, fail: Fail) -> Stamps:
+def _read_pieces(
+    texts: Sequence[str], offset: np.ndarray, day_first: bool | None, fail: Fail
+) -> Stamps:
     cuts = [match.start() if (match := _CLOCK.search(text)) else len(text) for text in texts]
-    codes, clocks = pd.factorize(np.array([t[cut:] for t, cut in zip(texts, cuts, strict=True)], object))
+    codes, clocks = pd.factorize(
+        np.array([t[cut:] for t, cut in zip(texts, cuts, strict=True)], object)
+    )
     times = np.array([time_of_day(clock) if clock else 0.0 for clock in clocks])[codes]
     if np.isnan(times).any():
         raise fail(first_true(np.isnan(times)), _NOT_A_STAMP)
     if not any(cuts) and all(texts):
         return Stamps(times, offset, day_first, dated=False)
 
-    codes, dates = pd.factorize(np.array([t[:cut] for t, cut in zip(texts, cuts, strict=True)], object))
-    days, day_first = _read_dates(dates, day_first, lambda i, problem: fail(first_true(codes == i), problem))
+    codes, dates = pd.factorize(
+        np.array([t[:cut] for t, cut in zip(texts, cuts, strict=True)], object)
+    )
+    days, day_first = _read_dates(
+        dates, day_first, lambda i, problem: fail(first_true(codes == i), problem)
+    )
     return Stamps(days[codes] + times, offset, day_first)
 
 
-def _read_dates(dates: Sequence[str], day_first: bool | None, fail: Fail) -> tuple[np.ndarray, bool | None]:
+def _read_dates(
+    dates: Sequence[str], day_first: bool | None, fail: Fail
+) -> tuple[np.ndarray, bool | None]:
     """Read distinct dates in the one order of day and month that fits them all."""
     readings = np.empty((2, len(dates)))
     for position, text in enumerate(dates):
         words = " ".join(re.findall(r"[^\s,./-]+", _DATE_NOISE.sub("", text.lower())))
         words = words.replace("sept ", "sep ")
-        readings[:, position] = [_midnight(words, _FORMS[order] + _PLAIN_FORMS) for order in (False, True)]
+        readings[:, position] = [
+            _midnight(words, _FORMS[order] + _PLAIN_FORMS) for order in (False, True)
+        ]
         # 24-03-11 may as well begin with its year.
         year_unclear = day_first is None and re.match(r"\d\d-\d\d-\d\d\b", text)
         if year_unclear or np.isnan(readings[:, position]).all():

@@ -18,7 +18,9 @@ _BLANKS = {"", "-", "–", "—", "na", "n/a", "#n/a", "<na>", "nan", "null", "n
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
     # Groups of two are Indian lakhs, as in 12,34,567.
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
+    whole = (
+        rf"\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
+    )
     return re.compile(rf"[-+]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?")
 
 
@@ -67,7 +69,9 @@ def _decimal_mark(cells: Cells, name: str) -> str:
     doubtful = [_has_mark(value) and is_number(value) for value in column]
     if not any(doubtful):
         return "."
-    others = {_evident_mark(other) for other in cells.columns.values() if other.dtype == object} - {None}
+    others = {_evident_mark(other) for other in cells.columns.values() if other.dtype == object} - {
+        None
+    }
     if len(others) == 1:
         return str(others.pop())
     position = first_true(doubtful)
@@ -86,7 +90,9 @@ def _decimal_mark(cells: Cells, name: str) -> str:
 def _evident_mark(values: Iterable[object]) -> str | None:
     """Return the mark of the first value that is a number under only one of them."""
     for value in filter(_has_mark, values):
-        marks = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(plain(str(value)))]
+        marks = [
+            mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(plain(str(value)))
+        ]
         if len(marks) == 1:
             return marks[0]
     return None

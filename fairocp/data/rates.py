@@ -37,13 +37,17 @@ def window_rates(
         log, names = True, [table.class_column]
     elif EVERY_ROW in columns:
         if len(columns) > 1:
-            raise InputError('column = "*" makes the data a log, so other labels need data.class_column')
+            raise InputError(
+                'column = "*" makes the data a log, so other labels need data.class_column'
+            )
         log, names = True, []
     else:
         log, names = False, columns
     for name in names:
         if fold(name) in map(fold, table.time_columns):
-            raise InputError(f'column {name!r} is in data.time; to count rows as arrivals, use column = "*"')
+            raise InputError(
+                f'column {name!r} is in data.time; to count rows as arrivals, use column = "*"'
+            )
     cells = read_cells(table, names, frame)
     timeline = read_timeline(cells, table, window, windows, log=log)
     return (log_rates if log else count_rates)(cells, table, timeline, columns)

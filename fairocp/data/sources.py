@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from fairocp import limits
+import fairocp.limits as limits
 from fairocp.data.cells import Cells, locate, names_found
 from fairocp.data.table import DataTable
 from fairocp.data.text import read_text
@@ -41,7 +41,9 @@ def _read_file(path: Path, names: Sequence[str], table: DataTable) -> Cells:
         if not stat.S_ISREG(status.st_mode):
             raise InputError(f"data.file: {str(path)!r} is not a regular file")
         if status.st_size > limits.MAX_DATA_BYTES:
-            raise InputError(f"{path.name} has {status.st_size:,} bytes; the limit is {limits.MAX_DATA_BYTES:,}")
+            raise InputError(
+                f"{path.name} has {status.st_size:,} bytes; the limit is {limits.MAX_DATA_BYTES:,}"
+            )
         with path.open("rb") as stream:
             if stream.read(4) == b"PK\x03\x04":
                 return read_workbook(path, names, table.sheet)
@@ -67,7 +69,9 @@ def _read_frame(frame: pd.DataFrame, names: Sequence[str]) -> Cells:
             columns.append(pd.Series(frame.index.get_level_values(level)))
     source = "the DataFrame"
     positions = locate(header, names, source)
-    chosen = {name: _tidy(columns[position]) for name, position in zip(names, positions, strict=True)}
+    chosen = {
+        name: _tidy(columns[position]) for name, position in zip(names, positions, strict=True)
+    }
     return Cells(source, chosen, frame.index)
 
 
@@ -77,4 +81,6 @@ def _tidy(column: pd.Series) -> pd.Series:
     if column.dtype.kind in "iufM":
         return column
     values = column.astype(object).where(column.notna(), "")
-    return pd.Series([str(v).strip() if isinstance(v, str | bool) else v for v in values], dtype=object)
+    return pd.Series(
+        [str(v).strip() if isinstance(v, str | bool) else v for v in values], dtype=object
+    )

@@ -23,7 +23,9 @@ from fairocp.data.table import LARGEST, NUMERIC_DATES, DataTable
 _FORMATS = 'set data.time_format to "excel", "unix", "unix_ms" or a pattern such as "%Y%m%d"'
 _DATE_LIKE = 10_000
 """Plain numbers that begin above this are more likely coded dates than elapsed time."""
-_EARLIEST, _LATEST = (np.datetime64(day, "us").astype(float) for day in ("1678-01-01", "2255-01-01"))
+_EARLIEST, _LATEST = (
+    np.datetime64(day, "us").astype(float) for day in ("1678-01-01", "2255-01-01")
+)
 
 
 def holds_plain_numbers(cells: Cells, table: DataTable) -> bool:
@@ -39,7 +41,9 @@ def read_plain_numbers(cells: Cells, table: DataTable) -> np.ndarray:
         raise cells.error(name, 0, f"is a number where a date is needed; {_FORMATS}")
     times = _finite_numbers(cells, name, table)
     if isinstance(table.time_unit, str) and times.min() > _DATE_LIKE:
-        raise cells.error(name, 0, f"may be a date; if so {_FORMATS}, and if not make data.time_unit a number")
+        raise cells.error(
+            name, 0, f"may be a date; if so {_FORMATS}, and if not make data.time_unit a number"
+        )
     return times
 
 
@@ -60,11 +64,15 @@ def read_calendar(cells: Cells, table: DataTable) -> Stamps:
         else:
             stamps = read_stamps(texts, table.day_first, fail)
     if (outside := ~on_calendar(stamps.wall)).any():
-        raise fail(first_true(outside), "is not a date from 1678 to 2254; check it and data.time_format")
+        raise fail(
+            first_true(outside), "is not a date from 1678 to 2254; check it and data.time_format"
+        )
     if len(table.time_columns) == 2:
         stamps = _add_hours(stamps, cells, table)
     if _look_like_ranges(stamps):
-        raise cells.error(table.time_columns[-1], 0, "is a range; give data.time only the time it begins")
+        raise cells.error(
+            table.time_columns[-1], 0, "is a range; give data.time only the time it begins"
+        )
     if not stamps.dated and (back := np.diff(stamps.wall) < 0).any():
         raise fail(
             first_true(back) + 1,
@@ -77,7 +85,9 @@ def from_numbers(numbers: np.ndarray, time_format: str) -> Stamps:
     """Convert Unix times, which are in UTC, or spreadsheet serial numbers, which are on the local clock."""
     seconds, epoch = NUMERIC_DATES[time_format]
     elapsed = (numbers - epoch) * seconds
-    if time_format == "excel":  # Written with five decimals, a serial number is good to about a second.
+    if (
+        time_format == "excel"
+    ):  # Written with five decimals, a serial number is good to about a second.
         return Stamps(np.round(elapsed) * SECOND, np.full(len(numbers), np.nan))
     return Stamps(np.round(elapsed * SECOND), np.zeros(len(numbers)))
 
@@ -95,7 +105,9 @@ def _look_like_ranges(stamps: Stamps) -> bool:
 def _finite_numbers(cells: Cells, name: str, table: DataTable) -> np.ndarray:
     numbers = read_numbers(cells, name, table.decimal)
     if (bad := ~(np.abs(numbers) < LARGEST)).any():
-        raise cells.error(name, first_true(bad), "is not a usable number, as the times in data.time must be")
+        raise cells.error(
+            name, first_true(bad), "is not a usable number, as the times in data.time must be"
+        )
     return numbers
 
 
@@ -111,13 +123,17 @@ def _add_hours(dates: Stamps, cells: Cells, table: DataTable) -> Stamps:
     numeric = np.isfinite(hours)
     times = np.round(np.where((hours >= 0) & (hours <= 24), hours, np.nan) * 3600) * SECOND
     offset = np.full(len(times), np.nan)
-    texts, offset[~numeric] = split_offsets([plain(as_text(v)) for v in cells.columns[name][~numeric]])
+    texts, offset[~numeric] = split_offsets(
+        [plain(as_text(v)) for v in cells.columns[name][~numeric]]
+    )
     times[~numeric] = [time_of_day(text) for text in texts]
     if np.isnan(times).any():
         problem = "is neither an hour from 0 to 24 nor a time such as 13:30; check it and data.time"
         raise cells.error(name, first_true(np.isnan(times)), problem)
     if numeric.all() and hours.min() >= 1 and hours.max() == 24:
-        cells.warn(f"column {name!r} counts hours from 1 to 24, so hour 1 was taken to begin at midnight")
+        cells.warn(
+            f"column {name!r} counts hours from 1 to 24, so hour 1 was taken to begin at midnight"
+        )
         times -= HOUR
     elif numeric.all() and 0 < hours.max() < 1 and len(np.unique(dates.wall)) > 1:
         problem = "may be a fraction of a day; write the hours of data.time as 13, 13.5 or 13:30"

@@ -88,8 +88,12 @@ class DataTable(BaseModel):
     @classmethod
     def _check_time(cls, value: Any) -> Any:
         names = list(value) if isinstance(value, list | tuple) else [value]
-        if len(names) not in (1, 2) or not all(isinstance(name, str) and name.strip() for name in names):
-            raise ValueError('must name a column, or a date column and an hour column as in ["date", "hour"]')
+        if len(names) not in (1, 2) or not all(
+            isinstance(name, str) and name.strip() for name in names
+        ):
+            raise ValueError(
+                'must name a column, or a date column and an hour column as in ["date", "hour"]'
+            )
         return names[0] if len(names) == 1 else tuple(names)
 
     @field_validator("start", mode="before")
@@ -114,7 +118,9 @@ class DataTable(BaseModel):
     @classmethod
     def _check_time_format(cls, value: str | None) -> str | None:
         if value is not None and value not in NUMERIC_DATES and "%" not in value:
-            raise ValueError('must be "unix", "unix_ms", "excel" or a pattern such as "%Y%m%d %H%M"')
+            raise ValueError(
+                'must be "unix", "unix_ms", "excel" or a pattern such as "%Y%m%d %H%M"'
+            )
         return value
 
     @field_validator("time_zone")
@@ -124,7 +130,9 @@ class DataTable(BaseModel):
             try:
                 zoneinfo.ZoneInfo(value)
             except (KeyError, ValueError, OSError):
-                raise ValueError(f'{value!r} is not a time zone such as "Europe/Paris" or "UTC"') from None
+                raise ValueError(
+                    f'{value!r} is not a time zone such as "Europe/Paris" or "UTC"'
+                ) from None
         return value
 
     @field_validator("encoding")
@@ -134,5 +142,7 @@ class DataTable(BaseModel):
             try:
                 "a".encode(value)
             except (LookupError, ValueError):
-                raise ValueError(f'{value!r} is not an encoding such as "utf-8" or "cp1251"') from None
+                raise ValueError(
+                    f'{value!r} is not an encoding such as "utf-8" or "cp1251"'
+                ) from None
         return value

@@ -20,7 +20,9 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_STRAY_BYTES = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
+}
 
 
 def read_text(content: bytes, source: str, names: Sequence[str], encoding: str | None) -> Cells:
@@ -40,7 +42,9 @@ def read_text(content: bytes, source: str, names: Sequence[str], encoding: str |
         lines.append(line)
         for position, column in targets:
             column.append(row[position].strip())
-    series = {name: pd.Series(column, dtype=object) for name, column in zip(names, columns, strict=True)}
+    series = {
+        name: pd.Series(column, dtype=object) for name, column in zip(names, columns, strict=True)
+    }
     return Cells(source, series, pd.Index(lines), "line", separator, hint)
 
 
@@ -55,7 +59,9 @@ def _decode(content: bytes, source: str, encoding: str | None) -> tuple[str, str
     except UnicodeError as error:
         if encoding:
             line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
-            raise InputError(f"{source}, line {line}: not valid {encoding}; check data.encoding") from None
+            raise InputError(
+                f"{source}, line {line}: not valid {encoding}; check data.encoding"
+            ) from None
     # Digits and separators are the same in every code page, so a wrong guess can only spoil a name,
     # and a name that is not found is an error.
     escaped = content.decode("utf-8", "surrogateescape")
@@ -81,7 +87,9 @@ def _find_header(stream: io.StringIO, names: Sequence[str]) -> tuple[int, str, l
             for row in reader:
                 found, width = likeness(row, names)
                 # Words rather than numbers mark a header in which no name was found.
-                wordy = found > 0 or (width > 1 and not any(re.match(r"[-+]?\d", cell) for cell in row))
+                wordy = found > 0 or (
+                    width > 1 and not any(re.match(r"[-+]?\d", cell) for cell in row)
+                )
                 candidates.append(((found, wordy, width, -reader.line_num), separator, row))
                 if found == len(names):
                     break
@@ -101,13 +109,17 @@ def _records(
     The standard library's reader is used because pandas gives no line numbers, and drops the surplus
     cells of a row in silence when it reads only some columns.
     """
-    reader = csv.reader(islice(stream, header_line, None), delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(
+        islice(stream, header_line, None), delimiter=separator, skipinitialspace=True
+    )
     width, end = len(header), header_line
     try:
         for row in reader:
             line, end = end + 1, header_line + reader.line_num
             if end > line and _swallows_rows(row, separator, width):
-                raise InputError(f"{source}, line {line}: a quotation mark is not closed on its row")
+                raise InputError(
+                    f"{source}, line {line}: a quotation mark is not closed on its row"
+                )
             if len(row) < width:
                 row += [""] * (width - len(row))
             elif len(row) > width and "".join(row[width:]).strip():
@@ -119,11 +131,15 @@ def _records(
             if row != header and "".join(row).strip():
                 yield line, row
     except csv.Error as error:
-        raise InputError(f"{source}, line {end + 1}: {error}; is a quotation mark left open?") from None
+        raise InputError(
+            f"{source}, line {end + 1}: {error}; is a quotation mark left open?"
+        ) from None
 
 
 def _swallows_rows(row: list[str], separator: str, width: int) -> bool:
     """Tell a quoted cell that ran on over rows of data from a note of several lines."""
     return any(
-        part.count(separator) >= width - 1 and re.search(r"\d", part) for cell in row for part in cell.split("\n")[1:]
+        part.count(separator) >= width - 1 and re.search(r"\d", part)
+        for cell in row
+        for part in cell.split("\n")[1:]
     )

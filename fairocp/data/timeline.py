@@ -53,7 +53,9 @@ class Timeline:
         positions = (times - self.start) / self.width
         edges = np.round(positions)
         error = 2 * np.spacing(np.maximum(np.abs(times), abs(self.start))) / self.width
-        return np.where(np.abs(positions - edges) <= 1e-14 * np.abs(edges) + error, edges, positions)
+        return np.where(
+            np.abs(positions - edges) <= 1e-14 * np.abs(edges) + error, edges, positions
+        )
 
     def show(self, time: float) -> str:
         """Write a time as the data's clock would."""
@@ -96,7 +98,9 @@ class Timeline:
             )
 
 
-def read_timeline(cells: Cells, table: DataTable, window: float, windows: int, *, log: bool) -> Timeline:
+def read_timeline(
+    cells: Cells, table: DataTable, window: float, windows: int, *, log: bool
+) -> Timeline:
     """Read the rows' times, and place the start and the decision windows among them."""
     name = table.time_columns[0]
     stamps, guessed = None, np.zeros(len(cells.rows), dtype=bool)
@@ -107,7 +111,9 @@ def read_timeline(cells: Cells, table: DataTable, window: float, windows: int, *
         stamps = read_calendar(cells, table)
         unit, interval = _calendar_lengths(table, cells.source)
         if table.time_zone and stamps.dated:
-            offset, guessed = fill_offsets(stamps, table.time_zone, partial(cells.error, name), log=log)
+            offset, guessed = fill_offsets(
+                stamps, table.time_zone, partial(cells.error, name), log=log
+            )
             times = stamps.wall - offset
             offset = zone_offsets(times, table.time_zone)
             stamps = Stamps(times + offset, offset, stamps.day_first)
@@ -137,7 +143,9 @@ def _plain_lengths(table: DataTable) -> tuple[float, float | None]:
     if not isinstance(table.interval, str):
         return unit, table.interval
     if not isinstance(table.time_unit, str):
-        raise InputError(f"data.interval = {table.interval!r} must be a number, as the data's times are")
+        raise InputError(
+            f"data.interval = {table.interval!r} must be a number, as the data's times are"
+        )
     return unit, duration_seconds(table.interval) / duration_seconds(table.time_unit)
 
 
@@ -204,5 +212,7 @@ def _calendar_start(table: DataTable, stamps: Stamps) -> float:
         nearest = np.abs(stamps.wall - wall)
         offset = np.nan_to_num(stamps.offset[nearest == nearest.min()].max())
     elif np.isnan(stamps.offset[0]):
-        raise fail(0, "has an offset from UTC but the data has none; remove it, or set data.time_zone")
+        raise fail(
+            0, "has an offset from UTC but the data has none; remove it, or set data.time_zone"
+        )
     return float(wall - offset)

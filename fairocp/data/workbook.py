@@ -9,8 +9,17 @@ from typing import Any
 
 import pandas as pd
 
-from fairocp import limits
-from fairocp.data.cells import HEADER_ROWS, Cells, fold, likeness, listing, locate, names_found, quote
+import fairocp.limits as limits
+from fairocp.data.cells import (
+    HEADER_ROWS,
+    Cells,
+    fold,
+    likeness,
+    listing,
+    locate,
+    names_found,
+    quote,
+)
 from fairocp.errors import InputError
 
 
@@ -19,7 +28,9 @@ def read_workbook(path: Path, names: Sequence[str], sheet: str | None) -> Cells:
     try:
         import openpyxl
     except ImportError:
-        raise InputError(f"{path.name} is a workbook, which needs: pip install 'fairocp[xlsx]'") from None
+        raise InputError(
+            f"{path.name} is a workbook, which needs: pip install 'fairocp[xlsx]'"
+        ) from None
     try:
         _check_unpacked_size(path)
         with path.open("rb") as stream, warnings.catch_warnings():
@@ -29,7 +40,9 @@ def read_workbook(path: Path, names: Sequence[str], sheet: str | None) -> Cells:
             return _read_sheet(_choose_sheet(book, path.name, names, sheet), path.name, names)
     except (InputError, MemoryError):
         raise
-    except Exception as error:  # A damaged workbook raises whatever the zip or XML layer happens to meet.
+    except (
+        Exception
+    ) as error:  # A damaged workbook raises whatever the zip or XML layer happens to meet.
         raise InputError(
             f"{path.name} cannot be read as an xlsx workbook ({quote(error)}); save it as xlsx or CSV"
         ) from error
@@ -40,17 +53,25 @@ def _check_unpacked_size(path: Path) -> None:
     with zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
     if size > limits.MAX_DATA_BYTES:
-        raise InputError(f"{path.name} unpacks to {size:,} bytes; the limit is {limits.MAX_DATA_BYTES:,}")
+        raise InputError(
+            f"{path.name} unpacks to {size:,} bytes; the limit is {limits.MAX_DATA_BYTES:,}"
+        )
 
 
 def _choose_sheet(book: Any, source: str, names: Sequence[str], wanted: str | None) -> Any:
-    sheets = [sheet for sheet in book.worksheets if wanted is None or fold(sheet.title) == fold(wanted)]
+    sheets = [
+        sheet for sheet in book.worksheets if wanted is None or fold(sheet.title) == fold(wanted)
+    ]
     if not sheets:
-        raise InputError(f"{source}: data.sheet = {wanted!r} is not among {listing(book.sheetnames)}")
+        raise InputError(
+            f"{source}: data.sheet = {wanted!r} is not among {listing(book.sheetnames)}"
+        )
     found = [names_found(_find_header(sheet, names)[1], names) for sheet in sheets]
     whole = [sheet.title for sheet, count in zip(sheets, found, strict=True) if count == len(names)]
     if len(whole) > 1:
-        raise InputError(f"{source}: sheets {listing(whole)} each have the columns; set data.sheet to one")
+        raise InputError(
+            f"{source}: sheets {listing(whole)} each have the columns; set data.sheet to one"
+        )
     return sheets[found.index(max(found))]
 
 
@@ -75,7 +96,9 @@ def _read_sheet(sheet: Any, file_name: str, names: Sequence[str]) -> Cells:
         if any(cell != "" for cell in record):
             numbers.append(number)
             records.append(record)
-    columns = {name: pd.Series([row[i] for row in records], dtype=object) for i, name in enumerate(names)}
+    columns = {
+        name: pd.Series([row[i] for row in records], dtype=object) for i, name in enumerate(names)
+    }
     return Cells(source, columns, pd.Index(numbers))
 
 

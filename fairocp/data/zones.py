@@ -12,7 +12,9 @@ def zone_offsets(utc: np.ndarray, zone: str) -> np.ndarray:
     return microseconds(_index(utc).tz_localize("UTC").tz_convert(zone).tz_localize(None)) - utc
 
 
-def fill_offsets(stamps: Stamps, zone: str, fail: Fail, *, log: bool) -> tuple[np.ndarray, np.ndarray]:
+def fill_offsets(
+    stamps: Stamps, zone: str, fail: Fail, *, log: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Give the zone's offset to each stamp that has none. Also return which of them had to be guessed.
 
     The hour that a clock change repeats is told apart by the order of the rows.
@@ -47,7 +49,9 @@ def fill_offsets(stamps: Stamps, zone: str, fail: Fail, *, log: bool) -> tuple[n
 
 
 def _utc(wall: np.ndarray, zone: str, summer_time: bool) -> np.ndarray:
-    local = _index(wall).tz_localize(zone, ambiguous=np.full(len(wall), summer_time), nonexistent="NaT")
+    local = _index(wall).tz_localize(
+        zone, ambiguous=np.full(len(wall), summer_time), nonexistent="NaT"
+    )
     return microseconds(local.tz_convert(None))
 
 

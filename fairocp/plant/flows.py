@@ -50,5 +50,7 @@ def faded_exposure(start: Array, arrivals: Array, drain: Array, fade: Real, time
     """∫ exp(−fade (time − s)) x(s) ds over [0, time]."""
     slow, fast = np.minimum(drain, fade) * time, np.maximum(drain, fade) * time
     first = np.exp(-slow) * exprel(slow - fast)
-    second = np.where(fast < 1e-5, 0.5 - (slow + fast) / 6, (exprel(-slow) - first) / np.maximum(fast, 1e-5))
+    second = np.where(
+        fast < 1e-5, 0.5 - (slow + fast) / 6, (exprel(-slow) - first) / np.maximum(fast, 1e-5)
+    )
     return time * (start * first + arrivals * time * second)

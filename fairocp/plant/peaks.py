@@ -49,7 +49,9 @@ def queue_peaks(plant: Plant, windows: Array | None = None) -> Array:
 
 def _queue_peaks(plant: Plant, windows: Array) -> Array:
     groups = [plant.stretches[k] for k in windows]
-    fields = [np.array(field) for field in zip(*(part for group in groups for part in group), strict=True)]
+    fields = [
+        np.array(field) for field in zip(*(part for group in groups for part in group), strict=True)
+    ]
     every = Stretch._make(fields)
 
     def chosen(rows: Array) -> Stretch:
@@ -70,7 +72,9 @@ def _spending(plant: Plant, windows: Array, index: Array, time: Array, *, total:
     system, k = plant.system, np.maximum(windows, 0)
     drain = plant.dropout[k] + plant.admission[k, None]
     flow = flows.exposure if total else flows.waiting
-    users = flow(plant.waiting[k, None], plant.case.arrivals[k, None], drain[:, None], time[..., None])
+    users = flow(
+        plant.waiting[k, None], plant.case.arrivals[k, None], drain[:, None], time[..., None]
+    )
     weights = plant.case.weights[k, index] * plant.dropout[k] / system.fairness_window
     during = (users * weights[:, None]).sum(-1)
     before = np.full(time.shape, system.initial.unfairness / system.fairness_window)
@@ -84,7 +88,9 @@ def _spending(plant: Plant, windows: Array, index: Array, time: Array, *, total:
 
 def unfairness_peaks(plant: Plant, windows: Array | None = None) -> Array:
     """The highest unfairness within each window."""
-    return np.concatenate([[], *(_unfairness_peaks(plant, batch) for batch in _batches(plant, windows))])
+    return np.concatenate(
+        [[], *(_unfairness_peaks(plant, batch) for batch in _batches(plant, windows))]
+    )
 
 
 def _unfairness_peaks(plant: Plant, windows: Array) -> Array:
@@ -101,7 +107,9 @@ def _unfairness_peaks(plant: Plant, windows: Array) -> Array:
 
         # No dropout rate is above 1.
         rate = plant.admission[np.maximum([windows, windows - back], 0)].max() + 1
-        return _peaks(curve(True), curve(False), np.full(len(now), start), np.full(len(now), end), rate)
+        return _peaks(
+            curve(True), curve(False), np.full(len(now), start), np.full(len(now), end), rate
+        )
 
     # I has a kink where the far end of its moving window crosses a decision time.
     peaks = within(part, step, whole, -part)

@@ -28,8 +28,12 @@ class Stretch(NamedTuple):
     def queue_at(self, time: Array) -> Array:
         """q at these times. The fields may be columns of many stretches, one row of `time` each."""
         fade = np.asarray(self.fade)[..., None]
-        inflow = flows.faded_exposure(self.waiting, self.arrivals, self.drain, fade, time[..., None]).sum(-1)
-        return self.queue * np.exp(-self.fade * time) + self.admission * inflow - self.outflow * time
+        inflow = flows.faded_exposure(
+            self.waiting, self.arrivals, self.drain, fade, time[..., None]
+        ).sum(-1)
+        return (
+            self.queue * np.exp(-self.fade * time) + self.admission * inflow - self.outflow * time
+        )
 
     def slope_at(self, time: Array) -> Array:
         waiting = flows.waiting(self.waiting, self.arrivals, self.drain, time[..., None]).sum(-1)
@@ -64,14 +68,18 @@ class Plant:
         self.waiting[k + 1] = flows.waiting(start, arrivals, drain, step)
         spending = self.case.weights[k] @ (dropout * exposure)
         self.spent[k + 1] = self.spent[k] + spending / self.system.fairness_window
-        self.stretches[k], self.queue[k + 1] = self._serve(k, admission, drain, admission * exposure.sum())
+        self.stretches[k], self.queue[k + 1] = self._serve(
+            k, admission, drain, admission * exposure.sum()
+        )
         self.window += 1
 
     def undo(self) -> None:
         """Go back one window, to try other controls there."""
         self.window -= 1
 
-    def _serve(self, k: int, admission: float, drain: Array, admitted: float) -> tuple[list[Stretch], float]:
+    def _serve(
+        self, k: int, admission: float, drain: Array, admitted: float
+    ) -> tuple[list[Stretch], float]:
         critical, left = self.system.critical_queue, self.system.step
         queue, rate = float(self.queue[k]), float(self.case.service_rates[k])
         waiting, arrivals = self.waiting[k], self.case.arrivals[k]
@@ -122,7 +130,9 @@ class Plant:
         return np.append(0.0, np.cumsum(self.price * self.admitted.sum(1)))
 
 
-def _first_beyond(stretch: Stretch, times: Array, path: Array, side: int, level: float) -> float | None:
+def _first_beyond(
+    stretch: Stretch, times: Array, path: Array, side: int, level: float
+) -> float | None:
     """A time soon after the queue first passes `level`, upwards if `side` is 1, or None if it never does."""
     excess = side * (path - level)
     # Between two points, the queue strays from their chord by far less than it moves over the whole path.
@@ -143,4 +153,11 @@ def _first_beyond(stretch: Stretch, times: Array, path: Array, side: int, level:
 
 def _crossing(stretch: Stretch, level: float, past: float) -> float:
     """When the queue first reaches `level`, which it has passed by time `past`."""
-    return float(brentq(lambda time: stretch.queue_at(np.array(time)) - level, 0.0, past, xtol=math.ulp(past) * 1e3))
+    return float(
+        brentq(
+            lambda time: stretch.queue_at(np.array(time)) - level,
+            0.0,
+            past,
+            xtol=math.ulp(past) * 1e3,
+        )
+    )

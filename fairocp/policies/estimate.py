@@ -29,7 +29,9 @@ class MixEstimate:
     @property
     def split(self) -> Array:
         """The two classes' shares of the arrivals. Before any evidence, all are taken to be fickle."""
-        share = min(max(self._fickle_seen / self._all_seen, 0.0), 1.0) if self._all_seen > 0 else 1.0
+        share = (
+            min(max(self._fickle_seen / self._all_seen, 0.0), 1.0) if self._all_seen > 0 else 1.0
+        )
         return np.array([share, 1 - share] if len(self.classes) == 2 else [1.0])
 
     def waiting(self, total: float) -> Array:
@@ -38,7 +40,9 @@ class MixEstimate:
         fickle = min(self._left + self.split[0] * self._added, total)
         return np.array([fickle, total - fickle])
 
-    def update(self, observation: Observation, price: float, admission: float, arrival_rate: float) -> None:
+    def update(
+        self, observation: Observation, price: float, admission: float, arrival_rate: float
+    ) -> None:
         """Take in the window that has just ended, with its controls and its total arrival rate."""
         step, rates = self._system.step, self._system.dropout_rates(price)
         fickle, steady = float(rates[self.classes[0]]), float(rates[self.classes[-1]])
@@ -47,7 +51,10 @@ class MixEstimate:
         self._added = self._added * math.exp(-drain) + arrival_rate * step * (
             -math.expm1(-drain) / drain if drain else 1
         )
-        self._fickle_seen, self._all_seen = self._fickle_seen * self._memory, self._all_seen * self._memory
+        self._fickle_seen, self._all_seen = (
+            self._fickle_seen * self._memory,
+            self._all_seen * self._memory,
+        )
         if fickle - steady > self._telling:
             measured = (observation.dropout_rate - steady * observation.waiting) / (fickle - steady)
             measured = min(max(measured, 0.0), observation.waiting)

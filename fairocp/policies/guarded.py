@@ -42,7 +42,9 @@ class Guarded:
     def _warn(self, topic: str, message: str) -> None:
         if topic not in self._warned:
             self._warned.add(topic)
-            warnings.warn(f"{self.name}, t = {self._time:g}: {message}", FairocpWarning, stacklevel=4)
+            warnings.warn(
+                f"{self.name}, t = {self._time:g}: {message}", FairocpWarning, stacklevel=4
+            )
 
     def _open(self, observation: Observation) -> bool:
         """Take in the time, the held controls and the service queue. Returns whether a window has passed."""
@@ -59,11 +61,15 @@ class Guarded:
         if admission is not None and admission > control.admission_max:
             raise InputError(f"admission {admission:g} is above control.admission_max")
         if observation.service_rate is None and system.service_varies:
-            raise InputError("service.max_rate varies in time, so each observation needs its service_rate")
+            raise InputError(
+                "service.max_rate varies in time, so each observation needs its service_rate"
+            )
         self._vouched = self._vouched and (price, admission) == (self._price, self._admission)
         self._time, self._price, self._admission = observation.time, price, admission
         self._queue = observation.queue
-        self._service_rate = system.peak_service if observation.service_rate is None else observation.service_rate
+        self._service_rate = (
+            system.peak_service if observation.service_rate is None else observation.service_rate
+        )
         if before is None:
             self._check_barrier_start(observation)
         return before is not None
@@ -75,7 +81,10 @@ class Guarded:
         psi = served - inflow + system.barrier.lambda1 * (system.capacity - observation.queue)
         if psi < 0:
             rest = "the guard holds it instead" if self._guard else "and the guard is off"
-            self._warn("start", f"ψ1 = {psi:.3g} < 0, so the barrier alone cannot hold the capacity; {rest}")
+            self._warn(
+                "start",
+                f"ψ1 = {psi:.3g} < 0, so the barrier alone cannot hold the capacity; {rest}",
+            )
 
     def _decide(
         self,
@@ -98,7 +107,11 @@ class Guarded:
             allowance[:, :-1], excess = math.inf, 0.0
         elif excess > 1e-8:
             allowance[:] = 0.0
-        cap = self._ledger.reserve_cap(*floor_cost) / shrink if self._guard and self._needs_reserve else None
+        cap = (
+            self._ledger.reserve_cap(*floor_cost) / shrink
+            if self._guard and self._needs_reserve
+            else None
+        )
 
         low, high = first_move(system, self._price, self._admission)
         over_capacity = self._guard and self._queue > system.capacity * (1 + TOLERANCE)
@@ -111,9 +124,14 @@ class Guarded:
         (price, admission), status = found
         tolerance = 1e-9 * system.control.price_max, 1e-9 * system.control.admission_max
         within = low[0] - tolerance[0] <= price <= high[0] + tolerance[0]
-        if status != "fallback" and not (within and low[1] - tolerance[1] <= admission <= high[1] + tolerance[1]):
+        if status != "fallback" and not (
+            within and low[1] - tolerance[1] <= admission <= high[1] + tolerance[1]
+        ):
             status = "rate_limit"
-            self._warn("rate", "a rate limit gives way to capacity or fairness; such steps are marked rate_limit")
+            self._warn(
+                "rate",
+                "a rate limit gives way to capacity or fairness; such steps are marked rate_limit",
+            )
         self._price, self._admission, self._vouched = price, admission, status != "fallback"
         return price, admission, status
 
@@ -143,7 +161,9 @@ class Guarded:
         for lowest, highest in dict.fromkeys(self._ranges(low, high, plan)):
             attempts += [(reserved, lowest, highest, barrier) for barrier in barriers]
             if reserved is not allowance and lowest[0] == floor:
-                attempts += [(allowance, lowest, (floor, highest[1]), barrier) for barrier in barriers]
+                attempts += [
+                    (allowance, lowest, (floor, highest[1]), barrier) for barrier in barriers
+                ]
         for attempt in attempts:
             problem.allowance[:], lowest, highest, barrier = attempt
             problem.barrier_slack[0] = 0.0 if barrier else math.inf

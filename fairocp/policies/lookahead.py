@@ -24,7 +24,9 @@ SURPRISE = 0.35
 class Lookahead(Robust):
     name = "lookahead"
 
-    def __init__(self, system: System, settings: Settings, route: Route, forecast: Forecast | None = None) -> None:
+    def __init__(
+        self, system: System, settings: Settings, route: Route, forecast: Forecast | None = None
+    ) -> None:
         self._windows, self._between = spans(system, settings)
         self._forecast, self._planner = forecast, None
         super().__init__(system, route)
@@ -57,26 +59,35 @@ class Lookahead(Robust):
         if self._age >= self._between or self._surprised(told):
             self._replan(observation)
         self._age += 1
-        return None if self._current is None else self._follow(self._current, self._age - 1, observation)
+        return (
+            None
+            if self._current is None
+            else self._follow(self._current, self._age - 1, observation)
+        )
 
     def _surprised(self, told: float) -> bool:
         plan = self._current
         if plan is None or self._age < self._between / 16:
             return False
         system = self._system
-        overspent = np.max(self._ledger.booked - self._booked - plan.spent[self._age]) / (system.threshold or 1.0)
+        overspent = np.max(self._ledger.booked - self._booked - plan.spent[self._age]) / (
+            system.threshold or 1.0
+        )
         overfull = (self._queue - plan.queue[self._age]) / system.capacity
         if system.rate_limited and max(overspent, overfull / 2) > RATE_LIMITED_MARGIN / 2:
             return True
         return self._age >= self._between / 4 and (
-            _far(told, plan.case.arrivals[self._age].sum()) or _far(self._service_rate, plan.case.service_rates[0])
+            _far(told, plan.case.arrivals[self._age].sum())
+            or _far(self._service_rate, plan.case.service_rates[0])
         )
 
     def _replan(self, observation: Observation) -> None:
         assert self._planner is not None
         old, estimate = self._current, self._estimate
         self._current = self._planner.plan(
-            Initial.model_construct(queue=observation.queue, price=self._price, admission=self._admission),
+            Initial.model_construct(
+                queue=observation.queue, price=self._price, admission=self._admission
+            ),
             estimate.waiting(observation.waiting),
             self._expected(observation)[:, None] * estimate.split,
             self._service_rate,
@@ -85,7 +96,10 @@ class Lookahead(Robust):
         )
         self._age, self._booked = 0, self._ledger.booked
         if self._current is None:
-            self._warn("plan", "Ipopt found no plan; acting as robust until the next, with such steps marked no_plan")
+            self._warn(
+                "plan",
+                "Ipopt found no plan; acting as robust until the next, with such steps marked no_plan",
+            )
 
     def _expected(self, observation: Observation) -> Array:
         """The total arrival rate in each window of the plan. The first is known."""
@@ -95,9 +109,13 @@ class Lookahead(Robust):
             try:
                 rates[:] = answer
             except (TypeError, ValueError):
-                raise InputError(f"the forecast must return a rate for each of its {self._windows} times") from None
+                raise InputError(
+                    f"the forecast must return a rate for each of its {self._windows} times"
+                ) from None
             if not (valid := np.isfinite(rates) & (rates >= 0)).all():
-                raise InputError(f"the forecast at t = {observation.time:g} has the rate {rates[valid.argmin()]:g}")
+                raise InputError(
+                    f"the forecast at t = {observation.time:g} has the rate {rates[valid.argmin()]:g}"
+                )
         rates[0] = observation.arrival_rate
         return rates
 

@@ -81,7 +81,9 @@ class Decision:
     def __post_init__(self) -> None:
         _check("price", self.price)
         _check("admission", self.admission)
-        if self.status != "ok" and not (isinstance(self.status, str) and re.fullmatch(r"\w[\w -]*", self.status)):
+        if self.status != "ok" and not (
+            isinstance(self.status, str) and re.fullmatch(r"\w[\w -]*", self.status)
+        ):
             raise InputError(f"status must be a word or a few, not {self.status!r}")
 
 

@@ -16,7 +16,9 @@ class Nominal(Guarded):
 
     def __init__(self, system: System, route: Route) -> None:
         super().__init__(system, nominal_problem(system, route), len(system.support))
-        self._terms = tuple(np.array([(m, i) for m, queues in enumerate(system.support) for i in queues]).T)
+        self._terms = tuple(
+            np.array([(m, i) for m, queues in enumerate(system.support) for i in queues]).T
+        )
         self._last: tuple[np.ndarray, ...] = ()
 
     def step(self, observation: Observation) -> Decision:
@@ -29,7 +31,9 @@ class Nominal(Guarded):
             observation.dropped_by_class,
         )
         if any(len(field) != len(system.classes) for field in by_class):
-            raise InputError(f"each by_class field needs {len(system.classes)} numbers, one for each class")
+            raise InputError(
+                f"each by_class field needs {len(system.classes)} numbers, one for each class"
+            )
         waiting, arrivals, dropped = np.array(by_class, dtype=float)
         if self._open(observation):
             self._close_window(dropped)

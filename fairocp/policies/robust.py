@@ -11,7 +11,7 @@ from fairocp.errors import InputError
 from fairocp.policies.guarded import Guarded
 from fairocp.policies.messages import Decision, Observation
 from fairocp.problems.mixes import Mixes, consistent_mixes
-from fairocp.problems.robust import RobustProblem
+from fairocp.problems.problem4_robust import RobustProblem
 from fairocp.scenario.system import System
 
 
@@ -36,7 +36,9 @@ class Robust(Guarded):
     def __init__(self, system: System, route: Route) -> None:
         require_aggregate_measure(system, self.name)
         super().__init__(system, RobustProblem(system, route), 1)
-        self._end_rates = np.column_stack([self._floor_rates, system.dropout_rates(system.control.price_max)])
+        self._end_rates = np.column_stack(
+            [self._floor_rates, system.dropout_rates(system.control.price_max)]
+        )
         self._highest: list[float] = self._end_rates.max(0).tolist()
 
     def reset(self) -> None:
@@ -56,7 +58,9 @@ class Robust(Guarded):
         if self._price is None:
             mixes = Mixes(np.eye(len(rates)), True)
         else:
-            mixes = consistent_mixes(rates, waiting, observation.dropout_rate, system.robust.dropout_error)
+            mixes = consistent_mixes(
+                rates, waiting, observation.dropout_rate, system.robust.dropout_error
+            )
         explained = explained and mixes.explained
         if not explained:
             self._vouched = False
@@ -103,13 +107,22 @@ class Robust(Guarded):
         listed = rates.tolist()
         self._ledger.record(weight * dropped, weight * most * max(listed))
         drain = (self._admission + min(listed)) * system.step
-        kept, joined = math.exp(-drain), most * system.step * (-math.expm1(-drain) / drain if drain else 1.0)
-        self._carried = [d * kept + rate * joined for d, rate in zip(self._carried, self._highest, strict=True)]
+        kept, joined = (
+            math.exp(-drain),
+            most * system.step * (-math.expm1(-drain) / drain if drain else 1.0),
+        )
+        self._carried = [
+            d * kept + rate * joined for d, rate in zip(self._carried, self._highest, strict=True)
+        ]
         if not system.linear:
-            self._known = self._known * np.exp(-(rates + self._admission) * system.step) * (1 - 1e-6)
+            self._known = (
+                self._known * np.exp(-(rates + self._admission) * system.step) * (1 - 1e-6)
+            )
         return within
 
-    def _bound_dropouts(self, mixes: Mixes, price: float, rates: Array, waiting: float, trust_past: bool) -> None:
+    def _bound_dropouts(
+        self, mixes: Mixes, price: float, rates: Array, waiting: float, trust_past: bool
+    ) -> None:
         means = mixes.vertices @ self._end_rates
         bounds, lowest = means.max(0).tolist(), means.min(0).tolist()
         for end, carried in enumerate(self._carried):
@@ -118,7 +131,9 @@ class Robust(Guarded):
                 bounds[end] = carried * (1 + 1e-6) / waiting
         self._carried = [bound * waiting for bound in bounds]
         backlog = bounds[0], float((mixes.vertices @ rates).max()), bounds[1]
-        self._problem.set_dropouts(price, backlog, (self._highest[0], float(rates.max()), self._highest[1]))
+        self._problem.set_dropouts(
+            price, backlog, (self._highest[0], float(rates.max()), self._highest[1])
+        )
 
     def _bound_queues(self, least: Array, most: Array, waiting: float, trust_past: bool) -> None:
         known = np.maximum(self._known, least)

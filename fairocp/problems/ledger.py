@@ -56,7 +56,9 @@ class Ledger:
     def unfairness(self) -> float:
         """An upper bound on I now."""
         u = self._depth - self._system.lag
-        return float((self._after[:, 0] + (self._totals[:, 0] + self._bows[:, 0] * u) * (1 - u)).max())
+        return float(
+            (self._after[:, 0] + (self._totals[:, 0] + self._bows[:, 0] * u) * (1 - u)).max()
+        )
 
     def remaining(self) -> Array:
         """What the past still counts in each index (row) at each coming decision time (column), at most."""
@@ -76,7 +78,9 @@ class Ledger:
         """
         system, swing = self._system, self._system.robust.demand_swing
         ahead = np.arange(1, self._depth + 1) * system.step
-        ratios = np.minimum(swing * (ratio[:, None] + swing * growth[:, None] * ahead), ratio_ceiling(system))
+        ratios = np.minimum(
+            swing * (ratio[:, None] + swing * growth[:, None] * ahead), ratio_ceiling(system)
+        )
         reserve = ratios.cumsum(1) / system.lag
         cap = system.threshold - (self._since[:, 1:] + reserve).max(1)
         if (lag := system.lag) < 1:

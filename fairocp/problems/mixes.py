@@ -26,7 +26,10 @@ def consistent_mixes(rates: Array, waiting: float, dropout: float, error: float)
     if waiting <= 0:
         return Mixes(corners, dropout <= 0)
     mean = dropout / waiting
-    low, high = mean / (1 + error) * (1 - ROUNDING) - 1e-13, mean / (1 - error) * (1 + ROUNDING) + 1e-13
+    low, high = (
+        mean / (1 + error) * (1 - ROUNDING) - 1e-13,
+        mean / (1 - error) * (1 + ROUNDING) + 1e-13,
+    )
     levels = np.array([[low], [high]])
     under = rates < levels
     face, below, above = np.nonzero(under[:, :, None] & ~under[:, None, :])

@@ -20,7 +20,9 @@ CHAIN = 6
 def drains(case: Case) -> tuple[Array, Array]:
     """The least and the most that f_i(p) + α can be."""
     system, control = case.system, case.system.control
-    return system.dropout_rates(control.price_min), system.dropout_rates(control.price_max) + control.admission_max
+    return system.dropout_rates(control.price_min), system.dropout_rates(
+        control.price_max
+    ) + control.admission_max
 
 
 class Reach(NamedTuple):
@@ -35,21 +37,36 @@ class Reach(NamedTuple):
 def reach(case: Case) -> Reach:
     """A backlog that no policy can avoid limits the controls, and lower controls in turn leave a larger backlog."""
     system, step, served = case.system, case.system.step, most_served(case)
-    capacity, whole, slowest = system.capacity * (1 + TOLERANCE), math.floor(system.lag), drains(case)[0]
-    found = Reach(*np.tile(system.initial_waiting, (2, case.windows + 1, 1)), *np.empty((2, case.windows)))
+    capacity, whole, slowest = (
+        system.capacity * (1 + TOLERANCE),
+        math.floor(system.lag),
+        drains(case)[0],
+    )
+    found = Reach(
+        *np.tile(system.initial_waiting, (2, case.windows + 1, 1)), *np.empty((2, case.windows))
+    )
     # Lower bounds on z, on q, and at each decision time on their sum.
     backlog, queue = float(system.initial_waiting.sum()), system.initial.queue
     present = [backlog + queue]
     excess = np.append(0.0, np.cumsum(case.arrivals.sum(1) * step - served))
     cheapest = case.weights.mean(1).min(1)
-    for k, (arrivals, rate) in enumerate(zip(case.arrivals, case.service_rates.tolist(), strict=True)):
-        admission = _widest_gate(system, found.low[k], backlog, arrivals, capacity - queue + served[k])
+    for k, (arrivals, rate) in enumerate(
+        zip(case.arrivals, case.service_rates.tolist(), strict=True)
+    ):
+        admission = _widest_gate(
+            system, found.low[k], backlog, arrivals, capacity - queue + served[k]
+        )
         price = _dearest_price(case, k, found.low[k], admission)
-        found.prices[k], found.admissions[k], drain = price, admission, system.dropout_rates(price) + admission
+        found.prices[k], found.admissions[k], drain = (
+            price,
+            admission,
+            system.dropout_rates(price) + admission,
+        )
         found.low[k + 1] = flows.waiting(found.low[k], arrivals, drain, step)
         found.high[k + 1] = flows.waiting(found.high[k], arrivals, slowest, step)
         backlog = max(
-            float(flows.waiting(np.array(backlog), arrivals.sum(), drain.max(), step)), found.low[k + 1].sum()
+            float(flows.waiting(np.array(backlog), arrivals.sum(), drain.max(), step)),
+            found.low[k + 1].sum(),
         )
         queue = max(queue - rate * step, queue * math.exp(-rate * step / system.critical_queue))
         present.append(backlog + queue)
@@ -65,16 +82,24 @@ def _highest(excess: Callable[[float], float], low: float, high: float) -> float
     """A value at or just above where a rising function passes zero, within [low, high]."""
     if excess(high) <= 0:
         return high
-    return low if excess(low) > 0 else min(float(brentq(excess, low, high, xtol=1e-10 * high)) + 1e-9 * high, high)
+    return (
+        low
+        if excess(low) > 0
+        else min(float(brentq(excess, low, high, xtol=1e-10 * high)) + 1e-9 * high, high)
+    )
 
 
-def _widest_gate(system: System, waiting: Array, backlog: float, arrivals: Array, room: float) -> float:
+def _widest_gate(
+    system: System, waiting: Array, backlog: float, arrivals: Array, room: float
+) -> float:
     """The highest α that need not admit more than `room` users."""
     rates = system.dropout_rates(system.control.price_max)
 
     def excess(admission: float) -> float:
         by_class = flows.exposure(waiting, arrivals, rates + admission, system.step).sum()
-        as_one = flows.exposure(np.array(backlog), arrivals.sum(), rates.max() + admission, system.step)
+        as_one = flows.exposure(
+            np.array(backlog), arrivals.sum(), rates.max() + admission, system.step
+        )
         return admission * float(max(by_class, as_one)) - room
 
     widest = system.control.admission_max
@@ -88,7 +113,9 @@ def _widest_gate(system: System, waiting: Array, backlog: float, arrivals: Array
 def _dearest_price(case: Case, k: int, waiting: Array, admission: float) -> float:
     """The highest price whose dropouts in this window alone need not exceed the fairness limit."""
     system, control = case.system, case.system.control
-    budget = system.threshold + TOLERANCE - system.initial.unfairness * max(1 - (k + 1) / system.lag, 0)
+    budget = (
+        system.threshold + TOLERANCE - system.initial.unfairness * max(1 - (k + 1) / system.lag, 0)
+    )
 
     def excess(price: float) -> float:
         rates, span = system.dropout_rates(price), min(system.step, system.fairness_window)
@@ -101,7 +128,11 @@ def _dearest_price(case: Case, k: int, waiting: Array, admission: float) -> floa
 def most_served(case: Case) -> Array:
     """The most users that each window can serve."""
     system = case.system
-    return case.service_rates * system.step * min(system.capacity * (1 + TOLERANCE) / system.critical_queue, 1)
+    return (
+        case.service_rates
+        * system.step
+        * min(system.capacity * (1 + TOLERANCE) / system.critical_queue, 1)
+    )
 
 
 def ratio_floors(case: Case, steady: int, fickle: int) -> Array:
@@ -114,7 +145,9 @@ def ratio_floors(case: Case, steady: int, fickle: int) -> Array:
     seen = top[bottom > 0] / bottom[bottom > 0]
     if not len(seen):
         return np.zeros(case.windows)
-    ratios = np.union1d(np.quantile(seen, np.linspace(0, 1, 200)), np.median(seen) * np.linspace(0, 1, 50))
+    ratios = np.union1d(
+        np.quantile(seen, np.linspace(0, 1, 200)), np.median(seen) * np.linspace(0, 1, 50)
+    )
     ratios = ratios[ratios < 1e6] * (1 - 1e-9)
     slow, fast = (drain[steady] * step for drain in drains(case))
     lead, floors = start[steady] - ratios * start[fickle], np.zeros(case.windows)
@@ -135,8 +168,12 @@ def exposure_parts(case: Case) -> list[dict[int, list[float]]]:
     table = case.system.dropout_table(2 if case.system.linear else 2001)[1]
     # A curve that never falls lies between neighbouring samples, so staggered samples compare two curves safely.
     highs, lows = (table, table) if case.system.linear else (table[1:], table[:-1])
-    for at, (fickle, steady) in enumerate(pairwise(np.argsort(-table.mean(0), kind="stable").tolist()), 1):
+    for at, (fickle, steady) in enumerate(
+        pairwise(np.argsort(-table.mean(0), kind="stable").tolist()), 1
+    ):
         if at % CHAIN and (highs[:, steady] <= lows[:, fickle]).all():
             ratios = ratio_floors(case, steady, fickle)
-            parts[steady] |= {j: np.where(c * ratios > 1e-4, c * ratios, 0.0) for j, c in parts[fickle].items()}
+            parts[steady] |= {
+                j: np.where(c * ratios > 1e-4, c * ratios, 0.0) for j, c in parts[fickle].items()
+            }
     return [{j: factors.tolist() for j, factors in part.items()} for part in parts]

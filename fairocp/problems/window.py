@@ -24,7 +24,12 @@ STIFFNESS = 0.5
 CUSHION = 1 + 5e-5
 """The guard plans for this many more users than there are, which covers that error."""
 TIE_BREAK = 1e-4
-IPOPT_OPTIONS: Options = {"tol": 1e-9, "constr_viol_tol": 1e-9, "bound_relax_factor": 1e-10, "max_iter": 200}
+IPOPT_OPTIONS: Options = {
+    "tol": 1e-9,
+    "constr_viol_tol": 1e-9,
+    "bound_relax_factor": 1e-10,
+    "max_iter": 200,
+}
 
 
 def class_dropouts(system: System) -> list[DropoutRate]:
@@ -50,7 +55,9 @@ class WindowProblem:
         control, step = system.control, system.step
         fade = min(system.peak_service / system.critical_queue, 16 * STIFFNESS / step)
         self.model = model = pyo.ConcreteModel("one window")
-        self.mesh = mesh = Mesh(model, 1, step, POINTS, math.ceil(max(system.fastest_drain, fade) * step / STIFFNESS))
+        self.mesh = mesh = Mesh(
+            model, 1, step, POINTS, math.ceil(max(system.fastest_drain, fade) * step / STIFFNESS)
+        )
         controls.define_controls(model, system)
         demand = Demand(mesh, dropouts(model), admitted)
         service.define_service_queue(mesh, demand)
@@ -64,7 +71,9 @@ class WindowProblem:
         (earned,) = revenue.window_revenues(mesh, demand, bonus=TIE_BREAK * control.price_max)
         typical = control.price_max * system.peak_service * step
         lean = model.price[0] / control.price_max + model.admission[0] / control.admission_max
-        model.objective = pyo.Objective(expr=earned + TIE_BREAK**2 * typical * lean, sense=pyo.maximize)
+        model.objective = pyo.Objective(
+            expr=earned + TIE_BREAK**2 * typical * lean, sense=pyo.maximize
+        )
         scaling.define_scaling(model, system, objective=typical)
 
         self.horizon = Horizon(mesh, system)
@@ -73,7 +82,10 @@ class WindowProblem:
         self.waiting, self.arrivals = values(model.demand.initial), values(model.demand.arrivals)
         self.weights = values(model.fairness.weight)
         self.allowance = values(model.fairness.allowance).reshape(len(support), -1)
-        self.capacity, self.barrier_slack = values(model.service.capacity), values(model.barrier.slack)
+        self.capacity, self.barrier_slack = (
+            values(model.service.capacity),
+            values(model.barrier.slack),
+        )
         self.admission_before = values(model.barrier.admission_before)
         self._queue, self._line = values(model.service.initial), values(model.service.line)
         self._scales: Pair = tuple(self.condensed.scales.tolist())
@@ -84,7 +96,9 @@ class WindowProblem:
         critical = system.critical_queue
         fade = service_rate / critical
         low = max(queue - service_rate * step, queue * math.exp(-fade * step))
-        high = min(queue + system.control.admission_max * most_waiting * step, max(system.capacity, queue))
+        high = min(
+            queue + system.control.admission_max * most_waiting * step, max(system.capacity, queue)
+        )
         at_low, at_high = min(fade * low, service_rate), min(fade * high, service_rate)
         slope = (at_high - at_low) / (high - low) if high > low * (1 + 1e-9) else 0.0
         slope = min(slope, STIFFNESS * self.mesh.elements / step)
@@ -94,7 +108,9 @@ class WindowProblem:
         """The best (price, admission) within bounds, or None. With `confirm`, only Ipopt may say None."""
         a, b = self._scales
         if self.route.name == "auto":
-            verdict = vertex.solve(self.condensed, (low[0] * a, low[1] * b), (high[0] * a, high[1] * b))
+            verdict = vertex.solve(
+                self.condensed, (low[0] * a, low[1] * b), (high[0] * a, high[1] * b)
+            )
             if verdict is Verdict.SOLVED:
                 price, admission = self.condensed.point.tolist()
                 return _clip((price / a, admission / b), low, high)

@@ -25,14 +25,19 @@ LABELS = {
 
 def over_seeds(table: pd.DataFrame, by: list[str], figure: str) -> pd.DataFrame:
     """The mean of a figure, and half the width of its 95% confidence interval (NaN for one seed)."""
-    groups = table[figure].astype(float).groupby([table[key] for key in by], sort=False, dropna=False)
+    groups = (
+        table[figure].astype(float).groupby([table[key] for key in by], sort=False, dropna=False)
+    )
     half = special.stdtrit(groups.count() - 1, 0.975) * groups.sem()
     return pd.DataFrame({"mean": groups.mean(), "half": half}).reset_index()
 
 
 def _tick_labels(values: pd.Series) -> dict[str, str]:
     """Each value that is too long for an axis gets a number, which the foot of the figure explains."""
-    return {str(value): str(value) if len(str(value)) <= 14 else f"#{at}" for at, value in enumerate(values, 1)}
+    return {
+        str(value): str(value) if len(str(value)) <= 14 else f"#{at}"
+        for at, value in enumerate(values, 1)
+    }
 
 
 def _draw(axes: Axes, table: pd.DataFrame, values: pd.Series, figure: str) -> dict[str, Artist]:
@@ -45,15 +50,31 @@ def _draw(axes: Axes, table: pd.DataFrame, values: pd.Series, figure: str) -> di
     for at, (policy, look) in enumerate(looks.items()):
         means = over_seeds(table[table["policy"] == policy], [key], figure)
         aside = 0 if ordered else 0.5 * ((at + 0.5) / len(looks) - 0.5)
-        means = means.assign(x=[places[str(value)] + aside for value in means[key]]).sort_values("x")
+        means = means.assign(x=[places[str(value)] + aside for value in means[key]]).sort_values(
+            "x"
+        )
         look = look if ordered else {"color": look["color"], "linestyle": "none"}
-        marker: dict[str, Any] = {"marker": "osD^v<>"[at % 7], "markersize": 4.5, "markerfacecolor": "none"}
+        marker: dict[str, Any] = {
+            "marker": "osD^v<>"[at % 7],
+            "markersize": 4.5,
+            "markerfacecolor": "none",
+        }
         (lines[policy],) = axes.plot(means["x"], means["mean"], **marker, **look)
         if means["half"].notna().any():
-            axes.errorbar(means["x"], means["mean"], means["half"], fmt="none", color=look["color"], capsize=2, lw=0.9)
+            axes.errorbar(
+                means["x"],
+                means["mean"],
+                means["half"],
+                fmt="none",
+                color=look["color"],
+                capsize=2,
+                lw=0.9,
+            )
     if not to_scale:
         labels = list(_tick_labels(values).values())
-        slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if len(labels) * max(map(len, labels)) > 28 else {}
+        slant: dict[str, Any] = (
+            {"rotation": 40, "ha": "right"} if len(labels) * max(map(len, labels)) > 28 else {}
+        )
         axes.set_xticks(list(places.values()), labels, parse_math=False, **slant)
         axes.set_xlim(-0.4, len(places) - 0.6)
     elif pd.api.types.is_integer_dtype(values):
@@ -64,7 +85,9 @@ def _draw(axes: Axes, table: pd.DataFrame, values: pd.Series, figure: str) -> di
     return dict(lines)
 
 
-def plot_sweep(figure: Figure, table: pd.DataFrame, keys: Sequence[str], figures: Sequence[str]) -> Figure:
+def plot_sweep(
+    figure: Figure, table: pd.DataFrame, keys: Sequence[str], figures: Sequence[str]
+) -> Figure:
     """A column for each figure, and a row for each setting of the other keys."""
     key, *others = sorted(keys, key=lambda key: table[key].nunique(dropna=False) == 1) or ["seed"]
     groups = list(table.groupby(others, sort=False, dropna=False)) if others else [((), table)]
@@ -72,7 +95,9 @@ def plot_sweep(figure: Figure, table: pd.DataFrame, keys: Sequence[str], figures
     notes = []
     if not pd.api.types.is_any_real_numeric_dtype(values):
         numbered = {value: label for value, label in _tick_labels(values).items() if label != value}
-        notes += [f"{label} is {style.shortened(value, 70)}." for value, label in numbered.items()][:20]
+        notes += [f"{label} is {style.shortened(value, 70)}." for value, label in numbered.items()][
+            :20
+        ]
     if key != "seed" and table["seed"].nunique() > 1:
         notes.append("Bars: 95% confidence intervals of the mean over the seeds.")
     if len(groups) > ROWS:
@@ -84,8 +109,12 @@ def plot_sweep(figure: Figure, table: pd.DataFrame, keys: Sequence[str], figures
     for row, (setting, part) in zip(grid, shown, strict=True):
         for axes, name in zip(row, figures, strict=True):
             lines = _draw(axes, part, values, name)
-        title = ", ".join(f"{other} = {value}" for other, value in zip(others, setting, strict=True))
-        row[0].set_title(style.shortened(title, int(12 * width)), loc="left", fontsize=9, parse_math=False)
+        title = ", ".join(
+            f"{other} = {value}" for other, value in zip(others, setting, strict=True)
+        )
+        row[0].set_title(
+            style.shortened(title, int(12 * width)), loc="left", fontsize=9, parse_math=False
+        )
     style.legend(figure, lines, loc="outside upper center", ncols=5, handlelength=3)
     figure.supxlabel("\n".join(foot), fontsize=8, color="#555555", parse_math=False)
     return figure

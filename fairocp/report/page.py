@@ -8,18 +8,22 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from fairocp import __version__
 from fairocp.report import text
 from fairocp.results.comparison import Comparison
 from fairocp.scenario.files import to_toml
 from fairocp.scenario.schema import Scenario
+from fairocp.version import __version__
 
 MOST_ROWS = 2000
 
 
-def _page(scenario: Scenario, plots: Mapping[str, bytes], warnings: Iterable[str], **fields: Any) -> bytes:
+def _page(
+    scenario: Scenario, plots: Mapping[str, bytes], warnings: Iterable[str], **fields: Any
+) -> bytes:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("fairocp", "report"), autoescape=True, undefined=jinja2.StrictUndefined
+        loader=jinja2.PackageLoader("fairocp", "report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
     )
     settings = re.sub(
         r"^rates = \[\n((?:.*,\n){25,})\]",
@@ -40,7 +44,9 @@ def _page(scenario: Scenario, plots: Mapping[str, bytes], warnings: Iterable[str
 
 
 def comparison_page(comparison: Comparison, plots: Mapping[str, bytes]) -> bytes:
-    warnings = [line for result in comparison.results.values() for line in result.summary["warnings"]]
+    warnings = [
+        line for result in comparison.results.values() for line in result.summary["warnings"]
+    ]
     return _page(
         comparison.scenario,
         plots,
@@ -54,17 +60,28 @@ def comparison_page(comparison: Comparison, plots: Mapping[str, bytes]) -> bytes
 
 def sweep_page(scenario: Scenario, table: pd.DataFrame, keys: list[str], plot: bytes) -> bytes:
     by = [*keys, "policy"]
-    names = [name.removeprefix("served_share_") for name in table if name.startswith("served_share_")]
+    names = [
+        name.removeprefix("served_share_") for name in table if name.startswith("served_share_")
+    ]
     classes = [[*by, "class", "served", "dropped out"]]
     for setting, runs in table.groupby(by, sort=False, dropna=False):
         for name in names:
-            shares = (text.percent(runs[f"{fate}_share_{name}"].astype(float).mean()) for fate in ("served", "dropped"))
+            shares = (
+                text.percent(runs[f"{fate}_share_{name}"].astype(float).mean())
+                for fate in ("served", "dropped")
+            )
             classes.append([*map(str, setting), name, *shares])
-    notes = [f"{len(table):,} runs. Revenue and shares are means over the seeds, and peaks the worst of them."]
+    notes = [
+        f"{len(table):,} runs. Revenue and shares are means over the seeds, and peaks the worst of them."
+    ]
     notes.append("The scenario below is the grid's first point.")
     if table["gap"].notna().any():
-        notes.append(f"The widest gap between offline and its upper bound is {100 * table['gap'].max():.3f}%.")
-    warnings = [line for cell in (*table["error"], *table["warnings"]) for line in cell.splitlines()]
+        notes.append(
+            f"The widest gap between offline and its upper bound is {100 * table['gap'].max():.3f}%."
+        )
+    warnings = [
+        line for cell in (*table["error"], *table["warnings"]) for line in cell.splitlines()
+    ]
     return _page(
         scenario,
         {"The sweep": plot},

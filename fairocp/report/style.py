@@ -20,8 +20,22 @@ POLICY_COLOURS = {
     "lookahead": "#E69F00",
     "offline": "#000000",
 }
-OTHER_COLOURS = ("#332288", "#CC6677", "#44AA99", "#999933", "#AA4499", "#88CCEE", "#882255", "#777777")
-LIMIT: dict[str, Any] = {"color": "#555555", "linestyle": (0, (1, 1.5)), "linewidth": 1.1, "zorder": 3}
+OTHER_COLOURS = (
+    "#332288",
+    "#CC6677",
+    "#44AA99",
+    "#999933",
+    "#AA4499",
+    "#88CCEE",
+    "#882255",
+    "#777777",
+)
+LIMIT: dict[str, Any] = {
+    "color": "#555555",
+    "linestyle": (0, (1, 1.5)),
+    "linewidth": 1.1,
+    "zorder": 3,
+}
 # Policies often coincide, so each has a stroke of its own, and the thinner is drawn over the thicker.
 _STROKES: dict[str, dict[str, Any]] = {
     "surge": {"linewidth": 1.2},
@@ -51,7 +65,11 @@ def looks(policies: Iterable[str]) -> dict[str, dict[str, Any]]:
 def shortened(words: str, most: int) -> str:
     """On one line, and cut in the middle, since long names tend to differ at an end."""
     words = "".join(letter if letter >= " " else " " for letter in words)
-    return words if len(words) <= most else f"{words[: most // 2]}…{words[len(words) - (most - 1) // 2 :]}"
+    return (
+        words
+        if len(words) <= most
+        else f"{words[: most // 2]}…{words[len(words) - (most - 1) // 2 :]}"
+    )
 
 
 def new_figure(*, shown: bool) -> Figure:
@@ -74,7 +92,9 @@ def label(axes: Axes, x: str, y: str) -> None:
 
 def legend(owner: Axes | Figure, entries: Mapping[str, Artist], **options: Any) -> None:
     """A legend whose labels stay text, even with a `$` or a leading `_`."""
-    made = owner.legend(list(entries.values()), ["label"] * len(entries), frameon=False, fontsize=8, **options)
+    made = owner.legend(
+        list(entries.values()), ["label"] * len(entries), frameon=False, fontsize=8, **options
+    )
     for text, words in zip(made.get_texts(), entries, strict=True):
         text.set(text=shortened(words, 40), parse_math=False)
 
@@ -102,6 +122,8 @@ def render(figure: Figure, names: Iterable[str]) -> dict[str, bytes]:
             if kind not in by_format:
                 figure.savefig(buffer := io.BytesIO(), format=kind, dpi=150)
                 by_format[kind] = buffer.getvalue()
-                figure.set_layout_engine("none")  # Laying out takes as long as drawing, and once is enough.
+                figure.set_layout_engine(
+                    "none"
+                )  # Laying out takes as long as drawing, and once is enough.
             files[name] = by_format[kind]
     return files

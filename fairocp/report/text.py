@@ -34,7 +34,11 @@ def _rounded_up(value: float, digits: int) -> float:
 
 
 def policy_rows(comparison: Comparison) -> Rows:
-    shares = {"of offline": "share_of_offline", "of bound": "share_of_bound"} if "offline" in comparison.results else {}
+    shares = (
+        {"of offline": "share_of_offline", "of bound": "share_of_bound"}
+        if "offline" in comparison.results
+        else {}
+    )
     if len(comparison.results) == 1:
         shares.pop("of offline", None)
     rows = [["policy", "revenue", *shares, "peak queue", "peak unfairness", "limits held", "time"]]
@@ -58,7 +62,9 @@ def class_rows(comparison: Comparison) -> Rows:
     rows = [["policy", "class", "users", "served", "dropped out", "still waiting"]]
     for policy, result in comparison.results.items():
         for name, outcome in result.summary["classes"].items():
-            shares = (percent(outcome[f"{fate}_share"]) for fate in ("served", "dropped", "waiting"))
+            shares = (
+                percent(outcome[f"{fate}_share"]) for fate in ("served", "dropped", "waiting")
+            )
             rows.append([policy, name, number(outcome["users"]), *shares])
     return rows
 
@@ -70,7 +76,9 @@ def sweep_rows(table: pd.DataFrame, keys: list[str]) -> Rows:
     by = [*keys, "policy"]
     rows = [[*by, "revenue", "± (95%)", "peak queue", "peak unfairness", "limits held"]]
     revenues = over_seeds(table, by, "revenue")[["mean", "half"]].to_numpy()
-    for (mean, half), (setting, runs) in zip(revenues, table.groupby(by, sort=False, dropna=False), strict=True):
+    for (mean, half), (setting, runs) in zip(
+        revenues, table.groupby(by, sort=False, dropna=False), strict=True
+    ):
         peaks = number(runs["max_queue"].max(), 5), number(runs["max_unfairness"].max())
         failed = int(runs["error"].astype(bool).sum())
         held = [f"{int(runs['limits_held'].sum())} of {len(runs) - failed}"] * (failed < len(runs))
@@ -84,21 +92,31 @@ def sweep_rows(table: pd.DataFrame, keys: list[str]) -> Rows:
 def notes(comparison: Comparison) -> list[str]:
     """What a reader of the table must also know."""
     found = [note for result in comparison.results.values() for note in _notes(result)]
-    return [*found, *(f"{policy} was left out: {reason}." for policy, reason in comparison.skipped.items())]
+    return [
+        *found,
+        *(f"{policy} was left out: {reason}." for policy, reason in comparison.skipped.items()),
+    ]
 
 
 def _notes(result: Result) -> Iterator[str]:
     summary, policy = result.summary, result.policy
-    if marked := [f"{count:,} {status}" for status, count in summary["steps"].items() if status != "ok"]:
+    if marked := [
+        f"{count:,} {status}" for status, count in summary["steps"].items() if status != "ok"
+    ]:
         yield f"{policy} has marked steps: {', '.join(marked)}."
     if "upper_bound" not in summary:
         return
     if summary["upper_bound"] is None:
         yield f"{policy} has no upper bound, so its distance from the optimum is unknown ({summary['no_bound']})."
     else:
-        gap, bound = _rounded_up(max(100 * summary["gap"], 0.001), 2), _rounded_up(summary["upper_bound"], 6)
+        gap, bound = (
+            _rounded_up(max(100 * summary["gap"], 0.001), 2),
+            _rounded_up(summary["upper_bound"], 6),
+        )
         control = result.scenario.control
-        loose = " (the bound ignores the rate limits)" * bool(control.price_rate_limit or control.admission_rate_limit)
+        loose = " (the bound ignores the rate limits)" * bool(
+            control.price_rate_limit or control.admission_rate_limit
+        )
         yield (
             f"{policy} is within {gap:g}% of the optimum: no policy that holds the limits earns over "
             f"{number(bound, 6)}{loose}."

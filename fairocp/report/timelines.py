@@ -28,11 +28,15 @@ _PANELS = {
     "unfairness": "unfairness I",
     "revenue": "revenue so far",
 }
-_SMOOTHED = "Where a series moves too fast to draw, the line is its running mean and the shading its range."
+_SMOOTHED = (
+    "Where a series moves too fast to draw, the line is its running mean and the shading its range."
+)
 
 
 def _pulses(table: pd.DataFrame, scenario: Scenario) -> Array:
-    return leaps(scenario.control, table["price"].to_numpy()[:-1], table["admission"].to_numpy()[:-1])
+    return leaps(
+        scenario.control, table["price"].to_numpy()[:-1], table["admission"].to_numpy()[:-1]
+    )
 
 
 def _smoothing(table: pd.DataFrame, scenario: Scenario) -> int:
@@ -43,7 +47,9 @@ def _smoothing(table: pd.DataFrame, scenario: Scenario) -> int:
 
 
 def _demand_smoothing(scenario: Scenario) -> int:
-    return math.ceil(scenario.windows / (200 if scenario.noise and scenario.windows >= 600 else 2 * POINTS))
+    return math.ceil(
+        scenario.windows / (200 if scenario.noise and scenario.windows >= 600 else 2 * POINTS)
+    )
 
 
 def _class_colours(table: pd.DataFrame, scenario: Scenario) -> dict[str, str]:
@@ -58,12 +64,17 @@ def _largest(table: pd.DataFrame, names: list[str], count: int) -> list[str]:
     return [name for name in names if name in largest]
 
 
-def _by_class(axes: Axes, table: pd.DataFrame, scenario: Scenario, kind: str, width: int) -> dict[str, Artist]:
+def _by_class(
+    axes: Axes, table: pd.DataFrame, scenario: Scenario, kind: str, width: int
+) -> dict[str, Artist]:
     """A line for each of the largest classes, and one for the rest."""
     colours = _class_colours(table, scenario)
     curves = {name: (table[f"{kind}_{name}"], colour) for name, colour in colours.items()}
     if rest := [f"{kind}_{user.name}" for user in scenario.classes if user.name not in colours]:
-        curves[f"{len(rest)} others together"] = table[rest].sum(axis=1, skipna=False), style.OTHER_COLOURS[-1]
+        curves[f"{len(rest)} others together"] = (
+            table[rest].sum(axis=1, skipna=False),
+            style.OTHER_COLOURS[-1],
+        )
     return {
         name: series.draw(axes, table["t"], values, {"color": colour, "linewidth": 1.0}, width)
         for name, (values, colour) in curves.items()
@@ -71,7 +82,9 @@ def _by_class(axes: Axes, table: pd.DataFrame, scenario: Scenario, kind: str, wi
 
 
 def _draw_demand(axes: Axes, table: pd.DataFrame, scenario: Scenario) -> None:
-    style.legend_above(axes, _by_class(axes, table, scenario, "arrivals", _demand_smoothing(scenario)))
+    style.legend_above(
+        axes, _by_class(axes, table, scenario, "arrivals", _demand_smoothing(scenario))
+    )
     style.label(axes, "time", "arrival rate K")
     style.from_zero(axes)
 
@@ -79,7 +92,9 @@ def _draw_demand(axes: Axes, table: pd.DataFrame, scenario: Scenario) -> None:
 def _draw_waiting(axes: Axes, table: pd.DataFrame, scenario: Scenario) -> None:
     """Where ranges were estimated, shading means them alone, so the truth is not smoothed."""
     colours, width = _class_colours(table, scenario), _smoothing(table, scenario)
-    shaded = _largest(table, [name for name in colours if f"least_waiting_{name}" in table], _RANGES)
+    shaded = _largest(
+        table, [name for name in colours if f"least_waiting_{name}" in table], _RANGES
+    )
     _by_class(axes, table, scenario, "waiting", 1 if shaded else width)
     for name in shaded:
         least, most = table[f"least_waiting_{name}"], table[f"most_waiting_{name}"]
@@ -88,18 +103,27 @@ def _draw_waiting(axes: Axes, table: pd.DataFrame, scenario: Scenario) -> None:
         limits = [f"for the {_RANGES} largest classes"] * (len(scenario.classes) > _RANGES)
         limits += [f"at its narrowest in each {width} windows"] * (width > 1)
         title = "lines: the truth; shading: the range estimated from aggregates"
-        axes.set_title(f"{title},\n{', '.join(limits)}" if limits else title, fontsize=8, loc="left")
+        axes.set_title(
+            f"{title},\n{', '.join(limits)}" if limits else title, fontsize=8, loc="left"
+        )
     style.label(axes, "time", "demand queues x")
     style.from_zero(axes)
 
 
-def _draw_runs(panels: Mapping[str, Axes], scenario: Scenario, tables: Mapping[str, pd.DataFrame]) -> dict[str, Artist]:
+def _draw_runs(
+    panels: Mapping[str, Axes], scenario: Scenario, tables: Mapping[str, pd.DataFrame]
+) -> dict[str, Artist]:
     lines = {}
     for policy, look in style.looks(tables).items():
         table, width = tables[policy], _smoothing(tables[policy], scenario)
         for column, axes in panels.items():
-            lines[policy] = series.draw(axes, table["t"], table[column], look, 1 if column == "revenue" else width)
-    for column, limit in (("queue", scenario.service.capacity), ("unfairness", scenario.fairness.threshold)):
+            lines[policy] = series.draw(
+                axes, table["t"], table[column], look, 1 if column == "revenue" else width
+            )
+    for column, limit in (
+        ("queue", scenario.service.capacity),
+        ("unfairness", scenario.fairness.threshold),
+    ):
         if math.isfinite(limit):
             lines["the limit"] = panels[column].axhline(limit, **style.LIMIT)
     tops = {"price": scenario.control.price_max, "admission": scenario.control.admission_max}
@@ -112,22 +136,46 @@ def _draw_runs(panels: Mapping[str, Axes], scenario: Scenario, tables: Mapping[s
 def _draw_close_up(axes: Axes, table: pd.DataFrame, scenario: Scenario) -> None:
     """A few windows as they are, around a pulse, or else around the largest move of the price."""
     pulses = _pulses(table, scenario)
-    middle = int(pulses[len(pulses) // 2]) if len(pulses) else int(table["price"].diff().abs().fillna(0).argmax())
+    middle = (
+        int(pulses[len(pulses) // 2])
+        if len(pulses)
+        else int(table["price"].diff().abs().fillna(0).argmax())
+    )
     reach = int(np.clip(2.2 * np.median(np.diff(pulses)), 10, 200)) if len(pulses) > 1 else 20
     part, control = table.iloc[max(middle - reach, 0) : middle + reach].ffill(), scenario.control
-    tops = {"price": control.price_max, "admission": control.admission_max, "queue": scenario.service.capacity}
+    tops = {
+        "price": control.price_max,
+        "admission": control.admission_max,
+        "queue": scenario.service.capacity,
+    }
     lines: dict[str, Artist] = {}
-    for (column, top), colour, dashes in zip(tops.items(), ("#000000", "#AA4499", "#999999"), "-:-", strict=True):
+    for (column, top), colour, dashes in zip(
+        tops.items(), ("#000000", "#AA4499", "#999999"), "-:-", strict=True
+    ):
         kind = "default" if column == "queue" else "steps-post"
-        (lines[_PANELS[column]],) = axes.plot(part["t"], part[column] / top, dashes, color=colour, drawstyle=kind)
-    style.legend(axes, lines, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0, columnspacing=1.2)
+        (lines[_PANELS[column]],) = axes.plot(
+            part["t"], part[column] / top, dashes, color=colour, drawstyle=kind
+        )
+    style.legend(
+        axes,
+        lines,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=3,
+        borderaxespad=0,
+        columnspacing=1.2,
+    )
     style.label(axes, "time (close-up)", "share of its limit")
     style.from_zero(axes, float(np.clip(axes.dataLim.ymax, 1, 2)))
 
 
-def _finish(figure: Figure, title: str, scenario: Scenario, tables: Mapping[str, pd.DataFrame]) -> Figure:
+def _finish(
+    figure: Figure, title: str, scenario: Scenario, tables: Mapping[str, pd.DataFrame]
+) -> Figure:
     figure.suptitle(style.shortened(title, 90), parse_math=False, fontsize=11, x=0.01, ha="left")
-    if _demand_smoothing(scenario) > 1 or any(_smoothing(table, scenario) > 1 for table in tables.values()):
+    if _demand_smoothing(scenario) > 1 or any(
+        _smoothing(table, scenario) > 1 for table in tables.values()
+    ):
         figure.supxlabel(_SMOOTHED, fontsize=8, color="#555555")
     return figure
 
@@ -144,7 +192,9 @@ def plot_result(figure: Figure, scenario: Scenario, policy: str, table: pd.DataF
     return _finish(figure, f"{scenario.name}: {policy}", scenario, {policy: table})
 
 
-def plot_comparison(figure: Figure, scenario: Scenario, tables: Mapping[str, pd.DataFrame]) -> Figure:
+def plot_comparison(
+    figure: Figure, scenario: Scenario, tables: Mapping[str, pd.DataFrame]
+) -> Figure:
     figure.set_size_inches(10, 9)
     demand, waiting, *runs, key = figure.subplots(4, 2).ravel()
     for policy, look in style.looks(tables).items():

@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from fairocp.results.folder import Folder, PathLike
-from fairocp.results.result import PLOT_FORMATS, Result, draw, plot_files, result_files, write_result
+from fairocp.results.result import (
+    PLOT_FORMATS,
+    Result,
+    draw,
+    plot_files,
+    result_files,
+    write_result,
+)
 from fairocp.results.tables import to_csv
 from fairocp.scenario.schema import Scenario
 
@@ -28,7 +35,9 @@ FIGURES = (
 )
 
 
-def check_comparison_folder(directory: PathLike, policies: Iterable[str], formats: Sequence[str]) -> None:
+def check_comparison_folder(
+    directory: PathLike, policies: Iterable[str], formats: Sequence[str]
+) -> None:
     Folder(directory).check(["comparison.csv", "report.html", *plot_files("plot", formats)])
     for policy in policies:
         Folder(Path(directory, policy)).check(result_files(formats))
@@ -53,8 +62,12 @@ class Comparison:
         offline = self.results["offline"].summary if "offline" in self.results else {}
         summaries = [result.summary for result in self.results.values()]
         index = pd.Index(list(self.results), name="policy")
-        table = pd.DataFrame(summaries, index=index, columns=["revenue", *FIGURES]).astype({"paid_price": float})
-        for at, (name, key) in enumerate({"share_of_offline": "revenue", "share_of_bound": "upper_bound"}.items(), 1):
+        table = pd.DataFrame(summaries, index=index, columns=["revenue", *FIGURES]).astype(
+            {"paid_price": float}
+        )
+        for at, (name, key) in enumerate(
+            {"share_of_offline": "revenue", "share_of_bound": "upper_bound"}.items(), 1
+        ):
             table.insert(at, name, table["revenue"] / (offline.get(key) or float("nan")))
         return table
 
@@ -85,5 +98,7 @@ class Comparison:
             # An earlier run's result would pass for this one's.
             Folder(Path(directory, policy)).remove(reversed(result_files(PLOT_FORMATS)))
         page = comparison_page(self, on_page)
-        Folder(directory).write({"comparison.csv": to_csv(self.table.reset_index()), **plots, "report.html": page})
+        Folder(directory).write(
+            {"comparison.csv": to_csv(self.table.reset_index()), **plots, "report.html": page}
+        )
         return Path(directory)

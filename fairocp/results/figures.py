@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fairocp import __version__
 from fairocp.arrays import Array
 from fairocp.plant import peaks
 from fairocp.plant.simulator import Plant
 from fairocp.scenario.schema import Control
+from fairocp.version import __version__
 
 FORMAT_VERSION = 1
 
@@ -39,7 +39,9 @@ def trajectory(plant: Plant, statuses: Sequence[str], ranges: Array | None = Non
     }
     if ranges is not None:
         for side, prefix in enumerate(("least", "most")):
-            columns |= {f"{prefix}_waiting_{name}": held(ranges[:, side, i]) for i, name in enumerate(names)}
+            columns |= {
+                f"{prefix}_waiting_{name}": held(ranges[:, side, i]) for i, name in enumerate(names)
+            }
     return pd.DataFrame(columns)
 
 
@@ -47,7 +49,11 @@ def summary(plant: Plant, statuses: Sequence[str]) -> dict[str, Any]:
     max_queue = float(peaks.queue_peaks(plant).max())
     max_unfairness = max(float(peaks.unfairness_peaks(plant).max()), 0.0)
     broken = peaks.breaches(plant, max_queue, max_unfairness)
-    revenue, admitted, counts = float(plant.revenue[-1]), float(plant.admitted.sum()), Counter(statuses)
+    revenue, admitted, counts = (
+        float(plant.revenue[-1]),
+        float(plant.admitted.sum()),
+        Counter(statuses),
+    )
     late = (np.arange(1, plant.window + 1) - 0.8 * plant.window).clip(0, 1)
     return {
         "revenue": revenue,
@@ -69,7 +75,10 @@ def summary(plant: Plant, statuses: Sequence[str]) -> dict[str, Any]:
 def leaps(control: Control, prices: Array, admissions: Array) -> Array:
     """The pulses: windows where the price, or else α, leaps by a quarter of its range after a fall as large."""
     found = []
-    for series, span in ((prices, control.price_max - control.price_min), (admissions, control.admission_max)):
+    for series, span in (
+        (prices, control.price_max - control.price_min),
+        (admissions, control.admission_max),
+    ):
         moves = np.diff(series)
         large = np.flatnonzero(abs(moves) > span / 4)
         found.append(large[1:][np.diff(np.sign(moves[large])) > 0] + 1)
@@ -79,11 +88,18 @@ def leaps(control: Control, prices: Array, admissions: Array) -> Array:
 def _shares(plant: Plant) -> dict[str, dict[str, float | None]]:
     """What became of each class's users, those who waited at the start included."""
     users = plant.case.arrivals.sum(0) * plant.system.step + plant.waiting[0]
-    fates = {"served": plant.admitted.sum(0), "dropped": plant.dropped.sum(0), "waiting": plant.waiting[-1]}
+    fates = {
+        "served": plant.admitted.sum(0),
+        "dropped": plant.dropped.sum(0),
+        "waiting": plant.waiting[-1],
+    }
     return {
         name: {
             "users": float(users[i]),
-            **{f"{fate}_share": float(count[i] / users[i]) if users[i] else None for fate, count in fates.items()},
+            **{
+                f"{fate}_share": float(count[i] / users[i]) if users[i] else None
+                for fate, count in fates.items()
+            },
         }
         for i, name in enumerate(plant.system.names)
     }
@@ -91,5 +107,7 @@ def _shares(plant: Plant) -> dict[str, dict[str, float | None]]:
 
 @cache
 def versions() -> dict[str, str]:
-    libraries = {name: metadata.version(name) for name in ("pyomo", "casadi", "highspy", "numpy", "scipy")}
+    libraries = {
+        name: metadata.version(name) for name in ("pyomo", "casadi", "highspy", "numpy", "scipy")
+    }
     return {"fairocp": __version__, "python": platform.python_version(), **libraries}

@@ -60,13 +60,20 @@ class Folder:
         if not path.exists():
             return {}
         try:
-            return {name: list(sums) for name, sums in json.loads(path.read_bytes())["checksums"].items()}
+            return {
+                name: list(sums)
+                for name, sums in json.loads(path.read_bytes())["checksums"].items()
+            }
         except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError(f"{path} is damaged or not ours; choose another folder") from None
 
     def _is_ours(self, name: str, manifest: Mapping[str, Any]) -> bool:
         path = self.path / name
-        return path.is_file() and not path.is_symlink() and _checksum(path.read_bytes()) in manifest.get(name, ())
+        return (
+            path.is_file()
+            and not path.is_symlink()
+            and _checksum(path.read_bytes()) in manifest.get(name, ())
+        )
 
     def differs(self, name: str, content: bytes) -> bool:
         """Whether we are known to have written something else under this name."""
@@ -87,7 +94,9 @@ class Folder:
     def check(self, names: Iterable[str]) -> None:
         """Refuse now what `write` would refuse after the work is done."""
         with disk_errors(self.path):
-            existing = next(path for path in (self.path, *self.path.absolute().parents) if os.path.lexists(path))
+            existing = next(
+                path for path in (self.path, *self.path.absolute().parents) if os.path.lexists(path)
+            )
             if not existing.is_dir() or not os.access(existing, os.W_OK):
                 raise InputError(f"{existing} is not a folder that results can be written to")
             manifest = self._manifest()
@@ -106,8 +115,17 @@ class Folder:
             manifest = self._manifest()
             # The manifest goes first and keeps the checksums that it replaces, in case we are killed halfway.
             for name, content in files.items():
-                old = [_checksum((self.path / name).read_bytes())] if (self.path / name).exists() else []
+                old = (
+                    [_checksum((self.path / name).read_bytes())]
+                    if (self.path / name).exists()
+                    else []
+                )
                 manifest[name] = [*old, _checksum(content)]
             listing = json.dumps({"checksums": manifest}, indent=1).encode()
-            write_atomically({self.path / name: content for name, content in {MANIFEST: listing, **files}.items()})
+            write_atomically(
+                {
+                    self.path / name: content
+                    for name, content in {MANIFEST: listing, **files}.items()
+                }
+            )
         self.remove(name for name in _PLOTS if name not in files)

@@ -79,7 +79,9 @@ def parse_summary(text: str, path: Path) -> dict[str, Any]:
         _Summary.model_validate(summary)
     except ValidationError as error:
         problem = error.errors()[0]
-        raise InputError(f"{path}: {'.'.join(map(str, problem['loc']))!r}: {problem['msg'].lower()}") from None
+        raise InputError(
+            f"{path}: {'.'.join(map(str, problem['loc']))!r}: {problem['msg'].lower()}"
+        ) from None
     return summary
 
 
@@ -96,12 +98,20 @@ def _parse_csv(text: str, path: Path) -> pd.DataFrame:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)
-            table = pd.read_csv(io.StringIO(text), dtype={"status": str}, low_memory=False, **options, **_EXACT)
+            table = pd.read_csv(
+                io.StringIO(text), dtype={"status": str}, low_memory=False, **options, **_EXACT
+            )
     except (ValueError, pd.errors.ParserWarning) as error:
-        reason = "its rows are longer than its header" if isinstance(error, Warning) else " ".join(str(error).split())
+        reason = (
+            "its rows are longer than its header"
+            if isinstance(error, Warning)
+            else " ".join(str(error).split())
+        )
         raise InputError(f"{path} is not the CSV that fairocp wrote: {reason}") from None
     empty = [name for name in table if name.startswith("Unnamed: ") and table[name].isna().all()]
-    return table.drop(columns=empty).dropna(how="all").reset_index(drop=True).rename(columns=str.strip)
+    return (
+        table.drop(columns=empty).dropna(how="all").reset_index(drop=True).rename(columns=str.strip)
+    )
 
 
 def parse_trajectory(text: str, path: Path, scenario: Scenario) -> pd.DataFrame:
@@ -116,7 +126,12 @@ def parse_trajectory(text: str, path: Path, scenario: Scenario) -> pd.DataFrame:
             raise InputError(f"{path}, row {rows.idxmax() + 1:,}: {problem}")
 
     ranges = by_class("least_waiting", "most_waiting")
-    held = ["price", "admission", *by_class("arrivals"), *(ranges if table.columns.isin(ranges).any() else [])]
+    held = [
+        "price",
+        "admission",
+        *by_class("arrivals"),
+        *(ranges if table.columns.isin(ranges).any() else []),
+    ]
     numeric = ["t", *held, *by_class("waiting"), "queue", "unfairness", "revenue"]
     for name in (names := [*numeric, "status"]):
         if name not in table:
@@ -124,26 +139,38 @@ def parse_trajectory(text: str, path: Path, scenario: Scenario) -> pd.DataFrame:
         if list(table).count(name) > 1 or (f"{name}.1" in table and f"{name}.1" not in names):
             raise InputError(f"{path} has two columns named {name!r}")
     if len(table) != scenario.windows + 1:
-        raise InputError(f"{path} has {len(table):,} rows, but its scenario needs {scenario.windows + 1:,}")
+        raise InputError(
+            f"{path} has {len(table):,} rows, but its scenario needs {scenario.windows + 1:,}"
+        )
     last = table.index == scenario.windows
     for name in numeric:
         cells = table[name]
-        numbers = cells if cells.dtype.kind in "iuf" else pd.to_numeric(cells.astype(str), errors="coerce")
+        numbers = (
+            cells
+            if cells.dtype.kind in "iuf"
+            else pd.to_numeric(cells.astype(str), errors="coerce")
+        )
         refuse(cells.notna() & last & (name in held), f"{name} must be empty at the horizon")
         refuse(~np.isfinite(numbers) & ~(last & (name in held)), f"{name} is no number")
         table[name] = numbers.astype(float)
     step = scenario.control.decision_window
-    refuse(abs(table["t"] / step - table.index) > 1e-6, f"t does not rise from 0 in steps of {step:g}")
+    refuse(
+        abs(table["t"] / step - table.index) > 1e-6, f"t does not rise from 0 in steps of {step:g}"
+    )
     table["status"] = table["status"].fillna("").astype(str).str.strip()
     refuse((table["status"] == "") & ~last, "status is empty")
     return table
 
 
-def check_agreement(folder: Path, scenario: Scenario, trajectory: pd.DataFrame, summary: dict[str, Any]) -> None:
+def check_agreement(
+    folder: Path, scenario: Scenario, trajectory: pd.DataFrame, summary: dict[str, Any]
+) -> None:
     """Refuse files that are each whole, but of different runs, or rounded by a spreadsheet."""
     agreed = {
         "revenue": math.isclose(trajectory["revenue"].iloc[-1], summary["revenue"], rel_tol=1e-12),
-        "mean price": math.isclose(trajectory["price"].mean(), summary["mean_price"], rel_tol=1e-12),
+        "mean price": math.isclose(
+            trajectory["price"].mean(), summary["mean_price"], rel_tol=1e-12
+        ),
         "statuses": trajectory["status"].iloc[:-1].value_counts().to_dict() == summary["steps"],
         "classes": summary["classes"].keys() == {user.name for user in scenario.classes},
     }

@@ -16,7 +16,7 @@ from fairocp.results.tables import to_csv
 from fairocp.scenario.files import to_toml
 from fairocp.scenario.load import load_scenario
 from fairocp.scenario.schema import Scenario
-from fairocp.scenario.text import read_text
+from fairocp.textfiles import read_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,7 +29,9 @@ def plot_files(stem: str, formats: Sequence[str]) -> list[str]:
     formats = [formats] if isinstance(formats, str) else list(dict.fromkeys(formats))
     for kind in formats:
         if kind not in PLOT_FORMATS:
-            raise InputError(f"no plot format is named {kind!r}; choose from {', '.join(PLOT_FORMATS)}")
+            raise InputError(
+                f"no plot format is named {kind!r}; choose from {', '.join(PLOT_FORMATS)}"
+            )
     return [f"{stem}.{kind}" for kind in formats]
 
 
@@ -49,7 +51,9 @@ class Result:
     @property
     def classes(self) -> pd.DataFrame:
         """The share of each class that was served, dropped out, or still waits at the end."""
-        return pd.DataFrame.from_dict(self.summary["classes"], orient="index", dtype=float).rename_axis("class")
+        return pd.DataFrame.from_dict(
+            self.summary["classes"], orient="index", dtype=float
+        ).rename_axis("class")
 
     def plot(self) -> "Figure":
         """Demand, queues, price, admission, unfairness and revenue over time, with the limits."""
@@ -70,7 +74,9 @@ class Result:
 def draw(result: Result, *, shown: bool) -> "Figure":
     from fairocp.report import style, timelines
 
-    return timelines.plot_result(style.new_figure(shown=shown), result.scenario, result.policy, result.trajectory)
+    return timelines.plot_result(
+        style.new_figure(shown=shown), result.scenario, result.policy, result.trajectory
+    )
 
 
 def write_result(result: Result, directory: PathLike, plots: Mapping[str, bytes]) -> None:
@@ -93,13 +99,22 @@ def load_result(directory: PathLike) -> Result:
             raise InputError(f"{folder} is not a folder")
         if not (folder / "summary.json").is_file():
             inner = ", ".join(sorted(path.parent.name for path in folder.glob("*/summary.json")))
-            raise InputError(f"{folder} has no summary.json" + (f"; give one of its folders: {inner}" if inner else ""))
+            raise InputError(
+                f"{folder} has no summary.json"
+                + (f"; give one of its folders: {inner}" if inner else "")
+            )
     texts = {name: read_text(folder / name, _MAX_FILE_BYTES) for name in result_files([])}
     summary = reading.parse_summary(texts["summary.json"], folder / "summary.json")
     scenario = load_scenario(folder / "scenario.toml")
-    trajectory = reading.parse_trajectory(texts["trajectory.csv"], folder / "trajectory.csv", scenario)
+    trajectory = reading.parse_trajectory(
+        texts["trajectory.csv"], folder / "trajectory.csv", scenario
+    )
     reading.check_agreement(folder, scenario, trajectory, summary)
     for name, text in texts.items():
         if Folder(folder).differs(name, text.encode()):
-            warnings.warn(f"{folder / name} has been edited since fairocp wrote it", FairocpWarning, stacklevel=2)
+            warnings.warn(
+                f"{folder / name} has been edited since fairocp wrote it",
+                FairocpWarning,
+                stacklevel=2,
+            )
     return Result(scenario, summary["policy"], trajectory, summary)

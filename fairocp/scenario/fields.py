@@ -3,7 +3,15 @@
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+)
 from pydantic import model_validator as validator
 
 LARGEST = 1e15
@@ -46,7 +54,9 @@ def _in_order(points: tuple[tuple[float, float], ...]) -> tuple[tuple[float, flo
 
 
 def _profile_kind(value: Any) -> str:
-    if isinstance(value, Steps) or (isinstance(value, Mapping) and {"rates", "interval"} & set(value)):
+    if isinstance(value, Steps) or (
+        isinstance(value, Mapping) and {"rates", "interval"} & set(value)
+    ):
         return "<steps>"
     if isinstance(value, Column | Mapping):
         return "<column>"
@@ -83,13 +93,19 @@ class Custom(Table):
     @classmethod
     def _from_function(cls, value: Any) -> Any:
         if callable(value):
-            return {"kind": "custom", "name": getattr(value, "__name__", "function"), "function": value}
+            return {
+                "kind": "custom",
+                "name": getattr(value, "__name__", "function"),
+                "function": value,
+            }
         return value
 
 
 def _is_custom(value: Any) -> bool:
     return (
-        callable(value) or isinstance(value, Custom) or (isinstance(value, Mapping) and value.get("kind") == "custom")
+        callable(value)
+        or isinstance(value, Custom)
+        or (isinstance(value, Mapping) and value.get("kind") == "custom")
     )
 
 
@@ -102,7 +118,8 @@ Dropout = Annotated[
     Discriminator(_custom_or_built_in),
 ]
 Measure = Annotated[
-    Annotated[Literal["aggregate", "worst_class"], Tag("<built-in>")] | Annotated[Custom, Tag("<custom>")],
+    Annotated[Literal["aggregate", "worst_class"], Tag("<built-in>")]
+    | Annotated[Custom, Tag("<custom>")],
     Discriminator(_custom_or_built_in),
 ]
 

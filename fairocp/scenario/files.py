@@ -8,10 +8,10 @@ from typing import Any
 
 import tomli_w
 
-from fairocp import limits
+import fairocp.limits as limits
 from fairocp.errors import InputError
 from fairocp.scenario.schema import Scenario
-from fairocp.scenario.text import read_text
+from fairocp.textfiles import read_text
 
 PRESETS = ("light", "heavy", "dynamic", "three-class")
 
@@ -35,8 +35,13 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         raw = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         found = re.search(r"at line (\d+)", str(error))
-        line = (text.split("\n")[int(found[1]) - 1] if found else text.rstrip().rpartition("\n")[2])[:80]
-        hint = next((f"; {hint}" for pattern, hint in _SLIPS if re.search(pattern, line.partition("#")[0])), "")
+        line = (
+            text.split("\n")[int(found[1]) - 1] if found else text.rstrip().rpartition("\n")[2]
+        )[:80]
+        hint = next(
+            (f"; {hint}" for pattern, hint in _SLIPS if re.search(pattern, line.partition("#")[0])),
+            "",
+        )
         raise InputError(f"{path} is not valid TOML: {error}: {line!r}{hint}") from error
     if not raw:
         raise InputError(f"{path} is empty; `fairocp init` prints a scenario to start from")
@@ -52,13 +57,17 @@ def read(source: str | Path) -> dict[str, Any]:
         if path.is_dir() and (path / "scenario.toml").is_file():
             path = path / "scenario.toml"
         if not path.is_file():
-            raise InputError(f"{source}: no such scenario file, and the presets are {', '.join(PRESETS)}")
+            raise InputError(
+                f"{source}: no such scenario file, and the presets are {', '.join(PRESETS)}"
+            )
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
     raw = _parse(read_text(path, limits.MAX_SCENARIO_BYTES), path)
     data = raw.get("data")
     if isinstance(data, dict) and isinstance(data.get("file"), str):
-        data["file"] = str(path.absolute().parent / Path(data["file"].replace("\\", "/")).expanduser())
+        data["file"] = str(
+            path.absolute().parent / Path(data["file"].replace("\\", "/")).expanduser()
+        )
     return {"name": path.stem, **raw}
 
 

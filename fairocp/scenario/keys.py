@@ -11,7 +11,11 @@ from pydantic import BaseModel, ValidationError
 from fairocp.errors import InputError
 from fairocp.scenario.schema import Scenario
 
-_MESSAGES = {"model_type": "must be a table", "tuple_type": "must be a list", "string_type": "must be text in quotes"}
+_MESSAGES = {
+    "model_type": "must be a table",
+    "tuple_type": "must be a list",
+    "string_type": "must be text in quotes",
+}
 
 
 def parse_value(text: str) -> Any:
@@ -53,13 +57,19 @@ def assign(raw: dict[str, Any], key: str, value: Any) -> None:
         table[path[-1]] = plain(value)
     elif path[-1] in table:
         del table[path[-1]]
-    elif path[-1] not in _keys_at(("classes", *path[:-1]) if key.startswith("classes.") else (*path[:-1],)):
+    elif path[-1] not in _keys_at(
+        ("classes", *path[:-1]) if key.startswith("classes.") else (*path[:-1],)
+    ):
         raise InputError(f"{key}: unknown key")
 
 
 def _class_of(raw: dict[str, Any], key: str) -> tuple[dict[str, Any], list[str]]:
     listed = raw.get("classes")
-    users = {str(u.get("name")): u for u in listed if isinstance(u, dict)} if isinstance(listed, list) else {}
+    users = (
+        {str(u.get("name")): u for u in listed if isinstance(u, dict)}
+        if isinstance(listed, list)
+        else {}
+    )
     for name in sorted(users, key=len, reverse=True):
         if key.startswith(prefix := f"classes.{name}."):
             return users[name], key.removeprefix(prefix).split(".")
@@ -86,10 +96,18 @@ def _dotted(path: tuple[str | int, ...], raw: Mapping[str, Any]) -> str:
     text = ""
     for part in path:
         if isinstance(part, str):
-            text += "" if part.startswith("<") or "[" in part else f".{part if part.isprintable() else repr(part)}"
+            text += (
+                ""
+                if part.startswith("<") or "[" in part
+                else f".{part if part.isprintable() else repr(part)}"
+            )
             continue
         user = raw["classes"][part] if text == ".classes" else None
-        named = isinstance(user, Mapping) and isinstance(user.get("name"), str) and user["name"].isprintable()
+        named = (
+            isinstance(user, Mapping)
+            and isinstance(user.get("name"), str)
+            and user["name"].isprintable()
+        )
         text += f".{user['name']}" if user and named and user["name"] else f"[{part}]"
     return text.removeprefix(".")
 
@@ -116,7 +134,11 @@ def explain(error: ValidationError, raw: Mapping[str, Any]) -> str:
     message = _MESSAGES.get(kind) or re.sub(r"^\w+ should", "must", problem["msg"])
     given = repr(problem["input"])
     if isinstance(problem["input"], str) and kind in ("float_type", "int_type", "bool_type"):
-        given += "" if isinstance(parse_value(problem["input"]), str) else "; leave out the quotation marks"
+        given += (
+            ""
+            if isinstance(parse_value(problem["input"]), str)
+            else "; leave out the quotation marks"
+        )
     if kind in ("too_long", "too_short") or len(given) > 60:
         return f"{key}: {message.replace(' after validation', '')}"
     return f"{key}: {message}, not {given}"

@@ -21,7 +21,10 @@ Source = Scenario | Mapping[str, Any] | str | os.PathLike[str]
 
 
 def load_scenario(
-    source: Source, overrides: Mapping[str, Any] | None = None, *, data: "pd.DataFrame | None" = None
+    source: Source,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    data: "pd.DataFrame | None" = None,
 ) -> Scenario:
     """Read a preset, a TOML file, a result folder, a dict of the same shape or another `Scenario`.
 
@@ -35,7 +38,9 @@ def load_scenario(
     for key, value in (overrides or {}).items():
         keys.assign(raw, key, value)
     scenario = _validate(raw)
-    columns = {key: found for key, found in profiles_of(scenario).items() if isinstance(found, Column)}
+    columns = {
+        key: found for key, found in profiles_of(scenario).items() if isinstance(found, Column)
+    }
     if columns:
         _read_columns(scenario, columns, raw, data)
     elif data is not None or any(key.startswith("data.") for key in overrides or {}):
@@ -53,7 +58,9 @@ def _raw(source: Source) -> dict[str, Any]:
     if isinstance(source, Scenario | Mapping):
         return dict(keys.plain(source))
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"a scenario is a preset's name, a path or a dict, not {type(source).__name__}")
+        raise InputError(
+            f"a scenario is a preset's name, a path or a dict, not {type(source).__name__}"
+        )
     return files.read(source if isinstance(source, str) else Path(source))
 
 
@@ -70,7 +77,10 @@ def _validate(raw: dict[str, Any]) -> Scenario:
 
 
 def _read_columns(
-    scenario: Scenario, columns: dict[str, Column], raw: dict[str, Any], frame: "pd.DataFrame | None"
+    scenario: Scenario,
+    columns: dict[str, Column],
+    raw: dict[str, Any],
+    frame: "pd.DataFrame | None",
 ) -> None:
     from fairocp.data.rates import window_rates
 

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from fairocp import limits
+import fairocp.limits as limits
 from fairocp.data.table import DataTable
 from fairocp.scenario.fields import (
     Column,
@@ -25,7 +25,9 @@ from fairocp.scenario.fields import (
 FORMAT_VERSION = 1
 
 # Controls, line breaks, changes of text direction and non-characters. Joiners stay: emoji and Persian need them.
-_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+_UNPRINTABLE = re.compile(
+    r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+)
 
 
 class Service(Table):
@@ -114,7 +116,9 @@ class UserClass(Table):
     @classmethod
     def _printable(cls, name: str) -> str:
         if _UNPRINTABLE.search(name) or name != name.strip() or len(name) > 200:
-            raise ValueError("must be at most 200 printable characters, with no space at either end")
+            raise ValueError(
+                "must be at most 200 printable characters, with no space at either end"
+            )
         return name
 
     @model_validator(mode="after")
@@ -157,13 +161,18 @@ class Scenario(Table):
                     f"{key} spans {span / step:,.0f} decision windows; the limit is {limits.MAX_WINDOWS:,}"
                 )
         if self.windows < 1 or not math.isclose(self.windows * step, self.horizon, rel_tol=1e-9):
-            raise ValueError(f"horizon {self.horizon:.12g} is no multiple of control.decision_window {step:.12g}")
+            raise ValueError(
+                f"horizon {self.horizon:.12g} is no multiple of control.decision_window {step:.12g}"
+            )
         if self.windows * len(self.classes) > limits.MAX_CLASS_WINDOWS:
             raise ValueError(
                 f"horizon: {self.windows:,} windows times {len(self.classes)} classes is over the limit of "
                 f"{limits.MAX_CLASS_WINDOWS:,}"
             )
-        if self.fairness.measure == "worst_class" and self.windows * len(self.classes) ** 2 > limits.MAX_CLASS_WINDOWS:
+        if (
+            self.fairness.measure == "worst_class"
+            and self.windows * len(self.classes) ** 2 > limits.MAX_CLASS_WINDOWS
+        ):
             raise ValueError(
                 f"fairness.measure: with worst_class, {self.windows:,} windows times {len(self.classes)} classes "
                 f"squared is over the limit of {limits.MAX_CLASS_WINDOWS:,}"
@@ -185,7 +194,12 @@ class Scenario(Table):
             ("initial.price", start.price, "control.price_max", control.price_max),
             ("control.price_min", control.price_min, "initial.price", start.price),
             ("initial.admission", start.admission, "control.admission_max", control.admission_max),
-            ("lookahead.replan", self.lookahead.replan, "lookahead.horizon", self.lookahead.horizon),
+            (
+                "lookahead.replan",
+                self.lookahead.replan,
+                "lookahead.horizon",
+                self.lookahead.horizon,
+            ),
         ]
         for low_key, low, high_key, high in ordered:
             if low is not None and high is not None and low > high:
@@ -208,7 +222,9 @@ class Scenario(Table):
             if isinstance(profile, Steps):
                 end = len(profile.rates) * profile.interval
                 if end < self.horizon * (1 - 1e-9):
-                    raise ValueError(f"{key} has rates up to time {end:g}, short of horizon {self.horizon:g}")
+                    raise ValueError(
+                        f"{key} has rates up to time {end:g}, short of horizon {self.horizon:g}"
+                    )
         return self
 
 

@@ -33,13 +33,21 @@ def _logistic(curve: Logistic, price: Any) -> Any:
     else:
         from pyomo.core import tanh  # type: ignore[no-redef]
     at_zero = math.tanh(-curve.steepness * curve.midpoint / 2)
-    return curve.ceiling / (1 - at_zero) * (tanh(curve.steepness / 2 * (price - curve.midpoint)) - at_zero)
+    return (
+        curve.ceiling
+        / (1 - at_zero)
+        * (tanh(curve.steepness / 2 * (price - curve.midpoint)) - at_zero)
+    )
 
 
 def dropout_rate(user: UserClass, price: Any) -> Any:
     """f_i(p), for a price that is a number or a Pyomo expression."""
     if user.dropout is None:
-        return user.price_sensitivity * price + user.base_dropout if user.price_sensitivity else user.base_dropout
+        return (
+            user.price_sensitivity * price + user.base_dropout
+            if user.price_sensitivity
+            else user.base_dropout
+        )
     if isinstance(user.dropout, Logistic):
         return _logistic(user.dropout, price) + user.base_dropout
     key = f"classes.{user.name}.dropout"
@@ -164,9 +172,13 @@ class System:
             return np.diag(1 / np.maximum(arrivals, self.demand_floor))
         function = _function(self.measure, "fairness.measure")
         try:
-            weights = np.atleast_2d(np.asarray(function(arrivals.copy(), self.demand_floor), dtype=float))
+            weights = np.atleast_2d(
+                np.asarray(function(arrivals.copy(), self.demand_floor), dtype=float)
+            )
         except Exception as error:
-            raise InputError(f"fairness.measure fails on arrivals {arrivals.tolist()}: {error!r}") from error
+            raise InputError(
+                f"fairness.measure fails on arrivals {arrivals.tolist()}: {error!r}"
+            ) from error
         in_range = np.isfinite(weights) & (weights >= 0)
         if not len(weights) or weights.shape[1:] != arrivals.shape or not in_range.all():
             raise InputError(
@@ -195,7 +207,9 @@ class Case:
     @classmethod
     def of(cls, scenario: Scenario) -> "Case":
         grid = scenario.control.decision_window, scenario.windows
-        means = np.column_stack([profiles.window_means(user.demand, *grid) for user in scenario.classes])
+        means = np.column_stack(
+            [profiles.window_means(user.demand, *grid) for user in scenario.classes]
+        )
         return cls(
             System.of(scenario),
             profiles.with_noise(means, scenario.noise, scenario.seed),
@@ -211,13 +225,17 @@ class Case:
         """The fairness weights (window, index, class)."""
         weights = [self.system.weights(row) for row in self.arrivals]
         if any(len(matrix) != len(self.system.support) for matrix in weights):
-            raise InputError("fairness.measure must return the same number of rows for all arrivals")
+            raise InputError(
+                "fairness.measure must return the same number of rows for all arrivals"
+            )
         return np.array(weights)
 
 
 def check_dropouts(system: System) -> None:
     """Refuse a dropout rate that leaves [0, 1] or falls as the price rises."""
-    prices = np.linspace(system.control.price_min, system.control.price_max, 2 if system.linear else 1001)
+    prices = np.linspace(
+        system.control.price_min, system.control.price_max, 2 if system.linear else 1001
+    )
     for user in system.classes:
         key = f"classes.{user.name}"
         if isinstance(user.dropout, Custom) and user.dropout.function is None:
@@ -225,7 +243,9 @@ def check_dropouts(system: System) -> None:
         try:
             rates = np.array([float(dropout_rate(user, float(price))) for price in prices])
         except Exception as error:
-            raise InputError(f"{key}.dropout fails on a price in the allowed range: {error!r}") from error
+            raise InputError(
+                f"{key}.dropout fails on a price in the allowed range: {error!r}"
+            ) from error
         outside = ~((rates >= -1e-12) & (rates <= 1 + 1e-12))
         if outside.any():
             at = np.flatnonzero(outside)[-1]
@@ -235,4 +255,6 @@ def check_dropouts(system: System) -> None:
                 "outside [0, 1]"
             )
         if (falls := np.diff(rates) < -1e-12).any():
-            raise InputError(f"{key}.dropout falls at price {prices[falls.argmax()]:g}; it must not decrease")
+            raise InputError(
+                f"{key}.dropout falls at price {prices[falls.argmax()]:g}; it must not decrease"
+            )

@@ -47,7 +47,11 @@ def _aligned(line: str) -> str:
     setting, _, comment = line.partition("  # ")
     if not comment:
         return line
-    return f"{setting:{_COLUMN}}  # {comment}" if len(setting) <= _COLUMN else f"# {comment}\n{setting}"
+    return (
+        f"{setting:{_COLUMN}}  # {comment}"
+        if len(setting) <= _COLUMN
+        else f"# {comment}\n{setting}"
+    )
 
 
 def commented(preset: str) -> str:

@@ -39,7 +39,9 @@ def test_condensed_values_and_gradients(decision, scale):
 
     model = chain()
     model.scaling_factor = pyo.Suffix()
-    model.scaling_factor.update((item, scale) for item in (model.u, model.b, model.first, model.limit))
+    model.scaling_factor.update(
+        (item, scale) for item in (model.u, model.b, model.first, model.limit)
+    )
     condensed = Condensed(model, [model.u, model.v])
     condensed.values(model.side)[:] = 4, 5
     condensed.point[:] = point = decision * condensed.scales
@@ -67,15 +69,23 @@ def test_nonlinear_equalities_are_refused():
 def test_random_linear_programs_match_linprog():
     model = two_decisions()
     model.table = table = pyo.Param(range(5), range(3), mutable=True, initialize=1.0)
-    model.rows = pyo.Constraint(range(1, 5), rule=lambda m, i: table[i, 0] * m.u + table[i, 1] * m.v + table[i, 2] <= 0)
+    model.rows = pyo.Constraint(
+        range(1, 5), rule=lambda m, i: table[i, 0] * m.u + table[i, 1] * m.v + table[i, 2] <= 0
+    )
     model.objective = pyo.Objective(expr=table[0, 0] * model.u + table[0, 1] * model.v)
     condensed, rng, verdicts = Condensed(model, [model.u, model.v]), np.random.default_rng(0), set()
     for trial in range(200):
         # Small whole numbers give parallel rows, empty rows, ties and degenerate vertices.
-        numbers = (rng.integers(-2, 3, (5, 3)) if trial % 2 else rng.normal(size=(5, 3))) - [0, 0, 1.0]
+        numbers = (rng.integers(-2, 3, (5, 3)) if trial % 2 else rng.normal(size=(5, 3))) - [
+            0,
+            0,
+            1.0,
+        ]
         low, high = (-1.0, 0.0), (2.0, 3.0 if trial % 5 else 0.0)
         condensed.values(table)[:] = numbers.ravel()
-        expected = linprog(numbers[0, :2], numbers[1:, :2], -numbers[1:, 2], bounds=np.transpose([low, high]))
+        expected = linprog(
+            numbers[0, :2], numbers[1:, :2], -numbers[1:, 2], bounds=np.transpose([low, high])
+        )
         verdicts.add(verdict := vertex.solve(condensed, low, high))
         assert verdict is (Verdict.SOLVED if expected.success else Verdict.INFEASIBLE)
         if expected.success:

@@ -18,14 +18,26 @@ def test_each_method_gives_a_bound_that_is_never_too_low(options, capfd):
     program = LinearProgram(model := wyndor())
     assert 37 <= program.solve(lambda: False, [options]).bound <= 37.01
     program.load()
-    assert (model.x.value, model.y.value, program.gain(model.y)) == pytest.approx((2, 6, 3), abs=0.01)
+    assert (model.x.value, model.y.value, program.gain(model.y)) == pytest.approx(
+        (2, 6, 3), abs=0.01
+    )
     assert capfd.readouterr().out == ""
 
 
 def test_a_method_that_is_missing_is_passed_over():
-    assert LinearProgram(wyndor()).solve(lambda: False, [{"solver": "unknown"}, {}]).bound == pytest.approx(37)
+    assert LinearProgram(wyndor()).solve(
+        lambda: False, [{"solver": "unknown"}, {}]
+    ).bound == pytest.approx(37)
 
 
 def test_there_is_no_bound_when_infeasible_or_stopped():
-    infeasible, stopped = LinearProgram(wyndor(4)).solve(lambda: False), LinearProgram(wyndor()).solve(lambda: True)
-    assert (infeasible.bound, infeasible.infeasible, stopped.bound, stopped.infeasible) == (None, True, None, False)
+    infeasible, stopped = (
+        LinearProgram(wyndor(4)).solve(lambda: False),
+        LinearProgram(wyndor()).solve(lambda: True),
+    )
+    assert (infeasible.bound, infeasible.infeasible, stopped.bound, stopped.infeasible) == (
+        None,
+        True,
+        None,
+        False,
+    )

@@ -9,22 +9,31 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 from fairocp.backends import ipopt, solver
 from fairocp.backends.names import Route
-from fairocp.closed_loop import drive
 from fairocp.errors import InputError
 from fairocp.plant.simulator import Plant
+from fairocp.policies.loop import drive
 from fairocp.policies.nominal import Nominal
-from fairocp.problems import horizon
+from fairocp.problems import problem1_offline as horizon
 from fairocp.scenario.load import load_scenario
 from fairocp.scenario.system import Case
 
 # Numbers 6, 35, 71 and 76 of Hock and Schittkowski (1981), and Rosenbrock's function:
 # the start, the bounds, the objective, the constraints, the optimum and its value.
 PUBLISHED = {
-    "hs6": ([-1.2, 1], (None, None), lambda a, b: (1 - a) ** 2, lambda a, b: [10 * (b - a**2) == 0], [1, 1], 0),
+    "hs6": (
+        [-1.2, 1],
+        (None, None),
+        lambda a, b: (1 - a) ** 2,
+        lambda a, b: [10 * (b - a**2) == 0],
+        [1, 1],
+        0,
+    ),
     "hs35": (
         [0.5] * 3,
         (0, None),
-        lambda a, b, c: 9 - 8 * a - 6 * b - 4 * c + 2 * a**2 + 2 * b**2 + c**2 + 2 * a * b + 2 * a * c,
+        lambda a, b, c: (
+            9 - 8 * a - 6 * b - 4 * c + 2 * a**2 + 2 * b**2 + c**2 + 2 * a * b + 2 * a * c
+        ),
         lambda a, b, c: [3 - a - b - 2 * c >= 0],
         [4 / 3, 7 / 9, 4 / 9],
         1 / 9,
@@ -79,7 +88,9 @@ def disc():
 
 
 def point(model):
-    return pytest.approx([variable.value for variable in model.component_data_objects(pyo.Var)], abs=1e-5)
+    return pytest.approx(
+        [variable.value for variable in model.component_data_objects(pyo.Var)], abs=1e-5
+    )
 
 
 @pytest.mark.parametrize("name", PUBLISHED)
@@ -95,10 +106,20 @@ def test_published_optima(route, name, capfd):
 def test_duals_are_the_slopes_of_the_optimum(route, sense, scaled):
     model = pyo.ConcreteModel()
     model.x = x = pyo.Var(range(5), initialize=1.0)
-    model.side = side = pyo.Param(range(5), mutable=True, initialize=dict(enumerate([1.0, 3.0, 2.0, 4.0, 9.0])))
-    rows = [x[0] ** 2 <= side[0], x[1] >= side[1], x[2] * x[0] == side[2], (side[3], x[3], 7), x[4] <= side[4]]
+    model.side = side = pyo.Param(
+        range(5), mutable=True, initialize=dict(enumerate([1.0, 3.0, 2.0, 4.0, 9.0]))
+    )
+    rows = [
+        x[0] ** 2 <= side[0],
+        x[1] >= side[1],
+        x[2] * x[0] == side[2],
+        (side[3], x[3], 7),
+        x[4] <= side[4],
+    ]
     model.rows = pyo.Constraint(range(5), rule=lambda _, i: rows[i])
-    model.objective = pyo.Objective(expr=sense * sum((v - 2.5) ** 2 for v in x.values()), sense=sense)
+    model.objective = pyo.Objective(
+        expr=sense * sum((v - 2.5) ** 2 for v in x.values()), sense=sense
+    )
     model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     if scaled:
         model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
@@ -114,7 +135,9 @@ def test_duals_are_the_slopes_of_the_optimum(route, sense, scaled):
 
     optimum(0, 0)
     duals = [model.dual[row] for row in model.rows.values()]
-    assert duals == pytest.approx([(optimum(i, 1e-3) - optimum(i, -1e-3)) / 2e-3 for i in range(5)], abs=1e-3)
+    assert duals == pytest.approx(
+        [(optimum(i, 1e-3) - optimum(i, -1e-3)) / 2e-3 for i in range(5)], abs=1e-3
+    )
     assert min(map(abs, duals[:4])) > 0.1
 
 
@@ -157,7 +180,9 @@ def test_named_expressions_may_nest(route):
     model.one = pyo.Expression(expr=1)
     model.square = pyo.Expression([0, 1], rule=lambda _, i: (model.x, model.y)[i] ** 2 * model.one)
     model.radius = pyo.Expression(expr=pyo.sqrt(model.square[0] + model.square[1]))
-    model.inside = pyo.Constraint(expr=model.radius + model.square[0] - model.square[0] <= abs(-model.size))
+    model.inside = pyo.Constraint(
+        expr=model.radius + model.square[0] - model.square[0] <= abs(-model.size)
+    )
     assert ipopt.bind(model, route).solve().converged
     assert point(model) == [2**0.5, 2**0.5]
 
@@ -210,10 +235,13 @@ def test_a_parameter_with_no_value_is_named(route):
 
 
 @pytest.mark.parametrize(
-    ("name", "setting"), [("tolerance", 1), ("tol", -1.0), ("tol", "tight"), ("mu_strategy", 1), ("mu_strategy", "x")]
+    ("name", "setting"),
+    [("tolerance", 1), ("tol", -1.0), ("tol", "tight"), ("mu_strategy", 1), ("mu_strategy", "x")],
 )
 def test_a_bad_option_is_named_in_one_line(route, name, setting, capfd):
-    with pytest.raises(InputError, match=f"^solver {route.name}: Ipopt refuses `{name} {setting}`; [^\n]*$"):
+    with pytest.raises(
+        InputError, match=f"^solver {route.name}: Ipopt refuses `{name} {setting}`; [^\n]*$"
+    ):
         ipopt.bind(disc(), Route(route.name, {name: setting}), {"max_iter": 50})
     assert capfd.readouterr() == ("", "")
 
@@ -228,7 +256,9 @@ def test_whole_numbers_suit_options_of_either_kind(route):
 
 
 def test_the_users_options_outrank_the_defaults_and_the_iteration_budget(route):
-    bound = ipopt.bind(published("rosenbrock"), Route(route.name, {"max_iter": 2}), {"max_iter": 500})
+    bound = ipopt.bind(
+        published("rosenbrock"), Route(route.name, {"max_iter": 2}), {"max_iter": 500}
+    )
     assert bound.solve(iterations=500).status == "stopped"
 
 
@@ -237,7 +267,12 @@ def test_an_infeasible_model_is_left_untouched(route, size, least):
     model = disc()
     model.size, model.x.bounds = size, (least, 4)
     outcome = ipopt.bind(model, route).solve()
-    assert (outcome.status, model.x.value, model.y.value, len(model.dual)) == ("infeasible", 0.5, 0.25, 0)
+    assert (outcome.status, model.x.value, model.y.value, len(model.dual)) == (
+        "infeasible",
+        0.5,
+        0.25,
+        0,
+    )
 
 
 def test_a_failed_solve_leaves_the_model_untouched(route):
@@ -270,7 +305,9 @@ def test_a_monitor_can_stop_or_interrupt_a_solve(route, error):
 
 def overload(windows):
     start = {"initial.queue": 13, "classes.elastic.initial_waiting": 20, "initial.unfairness": 0.29}
-    return Case.of(load_scenario("heavy", {"horizon": windows / 10, "fairness.window": 1.05, **start}))
+    return Case.of(
+        load_scenario("heavy", {"horizon": windows / 10, "fairness.window": 1.05, **start})
+    )
 
 
 def closed_loop(case, route):
@@ -281,7 +318,9 @@ def closed_loop(case, route):
 
 def test_problem_2_agrees_with_the_fast_path(route):
     slow, fast = closed_loop(overload(5), route), closed_loop(overload(5), Route())
-    assert np.array([slow.price, slow.admission]) == pytest.approx(np.array([fast.price, fast.admission]), abs=1e-3)
+    assert np.array([slow.price, slow.admission]) == pytest.approx(
+        np.array([fast.price, fast.admission]), abs=1e-3
+    )
 
 
 def test_problem_1_improves_on_its_start_and_replays(route):
@@ -302,5 +341,7 @@ def test_the_native_libraries_share_a_process(install_ipopt, order):
     pytest.importorskip("cyipopt")
     install_ipopt()
     script = f"import {order}; from fairocp.backends.probe import probe; print([p for p in probe() if not p.works])"
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
     assert done.stdout.splitlines()[-1] == "[]"

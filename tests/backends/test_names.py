@@ -18,7 +18,9 @@ output_file "my log #1.txt"
 """
 
 
-@pytest.mark.parametrize(("encoding", "newline"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n")])
+@pytest.mark.parametrize(
+    ("encoding", "newline"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n")]
+)
 def test_a_profile_is_read_with_its_types(tmp_path, encoding, newline):
     (tmp_path / "a.opt").write_text(PROFILE, encoding=encoding, newline=newline)
     options = read_options(str(tmp_path / "a.opt"))
@@ -26,10 +28,14 @@ def test_a_profile_is_read_with_its_types(tmp_path, encoding, newline):
     assert repr(list(options.values())) == "[1e-08, 200, 0.015, 'adaptive', 'my log #1.txt']"
 
 
-@pytest.mark.parametrize("line", ["tol", "tol # 1", "tol = 1", "tol=1", "tol 1 2", 'output_file "a', "max_iter 6"])
+@pytest.mark.parametrize(
+    "line", ["tol", "tol # 1", "tol = 1", "tol=1", "tol 1 2", 'output_file "a', "max_iter 6"]
+)
 def test_a_bad_line_is_named(tmp_path, line):
     (tmp_path / "a.opt").write_text(f"max_iter 5\n\n{line}\n")
-    with pytest.raises(InputError, match=r"a\.opt, line 3: (expected `name value`|max_iter is set twice)[^\n]*$"):
+    with pytest.raises(
+        InputError, match=r"a\.opt, line 3: (expected `name value`|max_iter is set twice)[^\n]*$"
+    ):
         read_options(tmp_path / "a.opt")
 
 

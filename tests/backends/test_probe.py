@@ -20,7 +20,9 @@ def test_missing_solvers_say_how_to_get_them(no_ipopt, monkeypatch):
     found = probes()
     assert [result.works for result in found.values()] == [True, False, False, True]
     assert "idaes get-extensions" in found["ipopt"].detail
-    assert found["cyipopt"].detail.startswith("cyipopt is not installed; get it with: conda install")
+    assert found["cyipopt"].detail.startswith(
+        "cyipopt is not installed; get it with: conda install"
+    )
     for name in ("ipopt", "cyipopt"):
         with pytest.raises(InputError, match=f"solver {name}.*see `fairocp solvers`"):
             ipopt.check_route(Route(name, {"max_iter": 17}))

@@ -13,12 +13,24 @@ from fairocp.scenario.system import Case
 def test_the_margin_matches_finite_differences_along_the_plant(form, damping, queue, ramp):
     """Short windows make α a ramp of slope ν. Each holds the ramp's value at its middle."""
     step, price, admission = 1e-3, 6.0, 0.6
-    changes = {"horizon": 2 * step, "control.decision_window": step, "noise": 0, "initial.queue": queue}
-    changes |= {"barrier": {"form": form, "lambda1": 0.7, "lambda2": 1.9}, "classes.elastic.initial_waiting": 12}
+    changes = {
+        "horizon": 2 * step,
+        "control.decision_window": step,
+        "noise": 0,
+        "initial.queue": queue,
+    }
+    changes |= {
+        "barrier": {"form": form, "lambda1": 0.7, "lambda2": 1.9},
+        "classes.elastic.initial_waiting": 12,
+    }
     case = Case.of(load_scenario("heavy", changes))
     plant = Plant.replay(case, np.full(2, price), admission + ramp * step * np.array([-0.5, 0.5]))
     before, now, after = 15 - plant.queue
-    expected = (after - 2 * now + before) / step**2 + damping * (after - before) / (2 * step) + 0.7 * 1.9 * now
+    expected = (
+        (after - 2 * now + before) / step**2
+        + damping * (after - before) / (2 * step)
+        + 0.7 * 1.9 * now
+    )
 
     queue, waiting = plant.queue[1], plant.waiting[1]
     margin = barrier_margin(

@@ -10,7 +10,7 @@ from fairocp.blocks.demand import Demand
 from fairocp.blocks.mesh import Mesh
 from fairocp.plant import peaks
 from fairocp.plant.simulator import Plant
-from fairocp.problems.horizon import HorizonProblem
+from fairocp.problems.problem1_offline import HorizonProblem
 from fairocp.scenario.load import load_scenario
 from fairocp.scenario.system import Case, System
 
@@ -26,8 +26,17 @@ def rows(component):
 @pytest.mark.parametrize("measure", ["aggregate", "worst_class"])
 @pytest.mark.parametrize("lag", [0.04, 0.2, 0.33])
 def test_a_run_on_the_plant_satisfies_the_equations_and_the_limits_bound_its_peaks(measure, lag):
-    changes = {"horizon": 0.8, "fairness.window": lag, "fairness.measure": measure, "initial.unfairness": 0.2}
-    changes |= {"initial.queue": 12, "classes.elastic.initial_waiting": 9, "classes.inelastic.base_dropout": 0.1}
+    changes = {
+        "horizon": 0.8,
+        "fairness.window": lag,
+        "fairness.measure": measure,
+        "initial.unfairness": 0.2,
+    }
+    changes |= {
+        "initial.queue": 12,
+        "classes.elastic.initial_waiting": 9,
+        "classes.inelastic.base_dropout": 0.1,
+    }
     case = Case.of(load_scenario("heavy", changes))
     prices, admissions = np.random.default_rng(0).random((2, 8))
     plant = Plant.replay(case, 10 * prices, admissions)
@@ -46,7 +55,9 @@ def test_a_run_on_the_plant_satisfies_the_equations_and_the_limits_bound_its_pea
         (model.service, 15, peaks.queue_peaks(plant).max()),
         (model.fairness, 0.3, peaks.unfairness_peaks(plant).max()),
     ):
-        assert peak - 1e-5 <= limit - min(row.uslack() for row in block.limit.values()) <= peak + 2e-3
+        assert (
+            peak - 1e-5 <= limit - min(row.uslack() for row in block.limit.values()) <= peak + 2e-3
+        )
 
 
 @pytest.mark.parametrize(("points", "elements"), [(1, 1), (4, 2)])
@@ -64,7 +75,9 @@ def test_a_window_leaves_only_its_two_controls_free(points, elements):
     scaling.define_scaling(model, system, 1.0)
     used = {id(v): v for row in rows(model) for v in identify_variables(row.body)}
     assert len(used) - sum(row.equality for row in rows(model)) == 2
-    assert all(item.parent_component() in model.scaling_factor for item in [*used.values(), *rows(model)])
+    assert all(
+        item.parent_component() in model.scaling_factor for item in [*used.values(), *rows(model)]
+    )
 
 
 def test_only_admitted_queues_feed_the_service():
@@ -83,13 +96,21 @@ def test_rate_limits_are_per_unit_of_time_and_only_where_asked():
     controls.define_controls(model, system)
     controls.define_rate_limits(model, system)
     model.price.set_values(dict(enumerate([0, 1, 3, 2])))
-    assert [(row.lb, pyo.value(row.body), row.ub) for row in rows(model)] == [(-0.5, d, 0.5) for d in (1, 2, -1)]
+    assert [(row.lb, pyo.value(row.body), row.ub) for row in rows(model)] == [
+        (-0.5, d, 0.5) for d in (1, 2, -1)
+    ]
 
 
 @pytest.mark.parametrize(
     ("before", "expected"),
-    [((None, None), [[1, 0], [10, 1]]), ((5, 0.5), [[4.5, 0.3], [5.5, 0.7]]), ((1.2, 0.9), [[1, 0.7], [1.7, 1]])],
+    [
+        ((None, None), [[1, 0], [10, 1]]),
+        ((5, 0.5), [[4.5, 0.3], [5.5, 0.7]]),
+        ((1.2, 0.9), [[1, 0.7], [1.7, 1]]),
+    ],
 )
 def test_the_first_move(before, expected):
-    system = system_with({"control.price_min": 1, "control.price_rate_limit": 5, "control.admission_rate_limit": 2})
+    system = system_with(
+        {"control.price_min": 1, "control.price_rate_limit": 5, "control.admission_rate_limit": 2}
+    )
     assert np.array(controls.first_move(system, *before)) == pytest.approx(np.array(expected))

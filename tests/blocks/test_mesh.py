@@ -30,12 +30,18 @@ def test_bernstein_coefficients_give_the_polynomial_and_bound_it(points, start, 
     assert curve.max() <= coefficients.max() + 1e-8
 
 
-@pytest.mark.parametrize(("step", "points", "elements"), [(0.1, 2, 1), (0.1, 3, 3), (1 / 3, 1, 2), (1e-3, 8, 1)])
+@pytest.mark.parametrize(
+    ("step", "points", "elements"), [(0.1, 2, 1), (0.1, 3, 3), (1 / 3, 1, 2), (1e-3, 8, 1)]
+)
 def test_every_window_owns_the_same_number_of_points(step, points, elements):
     mesh = one_state(70, step, points, elements)
     mesh.discretise()
     assert Counter(map(mesh.window, mesh.times[1:])) == dict.fromkeys(range(70), points * elements)
-    assert mesh.times[:: points * elements] == mesh.decision_times == pytest.approx(np.arange(71) * step)
+    assert (
+        mesh.times[:: points * elements]
+        == mesh.decision_times
+        == pytest.approx(np.arange(71) * step)
+    )
     assert [mesh.window(time) for time in mesh.decision_times] == [0, *range(70)]
 
 
@@ -51,7 +57,9 @@ def test_the_radau_scheme_equals_that_of_pyomo_dae(points):
 
     ours, theirs = one_state(4, 0.1, points, 2), one_state(4, 0.1, points, 2)
     ours.discretise()
-    pyo.TransformationFactory("dae.collocation").apply_to(theirs.model, nfe=8, ncp=points, scheme="LAGRANGE-RADAU")
+    pyo.TransformationFactory("dae.collocation").apply_to(
+        theirs.model, nfe=8, ncp=points, scheme="LAGRANGE-RADAU"
+    )
     assert equations(ours.model) == pytest.approx(equations(theirs.model), rel=1e-12)
     assert ours.times[: points + 1] == pytest.approx(0.05 * radau_nodes(points), abs=1e-6)
 

@@ -13,7 +13,7 @@ import pytest
 import fairocp
 from fairocp.backends.names import read_options
 from fairocp.cli import main, options
-from fairocp.offline.search import Search
+from fairocp.policies.offline import Search
 from fairocp.scenario.files import PRESETS
 
 PROFILES = Path(__file__).parents[2] / "solvers"
@@ -31,7 +31,11 @@ def cli(tmp_path, monkeypatch, capfd):
         with pytest.raises(SystemExit) as stopped:
             main()
         out, err = capfd.readouterr()
-        return stopped.value.code, out, [line for line in err.splitlines() if not re.search(r"after \d+ s$", line)]
+        return (
+            stopped.value.code,
+            out,
+            [line for line in err.splitlines() if not re.search(r"after \d+ s$", line)],
+        )
 
     return call
 
@@ -39,7 +43,9 @@ def cli(tmp_path, monkeypatch, capfd):
 @pytest.fixture
 def undrawn(monkeypatch):
     """Drawing takes longer than these runs."""
-    monkeypatch.setattr("fairocp.report.style.render", lambda figure, names: dict.fromkeys(names, b""))
+    monkeypatch.setattr(
+        "fairocp.report.style.render", lambda figure, names: dict.fromkeys(names, b"")
+    )
 
 
 def names(folder):
@@ -51,11 +57,22 @@ def test_help_imports_nothing_heavy():
         "import atexit, sys; from fairocp.cli import main; "
         "atexit.register(lambda: print(*sys.modules, file=sys.stderr)); main()"
     )
-    done = subprocess.run([sys.executable, "-c", code, "--help"], capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-c", code, "--help"], capture_output=True, text=True, check=True
+    )
     assert {"run", "compare", "sweep", "init", "solvers"} <= set(done.stdout.split())
     modules = set(done.stderr.split())
     assert "typer" in modules
-    assert not modules & {"numpy", "pandas", "scipy", "pyomo", "casadi", "highspy", "matplotlib", "pydantic"}
+    assert not modules & {
+        "numpy",
+        "pandas",
+        "scipy",
+        "pyomo",
+        "casadi",
+        "highspy",
+        "matplotlib",
+        "pydantic",
+    }
 
 
 def test_version_and_no_command(cli):
@@ -67,8 +84,17 @@ def test_run_prints_a_table_and_writes_each_format(cli):
     status, out, err = cli("run heavy --policy surge --set horizon=2 --plot-format pdf,SVG,png")
     folder = Path("results/heavy-surge")
     assert (status, err) == (0, [f"Wrote {folder}"])
-    assert names(folder) == {"scenario.toml", "trajectory.csv", "summary.json", "plot.pdf", "plot.svg", "plot.png"}
-    assert float(out.splitlines()[2].split()[1]) == pytest.approx(fairocp.load_result(folder).summary["revenue"], 1e-5)
+    assert names(folder) == {
+        "scenario.toml",
+        "trajectory.csv",
+        "summary.json",
+        "plot.pdf",
+        "plot.svg",
+        "plot.png",
+    }
+    assert float(out.splitlines()[2].split()[1]) == pytest.approx(
+        fairocp.load_result(folder).summary["revenue"], 1e-5
+    )
     for kind, mark in (("pdf", b"%PDF"), ("svg", b"<?xml"), ("png", b"\x89PNG")):
         assert (folder / f"plot.{kind}").read_bytes().startswith(mark)
 
@@ -126,12 +152,13 @@ def test_bad_input_is_one_line_and_writes_nothing(cli, command, message):
 
 
 @pytest.mark.parametrize(
-    ("command", "mine"), [("run heavy --policy surge", "summary.json"), ("compare heavy", "offline/trajectory.csv")]
+    ("command", "mine"),
+    [("run heavy --policy surge", "summary.json"), ("compare heavy", "offline/trajectory.csv")],
 )
 def test_a_file_that_is_not_ours_is_refused_before_the_work(cli, monkeypatch, command, mine):
     Path(mine).parent.mkdir(exist_ok=True)
     Path(mine).write_text("mine")
-    monkeypatch.setattr("fairocp.running.Runner.play", lambda *_: pytest.fail("the work began"))
+    monkeypatch.setattr("fairocp.runs.runner.Runner.play", lambda *_: pytest.fail("the work began"))
     status, _, (line,) = cli(f"{command} --out .")
     assert (status, Path(mine).read_text()) == (2, "mine")
     assert "was not written by fairocp" in line
@@ -151,16 +178,30 @@ def test_the_optional_keys_of_init_are_real(cli):
     Path("all.toml").write_text(re.sub(r"^# (?=\[|\w+ = )", "", text, flags=re.MULTILINE))
     scenario, preset = fairocp.load_scenario("all.toml"), fairocp.load_scenario("heavy")
     assert scenario.control.price_rate_limit == 1
-    assert (scenario.barrier, scenario.initial, scenario.fairness) == (preset.barrier, preset.initial, preset.fairness)
+    assert (scenario.barrier, scenario.initial, scenario.fairness) == (
+        preset.barrier,
+        preset.initial,
+        preset.fairness,
+    )
 
 
 def test_a_run_is_repeated_from_its_folder_after_its_data_is_gone(cli):
-    Path("demand.csv").write_text("time,users\n2024-01-01 00:00,4\n2024-01-01 01:00,\n2024-01-01 02:00,7\n")
+    Path("demand.csv").write_text(
+        "time,users\n2024-01-01 00:00,4\n2024-01-01 01:00,\n2024-01-01 02:00,7\n"
+    )
     data = '[data]\nfile = "demand.csv"\ntime = "time"\ntime_unit = "1h"\n'
-    Path("mine.toml").write_text(cli("init")[1].replace("demand = 7.0", 'demand = { column = "users" }') + data)
-    status, _, err = cli("run mine.toml --policy robust --set horizon=3 --plot-format none --out first")
+    Path("mine.toml").write_text(
+        cli("init")[1].replace("demand = 7.0", 'demand = { column = "users" }') + data
+    )
+    status, _, err = cli(
+        "run mine.toml --policy robust --set horizon=3 --plot-format none --out first"
+    )
     assert status == 0
-    assert [f"warning: {line}" for line in fairocp.load_result("first").summary["warnings"]] == err[:-1] != []
+    assert (
+        [f"warning: {line}" for line in fairocp.load_result("first").summary["warnings"]]
+        == err[:-1]
+        != []
+    )
     Path("demand.csv").unlink()
     assert cli("run first --policy robust --plot-format none --out second")[0] == 0
     assert Path("second/trajectory.csv").read_bytes() == Path("first/trajectory.csv").read_bytes()
@@ -169,7 +210,12 @@ def test_a_run_is_repeated_from_its_folder_after_its_data_is_gone(cli):
 @pytest.mark.parametrize("profile", ["quick", "precise"])
 def test_solver_options_are_used_and_recorded(cli, profile):
     path = shlex.quote(str(PROFILES / f"{profile}.opt"))
-    assert cli(f"run heavy --policy offline {SHORT} --solver casadi --solver-options {path} --out .")[0] == 0
+    assert (
+        cli(f"run heavy --policy offline {SHORT} --solver casadi --solver-options {path} --out .")[
+            0
+        ]
+        == 0
+    )
     solver = json.loads(Path("summary.json").read_bytes())["solver"]
     assert solver == {"name": "casadi", "options": read_options(PROFILES / f"{profile}.opt")}
 
@@ -182,23 +228,31 @@ def test_solvers_prints_a_line_for_each(cli):
 
 
 def test_sweep_prints_means_and_exits_with_1_if_every_run_fails(cli, undrawn):
-    status, out, _ = cli(f"sweep heavy --vary noise=0,0.1 --policies surge --seeds 2 --jobs 1 {SHORT}")
+    status, out, _ = cli(
+        f"sweep heavy --vary noise=0,0.1 --policies surge --seeds 2 --jobs 1 {SHORT}"
+    )
     table = pd.read_csv("results/heavy-sweep/sweep.csv")
     assert (status, len(table)) == (0, 4)
     assert float(out.splitlines()[3].split()[2]) == pytest.approx(table["revenue"][2:].mean(), 1e-5)
-    status, _, err = cli(f"sweep heavy --vary noise=0 --policies offline --jobs 1 {SHORT} {HOPELESS}")
+    status, _, err = cli(
+        f"sweep heavy --vary noise=0 --policies offline --jobs 1 {SHORT} {HOPELESS}"
+    )
     assert (status, err[-1]) == (1, "error: every run failed; sweep.csv has the reasons")
 
 
 def test_commas_in_brackets_and_an_equals_sign_in_a_name_are_kept():
-    assert options.grid(["classes.=1+1.demand=2,[[0,1],[2,3]],{column='a',scale=2}", "a=inf,none,text"]) == {
+    assert options.grid(
+        ["classes.=1+1.demand=2,[[0,1],[2,3]],{column='a',scale=2}", "a=inf,none,text"]
+    ) == {
         "classes.=1+1.demand": [2, [[0, 1], [2, 3]], {"column": "a", "scale": 2}],
         "a": [math.inf, None, "text"],
     }
 
 
 def test_ctrl_c_ends_quietly(cli, monkeypatch):
-    monkeypatch.setattr("fairocp.policies.surge.Surge.step", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(
+        "fairocp.policies.surge.Surge.step", lambda *_: signal.raise_signal(signal.SIGINT)
+    )
     status, _, err = cli("run heavy --policy surge")
     assert (status, err[-1], names(".")) == (130, "Interrupted.", set())
 

@@ -36,8 +36,26 @@ def shown(monkeypatch, *arguments, terminal=True):
 
 
 def test_the_widest_comparison_fits_80_columns(monkeypatch):
-    header = ["policy", "revenue", "of offline", "of bound", "peak queue", "peak unfairness", "limits held", "time"]
-    row = ["lookahead", "12,345,678", "100.0%", "99.9%", "1,500.0", "0.3000", "no: capacity and fairness", "123.4 s"]
+    header = [
+        "policy",
+        "revenue",
+        "of offline",
+        "of bound",
+        "peak queue",
+        "peak unfairness",
+        "limits held",
+        "time",
+    ]
+    row = [
+        "lookahead",
+        "12,345,678",
+        "100.0%",
+        "99.9%",
+        "1,500.0",
+        "0.3000",
+        "no: capacity and fairness",
+        "123.4 s",
+    ]
     out = shown(monkeypatch, [header, row], 1, ["a long note " * 20])
     assert max(map(len, out.splitlines())) <= 80
     assert set(" ".join([*header, *row]).split()) <= set(out.split())
@@ -46,7 +64,9 @@ def test_the_widest_comparison_fits_80_columns(monkeypatch):
 @pytest.mark.parametrize("terminal", [True, False])
 def test_no_cell_is_markup_and_none_is_cut(monkeypatch, terminal):
     row = ["[red]", "<b>", ":smile:", "[/]", *(f"{i},234,567.890" for i in range(8))]
-    assert set(row) <= set(shown(monkeypatch, [["[b]"] * len(row), row], 4, terminal=terminal).split())
+    assert set(row) <= set(
+        shown(monkeypatch, [["[b]"] * len(row), row], 4, terminal=terminal).split()
+    )
 
 
 def test_a_terminal_gets_a_bar(monkeypatch):

@@ -27,7 +27,9 @@ def read(tmp_path):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                rates = window_rates(table, columns or ["n"], window=window, windows=windows, frame=frame)
+                rates = window_rates(
+                    table, columns or ["n"], window=window, windows=windows, frame=frame
+                )
             except InputError as error:
                 assert "\n" not in str(error)
                 raise

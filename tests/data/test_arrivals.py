@@ -25,7 +25,9 @@ def test_the_default_start_is_the_first_arrival(read):
 
 @pytest.mark.parametrize("class_column", [None, "kind"])
 def test_every_row(read, class_column):
-    assert read(LOG, 3, **KEYS | {"columns": ["*"], "class_column": class_column}) == {"*": [2, 3, 1]}
+    assert read(LOG, 3, **KEYS | {"columns": ["*"], "class_column": class_column}) == {
+        "*": [2, 3, 1]
+    }
 
 
 def test_an_arrival_on_an_edge_opens_the_window(read):

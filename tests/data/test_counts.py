@@ -38,7 +38,9 @@ def test_resampling_keeps_the_total_in_any_row_order(counts, minutes, windows, s
     rates = window_rates(table, ["n", "n"], window=window, windows=windows, frame=frame)["n"]
     assert rates.shape == (windows,)
     assert rates.min() >= 0
-    so_far = np.interp(np.linspace(0, len(counts), windows + 1), range(len(counts) + 1), np.cumsum([0, *counts]))
+    so_far = np.interp(
+        np.linspace(0, len(counts), windows + 1), range(len(counts) + 1), np.cumsum([0, *counts])
+    )
     assert np.cumsum(rates * window) == pytest.approx(so_far[1:], abs=1e-3)
 
 
@@ -53,28 +55,38 @@ def test_the_rules_for_gaps(read):
 def test_only_gaps_within_the_horizon_count(read):
     assert read(GAPS, 2, gaps="error") == [10, 20]
     assert read(GAPS, 2, start=6, gaps="error") == [70, 80]
-    assert read(GAPS, 2, start=3, warns="has 1 absent row of 1 (first at 3, after line 3), taken") == [0, 50]
+    assert read(
+        GAPS, 2, start=3, warns="has 1 absent row of 1 (first at 3, after line 3), taken"
+    ) == [0, 50]
 
 
-@pytest.mark.parametrize(("start", "message"), [(2, "no rows from 2 to 3"), (5, "line 5: .* is blank")])
+@pytest.mark.parametrize(
+    ("start", "message"), [(2, "no rows from 2 to 3"), (5, "line 5: .* is blank")]
+)
 def test_a_horizon_with_no_values(read, start, message):
     with pytest.raises(InputError, match=message):
         read(GAPS, 1, start=start)
 
 
 def test_a_horizon_past_the_data(read):
-    with pytest.raises(InputError, match="horizon = 4 .* 2024-03-04 08:00 to 2024-03-04 11:00, which is 3 units"):
+    with pytest.raises(
+        InputError, match="horizon = 4 .* 2024-03-04 08:00 to 2024-03-04 11:00, which is 3 units"
+    ):
         read(HOURS, 4)
 
 
 @pytest.mark.parametrize("start", ["2024-03-04 07:00", "2024-03-04 11:00", "2025-01-01"])
 def test_a_start_outside_the_data(read, start):
-    with pytest.raises(InputError, match="data.start .* outside .* 2024-03-04 08:00 to 2024-03-04 11:00"):
+    with pytest.raises(
+        InputError, match="data.start .* outside .* 2024-03-04 08:00 to 2024-03-04 11:00"
+    ):
         read(HOURS, 1, start=start)
 
 
 def test_a_stray_stamp_costs_nothing_and_is_not_the_start(read):
-    text = "time,n\n1700-01-01,5\n2200-01-01,5\n" + "".join(f"2024-03-04 08:00:0{i},{i}\n" for i in range(6))
+    text = "time,n\n1700-01-01,5\n2200-01-01,5\n" + "".join(
+        f"2024-03-04 08:00:0{i},{i}\n" for i in range(6)
+    )
     assert read(text, 3, time_unit="1s", start="2024-03-04 08:00") == [0, 1, 2]
     with pytest.raises(InputError, match="line 2: '1700-01-01'.*data.start"):
         read(text, 3, time_unit="1s")

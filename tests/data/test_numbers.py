@@ -4,7 +4,9 @@ from fairocp.errors import InputError
 
 
 def column(*cells, separator=";"):
-    return f"time{separator}n\n" + "".join(f'{i}{separator}"{cell}"\n' for i, cell in enumerate(cells))
+    return f"time{separator}n\n" + "".join(
+        f'{i}{separator}"{cell}"\n' for i, cell in enumerate(cells)
+    )
 
 
 @pytest.mark.parametrize(
@@ -40,10 +42,15 @@ def test_an_open_mark_needs_the_key(read):
 
 def test_commas_between_columns_imply_a_decimal_point(read):
     assert read(column("7", "1.234", separator=","), 2) == [7, 1.234]
-    assert read(column("7", "1,234", separator=","), 2, warns="'1,234' on line 3 as 1234") == [7, 1234]
+    assert read(column("7", "1,234", separator=","), 2, warns="'1,234' on line 3 as 1234") == [
+        7,
+        1234,
+    ]
 
 
-@pytest.mark.parametrize("cell", ["-1", "inf", "1e999", "1e200", "about 5", "5%", "1_0", "#REF!", "2,5", "1 2"])
+@pytest.mark.parametrize(
+    "cell", ["-1", "inf", "1e999", "1e200", "about 5", "5%", "1_0", "#REF!", "2,5", "1 2"]
+)
 def test_a_bad_value_is_refused_only_within_the_horizon(read, cell):
     text = column("1.5", cell)
     with pytest.raises(InputError, match="line 3: .* in column 'n'"):

@@ -27,7 +27,9 @@ def public_file(name):
 def test_the_whole_file_keeps_its_total(read, name, time, column, hours, warns):
     path, rows = public_file(name)
     total = sum(int(row[column]) for row in rows)
-    assert read(path, 1, window=hours, time=time, columns=[column], warns=warns) == {column: [total / hours]}
+    assert read(path, 1, window=hours, time=time, columns=[column], warns=warns) == {
+        column: [total / hours]
+    }
 
 
 @pytest.mark.parametrize(

@@ -69,7 +69,11 @@ def test_day_and_month_with_nothing_to_settle_them(read):
         (["2024-03-04", "2024-03-05"], {"interval": 1}, "data.interval"),
         (["2024-03-04", "2024-03-05"], {"start": 3}, "data.start"),
         (["2024-03-04", "2024-03-05"], {"start": "03/04/2024"}, "data.start"),
-        (["2024-03-04", "2024-03-05"], {"start": "2024-03-04T00:00Z"}, "data.start.*data.time_zone"),
+        (
+            ["2024-03-04", "2024-03-05"],
+            {"start": "2024-03-04T00:00Z"},
+            "data.start.*data.time_zone",
+        ),
         (["0", "1"], {"start": dt.date(2024, 3, 4)}, "data.start.*must be a number"),
     ],
 )
@@ -78,7 +82,9 @@ def test_refusals(read, stamps, keys, message):
         read(rows(*stamps), 1, **keys)
 
 
-@pytest.mark.parametrize("hours", [("12", "13"), ("12.0", "13.0"), ("12:00", "13:00:00"), ("12 PM", "1 PM")])
+@pytest.mark.parametrize(
+    "hours", [("12", "13"), ("12.0", "13.0"), ("12:00", "13:00:00"), ("12 PM", "1 PM")]
+)
 def test_a_date_and_an_hour(read, hours):
     text = "day,hour,n\n" + "".join(f"13/03/2024,{hour},{i}\n" for i, hour in enumerate(hours))
     assert read(text, 2, time=["day", "hour"], start=dt.datetime(2024, 3, 13, 12)) == [0, 1]
@@ -89,7 +95,9 @@ def test_hours_from_1_to_24(read):
     assert read(text, 2, time=["day", "hour"], start="2024-03-04", warns="from 1 to 24") == [1, 2]
 
 
-@pytest.mark.parametrize("row", ["2024-03-04,25", "2024-03-04,", "2024-03-04,930", "2024-03-04 01:00,1"])
+@pytest.mark.parametrize(
+    "row", ["2024-03-04,25", "2024-03-04,", "2024-03-04,930", "2024-03-04 01:00,1"]
+)
 def test_a_bad_date_and_hour(read, row):
     with pytest.raises(InputError, match="line 3: .*data.time"):
         read(f"day,hour,n\n2024-03-04,0,1\n{row},1\n", 1, time=["day", "hour"])

@@ -8,7 +8,9 @@ from pydantic import ValidationError
 from fairocp.data.table import DataTable, duration_seconds
 
 
-@pytest.mark.parametrize(("text", "seconds"), [("1h", 3600), ("15 min", 900), ("day", 86400), ("0.5s", 0.5)])
+@pytest.mark.parametrize(
+    ("text", "seconds"), [("1h", 3600), ("15 min", 900), ("day", 86400), ("0.5s", 0.5)]
+)
 def test_durations(text, seconds):
     assert duration_seconds(text) == seconds
 
@@ -38,7 +40,9 @@ def test_a_bad_key_gives_one_error(key, value):
     assert [error["loc"] for error in caught.value.errors()] == [(key,)]
 
 
-@pytest.mark.parametrize("start", ["2024", 3, dt.date(2024, 3, 4), dt.datetime(2024, 3, 4), dt.time(8)])
+@pytest.mark.parametrize(
+    "start", ["2024", 3, dt.date(2024, 3, 4), dt.datetime(2024, 3, 4), dt.time(8)]
+)
 def test_start_is_kept_as_given(start):
     table = DataTable(time=["date", "hour"], start=start)
     assert table.start == start

@@ -32,7 +32,9 @@ def test_layouts(read, layout):
     assert read(LAYOUTS[layout], 3) == [10, 20, 30]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
 def test_encodings_that_need_no_key(read, encoding):
     content = "time,Entrées\n0,10\n1,20\n".encode(encoding)
     assert read(content, 2, columns=["entre\u0301es"]) == {"entre\u0301es": [10, 20]}

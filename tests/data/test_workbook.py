@@ -32,7 +32,11 @@ def test_the_table_is_found_on_any_sheet_and_anywhere_on_it(read, book):
 
 
 def test_dates_times_and_numbers_as_text(read, book):
-    rows = [["day", "at", "n"], [dt.date(2024, 3, 4), dt.time(8), 1.234], ["2024-03-04", "9:00", " 2,5"]]
+    rows = [
+        ["day", "at", "n"],
+        [dt.date(2024, 3, 4), dt.time(8), 1.234],
+        ["2024-03-04", "9:00", " 2,5"],
+    ]
     assert read(book(data=rows), 2, time=["day", "at"]) == [1.234, 2.5]
 
 

@@ -30,7 +30,12 @@ def test_with_a_zone_time_is_elapsed_time(read):
 
 
 def test_one_row_for_the_repeated_hour_is_its_first_pass(read):
-    assert read(table(AUTUMN[:2] + AUTUMN[3:]), 4, time_zone=PARIS, warns="1 absent row") == [1, 2, 0, 4]
+    assert read(table(AUTUMN[:2] + AUTUMN[3:]), 4, time_zone=PARIS, warns="1 absent row") == [
+        1,
+        2,
+        0,
+        4,
+    ]
 
 
 def test_a_stamp_in_the_skipped_hour(read):
@@ -44,7 +49,9 @@ def test_a_day_of_23_hours_keeps_its_count(read):
 
 
 def test_offsets_need_no_zone_and_start_follows_the_clock(read):
-    text = table(["2024-10-27T02:00+02:00,1", "2024-10-27T02:00+01:00,2", "2024-10-27T03:00+01:00,3"])
+    text = table(
+        ["2024-10-27T02:00+02:00,1", "2024-10-27T02:00+01:00,2", "2024-10-27T03:00+01:00,3"]
+    )
     assert read(text, 3, start="2024-10-27 02:00") == [1, 2, 3]
     assert read(text, 1, start="2024-10-27 03:00") == [3]
     assert read(text, 1, start=dt.datetime(2024, 10, 27, 1, tzinfo=dt.UTC)) == [2]
@@ -55,4 +62,6 @@ def test_a_log_through_the_repeated_hour(read):
     rows = [f"2024-10-27 {time},n" for time in ["01:00", "02:10", "02:50", "02:20", "03:55"]]
     keys = {"columns": ["*"], "time_zone": PARIS}
     assert read(table(rows), 4, **keys) == {"*": [1, 2, 1, 1]}
-    assert read(table(sorted(rows)), 4, warns="the first took 3 arrivals", **keys) == {"*": [1, 3, 0, 1]}
+    assert read(table(sorted(rows)), 4, warns="the first took 3 arrivals", **keys) == {
+        "*": [1, 3, 0, 1]
+    }

@@ -26,17 +26,29 @@ class Reference:
         fairness, self.classes = raw["fairness"], len(raw["classes"])
         self.step, self.lag = raw["control"]["decision_window"], fairness["window"]
         self.before = raw.get("initial", {}).get("unfairness", 0)
-        n, critical, floor = self.classes, raw["service"]["critical_queue"], fairness["demand_floor"]
+        n, critical, floor = (
+            self.classes,
+            raw["service"]["critical_queue"],
+            fairness["demand_floor"],
+        )
         worst_class = fairness.get("measure") == "worst_class"
 
         def change(_, y, price, admission, rates, arrivals, service):
             queue, waiting = y[0], y[2 : 2 + n]
             inflow, dropping = admission * waiting.sum(), rates * waiting
             ratios = (
-                dropping / np.maximum(arrivals, floor) if worst_class else [dropping.sum() / max(arrivals.sum(), floor)]
+                dropping / np.maximum(arrivals, floor)
+                if worst_class
+                else [dropping.sum() / max(arrivals.sum(), floor)]
             )
             served = service * min(queue / critical, 1)
-            return [inflow - served, price * inflow, *(arrivals - dropping - admission * waiting), *dropping, *ratios]
+            return [
+                inflow - served,
+                price * inflow,
+                *(arrivals - dropping - admission * waiting),
+                *dropping,
+                *ratios,
+            ]
 
         y = np.zeros(2 + 2 * n + (n if worst_class else 1))
         y[0] = raw.get("initial", {}).get("queue", 0)
@@ -46,20 +58,36 @@ class Reference:
         for price, admission, arrivals, service in zip(
             prices, admissions, case.arrivals, case.service_rates, strict=True
         ):
-            held = price, admission, np.array([dropout_rate(user, price) for user in raw["classes"]]), arrivals, service
-            settings = {"rtol": 1e-12, "atol": atol, "max_step": self.step / 50, "dense_output": True}
+            held = (
+                price,
+                admission,
+                np.array([dropout_rate(user, price) for user in raw["classes"]]),
+                arrivals,
+                service,
+            )
+            settings = {
+                "rtol": 1e-12,
+                "atol": atol,
+                "max_step": self.step / 50,
+                "dense_output": True,
+            }
             solution = solve_ivp(change, (0, self.step), states[-1], "LSODA", args=held, **settings)
             assert solution.success
             self.solutions.append(solution.sol)
             states.append(solution.y[:, -1])
         self.queue, self.revenue = np.array(states)[:, :2].T
-        self.waiting, self.dropped = np.array(states)[:, 2 : 2 + n], np.array(states)[:, 2 + n : 2 + 2 * n]
+        self.waiting, self.dropped = (
+            np.array(states)[:, 2 : 2 + n],
+            np.array(states)[:, 2 + n : 2 + 2 * n],
+        )
 
     def _state(self, times):
         windows = np.clip(times // self.step, 0, len(self.solutions) - 1).astype(int)
         states = np.zeros((len(self.solutions[0](0)), len(times)))
         for k in set(windows):
-            states[:, windows == k] = self.solutions[k](np.maximum(times[windows == k] - k * self.step, 0))
+            states[:, windows == k] = self.solutions[k](
+                np.maximum(times[windows == k] - k * self.step, 0)
+            )
         return states
 
     def queue_at(self, times):
@@ -67,7 +95,8 @@ class Reference:
 
     def unfairness_at(self, times):
         now, then = (
-            self._state(t)[2 + 2 * self.classes :] + self.before * np.minimum(t, 0) for t in (times, times - self.lag)
+            self._state(t)[2 + 2 * self.classes :] + self.before * np.minimum(t, 0)
+            for t in (times, times - self.lag)
         )
         return (now - then).max(0) / self.lag
 
@@ -75,10 +104,15 @@ class Reference:
         """The best of a dense grid in each window, polished between its neighbours."""
         found = []
         for k in range(len(self.solutions)):
-            times = np.union1d(np.linspace(0, 1, 501), self.lag / self.step % 1) * self.step + k * self.step
+            times = (
+                np.union1d(np.linspace(0, 1, 501), self.lag / self.step % 1) * self.step
+                + k * self.step
+            )
             values = curve(times)
             near = times[np.clip(values.argmax() + np.array([-1, 1]), 0, len(times) - 1)]
-            best = minimize_scalar(lambda t: -curve(np.array([t]))[0], bounds=near, options={"xatol": 1e-7 * self.step})
+            best = minimize_scalar(
+                lambda t: -curve(np.array([t]))[0], bounds=near, options={"xatol": 1e-7 * self.step}
+            )
             found.append(max(values.max(), -best.fun))
         return np.array(found)
 

@@ -14,10 +14,17 @@ def assert_agree(plant, reference):
     assert_allclose(plant.queue, reference.queue, rtol=1e-7, atol=users)
     assert_allclose(plant.revenue, reference.revenue, rtol=1e-7, atol=users)
     assert_allclose(plant.dropped.cumsum(0), reference.dropped[1:], rtol=1e-7, atol=users)
-    assert_allclose(peaks.queue_peaks(plant), reference.peaks(reference.queue_at), rtol=1e-7, atol=users)
+    assert_allclose(
+        peaks.queue_peaks(plant), reference.peaks(reference.queue_at), rtol=1e-7, atol=users
+    )
     times = np.arange(plant.window + 1) * plant.system.step
     assert_allclose(peaks.unfairness(plant), reference.unfairness_at(times), rtol=1e-7, atol=1e-7)
-    assert_allclose(peaks.unfairness_peaks(plant), reference.peaks(reference.unfairness_at), rtol=1e-7, atol=1e-7)
+    assert_allclose(
+        peaks.unfairness_peaks(plant),
+        reference.peaks(reference.unfairness_at),
+        rtol=1e-7,
+        atol=1e-7,
+    )
 
 
 def random_case(seed):
@@ -28,13 +35,28 @@ def random_case(seed):
     admission_max = 60.0 if seed % 7 == 6 else float(rng.choice([1, 4]))
 
     def steps(high, stops):
-        return {"rates": scale * rng.uniform(0, high, windows) * (rng.random(windows) > stops), "interval": step}
+        return {
+            "rates": scale * rng.uniform(0, high, windows) * (rng.random(windows) > stops),
+            "interval": step,
+        }
 
     classes = []
     for i in range(rng.integers(1, 5)):
-        curve = {"kind": "logistic", "midpoint": rng.uniform(0, 10), "steepness": rng.uniform(0.2, 3), "ceiling": 0.8}
-        dropout = {"dropout": curve} if (seed + i) % 5 == 0 else {"price_sensitivity": rng.choice([0, 0.02, 0.08])}
-        start = {"base_dropout": rng.choice([0, 0.15]), "initial_waiting": scale * rng.uniform(0, 8)}
+        curve = {
+            "kind": "logistic",
+            "midpoint": rng.uniform(0, 10),
+            "steepness": rng.uniform(0.2, 3),
+            "ceiling": 0.8,
+        }
+        dropout = (
+            {"dropout": curve}
+            if (seed + i) % 5 == 0
+            else {"price_sensitivity": rng.choice([0, 0.02, 0.08])}
+        )
+        start = {
+            "base_dropout": rng.choice([0, 0.15]),
+            "initial_waiting": scale * rng.uniform(0, 8),
+        }
         classes.append({"name": f"c{i}", "demand": steps(6, 0.2), **dropout, **start})
     service = steps(200 if seed % 7 >= 5 else 12, 0.2)
     service["rates"][0] = 6 * scale
@@ -45,19 +67,25 @@ def random_case(seed):
         "service": {"max_rate": service, "critical_queue": 5 * scale, "capacity": 15 * scale},
         "fairness": {
             "threshold": 0.3,
-            "window": step * [rng.uniform(0.1, 0.9), rng.uniform(1, 8), rng.integers(1, 4)][seed % 3],
+            "window": step
+            * [rng.uniform(0.1, 0.9), rng.uniform(1, 8), rng.integers(1, 4)][seed % 3],
             "demand_floor": 0.5 * scale,
             "measure": "worst_class" if seed % 2 else "aggregate",
         },
         "control": {"decision_window": step, "price_max": 10, "admission_max": admission_max},
-        "initial": {"queue": scale * rng.choice([0, 4.9, 5, 5.1, 12]), "unfairness": rng.choice([0, 0.25])},
+        "initial": {
+            "queue": scale * rng.choice([0, 4.9, 5, 5.1, 12]),
+            "unfairness": rng.choice([0, 0.25]),
+        },
         "classes": classes,
     }
     prices, shares = rng.uniform(-0.3, 1.3, (2, windows)).clip(0, 1)
     return raw, 10 * prices, admission_max * shares
 
 
-def one_window(*, queue, waiting, demand, service=6.0, step=1.0, admission_max=1.0, lag=1.0, windows=1):
+def one_window(
+    *, queue, waiting, demand, service=6.0, step=1.0, admission_max=1.0, lag=1.0, windows=1
+):
     return {
         "horizon": step * windows,
         "service": {"max_rate": service, "critical_queue": 5, "capacity": 15},
@@ -65,7 +93,12 @@ def one_window(*, queue, waiting, demand, service=6.0, step=1.0, admission_max=1
         "control": {"decision_window": step, "price_max": 10, "admission_max": admission_max},
         "initial": {"queue": queue},
         "classes": [
-            {"name": f"c{i}", "price_sensitivity": 0.1 if i == 0 else 0, "initial_waiting": x, "demand": rate}
+            {
+                "name": f"c{i}",
+                "price_sensitivity": 0.1 if i == 0 else 0,
+                "initial_waiting": x,
+                "demand": rate,
+            }
             for i, (x, rate) in enumerate(zip(waiting, demand, strict=True))
         ],
     }
@@ -127,15 +160,21 @@ def test_the_peak_of_the_unfairness_can_lie_between_decisions(both, lag):
 
 
 def test_initial_unfairness_fades_evenly():
-    case = Case.of(load_scenario("light", {"horizon": 2, "fairness.window": 1.25, "initial.unfairness": 0.2}))
+    case = Case.of(
+        load_scenario("light", {"horizon": 2, "fairness.window": 1.25, "initial.unfairness": 0.2})
+    )
     plant = Plant.replay(case, np.zeros(20), np.ones(20))
-    assert_allclose(peaks.unfairness(plant), 0.2 * np.maximum(1 - np.arange(21) / 12.5, 0), atol=1e-14)
+    assert_allclose(
+        peaks.unfairness(plant), 0.2 * np.maximum(1 - np.arange(21) / 12.5, 0), atol=1e-14
+    )
 
 
 def test_every_arrival_waits_drops_out_or_is_admitted(both):
     plant, _ = both(*random_case(4))
     arrived = plant.waiting[0] + plant.case.arrivals.sum(0) * plant.system.step
-    assert_allclose(plant.waiting[-1] + plant.dropped.sum(0) + plant.admitted.sum(0), arrived, rtol=1e-12)
+    assert_allclose(
+        plant.waiting[-1] + plant.dropped.sum(0) + plant.admitted.sum(0), arrived, rtol=1e-12
+    )
 
 
 def test_undo_leaves_no_trace():

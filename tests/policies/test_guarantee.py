@@ -23,7 +23,9 @@ def test_lookahead_holds_them_under_a_wild_forecast(seed):
     def forecast(times):
         return scenario.service.max_rate * random.choice([0, 0.1, 10]) * random.random(len(times))
 
-    summary = fairocp.run(scenario, fairocp.make_controller(scenario, "lookahead", forecast=forecast)).summary
+    summary = fairocp.run(
+        scenario, fairocp.make_controller(scenario, "lookahead", forecast=forecast)
+    ).summary
     assert summary["limits_held"] and summary["fallback_steps"] == 0
     assert summary["revenue"] > 0
 
@@ -47,24 +49,40 @@ def test_robust_holds_both_limits_when_dropout_curves_cross(seed):
     scenario, random = guarantee.random_scenario(seed, 30), np.random.default_rng(seed)
     settings = {}
     for user in scenario.classes[:2]:
-        curve = {"kind": "logistic", "midpoint": random.uniform(2, 8), "steepness": 1, "ceiling": random.random()}
-        settings |= {f"classes.{user.name}.dropout": curve, f"classes.{user.name}.price_sensitivity": None}
+        curve = {
+            "kind": "logistic",
+            "midpoint": random.uniform(2, 8),
+            "steepness": 1,
+            "ceiling": random.random(),
+        }
+        settings |= {
+            f"classes.{user.name}.dropout": curve,
+            f"classes.{user.name}.price_sensitivity": None,
+        }
     summary = fairocp.run(fairocp.load_scenario(scenario, settings), "robust").summary
     assert summary["limits_held"] and set(summary["steps"]) <= {"ok", "no_barrier"}
 
 
 def test_knowing_only_the_last_arrivals_is_enough_within_the_stated_error():
-    errors = {"robust.known_arrivals": "last", "robust.arrivals_error": 0.4, "robust.dropout_error": 0.1}
+    errors = {
+        "robust.known_arrivals": "last",
+        "robust.arrivals_error": 0.4,
+        "robust.dropout_error": 0.1,
+    }
     summary = fairocp.run(overloaded({"noise": 0.05, **errors}), "robust").summary
     assert summary["limits_held"] and set(summary["steps"]) <= {"ok", "no_barrier"}
     with pytest.warns(fairocp.FairocpWarning) as caught:
-        unbounded = fairocp.run(overloaded({"noise": 0.05, "robust.known_arrivals": "last"}), "robust")
+        unbounded = fairocp.run(
+            overloaded({"noise": 0.05, "robust.known_arrivals": "last"}), "robust"
+        )
     assert unbounded.summary["steps"]["unexplained"] > 10 and "do not fit" in str(caught[0].message)
 
 
 @pytest.mark.parametrize("policy", ["nominal", "robust"])
 def test_the_reserve_keeps_base_dropout_from_becoming_a_trap(policy):
-    scenario = fairocp.load_scenario("heavy", {"horizon": 30, "classes.inelastic.base_dropout": 0.004})
+    scenario = fairocp.load_scenario(
+        "heavy", {"horizon": 30, "classes.inelastic.base_dropout": 0.004}
+    )
     summary = fairocp.run(scenario, policy).summary
     assert summary["limits_held"] and summary["fallback_steps"] == 0
 

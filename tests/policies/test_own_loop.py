@@ -9,10 +9,21 @@ import fairocp
 @pytest.mark.parametrize("policy", ["surge", "robust"])
 def test_a_controller_on_another_plant_does_what_it_does_on_ours(policy):
     scenario, slopes, demand = overloaded(), np.array([0.05, 0]), np.array([7, 4])
-    controller, state, price, prices = fairocp.make_controller(scenario, policy), np.array([25, 25, 12, 0.0]), 0, []
+    controller, state, price, prices = (
+        fairocp.make_controller(scenario, policy),
+        np.array([25, 25, 12, 0.0]),
+        0,
+        [],
+    )
     for k in range(60):
         x, queue, dropped = state[:2], state[2], state[3]
-        seen = observation(time=0.2 * k, queue=queue, waiting=x.sum(), dropout_rate=price * slopes @ x, dropped=dropped)
+        seen = observation(
+            time=0.2 * k,
+            queue=queue,
+            waiting=x.sum(),
+            dropout_rate=price * slopes @ x,
+            dropped=dropped,
+        )
         decision = controller.step(seen)
         prices.append(price := decision.price)
 
@@ -24,7 +35,9 @@ def test_a_controller_on_another_plant_does_what_it_does_on_ours(policy):
             ]
 
         state = solve_ivp(change, (0, 0.2), [*x, queue, 0], rtol=1e-11, atol=1e-12).y[:, -1]
-    assert prices == pytest.approx(fairocp.run(scenario, policy).trajectory["price"][:-1].tolist(), abs=1e-4)
+    assert prices == pytest.approx(
+        fairocp.run(scenario, policy).trajectory["price"][:-1].tolist(), abs=1e-4
+    )
 
 
 class Flat:
@@ -36,7 +49,12 @@ class Flat:
 
 
 def test_a_policy_of_ones_own_may_be_an_object_a_class_or_a_function():
-    policies = {"object": Flat(price=1), "class": Flat, "function": lambda _: Flat(price=3), "ours": "surge"}
+    policies = {
+        "object": Flat(price=1),
+        "class": Flat,
+        "function": lambda _: Flat(price=3),
+        "ours": "surge",
+    }
     table = fairocp.compare(overloaded(), policies).table
     assert table["mean_price"][:3].to_dict() == {"object": 1, "class": 2, "function": 3}
     assert fairocp.run(overloaded(), Flat).policy == "Flat"
@@ -76,14 +94,18 @@ def test_a_skipped_window_is_refused_and_the_controller_goes_on():
 
 def test_a_measurement_that_no_mix_explains_is_marked():
     with pytest.warns(fairocp.FairocpWarning, match="unexplained"):
-        decision = fairocp.make_controller("heavy", "robust").step(observation(price=2, admission=0.5, dropout_rate=9))
+        decision = fairocp.make_controller("heavy", "robust").step(
+            observation(price=2, admission=0.5, dropout_rate=9)
+        )
     assert decision.status == "unexplained" and decision.waiting_range == ([0, 0], [10, 10])
 
 
 @pytest.mark.parametrize("answer", [[1, 2], -1, float("nan"), "many"])
 def test_a_bad_forecast_is_refused(answer):
     with pytest.raises(fairocp.InputError, match="forecast"):
-        fairocp.make_controller(overloaded(), "lookahead", forecast=lambda _: answer).step(observation())
+        fairocp.make_controller(overloaded(), "lookahead", forecast=lambda _: answer).step(
+            observation()
+        )
 
 
 @pytest.mark.filterwarnings("ignore::fairocp.FairocpWarning")
@@ -106,6 +128,10 @@ def test_a_measure_by_class_is_held_by_those_who_see_classes_and_refused_by_the_
     scenario = overloaded(WORST_CLASS)
     comparison = fairocp.compare(scenario)
     assert set(comparison.skipped) == {"robust", "lookahead"}
-    assert comparison.table["limits_held"].to_dict() == {"surge": False, "nominal": True, "offline": True}
+    assert comparison.table["limits_held"].to_dict() == {
+        "surge": False,
+        "nominal": True,
+        "offline": True,
+    }
     with pytest.raises(fairocp.InputError, match="sees only aggregates"):
         fairocp.compare(scenario, ["nominal", "robust"])

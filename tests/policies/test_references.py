@@ -27,7 +27,8 @@ def test_surge(preset, revenue, unfairness):
 
 
 @pytest.mark.parametrize(
-    ("preset", "revenue"), [("light", 4628.89), ("heavy", 1887), ("dynamic", 10956), ("three-class", 12048)]
+    ("preset", "revenue"),
+    [("light", 4628.89), ("heavy", 1887), ("dynamic", 10956), ("three-class", 12048)],
 )
 def test_nominal_and_robust_hold_the_limits_and_are_not_idle(preset, revenue):
     comparison = fairocp.compare(without_noise(preset), ["nominal", "robust"])
@@ -36,7 +37,9 @@ def test_nominal_and_robust_hold_the_limits_and_are_not_idle(preset, revenue):
     assert table["revenue"]["robust"] >= 0.95 * table["revenue"]["nominal"]
     assert table["limits_held"].all() and not table["fallback_steps"].any()
     run = comparison["robust"].trajectory.iloc[:-1]
-    least, true, most = (run.filter(regex=f"^{side}waiting_").to_numpy() for side in ("least_", "", "most_"))
+    least, true, most = (
+        run.filter(regex=f"^{side}waiting_").to_numpy() for side in ("least_", "", "most_")
+    )
     assert (least <= true + 1e-7).all() and (true <= most + 1e-7).all()
     assert (np.median(most - least) > 0.1) == (preset == "three-class")
 
@@ -46,7 +49,9 @@ def test_nominal_and_robust_hold_the_limits_and_are_not_idle(preset, revenue):
     [("dynamic", {}, 15.05), ("heavy", {"horizon": 20, "barrier.form": "paper"}, 15.69)],
 )
 def test_without_the_guard_the_queue_overshoots(preset, settings, peak):
-    bare = fairocp.run(without_noise(preset, {**settings, "barrier.guard": False}), "nominal").summary
+    bare = fairocp.run(
+        without_noise(preset, {**settings, "barrier.guard": False}), "nominal"
+    ).summary
     assert bare["max_queue"] == pytest.approx(peak, abs=0.02)
     assert bare["limits_broken"][0] == "capacity"
     assert fairocp.run(without_noise(preset, settings), "nominal").summary["limits_held"]

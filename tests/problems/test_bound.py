@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from cases import LOGISTIC, OUTAGE, WORST_CLASS, overloaded, tiny
 
-from fairocp.offline import starts
-from fairocp.offline.ceiling import Ceiling
-from fairocp.offline.repair import faults, repair
 from fairocp.problems import reach
 from fairocp.scenario.system import Case
+from fairocp.search import starts
+from fairocp.search.bound import Ceiling
+from fairocp.search.repair import faults, repair
 
 SCENARIOS = [
     *map(tiny, range(20)),
@@ -30,7 +30,9 @@ def test_no_admissible_schedule_is_above_the_bound(scenario):
     assert max(plant.revenue[-1] for plant in runs) <= Ceiling(case).revenue
     low, high, prices, admissions = reach.reach(case)
     for plant in runs:
-        assert (low <= plant.waiting * (1 + 1e-12)).all() and (plant.waiting <= high * (1 + 1e-12)).all()
+        assert (low <= plant.waiting * (1 + 1e-12)).all() and (
+            plant.waiting <= high * (1 + 1e-12)
+        ).all()
         assert (plant.price <= prices).all() and (plant.admission <= admissions).all()
 
 
@@ -43,9 +45,19 @@ def test_the_bound_is_exact_where_no_limit_binds(scale):
         "classes.elastic.demand": 7,
         "classes.inelastic.demand": 4,
     }
-    empty = {"classes.elastic.initial_waiting": 0, "classes.inelastic.initial_waiting": 0, "initial.queue": 0}
+    empty = {
+        "classes.elastic.initial_waiting": 0,
+        "classes.inelastic.initial_waiting": 0,
+        "initial.queue": 0,
+    }
     scenario = overloaded(
-        {**empty, **{key: size * scale for key, size in sizes.items()}, "fairness.threshold": float("inf")}
+        {
+            **empty,
+            **{key: size * scale for key, size in sizes.items()},
+            "fairness.threshold": float("inf"),
+        }
     )
-    admitted = sum(rate / drain * (12 + np.expm1(-12 * drain) / drain) for rate, drain in ((7, 1.5), (4, 1)))
+    admitted = sum(
+        rate / drain * (12 + np.expm1(-12 * drain) / drain) for rate, drain in ((7, 1.5), (4, 1))
+    )
     assert 1 <= Ceiling(Case.of(scenario)).revenue / (10 * admitted * scale) <= 1.001

@@ -23,13 +23,19 @@ def integrated(rates, seen, alpha, mix, split):
     def change(_, y):
         x, queue = y[:-2], y[-2]
         return np.r_[
-            seen.arrival_rate * split - (rates + alpha) * x, alpha * x.sum() - 6 * min(queue / 5, 1), rates @ x
+            seen.arrival_rate * split - (rates + alpha) * x,
+            alpha * x.sum() - 6 * min(queue / 5, 1),
+            rates @ x,
         ]
 
-    end = solve_ivp(change, (0, 0.1), [*(seen.waiting * mix), seen.queue, 0], rtol=1e-12, atol=1e-13).y[:, -1]
+    end = solve_ivp(
+        change, (0, 0.1), [*(seen.waiting * mix), seen.queue, 0], rtol=1e-12, atol=1e-13
+    ).y[:, -1]
     slopes, nu = change(0, end), (alpha - seen.admission) / 0.1
     second = nu * end[:-2].sum() + alpha * slopes[:-2].sum() - 1.2 * (end[-2] < 5) * slopes[-2]
-    return np.array([-second - 2 * slopes[-2] + 15 - end[-2], 0.3 - 0.1 - end[-1] / seen.arrival_rate / 10])
+    return np.array(
+        [-second - 2 * slopes[-2] + 15 - end[-2], 0.3 - 0.1 - end[-1] / seen.arrival_rate / 10]
+    )
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -40,7 +46,9 @@ def test_the_worst_case_is_the_lp_s(seed):
     then, now, alpha = random.uniform(0, 10), random.uniform(0, 10), random.random()
     measured = slopes * then + bases
     dropout = 10 * measured @ random.dirichlet(np.ones(count))
-    seen = observation(queue=random.choice([2, 10]), dropout_rate=dropout, price=then, admission=0.4)
+    seen = observation(
+        queue=random.choice([2, 10]), dropout_rate=dropout, price=then, admission=0.4
+    )
     found = fairocp.worst_case_margins(
         scenario_of(slopes, bases, error), seen, fairocp.Decision(now, alpha), carried=0.1
     )
@@ -50,7 +58,9 @@ def test_the_worst_case_is_the_lp_s(seed):
 
     unit, none = np.eye(count), np.zeros(count)
     first = margins(unit[0], unit[0])
-    costs = np.array([margins(e, unit[0]) for e in unit] + [margins(unit[0], e) - first for e in unit])
+    costs = np.array(
+        [margins(e, unit[0]) for e in unit] + [margins(unit[0], e) - first for e in unit]
+    )
     fits = {
         "A_ub": [np.r_[10 * measured, none], np.r_[-10 * measured, none]],
         "b_ub": [dropout / (1 - error), -dropout / (1 + error)],
@@ -73,7 +83,11 @@ def test_the_worst_case_is_the_lp_s(seed):
 )
 def test_where_a_measurement_says_nothing_everyone_counts_as_fickle(slopes, fields, explained):
     seen = observation(admission=0.4, **fields)
-    found = fairocp.worst_case_margins(scenario_of(slopes, [0, 0]), seen, fairocp.Decision(10, 0.5), carried=0.1)
+    found = fairocp.worst_case_margins(
+        scenario_of(slopes, [0, 0]), seen, fairocp.Decision(10, 0.5), carried=0.1
+    )
     fickle = np.array([1.0, 0.0])
-    assert found.fairness.value == pytest.approx(integrated(np.array(slopes) * 10, seen, 0.5, fickle, fickle)[1])
+    assert found.fairness.value == pytest.approx(
+        integrated(np.array(slopes) * 10, seen, 0.5, fickle, fickle)[1]
+    )
     assert found.explained == explained

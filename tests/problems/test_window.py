@@ -12,17 +12,23 @@ from fairocp.scenario.system import Case
 
 
 @pytest.mark.parametrize("policy", ["nominal", "robust"])
-@pytest.mark.parametrize(("solver", "settings"), [("casadi", {"noise": 0.1}), ("casadi", LOGISTIC), ("cyipopt", {})])
+@pytest.mark.parametrize(
+    ("solver", "settings"), [("casadi", {"noise": 0.1}), ("casadi", LOGISTIC), ("cyipopt", {})]
+)
 def test_the_fast_path_agrees_with_ipopt(policy, solver, settings):
     scenario = overloaded({"horizon": 5, **settings})
-    fast, slow = (fairocp.make_controller(scenario, policy, solver=name) for name in ("auto", solver))
+    fast, slow = (
+        fairocp.make_controller(scenario, policy, solver=name) for name in ("auto", solver)
+    )
 
     class SideBySide:
         observes_classes = policy == "nominal"
 
         def step(self, seen):
             ours, theirs = fast.step(seen), slow.step(seen)
-            assert (ours.price, ours.admission) == pytest.approx((theirs.price, theirs.admission), abs=1e-3)
+            assert (ours.price, ours.admission) == pytest.approx(
+                (theirs.price, theirs.admission), abs=1e-3
+            )
             assert ours.status == theirs.status
             return ours
 
@@ -32,12 +38,16 @@ def test_the_fast_path_agrees_with_ipopt(policy, solver, settings):
 def test_ipopt_takes_over_when_the_fast_path_is_unsure(monkeypatch):
     expected = fairocp.run(overloaded({"horizon": 1}), "nominal").summary["revenue"]
     monkeypatch.setattr(vertex, "solve", lambda *_: vertex.Verdict.UNDECIDED)
-    assert fairocp.run(overloaded({"horizon": 1}), "nominal").summary["revenue"] == pytest.approx(expected, rel=1e-5)
+    assert fairocp.run(overloaded({"horizon": 1}), "nominal").summary["revenue"] == pytest.approx(
+        expected, rel=1e-5
+    )
 
 
 def test_a_failed_solve_is_never_applied():
     with pytest.warns(fairocp.FairocpWarning, match="fallback"):
-        result = fairocp.run(overloaded({"horizon": 0.6}), "nominal", solver="casadi", solver_options={"max_iter": 0})
+        result = fairocp.run(
+            overloaded({"horizon": 0.6}), "nominal", solver="casadi", solver_options={"max_iter": 0}
+        )
     assert result.summary["fallback_steps"] == 3 and result.summary["limits_held"]
 
 

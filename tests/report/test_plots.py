@@ -20,11 +20,16 @@ def heavy(changes):
 
 
 def classes(names):
-    return [{"name": name, "demand": 0.3 + 0.1 * i, "price_sensitivity": 0.005 * i} for i, name in enumerate(names)]
+    return [
+        {"name": name, "demand": 0.3 + 0.1 * i, "price_sensitivity": 0.005 * i}
+        for i, name in enumerate(names)
+    ]
 
 
 def drawn(result):
-    return timelines.plot_result(style.new_figure(shown=False), result.scenario, result.policy, result.trajectory)
+    return timelines.plot_result(
+        style.new_figure(shown=False), result.scenario, result.policy, result.trajectory
+    )
 
 
 def panel(figure, label):
@@ -56,10 +61,15 @@ def test_many_long_names_neither_squeeze_the_panels_nor_leave_the_figure():
 
 def test_no_demand_no_fairness_limit_and_three_windows():
     nobody = {"classes.elastic.demand": 0, "classes.inelastic.demand": 0}
-    figure = drawn(fairocp.run(heavy({"horizon": 0.3, "fairness.threshold": math.inf, **nobody}), "surge"))
+    figure = drawn(
+        fairocp.run(heavy({"horizon": 0.3, "fairness.threshold": math.inf, **nobody}), "surge")
+    )
     assert len(panel(figure, "unfairness").lines) == 1
     assert panel(figure, "service queue").lines[-1].get_ydata() == [15, 15]
-    assert all(axes.get_xlabel() and -0.1 < axes.get_ylim()[0] / axes.get_ylim()[1] < 0 for axes in figure.axes)
+    assert all(
+        axes.get_xlabel() and -0.1 < axes.get_ylim()[0] / axes.get_ylim()[1] < 0
+        for axes in figure.axes
+    )
 
 
 def test_policies_that_coincide_all_show():
@@ -80,7 +90,9 @@ def test_a_thousand_pulses_become_a_mean_a_range_and_a_close_up():
     assert price.lines[0].get_ydata()[20:] == pytest.approx(2)
     assert price.dataLim.intervaly.tolist() == [0, 10]
     assert len(queue.get_xdata()) <= timelines.POINTS
-    assert queue.get_xydata()[[0, -1]].ravel() == pytest.approx([0, 12, 1001, result.trajectory["queue"].iloc[-1]])
+    assert queue.get_xydata()[[0, -1]].ravel() == pytest.approx(
+        [0, 12, 1001, result.trajectory["queue"].iloc[-1]]
+    )
     assert set(panel(figure, "share of").lines[0].get_ydata()) == {0, 1}
     assert "running mean" in figure.get_supxlabel()
 
@@ -90,7 +102,10 @@ def test_among_pulses_the_truth_is_not_smoothed_beside_a_range():
     result = fairocp.replay(heavy({"horizon": 40}), 10.0 * pulse, 0.5 * pulse)
     table = result.trajectory
     for name in ("elastic", "inelastic"):
-        table[f"least_waiting_{name}"], table[f"most_waiting_{name}"] = 0.0, table[f"waiting_{name}"] + 1
+        table[f"least_waiting_{name}"], table[f"most_waiting_{name}"] = (
+            0.0,
+            table[f"waiting_{name}"] + 1,
+        )
     waiting = panel(drawn(result), "demand queues")
     assert waiting.lines[0].get_ydata().tolist() == table["waiting_elastic"].tolist()
     assert len(waiting.collections) == 2
@@ -101,14 +116,23 @@ def test_a_range_goes_through_the_narrowest_real_rows():
     axes = style.new_figure(shown=False).subplots()
     least, most = pd.Series([0, 1, 0, 0, 0, 7, None]), pd.Series([9, 2, 9, 9, 9, 8, None])
     series.draw_range(axes, pd.Series(range(7)), least, most, "k", 3)
-    assert set(map(tuple, axes.collections[0].get_paths()[0].vertices)) == {(1, 1), (1, 2), (5, 7), (5, 8)}
+    assert set(map(tuple, axes.collections[0].get_paths()[0].vertices)) == {
+        (1, 1),
+        (1, 2),
+        (5, 7),
+        (5, 8),
+    }
 
 
 def test_plot_gives_a_figure_that_pyplot_can_show():
     pyplot.switch_backend("agg")
     figure = fairocp.compare(heavy({}), "surge,nominal").plot()
     assert pyplot.gcf() is figure
-    assert [text.get_text() for text in figure.axes[-1].get_legend().get_texts()] == ["surge", "nominal", "the limit"]
+    assert [text.get_text() for text in figure.axes[-1].get_legend().get_texts()] == [
+        "surge",
+        "nominal",
+        "the limit",
+    ]
     pyplot.close(figure)
 
 
@@ -119,7 +143,9 @@ def sweep_figure(values, others=(0,)):
         for other in others
         for seed in range(3)
     ]
-    return curves.plot_sweep(style.new_figure(shown=False), pd.DataFrame(rows), ["key", "other"], ["revenue"])
+    return curves.plot_sweep(
+        style.new_figure(shown=False), pd.DataFrame(rows), ["key", "other"], ["revenue"]
+    )
 
 
 def test_bars_are_students_intervals():
@@ -143,5 +169,7 @@ def test_long_values_are_numbered_and_text_stays_text():
 
 def test_a_second_key_gets_a_row_for_each_value_up_to_a_limit():
     figure = sweep_figure([0, 1], others=range(10))
-    assert [axes.get_title("left") for axes in figure.axes] == [f"other = {other}" for other in range(8)]
+    assert [axes.get_title("left") for axes in figure.axes] == [
+        f"other = {other}" for other in range(8)
+    ]
     assert "first 8 of 10" in " ".join(figure.get_supxlabel().split())

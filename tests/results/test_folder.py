@@ -89,4 +89,10 @@ def test_a_write_cut_short_never_looks_whole_and_can_be_done_again(tmp_path, mon
 
 def test_formulas_are_escaped_and_negative_numbers_are_not():
     table = pd.DataFrame({"=a": ["=1+1", " @x", -1, "plain"], "b": [-0.1, 1 / 3, 1e-300, None]})
-    assert to_csv(table).decode().splitlines() == ["'=a,b", "'=1+1,-0.1", f"' @x,{1 / 3}", "-1,1e-300", "plain,"]
+    assert to_csv(table).decode().splitlines() == [
+        "'=a,b",
+        "'=1+1,-0.1",
+        f"' @x,{1 / 3}",
+        "-1,1e-300",
+        "plain,",
+    ]

@@ -48,7 +48,9 @@ def test_the_summary_follows_from_the_schedule():
     assert summary["mean_price"] == pytest.approx(2.75)
     assert summary["late_price"] == pytest.approx((0.4 * 4.5 + 5 + 5.5) / 2.4)
     assert summary["revenue"] == result.trajectory["revenue"].iloc[-1]
-    assert summary["paid_price"] == pytest.approx(summary["revenue"] / (classes["users"] @ classes["served_share"]))
+    assert summary["paid_price"] == pytest.approx(
+        summary["revenue"] / (classes["users"] @ classes["served_share"])
+    )
     assert summary["max_queue"] >= result.trajectory["queue"].max()
     assert summary["max_unfairness"] >= result.trajectory["unfairness"].max()
     assert (summary["limits_held"], summary["fallback_steps"]) == (True, 0)
@@ -76,7 +78,11 @@ def test_a_saved_result_loads_to_the_last_bit(changes, tmp_path):
     saved = fairocp.run(fairocp.load_scenario("heavy", {"horizon": 2, **changes}), "robust")
     loaded = fairocp.load_result(saved.save(tmp_path, []))
     pd.testing.assert_frame_equal(loaded.trajectory, saved.trajectory, check_exact=True)
-    assert (loaded.summary, loaded.scenario, loaded.policy) == (saved.summary, saved.scenario, "robust")
+    assert (loaded.summary, loaded.scenario, loaded.policy) == (
+        saved.summary,
+        saved.scenario,
+        "robust",
+    )
 
 
 @pytest.mark.parametrize("policy", ["robust", "offline"])
@@ -99,7 +105,9 @@ def test_folders_of_format_1_load_whole(policy):
 def test_another_encoding_and_line_ending_change_nothing(folder, encoding):
     before = fairocp.load_result(folder)
     for name in ("trajectory.csv", "summary.json", "scenario.toml"):
-        (folder / name).write_bytes((folder / name).read_bytes().decode().replace("\n", "\r\n").encode(encoding))
+        (folder / name).write_bytes(
+            (folder / name).read_bytes().decode().replace("\n", "\r\n").encode(encoding)
+        )
     after = fairocp.load_result(folder)
     assert after.trajectory.equals(before.trajectory)
     assert after.summary == before.summary
@@ -118,7 +126,9 @@ def test_other_separators_and_padding_give_the_same_table(folder, change):
     before = fairocp.load_result(folder)
     edit(folder / "trajectory.csv", change)
     with pytest.warns(fairocp.FairocpWarning, match="trajectory.csv has been edited"):
-        pd.testing.assert_frame_equal(fairocp.load_result(folder).trajectory, before.trajectory, check_exact=True)
+        pd.testing.assert_frame_equal(
+            fairocp.load_result(folder).trajectory, before.trajectory, check_exact=True
+        )
 
 
 def swap_rows(text):
@@ -131,25 +141,65 @@ def swap_rows(text):
     [
         ("trajectory.csv", lambda text: "", "not the CSV"),
         ("trajectory.csv", lambda text: text.replace(",", ";").replace(".", ","), "t is no number"),
-        ("trajectory.csv", lambda text: text.replace("most_waiting_steady", "x"), "no column 'most_waiting_steady'"),
-        ("trajectory.csv", lambda text: text.replace("\n", ",price\n", 1), "two columns named 'price'"),
+        (
+            "trajectory.csv",
+            lambda text: text.replace("most_waiting_steady", "x"),
+            "no column 'most_waiting_steady'",
+        ),
+        (
+            "trajectory.csv",
+            lambda text: text.replace("\n", ",price\n", 1),
+            "two columns named 'price'",
+        ),
         ("trajectory.csv", lambda text: text.replace(".", ","), "not the CSV"),
-        ("trajectory.csv", lambda text: text.rstrip().rpartition("\n")[0], "has 6 rows, but its scenario needs 7"),
+        (
+            "trajectory.csv",
+            lambda text: text.rstrip().rpartition("\n")[0],
+            "has 6 rows, but its scenario needs 7",
+        ),
         ("trajectory.csv", lambda text: text[:-30], "row 7: .* is no number"),
         ("trajectory.csv", lambda text: text.replace("\n0.25,", "\ninf,"), "row 2: t is no number"),
         ("trajectory.csv", lambda text: text.replace("\n1.5,,", "\n1.5,3,"), "price must be empty"),
         ("trajectory.csv", swap_rows, "row 1: t does not rise"),
         ("trajectory.csv", lambda text: text.replace(",ok", ",", 1), "status is empty"),
-        ("trajectory.csv", lambda text: text.replace(",ok", ",fallback", 1), "disagree on the statuses"),
+        (
+            "trajectory.csv",
+            lambda text: text.replace(",ok", ",fallback", 1),
+            "disagree on the statuses",
+        ),
         ("trajectory.csv", lambda text: re.sub(r"(\.\d{6})\d+", r"\1", text), "edited or rounded"),
         ("summary.json", lambda text: text[:100], "not valid JSON"),
         ("summary.json", lambda text: "[]", "not a fairocp summary"),
-        ("summary.json", lambda text: text.replace('version": 1', 'version": 2'), "upgrade fairocp"),
-        ("summary.json", lambda text: text.replace("max_queue", "peak"), "'max_queue': field required"),
-        ("summary.json", lambda text: text.replace("true", '"false"'), "'limits_held': input should be"),
-        ("summary.json", lambda text: re.sub(r'(late_price": )[^,]+', r"\1NaN", text), "finite number"),
-        ("summary.json", lambda text: text.replace("{", '{"revenue": 1,', 1), "'revenue' is given twice"),
-        ("summary.json", lambda text: (FORMAT_1 / "offline/summary.json").read_text(), "from another run"),
+        (
+            "summary.json",
+            lambda text: text.replace('version": 1', 'version": 2'),
+            "upgrade fairocp",
+        ),
+        (
+            "summary.json",
+            lambda text: text.replace("max_queue", "peak"),
+            "'max_queue': field required",
+        ),
+        (
+            "summary.json",
+            lambda text: text.replace("true", '"false"'),
+            "'limits_held': input should be",
+        ),
+        (
+            "summary.json",
+            lambda text: re.sub(r'(late_price": )[^,]+', r"\1NaN", text),
+            "finite number",
+        ),
+        (
+            "summary.json",
+            lambda text: text.replace("{", '{"revenue": 1,', 1),
+            "'revenue' is given twice",
+        ),
+        (
+            "summary.json",
+            lambda text: (FORMAT_1 / "offline/summary.json").read_text(),
+            "from another run",
+        ),
     ],
 )
 def test_damage_is_refused_in_one_line(folder, name, change, message):

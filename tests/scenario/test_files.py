@@ -18,7 +18,9 @@ def load(tmp_path):
     return load
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_encodings_and_line_endings(load, encoding, newline):
     expected = load_scenario("heavy", {"name": "my café", "classes.elastic.name": "étudiant #1"})
@@ -67,5 +69,7 @@ def test_a_file_over_the_limit_is_refused(load, monkeypatch):
 def test_the_data_file_is_relative_to_the_scenario(load, tmp_path):
     (tmp_path / "data").mkdir()
     (tmp_path / "data" / "d.csv").write_text("t,n\n0,100\n50,300\n")
-    scenario = load(TEXT.replace("7.0", '{ column = "n" }') + "[data]\nfile = 'data\\d.csv'\ntime = 't'\n")
+    scenario = load(
+        TEXT.replace("7.0", '{ column = "n" }') + "[data]\nfile = 'data\\d.csv'\ntime = 't'\n"
+    )
     assert scenario.classes[0].demand.rates == pytest.approx([2] * 500 + [6] * 500)

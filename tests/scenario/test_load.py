@@ -43,9 +43,18 @@ def test_a_scenario_is_frozen():
 
 
 def test_overrides_reach_tables_and_classes_and_none_restores_a_default():
-    changes = {"fairness.threshold": math.inf, "classes.elastic.demand": 2, "barrier.guard": False, "noise": None}
+    changes = {
+        "fairness.threshold": math.inf,
+        "classes.elastic.demand": 2,
+        "barrier.guard": False,
+        "noise": None,
+    }
     scenario = load_scenario("heavy", changes)
-    assert (scenario.fairness.threshold, scenario.barrier.guard, scenario.noise) == (math.inf, False, 0)
+    assert (scenario.fairness.threshold, scenario.barrier.guard, scenario.noise) == (
+        math.inf,
+        False,
+        0,
+    )
     assert [user.demand for user in scenario.classes] == [2, 4]
 
 
@@ -53,17 +62,33 @@ def test_overrides_leave_their_source_alone():
     raw = tomllib.loads(preset_text("heavy"))
     first = load_scenario(raw, {"classes.elastic.demand": 1})
     second = load_scenario(first, {"classes.elastic.demand": 2})
-    assert [raw["classes"][0]["demand"], first.classes[0].demand, second.classes[0].demand] == [7, 1, 2]
+    assert [raw["classes"][0]["demand"], first.classes[0].demand, second.classes[0].demand] == [
+        7,
+        1,
+        2,
+    ]
 
 
 def test_overrides_may_be_numpy_values():
-    changes = {"seed": np.int64(3), "horizon": np.float32(2), "classes.elastic.demand": np.array([[0, 1], [2, 3]])}
+    changes = {
+        "seed": np.int64(3),
+        "horizon": np.float32(2),
+        "classes.elastic.demand": np.array([[0, 1], [2, 3]]),
+    }
     scenario = load_scenario("heavy", changes)
-    assert (scenario.seed, scenario.windows, scenario.classes[0].demand) == (3, 20, ((0, 1), (2, 3)))
+    assert (scenario.seed, scenario.windows, scenario.classes[0].demand) == (
+        3,
+        20,
+        ((0, 1), (2, 3)),
+    )
 
 
 def test_a_class_name_may_hold_dots():
-    changes = {"classes.elastic.name": "a", "classes.inelastic.name": "a.b", "classes.a.b.demand": 9}
+    changes = {
+        "classes.elastic.name": "a",
+        "classes.inelastic.name": "a.b",
+        "classes.a.b.demand": 9,
+    }
     assert [user.demand for user in load_scenario("heavy", changes).classes] == [7, 9]
 
 
@@ -97,7 +122,11 @@ def test_parse_value(text, value):
     "changes",
     [
         {},
-        {"fairness.threshold": math.inf, "fairness.measure": "worst_class", "control.price_rate_limit": 1 / 3},
+        {
+            "fairness.threshold": math.inf,
+            "fairness.measure": "worst_class",
+            "control.price_rate_limit": 1 / 3,
+        },
         {**with_dropout(LOGISTIC), "classes.elastic.name": 'é "x"', "initial.price": 0},
         {"service.max_rate": {"rates": [6, 0, 1 / 7], "interval": 100}},
     ],
@@ -109,7 +138,12 @@ def test_toml_round_trip(tmp_path, changes):
 
 
 def test_a_saved_scenario_holds_its_data():
-    changes = {"horizon": 2, "noise": 0, "data.time": "t", "classes.elastic.demand": {"column": "n", "scale": 2}}
+    changes = {
+        "horizon": 2,
+        "noise": 0,
+        "data.time": "t",
+        "classes.elastic.demand": {"column": "n", "scale": 2},
+    }
     scenario = load_scenario("heavy", changes, data=pd.DataFrame({"t": [0, 1], "n": [3, 5]}))
     again = load_scenario(tomllib.loads(to_toml(scenario)))
     assert Case.of(again).arrivals[:, 0] == pytest.approx([6] * 10 + [10] * 10)
@@ -134,11 +168,15 @@ def test_logistic_dropout_is_the_same_for_numbers_and_expressions():
     assert [dropout_rate(user, 0.0), dropout_rate(user, 100.0)] == pytest.approx([0, 0.6])
 
 
-@pytest.mark.parametrize("function", [lambda price: min(price, 0.5), lambda price: 1 - math.exp(-price)])
+@pytest.mark.parametrize(
+    "function", [lambda price: min(price, 0.5), lambda price: 1 - math.exp(-price)]
+)
 def test_a_dropout_function_that_pyomo_cannot_trace_is_named(function):
     model = pyo.ConcreteModel()
     model.price = pyo.Var(initialize=3.0)
-    with pytest.raises(InputError, match=r"^classes.elastic.dropout fails on a Pyomo expression.*max$"):
+    with pytest.raises(
+        InputError, match=r"^classes.elastic.dropout fails on a Pyomo expression.*max$"
+    ):
         dropout_rate(load_scenario("heavy", with_dropout(function)).classes[0], model.price)
 
 
@@ -155,7 +193,9 @@ def test_fairness_weights(measure, weights):
     assert system.weights(np.array([4.0, 0.0])) == pytest.approx(np.array(weights))
 
 
-@pytest.mark.parametrize("measure", [lambda *_: [1, -1], lambda *_: [1], lambda *_: np.zeros((0, 2)), lambda: 1])
+@pytest.mark.parametrize(
+    "measure", [lambda *_: [1, -1], lambda *_: [1], lambda *_: np.zeros((0, 2)), lambda: 1]
+)
 def test_a_bad_fairness_measure_is_refused(measure):
     with pytest.raises(InputError, match="^fairness.measure"):
         load_scenario("heavy", {"fairness.measure": measure})
@@ -167,7 +207,10 @@ def test_a_bad_fairness_measure_is_refused(measure):
         ({"fairness.treshold": 0.2}, "fairness.treshold: unknown key; did you mean threshold?"),
         ({"fairness.treshold": None}, "fairness.treshold: unknown key"),
         ({"servise.capacity": 2}, "servise: unknown key; did you mean service?"),
-        ({"classes.elastic.Demand": 2}, "classes.elastic.Demand: unknown key; did you mean demand?"),
+        (
+            {"classes.elastic.Demand": 2},
+            "classes.elastic.Demand: unknown key; did you mean demand?",
+        ),
         ({"classes.elastik.demand": 2}, "NAME is one of elastic, inelastic"),
         ({"a\nb": 2}, "unknown key"),
         ({"horizon.length": 2}, "horizon is a single value"),
@@ -178,13 +221,31 @@ def test_a_bad_fairness_measure_is_refused(measure):
         ({"barrier.form": "PAPER"}, "barrier.form: must be 'corrected' or 'paper'"),
         ({"fairness.measure": "worst"}, "fairness.measure: must be 'aggregate' or 'worst_class'"),
         ({"fairness.threshold": math.nan}, "fairness.threshold: must be"),
-        ({"classes.elastic.demand": -1}, "classes.elastic.demand: must be greater than or equal to 0, not -1"),
-        ({"classes.elastic.demand": math.nan}, "classes.elastic.demand: must be a finite number, not nan"),
-        ({"classes.elastic.demand": [[0, 1], [1, -2]]}, "classes.elastic.demand[1][1]: must be greater"),
+        (
+            {"classes.elastic.demand": -1},
+            "classes.elastic.demand: must be greater than or equal to 0, not -1",
+        ),
+        (
+            {"classes.elastic.demand": math.nan},
+            "classes.elastic.demand: must be a finite number, not nan",
+        ),
+        (
+            {"classes.elastic.demand": [[0, 1], [1, -2]]},
+            "classes.elastic.demand[1][1]: must be greater",
+        ),
         ({"classes.elastic.demand": [[2, 1], [1, 2]]}, "times must not fall, but 1 follows 2"),
-        ({"classes.elastic.demand": [[0, 1], [2]]}, "classes.elastic.demand[1]: must be a [time, rate] pair"),
-        ({"classes.elastic.demand": [4, 5]}, "classes.elastic.demand[0]: must be a [time, rate] pair"),
-        ({"classes.elastic.demand": {"rates": [1], "interval": 5}}, "up to time 5, short of horizon 100"),
+        (
+            {"classes.elastic.demand": [[0, 1], [2]]},
+            "classes.elastic.demand[1]: must be a [time, rate] pair",
+        ),
+        (
+            {"classes.elastic.demand": [4, 5]},
+            "classes.elastic.demand[0]: must be a [time, rate] pair",
+        ),
+        (
+            {"classes.elastic.demand": {"rates": [1], "interval": 5}},
+            "up to time 5, short of horizon 100",
+        ),
         ({"classes.elastic.demand": {"column": "n"}}, "there is no [data] table"),
         ({"service.max_rate": math.inf}, "service.max_rate: must be a finite number"),
         ({"service.max_rate": 0}, "service.max_rate: must be above 0 at some time"),
@@ -211,8 +272,14 @@ def test_a_bad_fairness_measure_is_refused(measure):
         ({"fairness.window": 1e9}, "fairness.window spans"),
         ({"classes": crowd(201)}, "classes: must have at most 200"),
         ({"classes": crowd(21), "horizon": 1e5}, "over the limit of 20,000,000"),
-        ({"classes": crowd(200), "fairness.measure": "worst_class"}, "squared is over the limit of 20,000,000"),
-        ({"control.decision_window": 1e-4}, "control.decision_window: must be greater than or equal to 0.001"),
+        (
+            {"classes": crowd(200), "fairness.measure": "worst_class"},
+            "squared is over the limit of 20,000,000",
+        ),
+        (
+            {"control.decision_window": 1e-4},
+            "control.decision_window: must be greater than or equal to 0.001",
+        ),
         ({"control.admission_max": 1e4}, "over the limit of 250"),
     ],
 )

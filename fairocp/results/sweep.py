@@ -1,0 +1,73 @@
+"""What a sweep returns: its table, its plot and its files."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from fairocp.errors import InputError
+from fairocp.results.folder import Folder, PathLike
+from fairocp.results.result import plot_files
+from fairocp.results.tables import to_csv
+from fairocp.runs.tasks import COLUMNS, Row
+from fairocp.scenario.schema import Scenario
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PLOTTED = ("revenue", "late_price", "max_unfairness", "max_queue")
+
+
+def sweep_files(formats: Sequence[str]) -> list[str]:
+    return ["sweep.csv", *plot_files("plot", formats), "report.html"]
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """`table` has a row for each run. `scenario` is the grid's first point, and `reused` counts runs read from disk."""
+
+    scenario: Scenario = field(repr=False)
+    keys: list[str]
+    table: pd.DataFrame = field(repr=False)
+    reused: int = 0
+
+    def plot(self, figures: Sequence[str] = PLOTTED) -> "Figure":
+        """These columns of the table against the first key, with 95% confidence intervals over the seeds."""
+        return self._draw([figures] if isinstance(figures, str) else figures, shown=True)
+
+    def _draw(self, figures: Sequence[str], *, shown: bool) -> "Figure":
+        from fairocp.report import curves, style
+
+        known = list(self.table.select_dtypes(["number", "bool", "boolean"]))
+        for name in figures or [""]:
+            if name not in known:
+                raise InputError(f"no figure is named {name!r}; choose from {', '.join(known)}")
+        return curves.plot_sweep(style.new_figure(shown=shown), self.table, self.keys, figures)
+
+    def save(self, directory: PathLike, formats: Sequence[str] = ("png",)) -> Path:
+        """Write `sweep.csv`, the plot in each of `formats`, and `report.html`."""
+        from fairocp.report import page, style
+
+        plots = style.render(
+            self._draw(PLOTTED, shown=False), ["page.png", *plot_files("plot", formats)]
+        )
+        report = page.sweep_page(self.scenario, self.table, self.keys, plots.pop("page.png"))
+        Folder(directory).write({"sweep.csv": to_csv(self.table), **plots, "report.html": report})
+        return Path(directory)
+
+
+def tabulate(rows: list[Row], keys: list[str], noted: list[str]) -> pd.DataFrame:
+    """`noted` are the warnings from loading the scenario, which every row gets."""
+    shares = (
+        name for row in rows for name in row if name.startswith(("served_share_", "dropped_share_"))
+    )
+    figures = list(dict.fromkeys([*COLUMNS, *shares]))
+    table = pd.DataFrame(rows, columns=[*keys, "policy", "seed", *figures, "warnings", "error"])
+    table["warnings"] = [
+        "\n".join([*dict.fromkeys(noted), row.get("warnings", "")]).strip() for row in rows
+    ]
+    table["error"] = [row.get("error", "") for row in rows]
+    counts = dict.fromkeys(("fallback_steps", "rate_limit_steps", "pulses"), "Int64")
+    return table.astype({**dict.fromkeys(figures, float), **counts, "limits_held": "boolean"})

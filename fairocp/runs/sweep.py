@@ -1,0 +1,123 @@
+"""The sweep that users call."""
+
+import itertools
+import math
+import numbers
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import fairocp.limits as limits
+from fairocp.backends.names import Options
+from fairocp.errors import FairocpWarning, InputError
+from fairocp.policies.catalogue import Policies, by_name
+from fairocp.progress import progress_bar
+from fairocp.results.folder import Folder, PathLike
+from fairocp.results.sweep import Sweep, sweep_files, tabulate
+from fairocp.runs import grid, workers
+from fairocp.runs.runner import checked_route, noted_warnings
+from fairocp.runs.store import Store
+from fairocp.runs.tasks import Row, Task, failure
+from fairocp.scenario.load import Source
+from fairocp.scenario.schema import Scenario
+
+POLICIES = ("surge", "nominal", "robust")
+
+
+def sweep(
+    scenario: Source,
+    vary: Mapping[str, Iterable[Any]],
+    policies: Policies = POLICIES,
+    *,
+    seeds: int = 1,
+    overrides: Mapping[str, Any] | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    out: PathLike | None = None,
+    formats: Sequence[str] = ("png",),
+    solver: str = "auto",
+    solver_options: Options | None = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """Run every policy at every point of the grid `vary`, on `seeds` seeds that count up from the scenario's.
+
+    The runs share `jobs` processes (by default one a core), or go to the Dask `scheduler` at that address. With
+    `out`, each run is kept there as it ends and is reused while its inputs stay the same, and the sweep is saved.
+    """
+    named, varied = by_name(policies), grid.checked(vary)
+    _check_counts(varied, len(named), seeds, jobs)
+    route = checked_route(solver, solver_options)
+    if out is not None:
+        Folder(out).check(sweep_files(formats))
+    settings = [
+        dict(zip(varied, values, strict=True)) for values in itertools.product(*varied.values())
+    ]
+    with noted_warnings() as noted:
+        points = grid.load_points(scenario, overrides or {}, settings)
+    first = next(point for point in points if isinstance(point, Scenario))
+    rows: list[Row] = []
+    runs: list[tuple[Row, Task]] = []
+    for setting, point in zip(settings, points, strict=True):
+        cells = {key: grid.cell(value) for key, value in setting.items()}
+        for (name, policy), offset in itertools.product(named.items(), range(seeds)):
+            if isinstance(point, InputError):
+                rows.append(
+                    {"policy": name, "seed": first.seed + offset, **cells, **failure(point)}
+                )
+                continue
+            rows.append({**cells, "policy": name, "seed": point.seed + offset})
+            runs.append(
+                (
+                    rows[-1],
+                    Task(
+                        point.model_copy(update={"seed": point.seed + offset}), name, policy, route
+                    ),
+                )
+            )
+    reused = _fill_in(runs, out, jobs, scheduler, progress)
+    keys = [key for key in varied if key != "seed"]
+    result = Sweep(first, keys, tabulate(rows, keys, noted), reused)
+    if out is not None:
+        result.save(out, formats)
+    if failed := [row["error"] for row in rows if "error" in row]:
+        message = f"{len(failed):,} of {len(rows):,} runs failed; the first: {failed[0]}"
+        warnings.warn(message, FairocpWarning, stacklevel=2)
+    return result
+
+
+def _check_counts(
+    varied: Mapping[str, list[Any]], policies: int, seeds: int, jobs: int | None
+) -> None:
+    for name, count in (("seeds", seeds), ("jobs", 1 if jobs is None else jobs)):
+        if not isinstance(count, numbers.Integral) or count < 1:
+            raise InputError(f"{name} must be a whole number of at least 1, not {count!r}")
+    if "seed" in varied and seeds > 1:
+        raise InputError("vary seed or give a number of seeds, not both")
+    total = math.prod(map(len, varied.values())) * policies * int(seeds)
+    if total > limits.MAX_SWEEP_RUNS:
+        raise InputError(f"this sweep has {total:,} runs; the limit is {limits.MAX_SWEEP_RUNS:,}")
+
+
+def _fill_in(
+    runs: list[tuple[Row, Task]],
+    out: PathLike | None,
+    jobs: int | None,
+    scheduler: str | None,
+    progress: bool | None,
+) -> int:
+    """Complete each row, from disk or by doing its task. Returns how many came from disk."""
+    store, pending = Store(out), []
+    for row, task in runs:
+        fingerprint = None if out is None else task.fingerprint()
+        if kept := store.get(fingerprint):
+            row |= kept
+        else:
+            pending.append(((row, fingerprint), task))
+    # The slow ones go first, so that no worker is left with one at the end while the others idle.
+    pending.sort(key=lambda run: run[1].policy not in ("offline", "lookahead"))
+    with progress_bar("runs", len(pending), progress) as advance:
+        for (row, fingerprint), outcome in workers.finish(pending, jobs, scheduler):
+            store.put(fingerprint, outcome)
+            row |= outcome
+            advance()
+    return len(runs) - len(pending)

@@ -1,0 +1,160 @@
+"""Where the runs are done: in this process, in worker processes, or on a Dask cluster."""
+
+import atexit
+import contextlib
+import gc
+import itertools
+import multiprocessing
+import os
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+from typing import Any, TypeVar
+
+import loky
+
+from fairocp.errors import FairocpWarning, InputError
+from fairocp.runs.tasks import Row, Task, failure, installation, perform
+
+Key = TypeVar("Key")
+Submit = Callable[[Task], "Future[Row]"]
+
+_CONNECT_SECONDS = 10
+_ONE_AT_A_TIME = threading.Lock()
+
+
+def finish(
+    tasks: Sequence[tuple[Key, Task]], jobs: int | None, scheduler: str | None
+) -> Iterator[tuple[Key, Row]]:
+    """Each task's row, as soon as it is done."""
+    jobs = jobs or loky.cpu_count()
+    if not tasks or (jobs == 1 and scheduler is None):
+        yield from ((key, perform(task)) for key, task in tasks)
+        return
+    queue = iter(tasks)
+    running: dict[Future[Row], Key] = {}
+    with _processes(jobs) if scheduler is None else _cluster(scheduler) as (submit, width):
+        while True:
+            running |= {
+                submit(task): key for key, task in itertools.islice(queue, width - len(running))
+            }
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                yield running.pop(future), _row(future)
+
+
+def _row(future: "Future[Row]") -> Row:
+    try:
+        return future.result()
+    except loky.process_executor.TerminatedWorkerError:
+        return {"error": "its worker process died, as it would on a crash or when out of memory"}
+    except CancelledError:
+        return {"error": "the Dask scheduler cancelled it, or was lost"}
+    except Exception as error:
+        return failure(error)
+
+
+@contextlib.contextmanager
+def _processes(jobs: int) -> Iterator[tuple[Submit, int]]:
+    """Each worker is a pool of its own, so that one which dies takes no other's run with it."""
+    pools: dict[Any, Future[Row]] = {}
+
+    def submit(task: Task) -> "Future[Row]":
+        for pool in [pool for pool, last in pools.items() if last.done()]:
+            try:
+                pools[pool] = pool.submit(perform, task)
+                return pools[pool]
+            except BrokenExecutor:
+                del pools[pool]
+        pool = loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),))
+        with _interrupts_ignored():
+            pools[pool] = pool.submit(perform, task)
+        return pools[pool]
+
+    try:
+        yield submit, jobs
+    finally:
+        for pool, last in pools.items():
+            pool.shutdown(kill_workers=not last.done())
+
+
+@contextlib.contextmanager
+def _interrupts_ignored() -> Iterator[None]:
+    """A process started meanwhile inherits this, and so prints no traceback for a Ctrl-C during its imports."""
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(signal.SIGINT) is None
+    ):
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+
+
+def _serve(parent: int) -> None:
+    """A worker leaves Ctrl-C to its parent, and ends by itself if that is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # Under loky's start method the locks that Pyomo makes have names, and are reported as leaked after a kill.
+    multiprocessing.set_start_method(None, force=True)
+    atexit.register(
+        gc.freeze
+    )  # Collecting the garbage of Pyomo and pandas is most of the time that it takes to exit.
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def _perform_on_cluster(task: Task, expected: str) -> Row:
+    """Pyomo and Ipopt are not thread-safe, so the threads of a worker take turns."""
+    if installation() != expected:
+        return {
+            "error": "the Dask worker has another version of fairocp or of its libraries; install the same on each"
+        }
+    with _ONE_AT_A_TIME:
+        return perform(task)
+
+
+@contextlib.contextmanager
+def _cluster(address: str) -> Iterator[tuple[Submit, int]]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("a scheduler needs Dask: pip install 'fairocp[dask]'") from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach the Dask scheduler {address}: {error}") from None
+    with client:
+        threads = client.nthreads().values()
+        if not threads:
+            warnings.warn(
+                "the Dask scheduler has no workers yet; waiting for them",
+                FairocpWarning,
+                stacklevel=2,
+            )
+        elif max(threads) > 1:
+            message = "a Dask worker does one run at a time; to use every core, give it --nworkers N --nthreads 1"
+            warnings.warn(message, FairocpWarning, stacklevel=2)
+        executor = client.get_executor(pure=False)
+
+        def submit(task: Task) -> "Future[Row]":
+            try:
+                return executor.submit(_perform_on_cluster, task, installation())
+            except Exception as error:
+                refused: Future[Row] = Future()
+                refused.set_exception(error)
+                return refused
+
+        yield submit, max(4 * sum(threads), 256)

@@ -1,0 +1,68 @@
+"""Improving one schedule with Ipopt on the collocation model, and judging the outcome on the plant."""
+
+from dataclasses import dataclass
+
+from fairocp.backends import ipopt
+from fairocp.backends.names import Route
+from fairocp.plant.simulator import Plant
+from fairocp.problems import problem1_offline as horizon
+from fairocp.scenario.system import Case
+from fairocp.search.repair import repair
+
+ERROR_THAT_MATTERS = 1e-3
+"""A converged solution that is further than this from its replay is solved again on a mesh twice as fine."""
+REFINEMENTS = 2
+
+
+@dataclass(frozen=True)
+class Polished:
+    """`plant` is the replay of the repaired solution, and None if Ipopt failed."""
+
+    outcome: ipopt.Outcome
+    elements: int
+    plant: Plant | None = None
+    errors: dict[str, float] | None = None
+    before_repair: float = 0.0
+    shadow_prices: dict[str, float] | None = None
+
+
+class Polisher:
+    """Builds the model once for all starts, and again only to refine its mesh."""
+
+    def __init__(self, case: Case, points: int, route: Route) -> None:
+        self._case, self._points, self._route = case, points, route
+        self._refinements = 0
+        self._build(horizon.elements_for(case.system))
+
+    def _build(self, elements: int) -> None:
+        case = self._case
+        self._problem = horizon.HorizonProblem(case.system, case.windows, self._points, elements)
+        self._problem.load(case)
+        self._solver = ipopt.bind(self._problem.model, self._route, horizon.IPOPT_OPTIONS)
+
+    def improve(self, start: Plant, iterations: int, monitor: ipopt.Monitor) -> Polished:
+        problem, case = self._problem, self._case
+        problem.start_from(start)
+        outcome = self._solver.solve(iterations=iterations, monitor=monitor)
+        if not outcome.has_point:
+            return Polished(outcome, problem.mesh.elements)
+        replay = Plant.replay(case, *problem.controls())
+        plant = repair(case, replay.price, replay.admission)
+        errors, earned = problem.errors(replay), float(replay.revenue[-1])
+        return Polished(
+            outcome, problem.mesh.elements, plant, errors, earned, problem.shadow_prices()
+        )
+
+    def refine(self, polished: Polished) -> bool:
+        """Halve the elements if the error of collocation matters in this solution. Returns whether it did."""
+        if (
+            not (polished.outcome.converged and polished.plant and polished.errors)
+            or self._refinements == REFINEMENTS
+        ):
+            return False
+        mended = polished.plant.revenue[-1] < (1 - ERROR_THAT_MATTERS) * polished.before_repair
+        if polished.errors["revenue"] <= ERROR_THAT_MATTERS and not mended:
+            return False
+        self._refinements += 1
+        self._build(2 * polished.elements)
+        return True

@@ -1,0 +1,228 @@
+import numpy as np
+import pytest
+from cases import LOGISTIC, OUTAGE, RATE_LIMITS, largest_moves, overloaded, tiny
+from scipy.optimize import differential_evolution
+
+import fairocp
+from fairocp.backends import highs
+from fairocp.search import polish
+
+
+def test_light_is_optimal_and_the_search_stops_at_once():
+    summary = fairocp.run(fairocp.load_scenario("light", {"noise": 0}), "offline").summary
+    assert summary["revenue"] == pytest.approx(4628.89, rel=1e-5)
+    assert 0 <= summary["gap"] <= 1e-4 and summary["search"]["ended_by"] == "gap"
+    assert summary["shadow_prices"] == {"capacity": 0, "fairness": 0, "source": "bound"}
+    assert sum(len(start["ipopt"]) for start in summary["search"]["starts"]) == 1
+
+
+def test_heavy_pulses_to_within_a_hair_of_its_bound():
+    summary = fairocp.run(fairocp.load_scenario("heavy", {"noise": 0}), "offline").summary
+    assert summary["revenue"] >= 5922 and summary["limits_held"] and summary["pulses"] > 50
+    assert 6089 <= summary["upper_bound"] <= 6095
+    assert summary["gap"] == pytest.approx(1 - summary["revenue"] / summary["upper_bound"])
+    # Each place in the queue holds one more user, at the top price, when the horizon ends.
+    assert summary["shadow_prices"]["capacity"] == pytest.approx(10, rel=0.01)
+
+
+def midpoint_plant(scenario, controls):
+    """Revenue and the worst relative breach for columns of controls, by small steps of the midpoint rule."""
+    users, service, step = scenario.classes, scenario.service, scenario.control.decision_window
+    h, slopes = step / 40, np.array([[user.price_sensitivity] for user in users])
+    state = np.repeat(
+        [[user.initial_waiting] for user in users] + [[scenario.initial.queue], [0], [0]],
+        controls.shape[1],
+        1,
+    )
+    path = [state]
+    for k, (price, alpha) in enumerate(zip(10 * controls[::2], controls[1::2], strict=True)):
+        arrivals = np.array([[user.demand.rates[k]] for user in users])
+
+        def change(y, price=price, alpha=alpha, arrivals=arrivals):
+            x, inflow = y[:-3], alpha * y[:-3].sum(0)
+            served = service.max_rate * np.minimum(y[-3] / service.critical_queue, 1)
+            ratio = (slopes * price * x).sum(0) / max(arrivals.sum(), service.max_rate / 100)
+            return np.vstack(
+                [arrivals - (slopes * price + alpha) * x, inflow - served, ratio, price * inflow]
+            )
+
+        for _ in range(40):
+            path.append(state := state + h * change(state + h / 2 * change(state)))
+    queue, spent, revenue = np.array(path).transpose(1, 0, 2)[-3:]
+    window, back = scenario.fairness.window, np.arange(len(path)) - scenario.fairness.window / h
+    whole, part = np.floor(back.clip(0)).astype(int), back.clip(0)[:, None] % 1
+    before = (
+        (1 - part) * spent[whole]
+        + part * spent[whole + 1]
+        + scenario.initial.unfairness * h * back.clip(max=0)[:, None]
+    )
+    excess = (
+        np.maximum(
+            queue / service.capacity, (spent - before) / window / scenario.fairness.threshold
+        ).max(0)
+        - 1
+    )
+    return revenue[-1], excess.clip(0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_independent_global_search_does_not_beat_offline(seed):
+    scenario = fairocp.load_scenario(tiny(seed), {"offline.effort": 0.2})
+    summary = fairocp.run(scenario, "offline").summary
+
+    def cost(controls):
+        revenue, excess = midpoint_plant(scenario, controls)
+        return -revenue / (1 + 10 * excess) ** 3
+
+    options = {
+        "vectorized": True,
+        "updating": "deferred",
+        "polish": False,
+        "seed": 0,
+        "tol": 0,
+        "popsize": 25,
+    }
+    found = -differential_evolution(
+        cost, [(0, 1)] * (2 * scenario.windows), maxiter=120, recombination=0.9, **options
+    ).fun
+    assert summary["limits_held"] and summary["revenue"] <= summary["upper_bound"]
+    assert 0.9 * summary["revenue"] <= found <= 1.005 * summary["revenue"]
+
+
+@pytest.mark.parametrize(
+    "settings", [{"noise": 0.2}, LOGISTIC, OUTAGE, {"offline.points": 3}], ids=str
+)
+def test_offline_holds_the_limits_and_is_never_beaten(settings):
+    comparison = fairocp.compare(overloaded(settings), ["offline", "nominal", "lookahead"])
+    table = comparison.table
+    assert list(table.index) == ["offline", "nominal", "lookahead"] and table["limits_held"].all()
+    assert (table["share_of_offline"] <= 1).all() and (table["share_of_bound"] <= 1).all()
+    assert table["share_of_offline"]["nominal"] < 0.9
+
+
+def test_a_million_times_the_users_earn_a_million_times_as_much():
+    sizes = {
+        "service.max_rate": 6,
+        "service.critical_queue": 5,
+        "service.capacity": 15,
+        "initial.queue": 12,
+    }
+    for name, demand in (("elastic", 7), ("inelastic", 4)):
+        sizes |= {f"classes.{name}.demand": demand, f"classes.{name}.initial_waiting": 25}
+    small, large = (
+        fairocp.run(overloaded({k: v * scale for k, v in sizes.items()}), "offline").summary
+        for scale in (1, 1e6)
+    )
+    assert large["limits_held"]
+    assert [large["revenue"], large["upper_bound"]] == pytest.approx(
+        [1e6 * small["revenue"], 1e6 * small["upper_bound"]], rel=2e-3
+    )
+
+
+def test_rate_limits_bind_offline():
+    result = fairocp.run(
+        overloaded({**RATE_LIMITS, "initial.price": 1, "initial.admission": 0.1}), "offline"
+    )
+    assert (largest_moves(result) <= np.array([1, 0.5]) * (1 + 1e-6)).all() and result.trajectory[
+        "price"
+    ][0] <= 1.2 + 1e-9
+    assert result.summary["limits_held"] and result.summary["steps"] == {"ok": 60}
+
+
+def test_capacity_outranks_a_rate_limit_that_cannot_be_kept():
+    with pytest.warns(fairocp.FairocpWarning, match="rate limits"):
+        summary = fairocp.run(
+            overloaded({**RATE_LIMITS, "horizon": 2, "initial.admission": 1}), "offline"
+        ).summary
+    assert summary["limits_held"] and summary["rate_limit_steps"] >= 1
+
+
+@pytest.mark.parametrize(
+    ("limit", "key", "size"),
+    [("capacity", "service.capacity", 15), ("fairness", "fairness.threshold", 0.3)],
+)
+def test_shadow_prices_match_finite_differences(limit, key, size):
+    def solved(factor):
+        return fairocp.run(
+            overloaded(
+                {
+                    "horizon": 1,
+                    "fairness.window": 1,
+                    "classes.elastic.initial_waiting": 60,
+                    "offline.effort": 0.1,
+                    key: size * factor,
+                }
+            ),
+            "offline",
+        ).summary
+
+    slope = (solved(1.005)["revenue"] - solved(0.995)["revenue"]) / (0.01 * size)
+    assert slope > 0.1 and solved(1)["shadow_prices"][limit] == pytest.approx(slope, rel=0.05)
+
+
+def test_an_infeasible_problem_names_its_limit():
+    with pytest.raises(
+        fairocp.NoSolutionError, match="no schedule can hold the fairness limit 0.3"
+    ):
+        fairocp.run(overloaded({"classes.elastic.base_dropout": 0.4}), "offline")
+
+
+def test_a_coarse_mesh_is_refined():
+    scenario = overloaded(
+        {"horizon": 2, "control.decision_window": 0.5, "offline.points": 1, "offline.effort": 0.05}
+    )
+    solves = max(
+        (start["ipopt"] for start in fairocp.run(scenario, "offline").summary["search"]["starts"]),
+        key=len,
+    )
+    errors = [solve["collocation_error"]["revenue"] for solve in solves]
+    assert [solve["elements_per_window"] for solve in solves] == [1, 2, 4] and errors[2] < errors[
+        0
+    ] / 2
+
+
+def test_a_time_limit_returns_the_best_so_far():
+    with pytest.warns(fairocp.FairocpWarning, match="no upper bound"):
+        summary = fairocp.run(overloaded({"offline.time_limit": 1e-9}), "offline").summary
+    assert (
+        summary["limits_held"]
+        and summary["search"]["ended_by"] == "time_limit"
+        and summary["gap"] is None
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*no upper bound")
+def test_ctrl_c_returns_the_best_so_far(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(polish.Polisher, "improve", interrupted)
+    summary = fairocp.run(overloaded(), "offline").summary
+    assert summary["limits_held"]
+    assert (summary["search"]["ended_by"], summary["search"]["best_start"]) == (
+        "interrupt",
+        "pulse rule",
+    )
+
+
+def test_without_a_bound_the_run_is_kept(monkeypatch):
+    monkeypatch.setattr(highs.LinearProgram, "solve", lambda *_: highs.LinearOutcome("Solve error"))
+    with pytest.warns(fairocp.FairocpWarning, match="no upper bound.*Solve error"):
+        comparison = fairocp.compare(overloaded({"horizon": 2}), ["offline"])
+    assert (
+        comparison["offline"].summary["limits_held"]
+        and comparison.table["share_of_bound"].isna().all()
+    )
+
+
+def test_ipopt_solves_a_long_horizon_with_no_fairness_limit():
+    settings = {
+        "noise": 0,
+        "horizon": 60,
+        "fairness.threshold": float("inf"),
+        "classes.elastic.demand": 3,
+    }
+    scenario = fairocp.load_scenario("light", {**settings, "offline.effort": 0.1})
+    summary = fairocp.run(scenario, "offline").summary
+    solves = [solve["status"] for start in summary["search"]["starts"] for solve in start["ipopt"]]
+    assert solves == ["converged"] and summary["gap"] < 1e-4

@@ -1,0 +1,53 @@
+import pyomo.environ as pyo
+import pytest
+from cases import overloaded
+from pyomo import dae
+
+import fairocp
+
+
+def test_the_model_is_a_pyomo_dae_model_with_controls_by_window():
+    model = fairocp.build_offline_model(overloaded({"horizon": 1, "offline.points": 3}))
+    info = model.time.get_discretization_info()
+    assert isinstance(model.time, dae.ContinuousSet) and isinstance(
+        model.demand.change, dae.DerivativeVar
+    )
+    assert (info["scheme"], info["ncp"], info["nfe"]) == ("LAGRANGE-RADAU", 3, 5)
+    assert list(model.price) == list(range(5))
+
+
+def test_a_constraint_of_ones_own_holds_in_an_ordinary_result(tmp_path):
+    model = fairocp.build_offline_model(overloaded({"horizon": 6})).clone()
+    model.gentle = pyo.Constraint(expr=sum(model.price.values()) <= 30)
+    result = fairocp.solve_offline_model(model)
+    assert (
+        result.summary["mean_price"] == pytest.approx(1, abs=1e-5) and result.summary["limits_held"]
+    )
+    assert result.summary["revenue"] == pytest.approx(pyo.value(model.objective), rel=1e-3)
+    assert result.summary["revenue"] < result.summary["upper_bound"]
+    assert model.service.capacity.value == 15
+    assert fairocp.load_result(result.save(tmp_path, ())).summary == result.summary
+
+
+def test_an_error_of_collocation_is_drawn_in_and_not_passed_on():
+    coarse = overloaded({"horizon": 4, "initial.queue": 0, "offline.points": 1})
+    assert fairocp.solve_offline_model(fairocp.build_offline_model(coarse)).summary["limits_held"]
+
+
+def test_no_bound_is_claimed_once_a_limit_is_lifted():
+    model = fairocp.build_offline_model(overloaded({"horizon": 2}))
+    model.service.limit.deactivate()
+    summary = fairocp.solve_offline_model(model).summary
+    assert summary["limits_broken"][0] == "capacity" and summary["upper_bound"] is None
+
+
+def test_an_impossible_constraint_gives_no_result():
+    model = fairocp.build_offline_model(overloaded({"horizon": 1}))
+    model.flood = pyo.Constraint(model.windows, rule=lambda m, k: m.admission[k] >= 0.9)
+    with pytest.raises(fairocp.NoSolutionError, match="Infeasible"):
+        fairocp.solve_offline_model(model)
+
+
+def test_another_model_is_refused():
+    with pytest.raises(fairocp.InputError, match="did not come from build_offline_model"):
+        fairocp.solve_offline_model(pyo.ConcreteModel())

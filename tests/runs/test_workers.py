@@ -1,0 +1,179 @@
+"""Real processes, and a real Dask cluster on loopback."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from io import StringIO
+
+import pandas as pd
+import psutil
+import pytest
+from distributed import LocalCluster
+
+import fairocp
+from fairocp.cli import main
+from fairocp.runs import workers
+
+GRID = {"classes.elastic.demand": [2, 9]}
+SHORT = {"horizon": 2, "offline.effort": 0.01}
+posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+
+
+def sweep(**options):
+    return fairocp.sweep(
+        "heavy", GRID, "surge,robust,offline", seeds=2, overrides=SHORT, **options
+    ).table
+
+
+def assert_same_numbers(table, expected):
+    pd.testing.assert_frame_equal(
+        table.drop(columns="seconds"), expected.drop(columns="seconds"), check_exact=True
+    )
+
+
+def until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@pytest.fixture(scope="module")
+def serial():
+    table = sweep(jobs=1)
+    assert table["revenue"].notna().all()
+    return table
+
+
+def test_any_number_of_jobs_gives_the_same_numbers(serial):
+    assert_same_numbers(sweep(jobs=2), serial)
+
+
+SCRIPT = """
+import os
+import fairocp
+
+class Flat:
+    def __init__(self, price):
+        self.price = price
+
+    def step(self, observation):
+        return fairocp.Decision(self.price, 1.0)
+
+policies = {
+    "object": Flat(1.0),
+    "dies": lambda scenario: os._exit(3),
+    "lambda": lambda scenario: Flat(2.0),
+    "surge": "surge",
+}
+own = {"horizon": 2, "classes.elastic.price_sensitivity": None, "classes.elastic.dropout": lambda p: p * p / 100}
+print(fairocp.sweep("heavy", {}, policies, overrides=own, jobs=2).table.to_csv("table.csv"))
+"""
+
+
+def test_a_script_needs_no_guard_and_a_dying_worker_loses_its_own_run_alone(tmp_path):
+    (tmp_path / "study.py").write_text(SCRIPT)
+    done = subprocess.run(
+        [sys.executable, "study.py"], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    assert done.stdout == "None\n"
+    table = pd.read_csv(tmp_path / "table.csv", index_col="policy")
+    assert table.loc[["object", "lambda"], "mean_price"].tolist() == [1, 2]
+    assert table["error"].dropna().index.tolist() == ["dies"]
+    assert "worker process died" in table.loc["dies", "error"]
+
+
+@posix
+@pytest.mark.parametrize("stop", ["SIGKILL", "SIGINT"])
+def test_a_stopped_sweep_leaves_no_worker_and_resumes(tmp_path, monkeypatch, stop):
+    """The last point is far too long to finish, and is left out when the sweep is resumed."""
+    command = "sweep heavy --vary horizon=1,2,90000 --policies nominal --jobs 2 --out ."
+    options = {"cwd": tmp_path, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+    with subprocess.Popen(
+        [sys.executable, "-m", "fairocp", *command.split()], **options
+    ) as process:
+        try:
+            until(
+                lambda: len(list(tmp_path.glob("runs/*.json"))) == 2 or process.poll() is not None
+            )
+            children = psutil.Process(process.pid).children(recursive=True)
+            # A terminal sends Ctrl-C to the whole group, and a kill reaches the parent alone.
+            (os.killpg if stop == "SIGINT" else os.kill)(process.pid, getattr(signal, stop))
+            errors = process.communicate(timeout=120)[1]
+        except BaseException:
+            os.killpg(process.pid, signal.SIGKILL)
+            raise
+    assert len(children) >= 2
+    until(lambda: all(map(has_ended, children)))
+    if stop == "SIGINT":
+        assert process.returncode == 130
+        assert [line for line in errors.splitlines() if not line.startswith("runs: ")] == [
+            "Interrupted."
+        ]
+    monkeypatch.setattr(fairocp.Sweep, "save", lambda *_: None)
+    resumed = fairocp.sweep("heavy", {"horizon": [1, 2, 3]}, "nominal", jobs=1, out=tmp_path)
+    assert resumed.reused == 2
+    assert_same_numbers(
+        resumed.table, fairocp.sweep("heavy", {"horizon": [1, 2, 3]}, "nominal", jobs=1).table
+    )
+
+
+@pytest.fixture(scope="module")
+def scheduler():
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with LocalCluster(n_workers=2, threads_per_worker=2, **local) as cluster:
+        yield cluster.scheduler_address
+
+
+def test_dask_gives_the_same_numbers_even_on_threads(
+    scheduler, serial, tmp_path, monkeypatch, capsys
+):
+    command = (
+        "fairocp sweep heavy --vary classes.elastic.demand=2,9 --policies surge,robust,offline --seeds 2 "
+        "--set horizon=2 --set offline.effort=0.01"
+    )
+    monkeypatch.setattr(
+        sys, "argv", [*command.split(), "--scheduler", scheduler, "--out", str(tmp_path)]
+    )
+    with pytest.raises(SystemExit, match="^0$"):
+        main()
+    assert "warning: a Dask worker does one run at a time" in capsys.readouterr().err
+    written, expected = (
+        pd.read_csv(file, dtype=str)
+        for file in (tmp_path / "sweep.csv", StringIO(serial.to_csv(index=False)))
+    )
+    assert_same_numbers(written, expected)
+
+
+def test_a_dask_worker_with_other_code_does_no_run(scheduler, monkeypatch):
+    monkeypatch.setattr(workers, "installation", lambda: "another")
+    with pytest.warns(fairocp.FairocpWarning):
+        assert sweep(scheduler=scheduler)["error"].str.contains("another version of fairocp").all()
+
+
+def test_a_scheduler_that_is_not_there_is_bad_input(monkeypatch):
+    monkeypatch.setattr(workers, "_CONNECT_SECONDS", 0.2)
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        with pytest.raises(fairocp.InputError, match="cannot reach the Dask scheduler"):
+            sweep(scheduler=f"tcp://127.0.0.1:{unused.getsockname()[1]}")
+
+
+def test_without_dask_the_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(fairocp.InputError, match=r"fairocp\[dask\]"):
+        sweep(scheduler="unused")

@@ -1,0 +1,38 @@
+import fairocp
+from fairocp.scenario.system import Case
+from fairocp.search import starts
+from fairocp.search.repair import faults
+
+
+def rush_hours():
+    day = [3, 3, 16, 3, 9, 9, 3, 0]
+    demand = {
+        "classes.elastic.demand": {"rates": day * 2, "interval": 4},
+        "classes.inelastic.demand": 1,
+    }
+    settings = {"noise": 0, "horizon": 64, "control.decision_window": 0.25, "fairness.window": 4}
+    return Case.of(
+        fairocp.load_scenario("heavy", {**settings, **demand, "fairness.threshold": 0.15})
+    )
+
+
+def test_rules_bred_in_stages_follow_a_changing_demand():
+    found = dict(starts.bred_rules(rush_hours(), 1.0))
+    assert not any(faults(plant) for plant in found.values())
+    whole, *staged = (plant.revenue[-1] for plant in found.values())
+    assert max(staged) > 1.01 * whole
+
+
+def test_stages_are_left_out_where_one_rule_does_as_well():
+    case = Case.of(
+        fairocp.load_scenario(
+            "heavy", {"horizon": 12, "fairness.window": 2, "fairness.threshold": 0.6}
+        )
+    )
+    assert [name for name, _ in starts.bred_rules(case, 1.0)] == ["pulse rule"]
+
+
+def test_breeding_in_stages_gives_up_when_stopped():
+    assert [name for name, _ in starts.bred_rules(rush_hours(), 1.0, lambda: True)] == [
+        "pulse rule"
+    ]
