@@ -7,7 +7,7 @@ import numpy as np
 
 import fairocp.limits as limits
 from fairocp.arrays import Array
-from fairocp.backends import ipopt
+from fairocp.backends import ipopt, tuning
 from fairocp.backends.names import Route
 from fairocp.errors import InputError
 from fairocp.plant.simulator import Plant
@@ -15,7 +15,7 @@ from fairocp.problems import problem1_offline as horizon
 from fairocp.problems.ledger import Ledger
 from fairocp.scenario.schema import Initial, Lookahead
 from fairocp.scenario.system import Case, System
-from fairocp.search import tuning as breeding
+from fairocp.search import random_search as breeding
 
 ITERATIONS = 30
 RATE_LIMITED_MARGIN = 0.02
@@ -67,9 +67,7 @@ class Planner:
             threshold=system.threshold - self._spare,
         )
         self._problem = horizon.HorizonProblem(system, windows, 2, horizon.elements_for(system))
-        self._solver = ipopt.bind(
-            self._problem.model, route, {**horizon.IPOPT_OPTIONS, "tol": 1e-3}
-        )
+        self._solver = ipopt.bind(self._problem.model, route, tuning.ROUGHLY)
         self.reset()
 
     def reset(self) -> None:

@@ -9,7 +9,6 @@ import pyomo.core as pyo
 import fairocp.limits as limits
 from fairocp.arrays import Array
 from fairocp.backends.garbage import without_gc
-from fairocp.backends.names import Options
 from fairocp.blocks import controls, fairness, revenue, scaling, service
 from fairocp.blocks.demand import Demand
 from fairocp.blocks.mesh import Mesh, radau_nodes
@@ -19,23 +18,6 @@ from fairocp.plant.simulator import Plant
 from fairocp.problems.ledger import Horizon, Ledger
 from fairocp.problems.window import class_dropouts
 from fairocp.scenario.system import Case, System
-
-IPOPT_OPTIONS: Options = {
-    "mu_init": 1e-3,
-    "tol": 1e-6,
-    "bound_push": 1e-3,
-    "bound_frac": 1e-3,
-    "constr_mult_init_max": 0,
-    "max_iter": 3000,
-    "mumps_mem_percent": 100,
-    "mumps_permuting_scaling": 0,
-    "mumps_pivot_order": 6,
-}
-"""For a good start: a small barrier and small pushes keep Ipopt near it, where its defaults would lose it.
-
-MUMPS's scaling by matching fails with no fairness limit, or a class with no demand.
-Its QAMD ordering is quicker here than its own choice, and takes dense rows.
-"""
 
 
 def check_size(case: Case) -> None:

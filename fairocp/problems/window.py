@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from fairocp.backends import ipopt, vertex
+from fairocp.backends import ipopt, tuning, vertex
 from fairocp.backends.condense import Condensed
-from fairocp.backends.names import Options, Route
+from fairocp.backends.names import Route
 from fairocp.backends.vertex import Pair, Verdict
 from fairocp.blocks import barrier, controls, fairness, revenue, scaling, service
 from fairocp.blocks.demand import Demand, DropoutRate
@@ -24,12 +24,6 @@ STIFFNESS = 0.5
 CUSHION = 1 + 5e-5
 """The guard plans for this many more users than there are, which covers that error."""
 TIE_BREAK = 1e-4
-IPOPT_OPTIONS: Options = {
-    "tol": 1e-9,
-    "constr_viol_tol": 1e-9,
-    "bound_relax_factor": 1e-10,
-    "max_iter": 200,
-}
 
 
 def class_dropouts(system: System) -> list[DropoutRate]:
@@ -120,7 +114,7 @@ class WindowProblem:
 
     @cached_property
     def _ipopt(self) -> ipopt.Solver:
-        return ipopt.bind(self.model, self.route, IPOPT_OPTIONS)
+        return ipopt.bind(self.model, self.route, tuning.PRECISELY)
 
     def _solve_with_ipopt(self, low: Pair, high: Pair) -> Pair | None:
         self.condensed.publish()

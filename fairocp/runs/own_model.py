@@ -8,7 +8,7 @@ from typing import Any
 
 import pyomo.core as pyo
 
-from fairocp.backends import ipopt
+from fairocp.backends import ipopt, tuning
 from fairocp.backends.names import Route
 from fairocp.errors import InputError, NoSolutionError
 from fairocp.plant import peaks
@@ -76,7 +76,7 @@ def solve(
     the limit is drawn in and the model solved again.
     """
     problem, case, system = origin.problem, origin.case, origin.case.system
-    solver = ipopt.bind(problem.model, route, horizon.IPOPT_OPTIONS)
+    solver = ipopt.bind(problem.model, route, tuning.FROM_A_GOOD_START)
 
     def monitor() -> bool:
         advance()

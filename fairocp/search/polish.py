@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fairocp.backends import ipopt
+from fairocp.backends import ipopt, tuning
 from fairocp.backends.names import Route
 from fairocp.plant.simulator import Plant
 from fairocp.problems import problem1_offline as horizon
@@ -38,7 +38,7 @@ class Polisher:
         case = self._case
         self._problem = horizon.HorizonProblem(case.system, case.windows, self._points, elements)
         self._problem.load(case)
-        self._solver = ipopt.bind(self._problem.model, self._route, horizon.IPOPT_OPTIONS)
+        self._solver = ipopt.bind(self._problem.model, self._route, tuning.FROM_A_GOOD_START)
 
     def improve(self, start: Plant, iterations: int, monitor: ipopt.Monitor) -> Polished:
         problem, case = self._problem, self._case

@@ -15,7 +15,7 @@ from fairocp.policies.surge import Surge
 from fairocp.problems.ledger import Ledger
 from fairocp.scenario.schema import Initial
 from fairocp.scenario.system import Case
-from fairocp.search import tuning as breeding
+from fairocp.search import random_search as breeding
 from fairocp.search.repair import faults, repair
 
 STAGED_GAIN = 1e-3

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
 
-from fairocp.backends import ipopt, solver
+from fairocp.backends import ipopt, solver, tuning
 from fairocp.backends.names import Route
 from fairocp.errors import InputError
 from fairocp.plant.simulator import Plant
@@ -328,7 +328,7 @@ def test_problem_1_improves_on_its_start_and_replays(route):
     start, problem = closed_loop(case, Route()), horizon.HorizonProblem(case.system, 24, 2, 1)
     problem.load(case)
     problem.start_from(start)
-    bound = ipopt.bind(problem.model, route, horizon.IPOPT_OPTIONS)
+    bound = ipopt.bind(problem.model, route, tuning.FROM_A_GOOD_START)
     assert bound.solve(iterations=3).status == "stopped"
     assert bound.solve(iterations=500).converged
     plant = Plant.replay(case, *problem.controls())
