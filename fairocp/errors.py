@@ -6,11 +6,11 @@ class FairocpError(Exception):
 
 
 class InputError(FairocpError, ValueError):
-    """Bad input: a scenario, a data file, an option or an observation. The command line exits with 2."""
+    """A bad scenario, data file, option or observation. The command line exits with 2."""
 
 
 class NoSolutionError(FairocpError):
-    """No schedule that holds the limits exists, or none was found. The command line exits with 1."""
+    """No schedule that holds the limits was found. The command line exits with 1."""
 
 
 class FairocpWarning(UserWarning):

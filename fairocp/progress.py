@@ -14,7 +14,7 @@ _FIRST_LINE, _LONGEST_PAUSE = 10.0, 300.0
 
 @contextlib.contextmanager
 def progress_bar(description: str, total: int | None, shown: bool | None) -> Iterator[Advance]:
-    """Yields the function that counts one unit done. With `shown` None, only a terminal sees anything."""
+    """Yields the function that counts one unit done. If `shown` is None, it needs a terminal."""
     terminal = sys.stderr is not None and sys.stderr.isatty()
     if not (terminal if shown is None else shown):
         yield lambda: None

@@ -1,4 +1,4 @@
-"""Problem 1 with a constraint of your own: the posted price averages at most 3 over each unit of time."""
+"""Problem 1 with your own constraint: the price averages at most 3 over each unit of time."""
 
 import pyomo.environ as pyo
 

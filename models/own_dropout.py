@@ -1,4 +1,4 @@
-"""A dropout function of your own. It gets numbers and Pyomo expressions, so take `exp` and the like from Pyomo."""
+"""Your own dropout function. It gets Pyomo expressions too, so take `exp` from Pyomo."""
 
 from typing import Any
 

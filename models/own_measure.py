@@ -1,4 +1,4 @@
-"""A fairness measure of your own: weights on each class's dropouts. With several rows, the worst one counts."""
+"""Your own fairness measure: weights on each class's dropouts. The worst of its rows counts."""
 
 import numpy as np
 

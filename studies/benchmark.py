@@ -1,4 +1,4 @@
-"""Our speed beside other tools' on the same problems, in one run, with a check that the answers agree."""
+"""Our speed beside other tools' on the same problems, with a check that the answers agree."""
 
 import importlib.util
 import os
@@ -46,7 +46,7 @@ def fastest(work: Callable[[], Any], repeats: int) -> tuple[float, Any]:
 
 
 def step_time(scenario: fairocp.Scenario, policy: Any, repeats: int) -> tuple[float, float]:
-    """Of a whole run with the plant and its summary, per window, with the controller built beforehand."""
+    """Per window of a whole run, plant and summary included, with the controller built before."""
     controller = (
         fairocp.make_controller(scenario, policy) if isinstance(policy, str) else policy(scenario)
     )
@@ -111,7 +111,7 @@ def whole_horizon(study: Study) -> Iterator[Line]:
 
 
 def problem_one(scenario: fairocp.Scenario, repeats: int) -> Line:
-    """Build, compile and solve, from the start that `build_offline_model` finds. The two sides take turns."""
+    """Build, compile and solve from `build_offline_model`'s start. The two sides take turns."""
     model = fairocp.build_offline_model(scenario)
     guess = fairocp.replay(
         scenario,

@@ -1,6 +1,7 @@
-"""The whole of `fairocp compare`, as a user runs it: time, memory, and how close `offline` comes to its bound.
+"""The whole of `fairocp compare`: time, memory, and how close `offline` comes to its bound.
 
-Give it further scenario files to add them, or --long for `heavy` over ten times the horizon. Unix only.
+Give it further scenario files to add them, or --long for `heavy` over ten times the horizon.
+Unix only.
 """
 
 import os

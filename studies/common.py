@@ -33,7 +33,7 @@ class Study:
     def sweep(
         self, name: str, scenario: Any, vary: dict[str, Any], policies: Any, **options: Any
     ) -> pd.DataFrame:
-        """A sweep that resumes from its own folder. A study never goes on without one of its runs."""
+        """A sweep that resumes from its own folder. A study never goes on with a run missing."""
         out = None if self.quick else self.out / name
         table = fairocp.sweep(scenario, vary, policies, jobs=self.jobs, out=out, **options).table
         if failed := [reason for reason in table["error"] if reason]:
@@ -47,9 +47,8 @@ class Study:
 
     def report(self, table: pd.DataFrame, name: str) -> None:
         table.to_csv(self.out / f"{name}.csv", index=False)
-        print(
-            f"\n{table.to_string(index=False, float_format=lambda number: f'{number:,.6g}', na_rep='-')}\n"
-        )
+        text = table.to_string(index=False, float_format="{:,.6g}".format, na_rep="-")
+        print(f"\n{text}\n")
 
 
 def start(

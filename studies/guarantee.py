@@ -1,4 +1,4 @@
-"""Does the guarantee hold? `robust` and `lookahead` on seeded random scenarios, beside a controller that guesses."""
+"""Does the guarantee hold? `robust` and `lookahead` on random scenarios, beside a guesser."""
 
 import dataclasses
 import math
@@ -16,7 +16,7 @@ KINDS = ("no base dropout", "base dropout", "measurement errors", "no base dropo
 
 
 def random_scenario(seed: int, windows: int = 80) -> fairocp.Scenario:
-    """2 to 10 classes, with mixes that flip at once, and demand that stops unless there is base dropout."""
+    """2 to 10 classes, mixes that flip at once, and demand that stops if no base dropout."""
     random, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
 
     def spread(low: float, high: float) -> float:
@@ -68,7 +68,7 @@ def random_scenario(seed: int, windows: int = 80) -> fairocp.Scenario:
 
 
 class EvenMix:
-    """`nominal`, told that the waiting users and the arrivals are split evenly among the classes."""
+    """`nominal`, told that the backlog and the arrivals are split evenly among the classes."""
 
     def __init__(self, scenario: fairocp.Scenario) -> None:
         self.nominal, self.count = (

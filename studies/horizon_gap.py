@@ -1,4 +1,4 @@
-"""How far must a controller look? `lookahead`'s share of `offline` against the length of its plan, on `heavy`."""
+"""How far must a controller look? `lookahead`'s share of `offline` by the length of its plan."""
 
 import pandas as pd
 from common import COLOURS, RATE_LIMITS, panels, shared_legend, start

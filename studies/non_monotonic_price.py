@@ -1,4 +1,4 @@
-"""Does the price rise and then fall as demand grows? For the steady state and for each policy, with a control."""
+"""Does the price rise and then fall as demand grows? For the steady state and for each policy."""
 
 import math
 from typing import Any
@@ -108,11 +108,13 @@ def main() -> None:
         ]
         found = [f"{row.policy} over {row.sweep}" for row in caused.itertuples()]
         print(
-            f"The {price} price rises and then falls because of fairness for: {'; '.join(found) or 'no policy'}."
+            f"The {price} price rises and then falls because of fairness for: "
+            f"{'; '.join(found) or 'no policy'}."
         )
     vanishes = not verdicts.filter(like="no limit").stack().str.contains("falls").any()
     print(
-        f"With the fairness limit off, the fall {'vanishes everywhere' if vanishes else 'does NOT always vanish'}."
+        "With the fairness limit off, the fall "
+        f"{'vanishes everywhere' if vanishes else 'does NOT always vanish'}."
     )
 
 

@@ -1,4 +1,4 @@
-"""The same problems written by hand in other tools, for `benchmark.py`. Linear dropout, and T_I on the grid."""
+"""Our problems in other tools, for `benchmark.py`. Linear dropout, and T_I on the grid."""
 
 import warnings
 from collections import deque
@@ -13,7 +13,7 @@ import fairocp
 
 
 class PaperController:
-    """Problem 2 with no guard. A subclass solves the window; the equations here take symbols of any tool."""
+    """Problem 2 with no guard. A subclass solves it; the equations take symbols of any tool."""
 
     observes_classes = True
 
@@ -131,7 +131,7 @@ class DoMpc(PaperController):
 
 
 class RebuiltPyomo(PaperController):
-    """A new pyomo.dae model at each step. It goes to the Ipopt in this process, which is quicker than an executable."""
+    """A new pyomo.dae model at each step, solved in process, which is quicker than a file."""
 
     def solve(self, seen: fairocp.ClassObservation, allowance: float) -> tuple[float, float]:
         count, end, first = (

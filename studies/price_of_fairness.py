@@ -1,4 +1,4 @@
-"""What does fairness cost, and whom does it serve? Revenue and each class's served share against θ, on `heavy`."""
+"""What does fairness cost, and whom does it serve? Revenue and served shares against θ."""
 
 from common import COLOURS, panels, shared_legend, start
 

@@ -1,4 +1,4 @@
-"""The paper's six experiments with the offline optimum added, and a computed verdict on each of its claims."""
+"""The paper's six experiments with the offline optimum, and a verdict on each of its claims."""
 
 import warnings
 from typing import Any
@@ -22,7 +22,7 @@ import fairocp
 
 PRESETS = ("light", "heavy", "dynamic", "three-class")
 Job = tuple[str, str, int]
-"""A case, a role and a seed. `published` is the paper's controller, and `guarded` the same with our guard."""
+"""A case, a role and a seed. `published` is the paper's controller; `guarded` adds our guard."""
 
 
 def cases(quick: bool) -> dict[str, fairocp.Scenario]:
@@ -163,7 +163,8 @@ def main() -> None:
             )
         rows.append(row)
     print(
-        f"The worst of {len(seeds)} seeds, for the paper's controller as published and with our guard:"
+        f"The worst of {len(seeds)} seeds, for the paper's controller as published and with our "
+        "guard:"
     )
     study.report(pd.DataFrame(rows), "claims")
 

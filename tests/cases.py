@@ -31,7 +31,7 @@ def overloaded(settings=None):
 
 
 def tiny(seed):
-    """A random instance of 3 to 6 windows that starts part full, with a schedule that holds the limits."""
+    """A random instance of 3 to 6 windows that starts part full, and is feasible."""
     random = np.random.default_rng(seed)
     step, windows, size = (
         random.choice([0.2, 0.5, 1.0]),

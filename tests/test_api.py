@@ -1,3 +1,6 @@
+import inspect
+import re
+
 import pytest
 from cases import overloaded
 
@@ -38,3 +41,22 @@ def test_offline_refuses_a_size_beyond_its_limit_before_any_policy_runs():
 def test_a_bad_solver_option_is_refused_even_if_no_step_needs_ipopt():
     with pytest.raises(fairocp.InputError, match="no_such_option"):
         fairocp.run(overloaded(), "nominal", solver_options={"no_such_option": 1})
+
+
+def public_functions():
+    for name in fairocp.__all__:
+        found = getattr(fairocp, name)
+        if inspect.isfunction(found):
+            yield found
+        elif not issubclass(found, Exception):
+            members = (one for key, one in vars(found).items() if not key.startswith("_"))
+            yield from filter(inspect.isfunction, members)
+
+
+@pytest.mark.parametrize("function", public_functions(), ids=lambda one: one.__qualname__)
+def test_a_public_function_documents_its_parameters_and_its_result(function):
+    signature, text = inspect.signature(function), inspect.getdoc(function)
+    listed = re.findall(r"^(\w+(?:, \w+)*)(?: : .*)?$", text, re.MULTILINE)
+    documented = {name for line in listed for name in line.split(", ")}
+    assert set(signature.parameters) - {"self"} <= documented
+    assert "Returns" in documented or signature.return_annotation is None

@@ -1,25 +1,24 @@
 """The integral high-order control barrier function on b = q_max − q."""
 
-from typing import Any
-
 import pyomo.core as pyo
 
 from fairocp.blocks.demand import Demand
 from fairocp.blocks.mesh import Mesh
+from fairocp.scenario.laws import Term
 from fairocp.scenario.system import System
 
 
 def barrier_margin(
     system: System,
     *,
-    queue: Any,
-    queue_change: Any,
-    service_slope: Any,
-    waiting: Any,
-    waiting_change: Any,
-    admission: Any,
-    admission_change: Any,
-) -> Any:
+    queue: Term,
+    queue_change: Term,
+    service_slope: Term,
+    waiting: Term,
+    waiting_change: Term,
+    admission: Term,
+    admission_change: Term,
+) -> Term:
     """η1 = b'' + (λ1 + λ2) b' + λ1 λ2 b. The paper's form has λ2 alone before b'."""
     first, second = system.barrier.lambda1, system.barrier.lambda2
     damping = second if system.barrier.form == "paper" else first + second
@@ -30,7 +29,7 @@ def barrier_margin(
 
 
 def define_barrier(mesh: Mesh, demand: Demand, system: System) -> None:
-    """η1 ≥ 0 at the end of a one-window mesh, with ν = (α − α_before) / T_d. A `slack` of inf lifts it."""
+    """η1 ≥ 0 at the end of one window, with ν = (α − α_before) / T_d. Infinite `slack` lifts it."""
     model, end = mesh.model, mesh.end
     block = model.barrier = pyo.Block()
     block.admission_before = pyo.Param(mutable=True, initialize=0.0)

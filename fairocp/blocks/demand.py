@@ -1,18 +1,25 @@
 """The demand queues: x_i' = K_i − (f_i(p) + α) x_i."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
 
 import pyomo.core as pyo
+from pyomo.core.expr import EqualityExpression
 from pyomo.dae import DerivativeVar
 
 from fairocp.blocks.mesh import Mesh
+from fairocp.scenario.laws import Term, dropout_rate
+from fairocp.scenario.system import System
 
-DropoutRate = Callable[[Any], Any]
+DropoutRate = Callable[[Term], Term]
+
+
+def class_dropouts(system: System) -> list[DropoutRate]:
+    return [partial(dropout_rate, user) for user in system.classes]
 
 
 class Demand:
-    """Adds the block `demand`, with a queue for each dropout function, and gives its flows as expressions.
+    """Adds the block `demand`, with a queue for each dropout function, and gives its flows.
 
     Only the `admitted` queues feed the service. Problem 4's other queues stand for other mixes.
     """
@@ -30,7 +37,7 @@ class Demand:
         block.waiting = pyo.Var(block.classes, model.time, initialize=0.0)
         block.change = DerivativeVar(block.waiting, wrt=model.time, initialize=0.0)
 
-        def balance(i: int, t: float, k: int) -> Any:
+        def balance(i: int, t: float, k: int) -> EqualityExpression:
             leaving = self.dropouts(i, t, k) + model.admission[k] * block.waiting[i, t]
             return block.change[i, t] + leaving == block.arrivals[k, i]
 
@@ -39,19 +46,19 @@ class Demand:
             block.classes, rule=lambda _, i: block.waiting[i, 0] == block.initial[i]
         )
 
-    def dropouts(self, i: int, t: float, k: int) -> Any:
+    def dropouts(self, i: int, t: float, k: int) -> Term:
         """f_i(p) x_i."""
         rate = self._rates[k][i]
         return 0 if isinstance(rate, float | int) and not rate else rate * self.block.waiting[i, t]
 
-    def total(self, t: float) -> Any:
+    def total(self, t: float) -> Term:
         """z."""
         return sum(self.block.waiting[i, t] for i in self.admitted)
 
-    def total_change(self, t: float) -> Any:
+    def total_change(self, t: float) -> Term:
         """z'."""
         return sum(self.block.change[i, t] for i in self.admitted)
 
-    def inflow(self, t: float, k: int) -> Any:
+    def inflow(self, t: float, k: int) -> Term:
         """α z."""
         return self.block.model().admission[k] * self.total(t)

@@ -1,21 +1,22 @@
-"""The moving-window unfairness index: I(t) = S(t) − S(t − T_I), where S' = Σ_i W_i f_i(p) x_i / T_I."""
+"""The unfairness index: I(t) = S(t) − S(t − T_I), where S' = Σ_i W_i f_i(p) x_i / T_I."""
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import pyomo.core as pyo
+from pyomo.core.expr import EqualityExpression
 from pyomo.dae import DerivativeVar
 
 from fairocp.blocks.demand import Demand
 from fairocp.blocks.mesh import Mesh, Piece
+from fairocp.scenario.laws import Term
 from fairocp.scenario.system import System
 
 
 def define_fairness(
     mesh: Mesh, demand: Demand, system: System, support: Sequence[Sequence[int]]
 ) -> None:
-    """One state S for each index of the measure. `support[m]` lists the demand queues that count in index m."""
+    """One state S for each index of the measure. `support[m]` lists the queues in index m."""
     model = mesh.model
     block = model.fairness = pyo.Block()
     block.indices = pyo.RangeSet(0, len(support) - 1)
@@ -26,7 +27,7 @@ def define_fairness(
     block.spent = pyo.Var(block.indices, model.time, initialize=0.0)
     block.change = DerivativeVar(block.spent, wrt=model.time, initialize=0.0)
 
-    def balance(m: int, t: float, k: int) -> Any:
+    def balance(m: int, t: float, k: int) -> EqualityExpression:
         ratio = sum(block.weight[k, m, i] * demand.dropouts(i, t, k) for i in support[m])
         return system.fairness_window * block.change[m, t] == ratio
 
@@ -35,9 +36,9 @@ def define_fairness(
 
 
 def define_fairness_limit(mesh: Mesh, system: System) -> None:
-    """I ≤ θ at all times, on a discretised mesh: a row for each Bernstein coefficient of each piece.
+    """I ≤ θ at all times, on a discretised mesh: a row for each Bernstein coefficient.
 
-    `allowance[m, row]` is θ less the part of I that was spent before time 0; `Ledger.allowance` gives it.
+    `allowance[m, row]` is θ less the part of I that was spent before time 0, from the `Ledger`.
     """
     block, back = mesh.model.fairness, system.lag * mesh.elements
     pieces = mesh.pieces(system.lag)
@@ -49,7 +50,8 @@ def define_fairness_limit(mesh: Mesh, system: System) -> None:
     for m in block.indices:
         spent = partial(lambda m, t: block.spent[m, t], m)
         for at, piece in enumerate(pieces):
-            now, then = mesh.coefficients(spent, piece), [0] * mesh.points
+            now = mesh.coefficients(spent, piece)
+            then: list[Term] = [0] * mesh.points
             if (piece.start + piece.end) / 2 > back:
                 then = mesh.coefficients(spent, Piece(piece.start - back, piece.end - back))
             for row, (new, old) in enumerate(zip(now, then, strict=True), at * mesh.points):

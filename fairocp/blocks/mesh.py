@@ -1,19 +1,22 @@
-"""The time mesh: decision windows counted in integers, Radau collocation, and bounds on its polynomials."""
+"""The time mesh: windows counted in integers, Radau collocation, and bounds on its polynomials."""
 
 import bisect
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
-from pyomo.core.expr import LinearExpression
+from pyomo.core.expr import LinearExpression, RelationalExpression
 from pyomo.dae import ContinuousSet
 from pyomo.dae.plugins.colloc import Collocation_Discretization_Transformation
 from scipy.special import comb, roots_jacobi
 
 from fairocp.arrays import Array
+from fairocp.scenario.laws import Term
+
+Rule = Callable[..., RelationalExpression]
 
 
 class Piece(NamedTuple):
@@ -38,9 +41,9 @@ def radau_weights(points: int) -> Array:
 
 @cache
 def bernstein_matrix(points: int, start: float, end: float) -> Array:
-    """Maps a polynomial's values at `radau_nodes` to its Bernstein coefficients over [start, end] ⊂ [0, 1].
+    """From a polynomial's values at `radau_nodes` to its Bernstein coefficients over [start, end].
 
-    A polynomial never exceeds its largest Bernstein coefficient, so bounding them bounds it at all times.
+    A polynomial never exceeds its largest coefficient, so bounding them bounds it at all times.
     """
     nodes, powers = radau_nodes(points)[:, None], np.arange(points + 1)
     basis = comb(points, powers) * nodes**powers * (1 - nodes) ** (points - powers)
@@ -53,15 +56,11 @@ class Mesh:
     """Adds `time` (a ContinuousSet) and `windows` (integers) to a model, and discretises it."""
 
     def __init__(
-        self, model: Any, windows: int, step: float, points: int, elements: int = 1
+        self, model: pyo.ConcreteModel, windows: int, step: float, points: int, elements: int = 1
     ) -> None:
-        self.model, self.windows, self.step, self.points, self.elements = (
-            model,
-            windows,
-            step,
-            points,
-            elements,
-        )
+        self.model = model
+        self.windows, self.step = windows, step
+        self.points, self.elements = points, elements
         edges = [float(f"{at * step / elements:.12g}") for at in range(windows * elements + 1)]
         self.decision_times = edges[::elements]
         self.times = edges
@@ -76,8 +75,8 @@ class Mesh:
         """The window whose controls act at a collocation time. A window's end belongs to it."""
         return max(bisect.bisect_left(self.decision_times, time) - 1, 0)
 
-    def after_start(self, rule: Callable[..., Any]) -> Callable[..., Any]:
-        """A constraint rule from `rule(..., time, window)`, skipped at time 0, which is no Radau point."""
+    def after_start(self, rule: Rule) -> Rule:
+        """A constraint rule from `rule(..., time, window)`. It skips time 0, no Radau point."""
         return lambda _, *index: (
             rule(*index, self.window(index[-1])) if index[-1] else pyo.Constraint.Skip
         )
@@ -100,15 +99,15 @@ class Mesh:
         return list(zip(times, weights.tolist() * self.elements, strict=True))
 
     def pieces(self, lag: float = 0.0) -> list[Piece]:
-        """The elements, cut so that each piece also lies within one element when moved `lag` windows back."""
+        """The elements, cut so that each piece also lies within one when moved back by `lag`."""
         offset = round(lag * self.elements % 1, 10)
         cuts = [(0.0, offset), (offset, 1.0)] if 0 < offset < 1 else [(0.0, 1.0)]
         return [
             Piece(at + a, at + b) for at in range(self.windows * self.elements) for a, b in cuts
         ]
 
-    def coefficients(self, state: Callable[[float], Any], piece: Piece) -> list[Any]:
-        """A state's Bernstein coefficients over a piece, less the first, which ends the piece before."""
+    def coefficients(self, state: Callable[[float], Term], piece: Piece) -> list[Term]:
+        """A state's Bernstein coefficients over a piece, less the first, which ends the last."""
         element = math.floor((piece.start + piece.end) / 2)
         matrix = bernstein_matrix(
             self.points, round(piece.start - element, 9), round(piece.end - element, 9)
@@ -128,7 +127,9 @@ class _RadauScheme:
     def __init__(self) -> None:
         self._stencils: dict[float, list[tuple[float, float]]] = {}
 
-    def __call__(self, state: Callable[[float], Any], time: Any) -> Callable[[float], Any]:
+    def __call__(
+        self, state: Callable[[float], Term], time: ContinuousSet
+    ) -> Callable[[float], Term]:
         if not self._stencils:
             info, times = time.get_discretization_info(), list(time)
             points, slopes = info["ncp"], np.array(info["adot"]).T.tolist()
@@ -140,7 +141,7 @@ class _RadauScheme:
                         for w, node in zip(row, nodes, strict=True)
                     ]
 
-        def derivative(at: float) -> Any:
+        def derivative(at: float) -> Term:
             if at not in self._stencils:
                 raise IndexError("time 0 is no Radau point")
             return LinearExpression([weight * state(node) for weight, node in self._stencils[at]])

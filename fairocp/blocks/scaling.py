@@ -1,14 +1,12 @@
 """Scaling factors that make a model of a million users look like one of ten to a solver."""
 
-from typing import Any
-
 import pyomo.core as pyo
 
 from fairocp.scenario.system import System
 
 
-def define_scaling(model: Any, system: System, objective: float) -> None:
-    """Fill the `scaling_factor` suffix. `objective` is the size of a change in the objective that matters."""
+def define_scaling(model: pyo.ConcreteModel, system: System, objective: float) -> None:
+    """Fill the `scaling_factor` suffix. `objective` is a change in it that matters."""
     control = system.control
     users = min(system.capacity, system.peak_service / control.admission_max)
     sizes = {

@@ -1,7 +1,7 @@
 """The service queue: q' = α z − μ(q), with μ(q) = μ* min(q / q_c, 1), and its capacity.
 
-The kink in μ is never given to a solver. Both forms here serve no faster than μ does, so the true queue is never
-longer than the model's.
+The kink in μ is never given to a solver. Both forms here serve no faster than μ does, so the true
+queue is never longer than the model's.
 """
 
 import pyomo.core as pyo
@@ -9,6 +9,7 @@ from pyomo.dae import DerivativeVar
 
 from fairocp.blocks.demand import Demand
 from fairocp.blocks.mesh import Mesh
+from fairocp.scenario.laws import ServiceLaw
 
 
 def define_service_queue(mesh: Mesh, demand: Demand) -> None:
@@ -26,15 +27,15 @@ def define_service_queue(mesh: Mesh, demand: Demand) -> None:
 
 
 def define_service_pieces(mesh: Mesh, critical_queue: float) -> None:
-    """On a discretised mesh, the rate is a variable under both linear pieces of μ. The flat one is its bound."""
+    """On a discretised mesh, keep the rate under both pieces of μ. The flat one is its bound."""
     model, block = mesh.model, mesh.model.service
     block.max_rate = pyo.Param(model.windows, mutable=True, initialize=0.0)
     block.unsaturated = pyo.Constraint(mesh.times[1:])
     for k, max_rate in block.max_rate.items():
-        fade = max_rate / critical_queue
+        slope = ServiceLaw(max_rate, critical_queue).slope
         for t, _ in mesh.quadrature(k):
             block.rate[t].setub(max_rate)
-            block.unsaturated[t] = block.rate[t] - fade * block.queue[t] <= 0
+            block.unsaturated[t] = block.rate[t] - slope * block.queue[t] <= 0
 
 
 def define_service_line(mesh: Mesh) -> None:

@@ -5,7 +5,6 @@ import gc
 import io
 import sys
 import warnings
-from typing import Any
 
 from fairocp.errors import FairocpError, FairocpWarning, NoSolutionError
 
@@ -49,7 +48,7 @@ def main() -> None:
     atexit.register(gc.freeze)  # A last collection would only delay the exit.
     shown: set[str] = set()
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in shown:
             shown.add(str(message))
             _say("warning", message)

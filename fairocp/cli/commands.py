@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Option
 
-import fairocp
 from fairocp.cli import options, scenarios
 from fairocp.cli.options import (
     Formats,
@@ -19,7 +18,9 @@ from fairocp.cli.options import (
     SolverOptions,
     TimeLimit,
 )
-from fairocp.policies.catalogue import POLICIES, by_name, name_of
+from fairocp.errors import FairocpWarning, NoSolutionError
+from fairocp.policies.names import POLICIES, by_name, name_of
+from fairocp.version import __version__
 
 if TYPE_CHECKING:
     from fairocp.results.comparison import Comparison
@@ -35,7 +36,7 @@ app = typer.Typer(
 
 def _version(wanted: bool) -> None:
     if wanted:
-        print(f"fairocp {fairocp.__version__}")
+        print(f"fairocp {__version__}")
         raise typer.Exit
 
 
@@ -52,20 +53,23 @@ def _load(
     name: str, settings: list[str] | None, time_limit: float | None
 ) -> tuple["Scenario", list[str]]:
     from fairocp.runs.runner import noted_warnings
+    from fairocp.scenario.load import load_scenario
 
     with noted_warnings() as noted:
-        scenario = fairocp.load_scenario(name, options.overrides(settings, time_limit))
+        scenario = load_scenario(name, options.overrides(settings, time_limit))
     return scenario, noted
 
 
 def _show(comparison: "Comparison", noted: list[str]) -> None:
-    """Print the table. What loading the scenario warned of is added to each result, so that it is saved too."""
+    """Print the table. What loading warned of is added to each result, so that it is saved too."""
     from fairocp.cli.terminal import show
     from fairocp.report import text
+    from fairocp.results.comparison import as_tables
 
     for result in comparison.results.values():
         result.summary["warnings"][:0] = noted
-    show(text.policy_rows(comparison), 1, text.notes(comparison))
+    compared = as_tables(comparison)
+    show(text.policy_rows(compared), 1, text.notes(compared))
 
 
 def _wrote(path: Path) -> None:
@@ -84,15 +88,17 @@ def run(
     plot_format: Formats = "png",
 ) -> None:
     """Run one policy, and write its trajectory, summary and plot."""
+    from fairocp.results.comparison import Comparison
     from fairocp.results.folder import Folder
     from fairocp.results.result import result_files
+    from fairocp.runs import api
 
     policy, formats = name_of(policy), options.formats(plot_format)
     loaded, noted = _load(scenario, settings, time_limit)
     folder = options.folder(out, loaded.name, f"-{policy}")
     Folder(folder).check(result_files(formats))
-    result = fairocp.run(loaded, policy, **options.solving(solver, solver_options))
-    _show(fairocp.Comparison(loaded, {policy: result}), noted)
+    result = api.run(loaded, policy, **options.solving(solver, solver_options))
+    _show(Comparison(loaded, {policy: result}), noted)
     _wrote(result.save(folder, formats))
 
 
@@ -111,6 +117,7 @@ def compare(
 ) -> None:
     """Run several policies on the same arrivals."""
     from fairocp.results.comparison import check_comparison_folder
+    from fairocp.runs import api
 
     names, formats = (
         by_name(POLICIES if policies is None else policies),
@@ -119,12 +126,12 @@ def compare(
     loaded, noted = _load(scenario, settings, time_limit)
     folder = options.folder(out, loaded.name)
     check_comparison_folder(folder, names, formats)
-    comparison = fairocp.compare(loaded, policies, **options.solving(solver, solver_options))
+    comparison = api.compare(loaded, policies, **options.solving(solver, solver_options))
     if comparison.results:
         _show(comparison, noted)
         _wrote(comparison.save(folder, formats) / "report.html")
     if comparison.failures:
-        raise fairocp.NoSolutionError("; ".join(comparison.failures.values()))
+        raise NoSolutionError("; ".join(comparison.failures.values()))
 
 
 @app.command()
@@ -156,9 +163,10 @@ def sweep(
     """Run a grid of scenarios, policies and seeds. The same command resumes after a kill."""
     from fairocp.cli.terminal import show
     from fairocp.report import text
+    from fairocp.runs.sweep import sweep as run_sweep
 
     folder = options.folder(out, Path(scenario).stem, "-sweep")
-    result = fairocp.sweep(
+    result = run_sweep(
         scenario,
         options.grid(vary),
         policies,
@@ -174,12 +182,12 @@ def sweep(
         message = (
             f"{len(warned):,} of {len(result.table):,} runs have warnings, which sweep.csv lists"
         )
-        warnings.warn(message, fairocp.FairocpWarning, stacklevel=1)
+        warnings.warn(message, FairocpWarning, stacklevel=1)
     counts = f"{len(result.table):,} runs, {result.reused:,} of them kept from before."
     show(text.sweep_rows(result.table, result.keys), len(result.keys) + 1, [counts])
     _wrote(folder / "report.html")
     if result.table["error"].astype(bool).all():
-        raise fairocp.NoSolutionError("every run failed; sweep.csv has the reasons")
+        raise NoSolutionError("every run failed; sweep.csv has the reasons")
 
 
 scenarios.add_commands(app)

@@ -2,11 +2,11 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, TypedDict
 
 from typer import Argument, Option
 
-from fairocp.backends.names import SOLVERS, read_options
+from fairocp.backends.names import SOLVERS, Options, read_options
 from fairocp.errors import InputError
 
 ScenarioName = Annotated[
@@ -42,7 +42,7 @@ Formats = Annotated[
 
 
 def _pair(flag: str, text: str) -> tuple[str, str]:
-    # A class's name may hold an equals sign, so within `classes` the key runs on to one of a class's own keys.
+    # A class's name may hold an equals sign, so such a key runs on to one of a class's own keys.
     found = re.fullmatch(r"(classes\..+?\.[\w.]+)\s*=(.*)", text, re.S) or re.fullmatch(
         r"([^=]+)=(.*)", text, re.S
     )
@@ -53,7 +53,7 @@ def _pair(flag: str, text: str) -> tuple[str, str]:
     return found[1].strip(), found[2]
 
 
-def overrides(settings: list[str] | None, time_limit: float | None) -> dict[str, Any]:
+def overrides(settings: list[str] | None, time_limit: float | None) -> dict[str, object]:
     from fairocp.scenario.keys import parse_value
 
     values = {
@@ -63,11 +63,11 @@ def overrides(settings: list[str] | None, time_limit: float | None) -> dict[str,
     return values if time_limit is None else {**values, "offline.time_limit": time_limit}
 
 
-def grid(varied: list[str]) -> dict[str, list[Any]]:
+def grid(varied: list[str]) -> dict[str, list[object]]:
     """Commas inside brackets or braces belong to the value."""
     from fairocp.scenario.keys import parse_value
 
-    values: dict[str, list[Any]] = {}
+    values: dict[str, list[object]] = {}
     for key, text in (_pair("--vary", one) for one in varied):
         if key in values:
             raise InputError(f"--vary {key} is given twice")
@@ -84,8 +84,15 @@ def formats(text: str) -> list[str]:
     return [kind for part in text.lower().split(",") if (kind := part.strip()) not in ("", "none")]
 
 
-def solving(solver: str, file: Path | None) -> dict[str, Any]:
+class Solving(TypedDict):
     """The keywords that `run`, `compare` and `sweep` share."""
+
+    solver: str
+    solver_options: Options | None
+    progress: bool
+
+
+def solving(solver: str, file: Path | None) -> Solving:
     return {
         "solver": solver,
         "solver_options": None if file is None else read_options(file),

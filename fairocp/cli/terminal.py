@@ -18,7 +18,7 @@ def _longest_word(cells: Iterable[str]) -> int:
 
 
 def _widths(columns: list[tuple[str, ...]], room: int) -> list[int]:
-    """The first that fits: all on one line, headings wrapped, or all wrapped between words, which may overflow."""
+    """The first that fits: one line, headings wrapped, or all wrapped, which may overflow."""
     whole = [max(map(cell_len, column)) for column in columns]
     words = [_longest_word(column) for column in columns]
     bodies = [
@@ -32,7 +32,7 @@ def _widths(columns: list[tuple[str, ...]], room: int) -> list[int]:
 
 
 def show(rows: list[list[str]], labels: int, notes: Iterable[str] = ()) -> None:
-    """The first `labels` columns are words, and the rest numbers. No cell is read as markup, and none is cut."""
+    """The first `labels` columns are words, and the rest numbers. No cell is markup, or is cut."""
     console = Console()
     room, columns = (
         console.width if console.is_terminal else sys.maxsize,

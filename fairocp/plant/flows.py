@@ -46,9 +46,9 @@ def exposure(start: Array, arrivals: Array, drain: Array, time: Real) -> Array:
     return time * (start * first + arrivals * time * second)
 
 
-def faded_exposure(start: Array, arrivals: Array, drain: Array, fade: Real, time: Real) -> Array:
-    """∫ exp(−fade (time − s)) x(s) ds over [0, time]."""
-    slow, fast = np.minimum(drain, fade) * time, np.maximum(drain, fade) * time
+def decayed_exposure(start: Array, arrivals: Array, drain: Array, decay: Real, time: Real) -> Array:
+    """∫ exp(−decay (time − s)) x(s) ds over [0, time]."""
+    slow, fast = np.minimum(drain, decay) * time, np.maximum(drain, decay) * time
     first = np.exp(-slow) * exprel(slow - fast)
     second = np.where(
         fast < 1e-5, 0.5 - (slow + fast) / 6, (exprel(-slow) - first) / np.maximum(fast, 1e-5)

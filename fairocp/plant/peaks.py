@@ -62,13 +62,13 @@ def _queue_peaks(plant: Plant, windows: Array) -> Array:
         lambda rows, time: chosen(rows).slope_at(time),
         np.zeros(len(fields[0])),
         fields[0],
-        max(np.max(every.fade), every.drain.max()),
+        max(np.max(every.decay), every.drain.max()),
     )
     return np.maximum.reduceat(peaks, np.cumsum([0, *map(len, groups[:-1])]))
 
 
 def _spending(plant: Plant, windows: Array, index: Array, time: Array, *, total: bool) -> Array:
-    """An index's integrand over T_I at `time` into each window, or with `total` its integral from time 0."""
+    """An index's integrand over T_I at `time` into each window, or its `total` since time 0."""
     system, k = plant.system, np.maximum(windows, 0)
     drain = plant.dropout[k] + plant.admission[k, None]
     flow = flows.exposure if total else flows.waiting

@@ -17,7 +17,7 @@ class Stretch(NamedTuple):
     length: float
     queue: float
     admission: float
-    fade: float
+    decay: float
     """μ*/q_c below q_c, else 0."""
     outflow: float
     """μ* above q_c, else 0."""
@@ -27,21 +27,21 @@ class Stretch(NamedTuple):
 
     def queue_at(self, time: Array) -> Array:
         """q at these times. The fields may be columns of many stretches, one row of `time` each."""
-        fade = np.asarray(self.fade)[..., None]
-        inflow = flows.faded_exposure(
-            self.waiting, self.arrivals, self.drain, fade, time[..., None]
+        decay = np.asarray(self.decay)[..., None]
+        inflow = flows.decayed_exposure(
+            self.waiting, self.arrivals, self.drain, decay, time[..., None]
         ).sum(-1)
         return (
-            self.queue * np.exp(-self.fade * time) + self.admission * inflow - self.outflow * time
+            self.queue * np.exp(-self.decay * time) + self.admission * inflow - self.outflow * time
         )
 
     def slope_at(self, time: Array) -> Array:
         waiting = flows.waiting(self.waiting, self.arrivals, self.drain, time[..., None]).sum(-1)
-        return self.admission * waiting - self.outflow - self.fade * self.queue_at(time)
+        return self.admission * waiting - self.outflow - self.decay * self.queue_at(time)
 
 
 class Plant:
-    """Row k of a state holds its value at decision k; row k of a control or a flow is window k's."""
+    """Row k of a state is its value at decision k; row k of a control or a flow is window k's."""
 
     def __init__(self, case: Case) -> None:
         self.case, self.system = case, case.system
@@ -93,14 +93,14 @@ class Plant:
         slack = 1e-13 * critical
         saturated = queue > critical
         while True:
-            fade, outflow, side = (0.0, rate, -1) if saturated else (rate / critical, 0.0, 1)
-            stretch = Stretch(left, queue, admission, fade, outflow, waiting, arrivals, drain)
-            times = left * flows.scan(left * max(fade, *drain.tolist()))
+            decay, outflow, side = (0.0, rate, -1) if saturated else (rate / critical, 0.0, 1)
+            stretch = Stretch(left, queue, admission, decay, outflow, waiting, arrivals, drain)
+            times = left * flows.scan(left * max(decay, *drain.tolist()))
             path = stretch.queue_at(times)
             past = _first_beyond(stretch, times, path, side, critical + 2 * side * slack)
             if past is None:
                 return [*stretches, stretch], max(float(path[-1]), 0.0)
-            # The switch is put a hair past q_c, so that the next stretch starts strictly on its own side.
+            # The switch is a hair past q_c, so that the next stretch starts on its own side.
             queue = critical + side * slack
             length = _crossing(stretch, queue, past)
             stretches.append(stretch._replace(length=length))
@@ -133,9 +133,9 @@ class Plant:
 def _first_beyond(
     stretch: Stretch, times: Array, path: Array, side: int, level: float
 ) -> float | None:
-    """A time soon after the queue first passes `level`, upwards if `side` is 1, or None if it never does."""
+    """A time soon after the queue first passes `level`, upwards if `side` is 1; or None."""
     excess = side * (path - level)
-    # Between two points, the queue strays from their chord by far less than it moves over the whole path.
+    # Between two points, the queue strays from their chord far less than it moves in all.
     if 2 * excess.max() - excess.min() <= 0:
         return None
     beyond = np.flatnonzero(excess > 0)

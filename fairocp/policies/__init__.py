@@ -1,1 +1,1 @@
-"""Causal controllers. Each has `step(observation) -> decision`, and works with or without our plant."""
+"""The policies, and the loop that drives a controller on the plant."""

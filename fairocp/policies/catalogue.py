@@ -1,69 +1,79 @@
-"""The built-in policies by name, and what a user's own may look like. Importing this imports no solver."""
+"""Every policy behind one call: a built-in controller, a user's own, or `offline`.
 
-import re
-from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING
+Policies that solve anything are imported when first used, since Pyomo and CasADi take a second.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 from fairocp.backends.names import Route
 from fairocp.errors import InputError
+from fairocp.plant.simulator import Plant
+from fairocp.policies.loop import Run, drive
 from fairocp.policies.messages import Controller, Forecast
-
-if TYPE_CHECKING:
-    from fairocp.scenario.schema import Scenario
-
-POLICIES = ("surge", "nominal", "robust", "lookahead", "offline")
-
-Policy = str | Controller | Callable[["Scenario"], Controller]
-"""A built-in's name, a controller, or a function or class that makes a controller from the scenario."""
-Policies = Iterable[Policy] | Mapping[str, Policy]
+from fairocp.policies.names import Policy, name_of
+from fairocp.policies.surge import Surge
+from fairocp.progress import progress_bar
+from fairocp.scenario.schema import Scenario
+from fairocp.scenario.system import Case, System
 
 
-def name_of(policy: Policy) -> str:
-    if isinstance(policy, str):
-        if policy not in POLICIES:
-            raise InputError(f"no policy is named {policy!r}; choose from {', '.join(POLICIES)}")
-        return policy
-    if not callable(policy) and not hasattr(policy, "step"):
-        raise InputError(
-            f"a policy is a name, an object with step(), or a function that makes one, not {policy!r}"
+@dataclass(frozen=True)
+class Setting:
+    """What the policies of one comparison share."""
+
+    scenario: Scenario
+    case: Case
+    route: Route
+    progress: bool | None
+
+
+def refusal(case: Case, policy: Policy) -> str | None:
+    """Why a built-in policy cannot take this case, if it cannot."""
+    try:
+        if policy == "offline":
+            from fairocp.problems.problem1_offline import check_size
+
+            check_size(case)
+        elif policy in ("robust", "lookahead"):
+            case.system.require_aggregate_measure(str(policy))
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def play(name: str, policy: Policy, setting: Setting, others: Mapping[str, Plant]) -> Run:
+    """Run a policy. `others` are the runs so far, which `offline` will not fall short of."""
+    scenario, case = setting.scenario, setting.case
+    if policy == "offline":
+        from fairocp.policies.offline import run_offline
+
+        return run_offline(
+            case, scenario.offline, scenario.seed, setting.route, setting.progress, others
         )
-    name = getattr(policy, "name", None) or getattr(policy, "__name__", type(policy).__name__)
-    return re.sub(r"[^\w+-]+", "_", str(name)).strip("_+-") or "policy"
+    if isinstance(policy, str):
+        controller = built_in(scenario, policy, setting.route)
+    else:
+        controller = _users_own(policy, scenario)
+    with progress_bar(name, case.windows, setting.progress) as advance:
+        return drive(case, controller, scenario.seed, advance)
 
 
-def by_name(policies: Policies) -> dict[str, Policy]:
-    """The policies under names that are safe for folders, and that differ even where case is ignored."""
-    if isinstance(policies, str):
-        policies = [name.strip() for name in policies.split(",")]
-    given = (
-        policies.items()
-        if isinstance(policies, Mapping)
-        else ((name_of(one), one) for one in policies)
-    )
-    named: dict[str, Policy] = {}
-    for name, policy in given:
-        name_of(policy)
-        if not isinstance(name, str) or not re.fullmatch(r"\w([\w +-]{0,98}\w)?", name):
-            raise InputError(
-                f"the policy name {name!r} names a folder, so use letters, digits, spaces, _, + and -"
-            )
-        if name.lower() in map(str.lower, named):
-            raise InputError(
-                f"two policies are named {name!r}; give each once, or pass a dict that names them"
-            )
-        if name == "offline" and policy != "offline":
-            raise InputError("the policy name 'offline' is kept for the benchmark")
-        named[name] = policy
-    if not named:
-        raise InputError(f"no policy is given; choose from {', '.join(POLICIES)}")
-    return named
+def _users_own(policy: object, scenario: Scenario) -> Controller:
+    is_factory = isinstance(policy, type) or not hasattr(policy, "step")
+    made = policy(scenario) if is_factory and callable(policy) else policy
+    if not isinstance(made, Controller) or not callable(made.step):
+        raise InputError(
+            f"a function given as a policy must return an object with step(), not {made!r}"
+        )
+    if hasattr(made, "reset"):
+        made.reset()
+    return made
 
 
 def built_in(
-    scenario: "Scenario", name: str, route: Route, forecast: Forecast | None = None
+    scenario: Scenario, name: str, route: Route, forecast: Forecast | None = None
 ) -> Controller:
-    from fairocp.scenario.system import System
-
     if name_of(name) == "offline":
         raise InputError(
             "offline sees the future, so it has no controller; use run or build_offline_model"
@@ -72,13 +82,12 @@ def built_in(
         raise InputError(f"{name} takes no forecast; lookahead does")
     system = System.of(scenario)
     if name == "surge":
-        from fairocp.policies.surge import Surge
-
         return Surge(system)
     if name == "nominal":
         from fairocp.policies.nominal import Nominal
 
         return Nominal(system, route)
+    system.require_aggregate_measure(name)
     if name == "robust":
         from fairocp.policies.robust import Robust
 

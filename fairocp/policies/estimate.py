@@ -8,59 +8,82 @@ from fairocp.arrays import Array
 from fairocp.policies.messages import Observation
 from fairocp.scenario.system import System
 
+PRICES_COMPARED = 21
+"""Classes are ranked by their mean dropout rate over this many prices."""
+TELLING_SHARE = 0.05
+"""A price tells two classes apart if their rates differ by this share of the most that they do."""
+SHORTEST_MEMORY = 10
+"""Evidence fades over T_I, or over this many windows, so that one noisy window cannot decide."""
+FIRST_EVIDENCE = 1e-3
+"""The first backlog hints at the split of the arrivals, but any real evidence outweighs it."""
+
 
 class MixEstimate:
-    """Treats all users as a blend of two classes: the most fickle and the steadiest.
+    """Treats all users as a blend of two classes: the most and the least elastic.
 
-    The fickle backlog is what is left of the last one measured, plus `split` times what all arrivals since would
-    have added to it. Each measurement at a price that tells the two apart corrects both.
+    The elastic backlog is what is left of the last one measured, plus its share of what arrivals
+    have added since. Each measurement at a price that tells the two apart corrects both.
     """
 
     def __init__(self, system: System) -> None:
         self._system = system
-        table = system.dropout_table(21)[1]
-        order = np.argsort(table.mean(0), kind="stable")
-        self.classes = list(dict.fromkeys([int(order[-1]), int(order[0])]))
-        self._telling = 0.05 * float((table[:, order[-1]] - table[:, order[0]]).max())
-        self._memory = math.exp(-1 / max(system.lag, 10))
-        self._left = self._added = self._fickle_seen = self._all_seen = 0.0
+        _, table = system.dropout_table(PRICES_COMPARED)
+        order = np.argsort(table.mean(0), kind="stable").tolist()
+        self._elastic, self._inelastic = order[-1], order[0]
+        self.classes = list(dict.fromkeys([self._elastic, self._inelastic]))
+        widest = float((table[:, self._elastic] - table[:, self._inelastic]).max())
+        self._telling = TELLING_SHARE * widest
+        self._memory = math.exp(-1 / max(system.lag, SHORTEST_MEMORY))
         self._measured = False
+        self._left = 0.0
+        """What remains of the elastic backlog that was last measured."""
+        self._added = 0.0
+        """What the arrivals since then would have added to it, were they all elastic."""
+        self._elastic_seen = self._all_seen = 0.0
+
+    @property
+    def _elastic_share(self) -> float:
+        """Of the arrivals. Before any evidence, all are taken to be elastic."""
+        if self._all_seen <= 0:
+            return 1.0
+        return min(max(self._elastic_seen / self._all_seen, 0.0), 1.0)
 
     @property
     def split(self) -> Array:
-        """The two classes' shares of the arrivals. Before any evidence, all are taken to be fickle."""
-        share = (
-            min(max(self._fickle_seen / self._all_seen, 0.0), 1.0) if self._all_seen > 0 else 1.0
-        )
-        return np.array([share, 1 - share] if len(self.classes) == 2 else [1.0])
+        """Each of `classes`' share of the arrivals."""
+        if len(self.classes) == 1:
+            return np.ones(1)
+        return np.array([self._elastic_share, 1 - self._elastic_share])
 
     def waiting(self, total: float) -> Array:
+        """Each of `classes`' part of a backlog."""
         if not self._measured or len(self.classes) == 1:
             return total * self.split
-        fickle = min(self._left + self.split[0] * self._added, total)
-        return np.array([fickle, total - fickle])
+        elastic = min(self._left + self._elastic_share * self._added, total)
+        return np.array([elastic, total - elastic])
 
     def update(
         self, observation: Observation, price: float, admission: float, arrival_rate: float
     ) -> None:
         """Take in the window that has just ended, with its controls and its total arrival rate."""
         step, rates = self._system.step, self._system.dropout_rates(price)
-        fickle, steady = float(rates[self.classes[0]]), float(rates[self.classes[-1]])
-        drain = (fickle + admission) * step
-        self._left *= math.exp(-drain)
-        self._added = self._added * math.exp(-drain) + arrival_rate * step * (
-            -math.expm1(-drain) / drain if drain else 1
-        )
-        self._fickle_seen, self._all_seen = (
-            self._fickle_seen * self._memory,
-            self._all_seen * self._memory,
-        )
-        if fickle - steady > self._telling:
-            measured = (observation.dropout_rate - steady * observation.waiting) / (fickle - steady)
-            measured = min(max(measured, 0.0), observation.waiting)
-            if self._measured:
-                self._fickle_seen += measured - self._left
-                self._all_seen += self._added
-            else:
-                self._fickle_seen, self._all_seen = 1e-3 * measured, 1e-3 * observation.waiting
-            self._left, self._added, self._measured = measured, 0.0, True
+        fast, slow = float(rates[self._elastic]), float(rates[self._inelastic])
+        turnover = (fast + admission) * step
+        kept = math.exp(-turnover)
+        kept_of_arrivals = -math.expm1(-turnover) / turnover if turnover else 1
+        self._left *= kept
+        self._added = self._added * kept + arrival_rate * step * kept_of_arrivals
+        self._elastic_seen *= self._memory
+        self._all_seen *= self._memory
+        if fast - slow > self._telling:
+            elastic = (observation.dropout_rate - slow * observation.waiting) / (fast - slow)
+            self._correct(min(max(elastic, 0.0), observation.waiting), observation.waiting)
+
+    def _correct(self, elastic: float, total: float) -> None:
+        if self._measured:
+            self._elastic_seen += elastic - self._left
+            self._all_seen += self._added
+        else:
+            self._elastic_seen = FIRST_EVIDENCE * elastic
+            self._all_seen = FIRST_EVIDENCE * total
+        self._left, self._added, self._measured = elastic, 0.0, True

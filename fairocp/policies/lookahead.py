@@ -1,4 +1,4 @@
-"""Problem 1 on a receding horizon, from aggregates and a forecast. Every step passes through `robust`'s limits."""
+"""Problem 1 on a receding horizon, from aggregates and a forecast, within `robust`'s limits."""
 
 import dataclasses
 
@@ -6,19 +6,25 @@ import numpy as np
 
 from fairocp.arrays import Array
 from fairocp.backends.names import Route
-from fairocp.backends.vertex import Pair
 from fairocp.errors import InputError
 from fairocp.plant.simulator import Plant
 from fairocp.policies.estimate import MixEstimate
 from fairocp.policies.messages import Decision, Forecast, Observation
-from fairocp.policies.planner import RATE_LIMITED_MARGIN, Planner, spans
+from fairocp.policies.planner import RATE_LIMITED_MARGIN, Planner, Situation, spans
 from fairocp.policies.robust import Robust
+from fairocp.scenario.controls import Controls
 from fairocp.scenario.schema import Initial
 from fairocp.scenario.schema import Lookahead as Settings
 from fairocp.scenario.system import System
 
 SURPRISE = 0.35
-"""Plan again early when arrivals or service are this far from the plan's, relative to the larger."""
+"""Arrivals or service this far from the plan's, relative to the larger, are more than noise."""
+REMEMBERED = 10
+"""The windows that the forecast averages, which cuts their noise to a third."""
+SOONEST_FOR_DRIFT, SOONEST_FOR_SURPRISE = 1 / 16, 1 / 4
+"""Shares of the time between plans that must pass before an early one, which bounds their cost."""
+FULLY_OPEN = 0.99
+"""A planned admission rate above this share of the highest means to admit everyone."""
 
 
 class Lookahead(Robust):
@@ -27,19 +33,20 @@ class Lookahead(Robust):
     def __init__(
         self, system: System, settings: Settings, route: Route, forecast: Forecast | None = None
     ) -> None:
-        self._windows, self._between = spans(system, settings)
-        self._forecast, self._planner = forecast, None
+        self._spans = spans(system, settings)
+        self._forecast = forecast
+        self._planner = Planner(system, MixEstimate(system).classes, self._spans.plan, route)
         super().__init__(system, route)
-        self._planner = Planner(system, self._estimate.classes, self._windows, route)
 
     def reset(self) -> None:
         super().reset()
+        self._planner.reset()
         self._estimate = MixEstimate(self._system)
         self._current: Plant | None = None
-        self._age = self._between
+        self._age = self._spans.between_plans
+        """The windows since the last plan. A first one is due at once."""
         self._recent: list[float] = []
-        if self._planner:
-            self._planner.reset()
+        """The arrival rates of the last few windows."""
 
     def step(self, observation: Observation) -> Decision:
         decision = super().step(observation)
@@ -47,92 +54,102 @@ class Lookahead(Robust):
             return dataclasses.replace(decision, status="no_plan")
         return decision
 
-    def _plan(self, observation: Observation) -> Pair | None:
+    def _plan(self, observation: Observation) -> Controls | None:
         if self._recent:
             assert self._price is not None and self._admission is not None
             self._estimate.update(observation, self._price, self._admission, self._recent[-1])
-        told = observation.arrival_rate
-        # Persistence averages out noise, and forgets the past at a real change.
-        if self._recent and _far(told, sum(self._recent) / len(self._recent)):
-            self._recent = []
-        self._recent = [*self._recent[-9:], told]
-        if self._age >= self._between or self._surprised(told):
+        self._remember(observation.arrival_rate)
+        if self._plan_is_due(observation.arrival_rate):
             self._replan(observation)
+        k = self._age
         self._age += 1
-        return (
-            None
-            if self._current is None
-            else self._follow(self._current, self._age - 1, observation)
-        )
+        return None if self._current is None else self._follow(self._current, k, observation)
 
-    def _surprised(self, told: float) -> bool:
-        plan = self._current
-        if plan is None or self._age < self._between / 16:
-            return False
-        system = self._system
-        overspent = np.max(self._ledger.booked - self._booked - plan.spent[self._age]) / (
-            system.threshold or 1.0
-        )
-        overfull = (self._queue - plan.queue[self._age]) / system.capacity
-        if system.rate_limited and max(overspent, overfull / 2) > RATE_LIMITED_MARGIN / 2:
+    def _remember(self, arrival_rate: float) -> None:
+        """Persistence averages out noise, and forgets the past at a real change."""
+        if self._recent and _far(arrival_rate, self._recent_mean()):
+            self._recent = []
+        self._recent = [*self._recent, arrival_rate][-REMEMBERED:]
+
+    def _recent_mean(self) -> float:
+        return sum(self._recent) / len(self._recent)
+
+    def _plan_is_due(self, arrival_rate: float) -> bool:
+        plan, age, between = self._current, self._age, self._spans.between_plans
+        if age >= between:
             return True
-        return self._age >= self._between / 4 and (
-            _far(told, plan.case.arrivals[self._age].sum())
+        if plan is None or age < SOONEST_FOR_DRIFT * between:
+            return False
+        if self._system.rate_limited and self._has_drifted(plan):
+            return True
+        return age >= SOONEST_FOR_SURPRISE * between and (
+            _far(arrival_rate, plan.case.arrivals[age].sum())
             or _far(self._service_rate, plan.case.service_rates[0])
         )
 
+    def _has_drifted(self, plan: Plant) -> bool:
+        """Whether the plant has used half of the plan's margin on θ, or all of that on q."""
+        system = self._system
+        overspent = np.max(self._ledger.booked - self._booked - plan.spent[self._age])
+        overfull = self._queue - plan.queue[self._age]
+        return bool(
+            overspent / (system.threshold or 1.0) > RATE_LIMITED_MARGIN / 2
+            or overfull / system.capacity > RATE_LIMITED_MARGIN
+        )
+
     def _replan(self, observation: Observation) -> None:
-        assert self._planner is not None
-        old, estimate = self._current, self._estimate
-        self._current = self._planner.plan(
-            Initial.model_construct(
+        now = Situation(
+            initial=Initial.model_construct(
                 queue=observation.queue, price=self._price, admission=self._admission
             ),
-            estimate.waiting(observation.waiting),
-            self._expected(observation)[:, None] * estimate.split,
-            self._service_rate,
-            self._ledger,
-            None if old is None else (old.price[self._age :], old.admission[self._age :]),
+            waiting=self._estimate.waiting(observation.waiting),
+            arrivals=self._expected(observation)[:, None] * self._estimate.split,
+            service_rate=self._service_rate,
+            ledger=self._ledger,
         )
+        old = self._current
+        rest = None if old is None else (old.price[self._age :], old.admission[self._age :])
+        self._current = self._planner.plan(now, rest)
         self._age, self._booked = 0, self._ledger.booked
         if self._current is None:
             self._warn(
                 "plan",
-                "Ipopt found no plan; acting as robust until the next, with such steps marked no_plan",
+                "Ipopt found no plan; acting as robust until the next, with such steps marked "
+                "no_plan",
             )
 
     def _expected(self, observation: Observation) -> Array:
         """The total arrival rate in each window of the plan. The first is known."""
-        rates = np.full(self._windows, sum(self._recent) / len(self._recent))
+        windows = self._spans.plan
+        rates = np.full(windows, self._recent_mean())
         if self._forecast is not None:
-            answer = self._forecast(observation.time + self._system.step * np.arange(self._windows))
+            answer = self._forecast(observation.time + self._system.step * np.arange(windows))
             try:
                 rates[:] = answer
             except (TypeError, ValueError):
                 raise InputError(
-                    f"the forecast must return a rate for each of its {self._windows} times"
+                    f"the forecast must return a rate for each of its {windows} times"
                 ) from None
             if not (valid := np.isfinite(rates) & (rates >= 0)).all():
-                raise InputError(
-                    f"the forecast at t = {observation.time:g} has the rate {rates[valid.argmin()]:g}"
-                )
+                wrong = rates[valid.argmin()]
+                raise InputError(f"the forecast at t = {observation.time:g} has the rate {wrong:g}")
         rates[0] = observation.arrival_rate
         return rates
 
-    def _follow(self, plan: Plant, k: int, observation: Observation) -> Pair:
-        """The planned price, and the admission rate that brings the service queue to where the plan has it."""
-        system, admission = self._system, float(plan.admission[k])
-        top = system.control.admission_max
-        if admission >= 0.99 * top:
-            return float(plan.price[k]), top
-        planned = plan.waiting[k].sum() + plan.case.arrivals[k].sum() * system.step / 2
-        actual = observation.waiting + observation.arrival_rate * system.step / 2
-        if admission > 0 and actual > 0 and planned > 0:
-            # A small inflow is never more than doubled, so that a shut gate stays shut.
-            inflow = admission * planned
-            behind = (plan.queue[k] - observation.queue) / system.step
-            admission = float(np.clip(inflow + behind, 0, 2 * inflow) / actual)
-        return float(plan.price[k]), min(admission, top)
+    def _follow(self, plan: Plant, k: int, observation: Observation) -> Controls:
+        """The planned price, and the admission rate that brings q to where the plan has it."""
+        step, highest = self._system.step, self._system.control.admission_max
+        price, admission = float(plan.price[k]), float(plan.admission[k])
+        if admission >= FULLY_OPEN * highest:
+            return Controls(price, highest)
+        planned_waiting = plan.waiting[k].sum() + plan.case.arrivals[k].sum() * step / 2
+        waiting = observation.waiting + observation.arrival_rate * step / 2
+        if admission > 0 and waiting > 0 and planned_waiting > 0:
+            inflow = admission * planned_waiting
+            shortfall = (plan.queue[k] - observation.queue) / step
+            # The inflow is never more than doubled, so that a pause between pulses stays a pause.
+            admission = float(np.clip(inflow + shortfall, 0, 2 * inflow) / waiting)
+        return Controls(price, min(admission, highest))
 
 
 def _far(one: float, other: float) -> bool:

@@ -1,93 +1,113 @@
-"""A controller in the loop with the plant."""
+"""A controller in the loop with the plant, and what any policy's run leaves behind."""
 
-from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from fairocp.arrays import Array
 from fairocp.errors import InputError
 from fairocp.plant.simulator import Plant
 from fairocp.policies.messages import ClassObservation, Controller, Decision, Observation
+from fairocp.progress import Advance
+from fairocp.scenario.system import Case
+from fairocp.search.repair import too_fast
+from fairocp.summary import Findings
+
+
+@dataclass
+class Run:
+    """A finished run, before its figures are read off."""
+
+    plant: Plant
+    statuses: list[str]
+    ranges: Array | None = None
+    """The estimated demand queues (window, least or most, class)."""
+    findings: Findings = field(default_factory=Findings)
+
+    @classmethod
+    def of_schedule(cls, plant: Plant, findings: Findings | None = None) -> "Run":
+        statuses = ["rate_limit" if fast else "ok" for fast in too_fast(plant)]
+        return cls(plant, statuses, findings=findings or {})
 
 
 class Sensors:
-    """Measures the plant, with errors drawn evenly from within the bounds that `[robust]` states."""
+    """Measures the plant, with errors drawn evenly from within the bounds in `[robust]`."""
 
     def __init__(self, plant: Plant, seed: int, *, by_class: bool) -> None:
         self._plant, self._by_class = plant, by_class
         robust, totals = plant.system.robust, plant.case.arrivals.sum(1)
         draws = np.random.default_rng([seed, 1]).uniform(-1, 1, (len(totals), 3))
-        told = np.maximum(totals + robust.arrivals_margin * draws[:, 2], 0) / (
-            1 - robust.arrivals_error * draws[:, 2]
-        )
-        if robust.known_arrivals == "last":
+        of_dropout_rate, of_dropped, of_arrivals = draws.T
+        if by_class:
+            told = totals
+        elif robust.known_arrivals == "last":
             told = np.append(totals[0], totals[:-1])
-        self._totals, self._told = totals.tolist(), (totals if by_class else told).tolist()
-        self._errors = (1 + (0.0 if by_class else robust.dropout_error) * draws[:, :2]).tolist()
+        else:
+            shifted = np.maximum(totals + robust.arrivals_margin * of_arrivals, 0)
+            told = shifted / (1 - robust.arrivals_error * of_arrivals)
+        dropout_error = 0.0 if by_class else robust.dropout_error
+        self._totals, self._told = totals.tolist(), told.tolist()
+        self._dropout_rate_factors = (1 + dropout_error * of_dropout_rate).tolist()
+        self._dropped_factors = (1 + dropout_error * of_dropped).tolist()
 
     def read(self) -> Observation:
         plant, system, k = self._plant, self._plant.system, self._plant.window
-        waiting = plant.waiting[k]
+        waiting = plant.waiting[k].tolist()
+        price, admission = system.initial.price, system.initial.admission
         if k:
-            price, admission, rates = (
-                float(plant.price[k - 1]),
-                float(plant.admission[k - 1]),
-                plant.dropout[k - 1],
-            )
+            price, admission = float(plant.price[k - 1]), float(plant.admission[k - 1])
+            rates = plant.dropout[k - 1]
             dropped = (rates * plant.exposure[k - 1]).tolist()
         else:
-            price, admission = system.initial.price, system.initial.admission  # type: ignore[assignment]
-            rates, dropped = (
-                system.dropout_rates(price or system.control.price_min),
-                [0.0] * len(waiting),
-            )
-        listed = waiting.tolist()
-        fields: dict[str, Any] = {
-            "time": k * system.step,
-            "queue": float(plant.queue[k]),
-            "waiting": sum(listed),
-            "dropout_rate": max(float(rates @ waiting), 0.0) * self._errors[k][0],
-            "dropped": max(sum(dropped), 0.0) * self._errors[k][1],
-            "arrival_rate": self._told[k],
-            "arrived": self._totals[k - 1] * system.step if k else 0.0,
-            "price": price,
-            "admission": admission,
-            "service_rate": float(plant.case.service_rates[k]),
-        }
+            rates = system.dropout_rates(price or system.control.price_min)
+            dropped = [0.0] * len(waiting)
+        seen = Observation(
+            time=k * system.step,
+            queue=float(plant.queue[k]),
+            waiting=sum(waiting),
+            dropout_rate=max(float(rates @ plant.waiting[k]), 0.0) * self._dropout_rate_factors[k],
+            dropped=max(sum(dropped), 0.0) * self._dropped_factors[k],
+            arrival_rate=self._told[k],
+            arrived=self._totals[k - 1] * system.step if k else 0.0,
+            price=price,
+            admission=admission,
+            service_rate=float(plant.case.service_rates[k]),
+        )
         if not self._by_class:
-            return Observation(**fields)
-        arrivals = plant.case.arrivals[k].tolist()
+            return seen
         return ClassObservation(
-            **fields,
-            waiting_by_class=listed,
+            **vars(seen),
+            waiting_by_class=waiting,
             dropped_by_class=dropped,
-            arrival_rate_by_class=arrivals,
+            arrival_rate_by_class=plant.case.arrivals[k].tolist(),
         )
 
 
-def drive(
-    plant: Plant, controller: Controller, seed: int, advance: Callable[[], None] = lambda: None
-) -> list[Decision]:
-    """Run the plant to the horizon under a controller, and return its decisions."""
-    control = plant.system.control
+def drive(case: Case, controller: Controller, seed: int, advance: Advance = lambda: None) -> Run:
+    """Run the plant to the horizon under a controller."""
+    plant = Plant(case)
     sensors = Sensors(plant, seed, by_class=getattr(controller, "observes_classes", False))
     decisions = []
-    for _ in range(plant.case.windows):
+    for _ in range(case.windows):
         observation = sensors.read()
         decision = controller.step(observation)
-        if not isinstance(decision, Decision):
-            raise InputError(
-                f"a policy's step must return a fairocp.Decision, not {type(decision).__name__}"
-            )
-        if (
-            not control.price_min <= decision.price <= control.price_max
-            or decision.admission > control.admission_max
-        ):
-            raise InputError(
-                f"at t = {observation.time:g} the policy chose price {decision.price:g} and admission "
-                f"{decision.admission:g}, outside control.price_min, price_max or admission_max"
-            )
+        _check(decision, case, observation.time)
         plant.hold(float(decision.price), float(decision.admission))
         decisions.append(decision)
         advance()
-    return decisions
+    ranges = [decision.waiting_range for decision in decisions]
+    statuses = [decision.status for decision in decisions]
+    return Run(plant, statuses, None if None in ranges else np.array(ranges))
+
+
+def _check(decision: object, case: Case, time: float) -> None:
+    if not isinstance(decision, Decision):
+        raise InputError(
+            f"a policy's step must return a fairocp.Decision, not {type(decision).__name__}"
+        )
+    low, high = case.system.control_range
+    if not low.price <= decision.price <= high.price or decision.admission > high.admission:
+        raise InputError(
+            f"at t = {time:g} the policy chose price {decision.price:g} and admission "
+            f"{decision.admission:g}, outside control.price_min, price_max or admission_max"
+        )

@@ -4,12 +4,17 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 from fairocp.errors import InputError
 
-Forecast = Callable[[Any], Any]
-"""From an array of coming decision times to the total arrival rate expected in the window that each begins."""
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from fairocp.arrays import Array
+
+Forecast = Callable[["Array"], "ArrayLike"]
+"""From coming decision times to the total arrival rate expected in the window that each begins."""
 
 
 def _check(name: str, number: float | None) -> None:
@@ -23,27 +28,46 @@ def _check(name: str, number: float | None) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Observation:
-    """What an operator can measure at a decision time. No field tells one class from another."""
+    """What an operator can measure at a decision time. No field tells one class from another.
+
+    Parameters
+    ----------
+    time : float
+        t.
+    queue : float
+        q, the users in the service queue.
+    waiting : float
+        z, the users who wait for admission.
+    dropout_rate : float
+        d, the users who drop out per unit of time now, under the price of the last window.
+    dropped : float
+        The users who dropped out in the last window; 0 at the first step.
+    arrival_rate : float
+        K, the total arrival rate of the coming window.
+    arrived : float, optional
+        The users who arrived in the last window. It sharpens the fairness budget when K is only an
+        estimate.
+    price, admission : float, optional
+        What was held in the last window, if it was not the controller's decision.
+    service_rate : float, optional
+        μ* in the coming window. Needed when it varies in time.
+
+    Raises
+    ------
+    InputError
+        If a field is negative, or no finite number.
+    """
 
     time: float
     queue: float
-    """q, the users in the service queue."""
     waiting: float
-    """z, the users who wait for admission."""
     dropout_rate: float
-    """d, the users who drop out per unit of time now, under the price of the last window."""
     dropped: float
-    """The users who dropped out in the last window; 0 at the first step."""
     arrival_rate: float
-    """K, the total arrival rate of the coming window."""
     arrived: float | None = None
-    """The users who arrived in the last window. It sharpens the fairness budget when K is only an estimate."""
     price: float | None = None
-    """The price held in the last window, if it was not the controller's."""
     admission: float | None = None
-    """The admission rate held in the last window, if it was not the controller's."""
     service_rate: float | None = None
-    """μ* in the coming window. Needed when it varies in time."""
 
     def __post_init__(self) -> None:
         for name, field in vars(self).items():
@@ -56,7 +80,18 @@ class Observation:
 
 @dataclass(frozen=True, kw_only=True)
 class ClassObservation(Observation):
-    """An observation with each class in view, in the scenario's order. `nominal` needs it."""
+    """An `Observation` with each class in view. `nominal` needs it.
+
+    Parameters
+    ----------
+    waiting_by_class, dropped_by_class, arrival_rate_by_class : sequence of float
+        Each class's part of `waiting`, `dropped` and `arrival_rate`, in the scenario's order.
+
+    Raises
+    ------
+    InputError
+        If an entry is negative, or no finite number.
+    """
 
     waiting_by_class: Sequence[float]
     dropped_by_class: Sequence[float]
@@ -65,29 +100,63 @@ class ClassObservation(Observation):
 
 @dataclass(frozen=True)
 class Decision:
-    """The price p and the admission rate α to hold for the coming window.
+    """The controls to hold for the coming window.
 
-    `status` is `ok`, or the gravest of: `fallback` (no control could hold the limits), `rate_limit` (a rate
-    limit had to give way), `unexplained` (the measurements contradict the model or the stated error bounds),
-    `no_plan` (`lookahead` acted as `robust`) and `no_barrier` (the guard alone held the limits).
+    Parameters
+    ----------
+    price : float
+        p.
+    admission : float
+        The admission rate α.
+    status : str, default "ok"
+        A mark on the step, such as "fallback". docs/controllers.md lists ours.
+    waiting_range : pair of sequences of float, optional
+        The least and the most users that each class may have waiting, if estimated.
+
+    Raises
+    ------
+    InputError
+        If a control is negative or no finite number, or the status is not a word or a few.
     """
 
     price: float
     admission: float
     status: str = "ok"
     waiting_range: tuple[Sequence[float], Sequence[float]] | None = None
-    """The least and the most users that each class may have waiting, where the controller estimates it."""
 
     def __post_init__(self) -> None:
         _check("price", self.price)
         _check("admission", self.admission)
-        if self.status != "ok" and not (
-            isinstance(self.status, str) and re.fullmatch(r"\w[\w -]*", self.status)
-        ):
+        if self.status == "ok":
+            return
+        if not (isinstance(self.status, str) and re.fullmatch(r"\w[\w -]*", self.status)):
             raise InputError(f"status must be a word or a few, not {self.status!r}")
 
 
+@runtime_checkable
 class Controller(Protocol):
-    """A causal policy. Set `observes_classes = True` to get a `ClassObservation`; `reset()` is optional."""
+    """A causal policy.
 
-    def step(self, observation: Observation) -> Decision: ...
+    Set `observes_classes = True` on it to get a `ClassObservation`. If it has a `reset()`, that is
+    called before each run.
+    """
+
+    def step(self, observation: Observation) -> Decision:
+        """Decide the coming window. Call it once in each.
+
+        Parameters
+        ----------
+        observation : Observation
+            What is measured now.
+
+        Returns
+        -------
+        Decision
+            The controls to hold until the next call.
+
+        Raises
+        ------
+        InputError
+            If the observation lacks what the policy needs, or does not follow the last by a window.
+        """
+        ...

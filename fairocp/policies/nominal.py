@@ -1,55 +1,72 @@
-"""Problem 2: the paper's controller, with each class in view."""
+"""The paper's controller, which solves Problem 2 with each class in view."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from fairocp.arrays import Array
 from fairocp.backends.names import Route
 from fairocp.errors import InputError
-from fairocp.policies.guarded import Guarded
+from fairocp.policies.guard import Guard, Outlook
 from fairocp.policies.messages import ClassObservation, Decision, Observation
-from fairocp.problems.window import nominal_problem
+from fairocp.problems.problem2_nominal import NominalProblem
 from fairocp.scenario.system import System
 
 
-class Nominal(Guarded):
+class _Opening(NamedTuple):
+    """How a window began."""
+
+    waiting: Array
+    arrivals: Array
+    weights: Array
+
+
+class Nominal(Guard):
     name = "nominal"
     observes_classes = True
+    _opening: _Opening
 
     def __init__(self, system: System, route: Route) -> None:
-        super().__init__(system, nominal_problem(system, route), len(system.support))
-        self._terms = tuple(
-            np.array([(m, i) for m, queues in enumerate(system.support) for i in queues]).T
-        )
-        self._last: tuple[np.ndarray, ...] = ()
+        super().__init__(system, NominalProblem(system, route), len(system.support))
+        self._indices_of_terms, self._classes_of_terms = np.array(
+            list(self._problem.model.fairness.terms)
+        ).T
 
     def step(self, observation: Observation) -> Decision:
         system, problem = self._system, self._problem
-        if not isinstance(observation, ClassObservation):
-            raise InputError("nominal needs a ClassObservation; robust works from aggregates")
-        by_class = (
-            observation.waiting_by_class,
-            observation.arrival_rate_by_class,
-            observation.dropped_by_class,
-        )
-        if any(len(field) != len(system.classes) for field in by_class):
-            raise InputError(
-                f"each by_class field needs {len(system.classes)} numbers, one for each class"
-            )
-        waiting, arrivals, dropped = np.array(by_class, dtype=float)
+        waiting, arrivals, dropped = self._by_class(observation)
         if self._open(observation):
             self._close_window(dropped)
 
         weights = system.weights(arrivals)
-        self._last = waiting, arrivals, weights
-        problem.waiting[:], problem.arrivals[:] = waiting * self._cushion, arrivals * self._cushion
-        problem.weights[:] = weights[self._terms]
-        rate = float(arrivals.sum()) * self._cushion
-        most_waiting = float(waiting.sum()) * self._cushion + rate * system.step
-        dearest = (weights * self._floor_rates).max(1)
-        return Decision(*self._decide(most_waiting, (dearest * most_waiting, dearest * rate)))
+        self._opening = _Opening(waiting, arrivals, weights)
+        problem.waiting[:] = waiting * self._cushion
+        problem.arrivals[:] = arrivals * self._cushion
+        problem.weights[:] = weights[self._indices_of_terms, self._classes_of_terms]
 
-    def _close_window(self, dropped: np.ndarray) -> None:
+        arrival_rate = float(arrivals.sum()) * self._cushion
+        most_waiting = float(waiting.sum()) * self._cushion + arrival_rate * system.step
+        cost_per_user = (weights * self._base_rates).max(1)
+        return self._decide(
+            Outlook(most_waiting, cost_per_user * most_waiting, cost_per_user * arrival_rate)
+        )
+
+    def _by_class(self, observation: Observation) -> Array:
+        if not isinstance(observation, ClassObservation):
+            raise InputError("nominal needs a ClassObservation; robust works from aggregates")
+        fields = (
+            observation.waiting_by_class,
+            observation.arrival_rate_by_class,
+            observation.dropped_by_class,
+        )
+        classes = len(self._system.classes)
+        if any(len(field) != classes for field in fields):
+            raise InputError(f"each by_class field needs {classes} numbers, one for each class")
+        return np.array(fields, dtype=float)
+
+    def _close_window(self, dropped: Array) -> None:
         assert self._price is not None and self._admission is not None
-        waiting, arrivals, weights = self._last
+        waiting, arrivals, weights = self._opening
         rates = self._system.dropout_rates(self._price)
         # Each x_i' decays towards zero, so it never exceeds the larger of zero and its first value.
         steepest = np.maximum(arrivals - (rates + self._admission) * waiting, 0.0)

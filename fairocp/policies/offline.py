@@ -1,35 +1,74 @@
-"""Problem 1 from several starts. The best schedule that holds the limits on replay is kept."""
+"""The offline benchmark: a multi-start search for Problem 1's optimum, knowing the future.
+
+Problem 1 is far from convex, so cheap schedules come first: `nominal`'s run and tuned feedback
+rules. Ipopt polishes the most promising, and then the others in turn, while a relaxation proves an
+upper bound. Each outcome is replayed on the plant, and the best that holds the limits is kept. The
+search ends when the gap or the budget says so. See docs/offline.md.
+"""
 
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from fairocp.backends.names import Route
-from fairocp.errors import NoSolutionError
+from fairocp.errors import FairocpWarning, NoSolutionError
 from fairocp.plant import peaks
 from fairocp.plant.simulator import Plant
+from fairocp.policies.loop import Run, drive
+from fairocp.policies.messages import Controller
+from fairocp.policies.nominal import Nominal
+from fairocp.policies.surge import Surge
 from fairocp.problems.problem1_offline import check_size
-from fairocp.scenario.schema import Scenario
+from fairocp.progress import Advance, progress_bar
+from fairocp.scenario.schema import Offline
 from fairocp.scenario.system import Case
 from fairocp.search import starts
 from fairocp.search.bound import Ceiling, bound_details
 from fairocp.search.polish import Polished, Polisher
-from fairocp.search.repair import faults, repair
+from fairocp.search.repair import faults, limits_broken, repair
+from fairocp.summary import Findings, ShadowPrices, SolveRecord, StartRecord
 
-LISTED_SHAKES = 10
+WORK = 800_000
+"""Ipopt iterations times windows times classes at effort 1: about a minute on one core."""
+FEWEST_ITERATIONS, MOST_ITERATIONS = 100, 1500
+"""A large problem still gets one useful solve, and a small one does not go on for that minute."""
+SHORTEST_SOLVE = 30
+"""Ipopt first moves away from a start, so fewer iterations than this only make it worse."""
+LEAST_CHARGE = 10
+"""What any solve costs of the budget, for its replay and its repair."""
+
+NEAR_BEST = 0.995
+"""A solution within this share of the best is worth a finer mesh, and its duals are kept."""
 TRUSTED_GAP = 0.01
-"""Within this gap the bound follows the optimum closely, and its duals are the better shadow prices."""
+"""Within this gap the bound follows the optimum, and its duals are the better shadow prices."""
+DUAL_TRACE = 2e-5
+"""The share of the revenue that an interior-point method leaves on a limit that does not bind."""
+SMALL_PROBLEM = 50
+"""Up to this many windows, a schedule that is drawn wholly anew has a chance of being better."""
+LISTED_PERTURBATIONS = 10
+
+
+class Rank(NamedTuple):
+    """Candidates are compared by these, in order."""
+
+    holds_limits: bool
+    keeps_rate_limits: bool
+    merit: float
 
 
 @dataclass(frozen=True)
 class Candidate:
+    """A replayed schedule, under the name of the start that led to it."""
+
     name: str
     plant: Plant
+    solves: list[SolveRecord] = field(default_factory=list)
 
     @cached_property
     def faults(self) -> list[str]:
@@ -45,221 +84,263 @@ class Candidate:
         return not set(self.faults) - {"rate"}
 
     @property
-    def rank(self) -> tuple[bool, bool, float]:
+    def rank(self) -> Rank:
         if self.admissible:
-            return True, not self.faults, self.revenue
-        return False, False, -float(peaks.unfairness_peaks(self.plant).max())
+            return Rank(True, not self.faults, self.revenue)
+        return Rank(False, False, -float(peaks.unfairness_peaks(self.plant).max()))
 
 
-def _promise(candidate: Candidate) -> tuple[bool, float]:
-    """As a start, a schedule need not keep the rate limits: Ipopt smooths it."""
-    return candidate.admissible, candidate.revenue
+class Duals(NamedTuple):
+    """The shadow prices of a converged solve, and what it earned."""
+
+    revenue: float
+    prices: dict[str, float]
 
 
 def iteration_budget(case: Case, effort: float) -> int:
-    """Ipopt iterations for all starts together. Counting them, not seconds, makes a search repeatable."""
-    return math.ceil(effort * min(max(800_000 / case.arrivals.size, 100), 1500))
+    """Ipopt iterations for all starts. Counting them, not seconds, makes a search repeatable."""
+    iterations = min(max(WORK / case.arrivals.size, FEWEST_ITERATIONS), MOST_ITERATIONS)
+    return math.ceil(effort * iterations)
+
+
+def schedule_of(controller: Controller, case: Case, seed: int) -> Plant:
+    """A controller's run as a start, repaired if it breaks capacity or fairness."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FairocpWarning)
+        plant = drive(case, controller, seed).plant
+    return repair(case, plant.price, plant.admission) if limits_broken(plant) else plant
+
+
+def run_offline(
+    case: Case,
+    settings: Offline,
+    seed: int,
+    route: Route,
+    progress: bool | None,
+    others: Mapping[str, Plant],
+) -> Run:
+    """`others` are finished runs of other policies, which the answer must not fall short of."""
+    check_size(case)
+    budget = iteration_budget(case, settings.effort)
+    with progress_bar("offline: Ipopt iterations, at most", budget, progress) as advance:
+        search = Search(case, settings, seed, route, advance)
+        run = Run.of_schedule(search.run(others), search.findings())
+    if reason := run.findings.get("no_bound"):
+        _warn(f"there is no upper bound, and so no gap ({reason})")
+    if "rate_limit" in run.statuses:
+        _warn("found no schedule that also keeps the rate limits; such steps are marked rate_limit")
+    return run
+
+
+def _warn(message: str) -> None:
+    warnings.warn(f"offline: {message}", FairocpWarning, stacklevel=3)
 
 
 class Search:
-    """`run` returns the best schedule, and `details` then says how it was found and how good it is."""
+    """`run` returns the best schedule; `findings` then say how it was found, and how good it is."""
+
+    _best: Candidate
 
     def __init__(
-        self, scenario: Scenario, case: Case, route: Route, advance: Callable[[], None]
+        self, case: Case, settings: Offline, seed: int, route: Route, advance: Advance
     ) -> None:
-        check_size(case)
-        self._case, self._route, self._advance = case, route, advance
-        self._settings, self._seed = scenario.offline, scenario.seed
-        self._deadline = time.monotonic() + (self._settings.time_limit or math.inf)
-        self._left = self._budget = iteration_budget(case, self._settings.effort)
+        self._case, self._settings, self._seed = case, settings, seed
+        self._route, self._advance = route, advance
+        self._deadline = time.monotonic() + (settings.time_limit or math.inf)
+        self._iterations_left = iteration_budget(case, settings.effort)
         self._ceiling: Ceiling | None = None
-        self._best: Candidate | None = None
-        self._records: list[dict[str, Any]] = []
-        self._duals: tuple[float, dict[str, float]] = (-math.inf, {})
-        """The best revenue at which Ipopt converged, and its shadow prices there."""
-        self._ended = "budget"
+        self._records: list[StartRecord] = []
+        self._duals = Duals(-math.inf, {})
+        self._ended_by = "budget"
 
     def run(self, others: Mapping[str, Plant]) -> Plant:
-        """`others` are finished runs of other policies, which the answer must not fall short of."""
-        self._offer(Candidate("nominal", starts.controller(self._case, "nominal", self._seed)))
+        nominal = Nominal(self._case.system, Route())
+        self._offer("nominal", schedule_of(nominal, self._case, self._seed))
         try:
             self._search()
         except KeyboardInterrupt:
-            self._ended = "interrupt"
+            self._ended_by = "interrupt"
         finally:
             if self._ceiling:
                 self._ceiling.cancel()
         for name, plant in others.items():
-            if (other := Candidate(name, plant)).rank > self.best.rank:
-                self._offer(other)
-        if not self.best.admissible:
+            if Candidate(name, plant).rank > self._best.rank:
+                self._offer(name, plant)
+        if not self._best.admissible:
             raise NoSolutionError(self._why_not())
-        return self.best.plant
-
-    @property
-    def best(self) -> Candidate:
-        assert self._best is not None
-        return self._best
+        return self._best.plant
 
     def _late(self) -> bool:
         return time.monotonic() > self._deadline
 
-    def _offer(self, candidate: Candidate) -> Candidate:
-        record = {
-            "start": candidate.name,
-            "revenue": candidate.revenue,
-            "limits_broken": candidate.faults,
-        }
-        self._records.append({**record, "ipopt": []})
-        if self._best is None or candidate.rank > self._best.rank:
-            self._best = candidate
-        return candidate
+    def _offer(self, name: str, plant: Plant) -> Candidate:
+        """Record a start, and keep it if it is the best so far."""
+        start = Candidate(name, plant)
+        if not self._records or start.rank > self._best.rank:
+            self._best = start
+        self._records.append(
+            StartRecord(
+                start=name, revenue=start.revenue, limits_broken=start.faults, ipopt=start.solves
+            )
+        )
+        return start
 
     def _search(self) -> None:
-        case, first = self._case, [self.best]
         if not self._late():
-            self._ceiling = Ceiling(case, self._late)
+            self._ceiling = Ceiling(self._case, self._late)
+        cheap = self._cheap_starts()
         if not self._late():
-            rules = starts.bred_rules(case, self._settings.effort, self._late)
-            first += [self._offer(Candidate(name, plant)) for name, plant in rules]
-        if "rate" in first[0].faults and not self._late():
-            smoothed = repair(case, first[0].plant.price, first[0].plant.admission)
-            first.append(self._offer(Candidate("nominal, repaired", smoothed)))
-        if not self._late():
-            polisher = Polisher(case, self._settings.points, self._route)
-            last_took = 0
-            for start in self._starts(sorted(first, key=_promise, reverse=True)):
-                # Ipopt is not given another start without as many iterations left as the last one took.
-                if (before := self._left) < last_took:
-                    break
-                self._polish(polisher, start)
-                last_took = before - self._left
-                if self._late() or self._settled():
-                    break
+            self._polish_in_turn(self._starts(cheap))
         if self._late():
-            self._ended = "time_limit"
+            self._ended_by = "time_limit"
 
-    def _starts(self, first: list[Candidate]) -> Iterator[Candidate]:
-        """The most promising first. Only a small problem's budget reaches the shaken ones."""
-        case, random = self._case, np.random.default_rng(0)
-        yield first[0]
+    def _cheap_starts(self) -> list[Candidate]:
+        nominal = self._best
+        found = [nominal]
+        if not self._late():
+            rules = starts.tuned_rules(self._case, self._settings.effort, self._late)
+            found += [self._offer(name, plant) for name, plant in rules]
+        if "rate" in nominal.faults and not self._late():
+            smoothed = repair(self._case, nominal.plant.price, nominal.plant.admission)
+            found.append(self._offer("nominal, repaired", smoothed))
+        return found
+
+    def _starts(self, cheap: list[Candidate]) -> Iterator[Candidate]:
+        """The most promising first. Only a small problem's budget reaches the perturbed ones."""
+        case = self._case
+        first, *rest = _by_promise(cheap)
+        yield first
         assert self._ceiling is not None
         if self._ceiling.revenue is not None:
-            first.append(
-                self._offer(Candidate("relaxation", repair(case, *self._ceiling.controls())))
-            )
-        first.append(self._offer(Candidate("surge", starts.controller(case, "surge", self._seed))))
-        yield from sorted(first[1:], key=_promise, reverse=True)
-        for number in range(1, self._budget):
-            share = 1.0 if number % 2 and case.windows <= 50 else min(0.3, 3 / case.windows**0.75)
-            yield self._offer(
-                Candidate(f"shaken {number}", starts.shaken(self.best.plant, random, share))
-            )
+            rest.append(self._offer("relaxation", repair(case, *self._ceiling.controls())))
+        rest.append(self._offer("surge", schedule_of(Surge(case.system), case, self._seed)))
+        yield from _by_promise(rest)
+
+        random = np.random.default_rng(0)
+        # A handful of windows, growing slowly with the horizon, so that Ipopt can mend the rest.
+        a_few = min(0.3, 3 / case.windows**0.75)
+        for number in range(1, iteration_budget(case, self._settings.effort)):
+            share = 1.0 if number % 2 and case.windows <= SMALL_PROBLEM else a_few
+            plant = starts.perturbed(self._best.plant, random, share)
+            yield self._offer(f"perturbed {number}", plant)
+
+    def _polish_in_turn(self, candidates: Iterator[Candidate]) -> None:
+        polisher = Polisher(self._case, self._settings.points, self._route)
+        last_took = 0
+        for start in candidates:
+            before = self._iterations_left
+            # A solve that is cut short gains nothing, and the next is likely as long as the last.
+            if before < last_took:
+                return
+            self._polish(polisher, start)
+            last_took = before - self._iterations_left
+            if self._late() or self._settled():
+                return
 
     def _settled(self) -> bool:
+        """Whether no further start can matter."""
         assert self._ceiling is not None
-        if self._ceiling.wait().infeasible and not self.best.admissible:
+        if self._ceiling.wait().infeasible and not self._best.admissible:
             return True
-        gap = self._gap()
-        if gap is not None and gap <= self._settings.gap_tolerance and not self.best.faults:
-            self._ended = "gap"
+        gap = self._bound().get("gap")
+        if gap is not None and gap <= self._settings.gap_tolerance and not self._best.faults:
+            self._ended_by = "gap"
             return True
         return False
 
-    def _polish(self, polisher: Polisher, start: Candidate) -> None:
-        def monitor() -> bool:
-            self._advance()
-            return self._late()
+    def _monitor(self) -> bool:
+        self._advance()
+        return self._late()
 
-        record = next(record for record in reversed(self._records) if record["start"] == start.name)
+    def _polish(self, polisher: Polisher, start: Candidate) -> None:
+        """Solve from one start, and again on a finer mesh for as long as that matters."""
         plant = start.plant
         while True:
-            polished = polisher.improve(plant, iterations := max(self._left, 30), monitor)
-            self._left -= max(
-                iterations if polished.outcome.iterations is None else polished.outcome.iterations,
-                10,
-            )
-            record["ipopt"].append(report := _report(polished))
+            allowed = max(self._iterations_left, SHORTEST_SOLVE)
+            polished = polisher.improve(plant, allowed, self._monitor)
+            taken = polished.outcome.iterations
+            self._iterations_left -= max(allowed if taken is None else taken, LEAST_CHARGE)
+            record = _record(polished)
+            start.solves.append(record)
             if polished.plant is None:
                 return
             plant = polished.plant
             candidate = Candidate(start.name, plant)
-            report |= {"revenue": candidate.revenue, "limits_broken": candidate.faults}
-            self._best = max(self.best, candidate, key=lambda one: one.rank)
+            record["revenue"], record["limits_broken"] = candidate.revenue, candidate.faults
+            if candidate.rank > self._best.rank:
+                self._best = candidate
             if not self._near_best(max(candidate.revenue, polished.before_repair)):
                 return
-            if polished.shadow_prices:
-                self._duals = max(
-                    self._duals,
-                    (candidate.revenue, polished.shadow_prices),
-                    key=lambda pair: pair[0],
-                )
+            if polished.shadow_prices and candidate.revenue > self._duals.revenue:
+                self._duals = Duals(candidate.revenue, polished.shadow_prices)
             if self._late() or not polisher.refine(polished):
                 return
 
     def _near_best(self, revenue: float) -> bool:
-        return revenue >= 0.995 * self.best.revenue
+        return revenue >= NEAR_BEST * self._best.revenue
 
-    def _gap(self) -> float | None:
-        return bound_details(self._ceiling, self.best.plant, admissible=self.best.admissible)["gap"]
+    def _bound(self) -> Findings:
+        return bound_details(self._ceiling, self._best.plant, admissible=self._best.admissible)
 
     def _why_not(self) -> str:
-        system, plant = self._case.system, self.best.plant
+        system, plant = self._case.system, self._best.plant
         proved = self._ceiling is not None and self._ceiling.wait().infeasible
-        if proved or "fairness" in self.best.faults:
-            limit, peak = (
-                f"the fairness limit {system.threshold:g}",
-                peaks.unfairness_peaks(plant).max(),
-            )
+        if proved or "fairness" in self._best.faults:
+            limit = f"the fairness limit {system.threshold:g}"
+            peak = peaks.unfairness_peaks(plant).max()
         else:
-            limit, peak = f"the capacity limit {system.capacity:g}", peaks.queue_peaks(plant).max()
+            limit = f"the capacity limit {system.capacity:g}"
+            peak = peaks.queue_peaks(plant).max()
         verdict = "no schedule can hold" if proved else "found no schedule that holds"
         return f"offline: {verdict} {limit}; the closest that was found peaks at {peak:.4g}"
 
-    def details(self) -> dict[str, Any]:
-        shaken = [
-            record["start"] for record in self._records if record["start"].startswith("shaken")
-        ]
-        dull = set(shaken[LISTED_SHAKES:]) - {self.best.name}
-        listed = [record for record in self._records if record["start"] not in dull]
-        return {
-            **bound_details(self._ceiling, self.best.plant, admissible=True),
-            "shadow_prices": self._shadow_prices(),
-            "search": {
-                "ended_by": self._ended,
-                "best_start": self.best.name,
-                "tried": len(self._records),
-                "starts": listed,
-            },
+    def findings(self) -> Findings:
+        names = [record["start"] for record in self._records]
+        perturbed = [name for name in names if name.startswith("perturbed")]
+        unlisted = set(perturbed[LISTED_PERTURBATIONS:]) - {self._best.name}
+        findings = self._bound()
+        findings["shadow_prices"] = self._shadow_prices(findings["gap"])
+        findings["search"] = {
+            "ended_by": self._ended_by,
+            "best_start": self._best.name,
+            "tried": len(self._records),
+            "starts": [record for record in self._records if record["start"] not in unlisted],
         }
+        return findings
 
-    def _shadow_prices(self) -> dict[str, Any] | None:
-        gap, system = self._gap(), self._case.system
-        trusted = (
-            self._ceiling.shadow_prices()
-            if self._ceiling and gap is not None and gap <= TRUSTED_GAP
-            else None
-        )
-        if not trusted and not self._near_best(self._duals[0]):
+    def _shadow_prices(self, gap: float | None) -> ShadowPrices | None:
+        system, ceiling = self._case.system, self._ceiling
+        trusted = ceiling is not None and gap is not None and gap <= TRUSTED_GAP
+        if ceiling and trusted and (prices := ceiling.shadow_prices()):
+            source = "bound"
+        elif self._near_best(self._duals.revenue):
+            prices, source = self._duals.prices, "collocation"
+        else:
             return None
-        prices, source = (trusted, "bound") if trusted else (self._duals[1], "collocation")
-        # An interior-point method leaves a trace on limits that do not bind.
-        limits = {"capacity": system.capacity, "fairness": min(system.threshold or 1.0, 1.0)}
-        kept = {
-            name: price * (price * limits[name] > 2e-5 * self.best.revenue)
-            for name, price in prices.items()
-        }
-        return {**kept, "source": source}
+
+        def beyond_a_trace(price: float, limit: float) -> float:
+            return price if price * limit > DUAL_TRACE * self._best.revenue else 0.0
+
+        return ShadowPrices(
+            capacity=beyond_a_trace(prices["capacity"], system.capacity),
+            fairness=beyond_a_trace(prices["fairness"], min(system.threshold or 1.0, 1.0)),
+            source=source,
+        )
 
 
-def _report(polished: Polished) -> dict[str, Any]:
+def _by_promise(candidates: list[Candidate]) -> list[Candidate]:
+    """As a start, a schedule need not keep the rate limits: Ipopt smooths it."""
+    return sorted(candidates, key=lambda one: (one.admissible, one.revenue), reverse=True)
+
+
+def _record(polished: Polished) -> SolveRecord:
     outcome = polished.outcome
-    return {
-        "status": outcome.status,
-        "message": outcome.message,
-        "iterations": outcome.iterations,
-        "seconds": outcome.seconds,
-        "elements_per_window": polished.elements,
-        "collocation_error": polished.errors,
-        "revenue_before_repair": polished.before_repair if polished.plant else None,
-    }
+    return SolveRecord(
+        status=outcome.status,
+        message=outcome.message,
+        iterations=outcome.iterations,
+        seconds=outcome.seconds,
+        elements_per_window=polished.elements,
+        collocation_error=polished.errors,
+        revenue_before_repair=polished.before_repair if polished.plant else None,
+    )

@@ -1,4 +1,4 @@
-"""The fairness budget: what the past still counts in I, and so what the coming windows may spend."""
+"""The fairness budget: what the past still counts in I, and so what coming windows may spend."""
 
 import math
 
@@ -9,15 +9,20 @@ from fairocp.blocks.mesh import Mesh, bernstein_matrix, radau_nodes
 from fairocp.scenario.system import System
 
 
-class Horizon:
-    """Where in the past each row of a mesh's fairness limit reaches back to."""
+class LookBack:
+    """Where in the past each row of a mesh's fairness limit reaches back to.
+
+    A row reaches into the ledger's column `window`, at the fraction u of that window. `straight`
+    and `bowed` are its Bernstein coefficients of 1 − u and of u (1 − u).
+    """
 
     def __init__(self, mesh: Mesh, system: System) -> None:
-        depth, nodes = math.ceil(system.lag), radau_nodes(mesh.points)
-        to_bernstein = bernstein_matrix(mesh.points, 0.0, 1.0)[1:].T
+        depth = math.ceil(system.lag)
         ends = np.array(mesh.pieces(system.lag)) / mesh.elements + (depth - system.lag)
         window = np.floor(ends.mean(1)).astype(int)
-        u = (ends[:, :1] + np.diff(ends) * nodes - window[:, None]).clip(0, 1)
+        nodes = ends[:, :1] + np.diff(ends) * radau_nodes(mesh.points)
+        u = (nodes - window[:, None]).clip(0, 1)
+        to_bernstein = bernstein_matrix(mesh.points, 0.0, 1.0)[1:].T
         self.window = np.repeat(np.minimum(window, depth), mesh.points)
         self.straight = ((1 - u) @ to_bernstein).ravel()
         self.bowed = ((u * (1 - u)) @ to_bernstein).ravel()
@@ -26,13 +31,17 @@ class Horizon:
 class Ledger:
     """Upper bounds on what each of the last ⌈T_I / T_d⌉ windows added to each fairness index.
 
-    Only a window's total G is measured, yet I forgets it gradually. If the integrand's slope was at most L,
-    then at most G (1 − u) + min(L T_d² / 2 T_I, G) u (1 − u) of it came after the fraction u of the window.
+    Only a window's total G is measured, yet I forgets it gradually. If the integrand's slope was at
+    most L, then at most G (1 − u) + B u (1 − u) of it came after the fraction u of the window,
+    where the bow B is min(L T_d² / 2 T_I, G).
+
+    Arrays have a row for each index, and a column for each window from the oldest on. One more
+    column, always zero, stands for all that lies after now.
     """
 
     def __init__(self, system: System, indices: int) -> None:
-        self._system, self._depth = system, math.ceil(system.lag)
-        # One more column, always zero, stands for all that lies after now.
+        self._system = system
+        self._depth = math.ceil(system.lag)
         self._totals = np.zeros((indices, self._depth + 1))
         self._totals[:, :-1] = system.initial.unfairness / system.lag
         self._bows = np.zeros_like(self._totals)
@@ -45,51 +54,51 @@ class Ledger:
         self._after = self._since - self._totals
 
     def record(self, integral: Array | float, slope: Array | float) -> None:
-        """Close a window, given bounds on the integral of each index's integrand and on its slope."""
+        """Close a window, given bounds on the integral of each integrand and on its slope."""
         system = self._system
         total = integral / system.fairness_window
-        self._totals[:, :-2], self._bows[:, :-2] = self._totals[:, 1:-1], self._bows[:, 1:-1]
-        self._totals[:, -2], self.booked = total, self.booked + total
-        self._bows[:, -2] = np.minimum(slope * (system.step**2 / 2 / system.fairness_window), total)
+        bow = np.minimum(slope * (system.step**2 / 2 / system.fairness_window), total)
+        for history, newest in ((self._totals, total), (self._bows, bow)):
+            history[:, :-2] = history[:, 1:-1]
+            history[:, -2] = newest
+        self.booked = self.booked + total
         self._sum_up()
 
     def unfairness(self) -> float:
         """An upper bound on I now."""
         u = self._depth - self._system.lag
-        return float(
-            (self._after[:, 0] + (self._totals[:, 0] + self._bows[:, 0] * u) * (1 - u)).max()
-        )
+        of_oldest = (self._totals[:, 0] + self._bows[:, 0] * u) * (1 - u)
+        return float((self._after[:, 0] + of_oldest).max())
 
     def remaining(self) -> Array:
-        """What the past still counts in each index (row) at each coming decision time (column), at most."""
+        """The most that the past still counts in each index at each coming decision time."""
         return self._since
 
-    def allowance(self, horizon: Horizon) -> Array:
+    def allowance(self, look_back: LookBack) -> Array:
         """The right-hand sides (index, row) of the fairness limit."""
-        at = horizon.window
-        left = self._totals.take(at, 1) * horizon.straight + self._bows.take(at, 1) * horizon.bowed
-        return self._system.threshold - self._after.take(at, 1) - left
+        at = look_back.window
+        straight = self._totals.take(at, 1) * look_back.straight
+        bowed = self._bows.take(at, 1) * look_back.bowed
+        return self._system.threshold - self._after.take(at, 1) - (straight + bowed)
 
     def reserve_cap(self, ratio: Array, growth: Array) -> Array:
-        """The most that this window may add to each index, if the floor price is to stay possible after it.
+        """The most that this window may add to each index, if the lowest price is to stay possible.
 
-        `ratio` bounds the integrand at the floor price in this window, and `growth` its rise per unit of time,
-        both at today's demand. docs/guarantee.md has the argument.
+        `ratio` bounds the integrand at the lowest price in this window, and `growth` its rise per
+        unit of time, both at today's demand. docs/guarantee.md has the argument.
         """
         system, swing = self._system, self._system.robust.demand_swing
         ahead = np.arange(1, self._depth + 1) * system.step
-        ratios = np.minimum(
-            swing * (ratio[:, None] + swing * growth[:, None] * ahead), ratio_ceiling(system)
-        )
-        reserve = ratios.cumsum(1) / system.lag
+        ratios = swing * (ratio[:, None] + swing * growth[:, None] * ahead)
+        reserve = np.minimum(ratios, ratio_ceiling(system)).cumsum(1) / system.lag
         cap = system.threshold - (self._since[:, 1:] + reserve).max(1)
         if (lag := system.lag) < 1:
-            # The cap then binds the window's last T_I alone, for which `record` may book up to G lag (2 − lag).
+            # The cap then binds the last T_I alone, for which `record` may book G lag (2 − lag).
             turnover = system.fastest_drain * system.step
             cap *= math.expm1(turnover * lag) / math.expm1(turnover) / (lag * (2 - lag))
         return cap
 
 
 def ratio_ceiling(system: System) -> float:
-    """The highest dropout ratio that may go on for ever, when whole windows are counted against θ."""
+    """The highest dropout ratio that may go on for ever, when whole windows count against θ."""
     return system.threshold * system.lag / (math.ceil(system.lag) + 1)

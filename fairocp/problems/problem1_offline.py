@@ -1,31 +1,32 @@
-"""Problem 1 over many windows, as a pyomo.dae model."""
+"""Problem 1: the best controls over many windows, as a pyomo.dae model."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
-import fairocp.limits as limits
 from fairocp.arrays import Array
 from fairocp.backends.garbage import without_gc
 from fairocp.blocks import controls, fairness, revenue, scaling, service
-from fairocp.blocks.demand import Demand
+from fairocp.blocks.demand import Demand, class_dropouts
 from fairocp.blocks.mesh import Mesh, radau_nodes
 from fairocp.errors import InputError
+from fairocp.limits import MAX_OFFLINE_CLASS_WINDOWS
 from fairocp.plant import flows
 from fairocp.plant.simulator import Plant
-from fairocp.problems.ledger import Horizon, Ledger
-from fairocp.problems.window import class_dropouts
+from fairocp.problems.ledger import Ledger, LookBack
+from fairocp.scenario.laws import utilisation
 from fairocp.scenario.system import Case, System
+from fairocp.summary import CollocationError
 
 
 def check_size(case: Case) -> None:
     size = case.arrivals.size
-    if size > limits.MAX_OFFLINE_CLASS_WINDOWS:
+    if size > MAX_OFFLINE_CLASS_WINDOWS:
         raise InputError(
-            f"horizon: {size:,} windows times classes is over the limit of {limits.MAX_OFFLINE_CLASS_WINDOWS:,} for "
-            "offline; lengthen control.decision_window, shorten the horizon or leave offline out"
+            f"horizon: {size:,} windows times classes is over the limit of "
+            f"{MAX_OFFLINE_CLASS_WINDOWS:,} for offline; lengthen control.decision_window, shorten "
+            "the horizon or leave offline out"
         )
 
 
@@ -53,25 +54,24 @@ class HorizonProblem:
         fairness.define_fairness_limit(mesh, system)
         self._revenue = sum(revenue.window_revenues(mesh, demand))
         model.objective = pyo.Objective(expr=self._revenue, sense=pyo.maximize)
-        scaling.define_scaling(
-            model, system, system.control.price_max * system.peak_service * system.step
-        )
+        typical = system.control.price_max * system.peak_service * system.step
+        scaling.define_scaling(model, system, objective=typical)
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-        self.horizon = Horizon(mesh, system)
+        self.look_back = LookBack(mesh, system)
 
     def load(self, case: Case, ledger: Ledger | None = None) -> None:
         """Set the demand, the start and the fairness already spent (by default, the scenario's)."""
         model, system = self.model, case.system
         ledger = ledger or Ledger(system, len(system.support))
-        rows, columns = np.array(list(model.fairness.terms)).T
+        indices, classes = np.array(list(model.fairness.terms)).T
         _fill(model.demand.arrivals, case.arrivals)
         _fill(model.demand.initial, system.initial_waiting)
         _fill(model.service.max_rate, case.service_rates)
-        _fill(model.fairness.weight, case.weights[:, rows, columns])
-        _fill(model.fairness.allowance, np.maximum(ledger.allowance(self.horizon), 0.0))
+        _fill(model.fairness.weight, case.weights[:, indices, classes])
+        _fill(model.fairness.allowance, np.maximum(ledger.allowance(self.look_back), 0.0))
         model.service.initial.set_value(system.initial.queue)
-        low, high = controls.first_move(system, system.initial.price, system.initial.admission)
-        model.price[0].bounds, model.admission[0].bounds = zip(low, high, strict=True)
+        first_move = system.range_after(system.initial.price, system.initial.admission)
+        controls.bound_window(model, 0, first_move)
 
     def draw_in(self, capacity: float, fairness: float) -> None:
         """Tighten the limits by these amounts, to make room for the error of collocation."""
@@ -82,65 +82,61 @@ class HorizonProblem:
 
     def start_from(self, plant: Plant) -> None:
         """Set every variable from a run on the plant."""
-        model, mesh, case = self.model, self.mesh, plant.case
-        nodes = (
-            np.arange(mesh.elements)[:, None] + radau_nodes(mesh.points)[1:]
-        ).ravel() / mesh.elements
-        k = np.append(0, np.repeat(np.arange(mesh.windows), len(nodes)))
-        share = np.append(0.0, np.tile(nodes, mesh.windows))
-        admission, arrivals = plant.admission[k], case.arrivals[k]
-        flow = (
-            plant.waiting[k],
-            arrivals,
-            plant.dropout[k] + admission[:, None],
-            share[:, None] * mesh.step,
-        )
-        waiting, exposure = flows.waiting(*flow), flows.exposure(*flow)
-        weights = case.weights[k] * plant.dropout[k, None] / case.system.fairness_window
-        queue = plant.queue[k] + share * np.diff(plant.queue)[k]
-        rate = case.service_rates[k] * np.minimum(queue / case.system.critical_queue, 1)
-        inflow = admission * waiting.sum(1)
-        for variable, numbers in (
-            (model.price, plant.price),
-            (model.admission, plant.admission),
-            (model.demand.waiting, waiting.T),
-            (model.demand.change, (arrivals - flow[2] * waiting).T),
-            (model.service.queue, queue),
-            (model.service.rate, rate),
-            (model.service.change, inflow - rate),
-            (model.fairness.spent, (plant.spent[k] + np.einsum("tmi,ti->tm", weights, exposure)).T),
-            (model.fairness.change, np.einsum("tmi,ti->mt", weights, waiting)),
-        ):
+        for variable, numbers in self._values_in(plant):
             for entry, number in zip(variable.values(), numbers.ravel().tolist(), strict=True):
                 entry.set_value(number, skip_validation=True)
 
+    def _values_in(self, plant: Plant) -> list[tuple[pyo.Var, Array]]:
+        """Each variable, with its values in a run."""
+        model, mesh, case = self.model, self.mesh, plant.case
+        within_element = radau_nodes(mesh.points)[1:]
+        nodes = (np.arange(mesh.elements)[:, None] + within_element).ravel() / mesh.elements
+        # For each point of the mesh: its window, and the share of that window that has passed.
+        k = np.append(0, np.repeat(np.arange(mesh.windows), len(nodes)))
+        share = np.append(0.0, np.tile(nodes, mesh.windows))
+
+        admission, arrivals = plant.admission[k], case.arrivals[k]
+        drain = plant.dropout[k] + admission[:, None]
+        elapsed = share[:, None] * mesh.step
+        waiting = flows.waiting(plant.waiting[k], arrivals, drain, elapsed)
+        exposure = flows.exposure(plant.waiting[k], arrivals, drain, elapsed)
+        queue = plant.queue[k] + share * np.diff(plant.queue)[k]
+        served = case.service_rates[k] * utilisation(queue, case.system.critical_queue)
+        weights = case.weights[k] * plant.dropout[k, None] / case.system.fairness_window
+        spent = plant.spent[k] + np.einsum("tmi,ti->tm", weights, exposure)
+        return [
+            (model.price, plant.price),
+            (model.admission, plant.admission),
+            (model.demand.waiting, waiting.T),
+            (model.demand.change, (arrivals - drain * waiting).T),
+            (model.service.queue, queue),
+            (model.service.rate, served),
+            (model.service.change, admission * waiting.sum(1) - served),
+            (model.fairness.spent, spent.T),
+            (model.fairness.change, np.einsum("tmi,ti->mt", weights, waiting)),
+        ]
+
     def controls(self) -> tuple[Array, Array]:
         """The model's prices and admission rates, within their bounds."""
-        model, control = self.model, self.system.control
-        prices, admissions = (
-            np.array([v.value for v in var.values()], float)
-            for var in (model.price, model.admission)
-        )
-        return prices.clip(control.price_min, control.price_max), admissions.clip(
-            0, control.admission_max
-        )
+        low, high = self.system.control_range
+        prices = _read(self.model.price).clip(low.price, high.price)
+        admissions = _read(self.model.admission).clip(low.admission, high.admission)
+        return prices, admissions
 
-    def errors(self, plant: Plant) -> dict[str, float]:
+    def errors(self, plant: Plant) -> CollocationError:
         """How far the model's states are from a replay of its controls, at the decision times."""
-        model, times = self.model, self.mesh.decision_times
-        spent = np.array(
-            [[model.fairness.spent[m, t].value for m in model.fairness.indices] for t in times]
-        )
-        queue = np.array([model.service.queue[t].value for t in times])
+        model, mesh = self.model, self.mesh
+        at_decisions = slice(None, None, mesh.points * mesh.elements)
+        spent = _read(model.fairness.spent).reshape(-1, len(mesh.times)).T[at_decisions]
+        queue = _read(model.service.queue)[at_decisions]
         earned = float(plant.revenue[-1])
-        drift, lag = spent - plant.spent, math.ceil(self.system.lag)
+        drift = spent - plant.spent
+        a_window_ago = np.maximum(np.arange(len(drift)) - math.ceil(self.system.lag), 0)
         return {
             "revenue": abs(pyo.value(self._revenue) - earned) / earned if earned else 0.0,
-            # The model may serve more slowly than it could, so only a queue that is too short is an error.
+            # The model may serve more slowly than it could, so only too short a queue is an error.
             "queue": max(float((plant.queue - queue).max()), 0.0) / self.system.capacity,
-            "unfairness": float(
-                abs(drift - drift[np.maximum(np.arange(len(times)) - lag, 0)]).max()
-            ),
+            "unfairness": float(abs(drift - drift[a_window_ago]).max()),
         }
 
     def shadow_prices(self) -> dict[str, float] | None:
@@ -148,13 +144,17 @@ class HorizonProblem:
         model = self.model
         if not model.dual:
             return None
-        blocks = {"capacity": model.service, "fairness": model.fairness}
-        return {
-            name: max(sum(model.dual.get(row, 0.0) for row in b.limit.values()), 0.0)
-            for name, b in blocks.items()
-        }
+
+        def worth(limit: pyo.Constraint) -> float:
+            return max(sum(model.dual.get(row, 0.0) for row in limit.values()), 0.0)
+
+        return {"capacity": worth(model.service.limit), "fairness": worth(model.fairness.limit)}
 
 
-def _fill(parameter: Any, numbers: Array) -> None:
+def _read(component: pyo.Var | pyo.Param) -> Array:
+    return np.array([entry.value for entry in component.values()], dtype=float)
+
+
+def _fill(parameter: pyo.Param, numbers: Array) -> None:
     for entry, number in zip(parameter.values(), numbers.ravel().tolist(), strict=True):
         entry.set_value(number)

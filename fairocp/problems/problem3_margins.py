@@ -1,5 +1,6 @@
 """Problem 3: the worst-case margins of one candidate decision."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from fairocp.scenario.system import System
 
 @dataclass(frozen=True)
 class Margin:
-    """The least value of a margin, with the mix w of the waiting users and the split of the arrivals that give it."""
+    """The least `value` of a margin, and the `mix` of the backlog and `split` of K that give it."""
 
     value: float
     mix: tuple[float, ...]
@@ -21,7 +22,7 @@ class Margin:
 
 @dataclass(frozen=True)
 class Margins:
-    """`capacity` is η1*, and `fairness` is η2*. If not `explained`, no mix fits the measurement and all count."""
+    """`capacity` is η1*, and `fairness` η2*. If not `explained`, no mix fits, so all count."""
 
     capacity: Margin
     fairness: Margin
@@ -42,50 +43,47 @@ class Window:
     admission: float
     carried: float
 
-    def margins(self, mixes: Array, splits: Array) -> Array:
-        """η1 and η2 (rows) at the window's end for pairs of a mix and a split. μ keeps to the piece that q is on."""
+    def capacity_margin(self, mixes: Array, splits: Array) -> Array:
+        """η1 at the window's end, for pairs of a mix and a split. μ keeps to the piece of q."""
         system, step = self.system, self.system.step
-        rates = system.dropout_rates(self.price)
-        state = mixes * self.waiting, splits * self.arrival_rate, rates + self.admission
-        saturated = self.queue >= system.critical_queue
-        fade, outflow = (
-            (0.0, self.service_rate)
-            if saturated
-            else (self.service_rate / system.critical_queue, 0.0)
-        )
-        inflow = self.admission * flows.faded_exposure(*state, fade, step).sum(1)
-        queue, waiting = (
-            self.queue * np.exp(-fade * step) + inflow - outflow * step,
-            flows.waiting(*state, step),
-        )
-        capacity = barrier_margin(
+        start, arrivals, drain = self._flow(mixes, splits)
+        intercept, slope = system.service(self.service_rate).piece(self.queue)
+        inflow = self.admission * flows.decayed_exposure(start, arrivals, drain, slope, step).sum(1)
+        queue = self.queue * np.exp(-slope * step) + inflow - intercept * step
+        waiting = flows.waiting(start, arrivals, drain, step)
+        margin = barrier_margin(
             system,
             queue=queue,
-            queue_change=self.admission * waiting.sum(1) - outflow - fade * queue,
-            service_slope=fade,
+            queue_change=self.admission * waiting.sum(1) - intercept - slope * queue,
+            service_slope=slope,
             waiting=waiting.sum(1),
-            waiting_change=self.arrival_rate - waiting @ state[2],
+            waiting_change=self.arrival_rate - waiting @ drain,
             admission=self.admission,
             admission_change=(self.admission - self.admission_before) / step,
         )
-        # Only the last T_I of the window counts at its end.
-        forgotten = max(step - system.fairness_window, 0.0)
-        dropped = (flows.exposure(*state, step) - flows.exposure(*state, forgotten)) @ rates
-        spent = dropped / max(self.arrival_rate, system.demand_floor) / system.fairness_window
-        return np.array([capacity, system.threshold - self.carried - spent])
+        return np.asarray(margin)
 
-    def worst(self, vertices: Array) -> list[Margin]:
-        """Each margin is a linear function of the mix plus one of the split, so vertices attain its minimum."""
-        splits, worst = np.eye(vertices.shape[1]), []
-        for row, at in enumerate(
-            self.margins(np.tile(vertices[0], (len(splits), 1)), splits).argmin(1)
-        ):
-            values = self.margins(vertices, np.tile(splits[at], (len(vertices), 1)))[row]
-            worst.append(
-                Margin(
-                    float(values.min()),
-                    tuple(vertices[values.argmin()].tolist()),
-                    tuple(splits[at].tolist()),
-                )
-            )
-        return worst
+    def fairness_margin(self, mixes: Array, splits: Array) -> Array:
+        """η2 at the window's end, for pairs of a mix and a split."""
+        system, flow = self.system, self._flow(mixes, splits)
+        # Only the last T_I of the window counts at its end.
+        forgotten = max(system.step - system.fairness_window, 0.0)
+        exposure = flows.exposure(*flow, system.step) - flows.exposure(*flow, forgotten)
+        dropped = exposure @ system.dropout_rates(self.price)
+        spent = dropped / max(self.arrival_rate, system.demand_floor) / system.fairness_window
+        return system.threshold - self.carried - spent
+
+    def _flow(self, mixes: Array, splits: Array) -> tuple[Array, Array, Array]:
+        """Each class's queue at the start, its arrival rate, and the rate at which it drains."""
+        drain = self.system.dropout_rates(self.price) + self.admission
+        return mixes * self.waiting, splits * self.arrival_rate, drain
+
+
+def worst(margin: Callable[[Array, Array], Array], vertices: Array) -> Margin:
+    """A margin is linear in the mix plus linear in the split, so vertices attain its minimum."""
+    splits = np.eye(vertices.shape[1])
+    any_mix = np.tile(vertices[0], (len(splits), 1))
+    split = splits[margin(any_mix, splits).argmin()]
+    values = margin(vertices, np.tile(split, (len(vertices), 1)))
+    mix = vertices[values.argmin()]
+    return Margin(float(values.min()), tuple(mix.tolist()), tuple(split.tolist()))

@@ -9,9 +9,9 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy import special
 
 from fairocp.report import style
+from fairocp.report.seeds import over_seeds
 
 ROWS = 8
 LABELS = {
@@ -23,17 +23,8 @@ LABELS = {
 }
 
 
-def over_seeds(table: pd.DataFrame, by: list[str], figure: str) -> pd.DataFrame:
-    """The mean of a figure, and half the width of its 95% confidence interval (NaN for one seed)."""
-    groups = (
-        table[figure].astype(float).groupby([table[key] for key in by], sort=False, dropna=False)
-    )
-    half = special.stdtrit(groups.count() - 1, 0.975) * groups.sem()
-    return pd.DataFrame({"mean": groups.mean(), "half": half}).reset_index()
-
-
 def _tick_labels(values: pd.Series) -> dict[str, str]:
-    """Each value that is too long for an axis gets a number, which the foot of the figure explains."""
+    """A value that is too long for an axis gets a number, which the figure's foot explains."""
     return {
         str(value): str(value) if len(str(value)) <= 14 else f"#{at}"
         for at, value in enumerate(values, 1)
@@ -41,7 +32,10 @@ def _tick_labels(values: pd.Series) -> dict[str, str]:
 
 
 def _draw(axes: Axes, table: pd.DataFrame, values: pd.Series, figure: str) -> dict[str, Artist]:
-    """Numbers are joined by lines, and spaced evenly if one is `inf`. At other values the policies stand abreast."""
+    """Numbers are joined by lines, and spaced evenly if one is `inf`.
+
+    At any other values the policies stand abreast.
+    """
     key, ordered = str(values.name), pd.api.types.is_any_real_numeric_dtype(values)
     to_scale = ordered and np.isfinite(values).all()
     values = values.sort_values() if ordered else values

@@ -3,13 +3,11 @@
 import base64
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import jinja2
 import pandas as pd
 
 from fairocp.report import text
-from fairocp.results.comparison import Comparison
 from fairocp.scenario.files import to_toml
 from fairocp.scenario.schema import Scenario
 from fairocp.version import __version__
@@ -18,7 +16,7 @@ MOST_ROWS = 2000
 
 
 def _page(
-    scenario: Scenario, plots: Mapping[str, bytes], warnings: Iterable[str], **fields: Any
+    scenario: Scenario, plots: Mapping[str, bytes], warnings: Iterable[str], **fields: object
 ) -> bytes:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("fairocp", "report"),
@@ -43,17 +41,15 @@ def _page(
     return page.encode()
 
 
-def comparison_page(comparison: Comparison, plots: Mapping[str, bytes]) -> bytes:
-    warnings = [
-        line for result in comparison.results.values() for line in result.summary["warnings"]
-    ]
+def comparison_page(compared: text.Compared, plots: Mapping[str, bytes]) -> bytes:
+    warnings = [line for summary in compared.summaries.values() for line in summary["warnings"]]
     return _page(
-        comparison.scenario,
+        compared.scenario,
         plots,
-        [*comparison.failures.values(), *warnings],
-        table=text.policy_rows(comparison),
-        notes=text.notes(comparison),
-        classes=text.class_rows(comparison),
+        [*compared.failures.values(), *warnings],
+        table=text.policy_rows(compared),
+        notes=text.notes(compared),
+        classes=text.class_rows(compared),
         labels=1,
     )
 
@@ -72,12 +68,14 @@ def sweep_page(scenario: Scenario, table: pd.DataFrame, keys: list[str], plot: b
             )
             classes.append([*map(str, setting), name, *shares])
     notes = [
-        f"{len(table):,} runs. Revenue and shares are means over the seeds, and peaks the worst of them."
+        f"{len(table):,} runs. Revenue and shares are means over the seeds, and peaks the worst of "
+        "them."
     ]
     notes.append("The scenario below is the grid's first point.")
     if table["gap"].notna().any():
         notes.append(
-            f"The widest gap between offline and its upper bound is {100 * table['gap'].max():.3f}%."
+            "The widest gap between offline and its upper bound is "
+            f"{100 * table['gap'].max():.3f}%."
         )
     warnings = [
         line for cell in (*table["error"], *table["warnings"]) for line in cell.splitlines()

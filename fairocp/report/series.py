@@ -47,7 +47,7 @@ def draw(
 def draw_range(
     axes: Axes, time: pd.Series, least: pd.Series, most: pd.Series, colour: str, width: int
 ) -> None:
-    """An estimated range through real rows: the narrowest of each `width`, since at price 0 it tells nothing."""
+    """An estimated range through the narrowest row of each `width`: at price 0 it says nothing."""
     spans = (most - least).dropna()
     rows = spans.groupby(np.arange(len(spans)) // width).idxmin()
     axes.fill_between(time[rows], least[rows], most[rows], color=colour, alpha=0.2, linewidth=0)

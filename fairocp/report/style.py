@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-# Okabe and Ito's palette for the policies, and Tol's muted one for all else. Both are colour-blind safe.
+# Okabe and Ito's palette for the policies, and Tol's muted one for all else: colour-blind safe.
 POLICY_COLOURS = {
     "surge": "#D55E00",
     "nominal": "#0072B2",
@@ -36,7 +36,7 @@ LIMIT: dict[str, Any] = {
     "linewidth": 1.1,
     "zorder": 3,
 }
-# Policies often coincide, so each has a stroke of its own, and the thinner is drawn over the thicker.
+# Policies often coincide, so each has its own stroke, and the thinner is drawn over the thicker.
 _STROKES: dict[str, dict[str, Any]] = {
     "surge": {"linewidth": 1.2},
     "nominal": {"linewidth": 3.0, "alpha": 0.55},

@@ -1,21 +1,35 @@
 """Results as tables of text and as sentences, for the terminal and the page alike."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import pandas as pd
 
-from fairocp.results.comparison import Comparison
-from fairocp.results.result import Result
+from fairocp.report.seeds import over_seeds
+from fairocp.scenario.schema import Scenario
+from fairocp.summary import Summary
 
 Rows = list[list[str]]
 """A header, then the rows."""
 
 _PULSES = 5
+"""Fewer than this are hardly a pattern."""
+_LEAST_GAP = 0.001
+"""In percent. The limits' own tolerance makes a smaller gap meaningless."""
 
 
-def number(value: Any, digits: int = 4) -> str:
+class Compared(NamedTuple):
+    """A comparison as plain tables. The mappings are by policy."""
+
+    scenario: Scenario
+    table: pd.DataFrame
+    summaries: Mapping[str, Summary]
+    failures: Mapping[str, str]
+    skipped: Mapping[str, str]
+
+
+def number(value: float | None, digits: int = 4) -> str:
     """About `digits` significant digits, without an exponent unless the number is extreme."""
     if value is None or math.isnan(value):
         return "-"
@@ -33,17 +47,15 @@ def _rounded_up(value: float, digits: int) -> float:
     return math.ceil(value / unit) * unit
 
 
-def policy_rows(comparison: Comparison) -> Rows:
-    shares = (
-        {"of offline": "share_of_offline", "of bound": "share_of_bound"}
-        if "offline" in comparison.results
-        else {}
-    )
-    if len(comparison.results) == 1:
-        shares.pop("of offline", None)
+def policy_rows(compared: Compared) -> Rows:
+    shares = {}
+    if "offline" in compared.summaries:
+        if len(compared.summaries) > 1:
+            shares["of offline"] = "share_of_offline"
+        shares["of bound"] = "share_of_bound"
     rows = [["policy", "revenue", *shares, "peak queue", "peak unfairness", "limits held", "time"]]
-    for policy, row in comparison.table.iterrows():
-        broken = " and ".join(comparison[policy].summary["limits_broken"])
+    for policy, row in compared.table.iterrows():
+        broken = " and ".join(compared.summaries[policy]["limits_broken"])
         rows.append(
             [
                 policy,
@@ -58,79 +70,91 @@ def policy_rows(comparison: Comparison) -> Rows:
     return rows
 
 
-def class_rows(comparison: Comparison) -> Rows:
+def class_rows(compared: Compared) -> Rows:
     rows = [["policy", "class", "users", "served", "dropped out", "still waiting"]]
-    for policy, result in comparison.results.items():
-        for name, outcome in result.summary["classes"].items():
-            shares = (
-                percent(outcome[f"{fate}_share"]) for fate in ("served", "dropped", "waiting")
-            )
-            rows.append([policy, name, number(outcome["users"]), *shares])
+    for policy, summary in compared.summaries.items():
+        for name, fate in summary["classes"].items():
+            shares = fate["served_share"], fate["dropped_share"], fate["waiting_share"]
+            rows.append([policy, name, number(fate["users"]), *map(percent, shares)])
     return rows
 
 
 def sweep_rows(table: pd.DataFrame, keys: list[str]) -> Rows:
     """A row for each setting and policy: means over the seeds, and the worst peaks."""
-    from fairocp.report.curves import over_seeds
-
     by = [*keys, "policy"]
-    rows = [[*by, "revenue", "± (95%)", "peak queue", "peak unfairness", "limits held"]]
+    several_seeds = table["seed"].nunique() > 1
+    interval = ["± (95%)"] * several_seeds
+    rows = [[*by, "revenue", *interval, "peak queue", "peak unfairness", "limits held"]]
     revenues = over_seeds(table, by, "revenue")[["mean", "half"]].to_numpy()
-    for (mean, half), (setting, runs) in zip(
-        revenues, table.groupby(by, sort=False, dropna=False), strict=True
-    ):
-        peaks = number(runs["max_queue"].max(), 5), number(runs["max_unfairness"].max())
-        failed = int(runs["error"].astype(bool).sum())
-        held = [f"{int(runs['limits_held'].sum())} of {len(runs) - failed}"] * (failed < len(runs))
-        held += [f"{failed} failed"] * bool(failed)
-        rows.append([*map(str, setting), number(mean, 6), number(half, 2), *peaks, ", ".join(held)])
-    if table["seed"].nunique() == 1:
-        return [[cell for at, cell in enumerate(row) if at != len(by) + 1] for row in rows]
+    groups = table.groupby(by, sort=False, dropna=False)
+    for (mean, half), (setting, runs) in zip(revenues, groups, strict=True):
+        rows.append(
+            [
+                *map(str, setting),
+                number(mean, 6),
+                *[number(half, 2)] * several_seeds,
+                number(runs["max_queue"].max(), 5),
+                number(runs["max_unfairness"].max()),
+                _how_many_held(runs),
+            ]
+        )
     return rows
 
 
-def notes(comparison: Comparison) -> list[str]:
+def _how_many_held(runs: pd.DataFrame) -> str:
+    failed = int(runs["error"].astype(bool).sum())
+    parts = []
+    if failed < len(runs):
+        parts.append(f"{int(runs['limits_held'].sum())} of {len(runs) - failed}")
+    if failed:
+        parts.append(f"{failed} failed")
+    return ", ".join(parts)
+
+
+def notes(compared: Compared) -> list[str]:
     """What a reader of the table must also know."""
-    found = [note for result in comparison.results.values() for note in _notes(result)]
-    return [
-        *found,
-        *(f"{policy} was left out: {reason}." for policy, reason in comparison.skipped.items()),
-    ]
+    found = []
+    for policy, summary in compared.summaries.items():
+        steps = summary["steps"].items()
+        if marked := [f"{count:,} {status}" for status, count in steps if status != "ok"]:
+            found.append(f"{policy} has marked steps: {', '.join(marked)}.")
+        if "upper_bound" in summary:
+            found += _optimum_notes(policy, summary, compared.scenario)
+    found += [f"{policy} was left out: {reason}." for policy, reason in compared.skipped.items()]
+    return found
 
 
-def _notes(result: Result) -> Iterator[str]:
-    summary, policy = result.summary, result.policy
-    if marked := [
-        f"{count:,} {status}" for status, count in summary["steps"].items() if status != "ok"
-    ]:
-        yield f"{policy} has marked steps: {', '.join(marked)}."
-    if "upper_bound" not in summary:
-        return
-    if summary["upper_bound"] is None:
-        yield f"{policy} has no upper bound, so its distance from the optimum is unknown ({summary['no_bound']})."
-    else:
-        gap, bound = (
-            _rounded_up(max(100 * summary["gap"], 0.001), 2),
-            _rounded_up(summary["upper_bound"], 6),
-        )
-        control = result.scenario.control
-        loose = " (the bound ignores the rate limits)" * bool(
-            control.price_rate_limit or control.admission_rate_limit
-        )
-        yield (
-            f"{policy} is within {gap:g}% of the optimum: no policy that holds the limits earns over "
-            f"{number(bound, 6)}{loose}."
-        )
-    if (ended := summary.get("search", {}).get("ended_by")) in ("time_limit", "interrupt"):
-        yield f"{policy} is the best found before the {ended.replace('_', ' ')}."
+def _optimum_notes(policy: str, summary: Summary, scenario: Scenario) -> Iterator[str]:
+    yield _bound_note(policy, summary, scenario)
+    ended_by = summary["search"]["ended_by"] if "search" in summary else ""
+    if ended_by in ("time_limit", "interrupt"):
+        yield f"{policy} is the best found before the {ended_by.replace('_', ' ')}."
     if summary["pulses"] >= _PULSES:
         yield (
-            f"{policy} pulses {summary['pulses']:,} times; for smooth controls set control.price_rate_limit and "
-            "control.admission_rate_limit."
+            f"{policy} pulses {summary['pulses']:,} times; for smooth controls set "
+            "control.price_rate_limit and control.admission_rate_limit."
         )
     if prices := summary["shadow_prices"]:
-        place, point = number(prices["capacity"], 3), number(prices["fairness"] / 100, 3)
         yield (
-            f"Shadow prices (from the {prices['source']}): one more place in the service queue is worth {place}, "
-            f"and 0.01 more on the fairness limit {point}."
+            f"Shadow prices (from the {prices['source']}): one more place in the service queue is "
+            f"worth {number(prices['capacity'], 3)}, and 0.01 more on the fairness limit "
+            f"{number(prices['fairness'] / 100, 3)}."
         )
+
+
+def _bound_note(policy: str, summary: Summary, scenario: Scenario) -> str:
+    bound, gap = summary["upper_bound"], summary["gap"]
+    if bound is None or gap is None:
+        return (
+            f"{policy} has no upper bound, so its distance from the optimum is unknown "
+            f"({summary['no_bound']})."
+        )
+    # Both are rounded up, so that the claim stays true.
+    within = _rounded_up(max(100 * gap, _LEAST_GAP), 2)
+    most = number(_rounded_up(bound, 6), 6)
+    rate_limited = scenario.control.price_rate_limit or scenario.control.admission_rate_limit
+    caveat = " (the bound ignores the rate limits)" if rate_limited else ""
+    return (
+        f"{policy} is within {within:g}% of the optimum: no policy that holds the limits earns "
+        f"over {most}{caveat}."
+    )

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from fairocp.arrays import Array
 from fairocp.report import series, style
-from fairocp.results.figures import leaps
+from fairocp.report.pulses import leaps
 from fairocp.scenario.schema import Scenario
 
 POINTS = 3000

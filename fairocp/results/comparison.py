@@ -1,5 +1,6 @@
 """Several policies on the same arrivals."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from fairocp.report.text import Compared
 from fairocp.results.folder import Folder, PathLike
 from fairocp.results.result import (
     PLOT_FORMATS,
@@ -45,8 +47,19 @@ def check_comparison_folder(
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """`results` by policy. `failures` has the reason for each policy that found no solution, and `skipped` for
-    each default policy that cannot take this scenario."""
+    """Several policies on the same arrivals. Index it by a policy's name for its `Result`.
+
+    Attributes
+    ----------
+    scenario : Scenario
+        What was run.
+    results : dict of Result
+        By policy.
+    failures : dict of str
+        Why each policy that found no solution did not.
+    skipped : dict of str
+        Why each default policy that cannot take this scenario cannot.
+    """
 
     scenario: Scenario = field(repr=False)
     results: dict[str, Result]
@@ -59,20 +72,23 @@ class Comparison:
     @property
     def table(self) -> pd.DataFrame:
         """A row for each policy. The two shares are NaN without `offline`, or without its bound."""
-        offline = self.results["offline"].summary if "offline" in self.results else {}
         summaries = [result.summary for result in self.results.values()]
         index = pd.Index(list(self.results), name="policy")
-        table = pd.DataFrame(summaries, index=index, columns=["revenue", *FIGURES]).astype(
-            {"paid_price": float}
-        )
-        for at, (name, key) in enumerate(
-            {"share_of_offline": "revenue", "share_of_bound": "upper_bound"}.items(), 1
-        ):
-            table.insert(at, name, table["revenue"] / (offline.get(key) or float("nan")))
-        return table
+        table = pd.DataFrame(summaries, index=index, columns=["revenue", *FIGURES])
+        best = bound = None
+        if offline := self.results.get("offline"):
+            best, bound = offline.summary["revenue"], offline.summary.get("upper_bound")
+        table.insert(1, "share_of_offline", table["revenue"] / (best or math.nan))
+        table.insert(2, "share_of_bound", table["revenue"] / (bound or math.nan))
+        return table.astype({"paid_price": float})
 
     def plot(self) -> "Figure":
-        """Every policy over time, on shared axes."""
+        """Draw every policy over time, on shared axes.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return self._draw(shown=True)
 
     def _draw(self, *, shown: bool) -> "Figure":
@@ -82,7 +98,25 @@ class Comparison:
         return timelines.plot_comparison(style.new_figure(shown=shown), self.scenario, tables)
 
     def save(self, directory: PathLike, formats: Sequence[str] = ("png",)) -> Path:
-        """Write a folder for each policy, `comparison.csv`, the plot in each of `formats`, and `report.html`."""
+        """Write a folder for each policy, `comparison.csv`, the plot and `report.html`.
+
+        Parameters
+        ----------
+        directory : str or path
+            The folder, which is made if need be.
+        formats : sequence of {"png", "pdf", "svg"}, default ("png",)
+            The formats of the plots. With none, no plot file is written.
+
+        Returns
+        -------
+        pathlib.Path
+            The folder.
+
+        Raises
+        ------
+        InputError
+            If a format is unknown, or a file cannot be written or is not ours to replace.
+        """
         from fairocp.report.page import comparison_page
         from fairocp.report.style import render
 
@@ -97,8 +131,15 @@ class Comparison:
         for policy in (*self.failures, *self.skipped):
             # An earlier run's result would pass for this one's.
             Folder(Path(directory, policy)).remove(reversed(result_files(PLOT_FORMATS)))
-        page = comparison_page(self, on_page)
+        page = comparison_page(as_tables(self), on_page)
         Folder(directory).write(
             {"comparison.csv": to_csv(self.table.reset_index()), **plots, "report.html": page}
         )
         return Path(directory)
+
+
+def as_tables(comparison: Comparison) -> Compared:
+    summaries = {policy: result.summary for policy, result in comparison.results.items()}
+    return Compared(
+        comparison.scenario, comparison.table, summaries, comparison.failures, comparison.skipped
+    )

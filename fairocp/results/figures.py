@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Sequence
 from functools import cache
 from importlib import metadata
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,20 +12,22 @@ import pandas as pd
 from fairocp.arrays import Array
 from fairocp.plant import peaks
 from fairocp.plant.simulator import Plant
-from fairocp.scenario.schema import Control
+from fairocp.report.pulses import leaps
+from fairocp.summary import ClassFigures, Figures
 from fairocp.version import __version__
 
-FORMAT_VERSION = 1
+LATE_FROM = 0.8
+"""The late price is the mean from this share of the horizon on."""
 
 
 def trajectory(plant: Plant, statuses: Sequence[str], ranges: Array | None = None) -> pd.DataFrame:
-    """A row at each decision time, and one at the horizon. `ranges` is (window, least or most, class)."""
+    """A row at each decision time, and one at the horizon."""
     names = plant.system.names
 
     def held(series: Array) -> Array:
         return np.append(series, np.nan)
 
-    columns: dict[str, Any] = {
+    columns: dict[str, Array | list[float] | list[str]] = {
         "t": [float(f"{k * plant.system.step:.15g}") for k in range(plant.window + 1)],
         "price": held(plant.price),
         "admission": held(plant.admission),
@@ -45,7 +46,7 @@ def trajectory(plant: Plant, statuses: Sequence[str], ranges: Array | None = Non
     return pd.DataFrame(columns)
 
 
-def summary(plant: Plant, statuses: Sequence[str]) -> dict[str, Any]:
+def read_off(plant: Plant, statuses: Sequence[str]) -> Figures:
     max_queue = float(peaks.queue_peaks(plant).max())
     max_unfairness = max(float(peaks.unfairness_peaks(plant).max()), 0.0)
     broken = peaks.breaches(plant, max_queue, max_unfairness)
@@ -54,7 +55,7 @@ def summary(plant: Plant, statuses: Sequence[str]) -> dict[str, Any]:
         float(plant.admitted.sum()),
         Counter(statuses),
     )
-    late = (np.arange(1, plant.window + 1) - 0.8 * plant.window).clip(0, 1)
+    late = (np.arange(1, plant.window + 1) - LATE_FROM * plant.window).clip(0, 1)
     return {
         "revenue": revenue,
         "max_queue": max_queue,
@@ -72,35 +73,21 @@ def summary(plant: Plant, statuses: Sequence[str]) -> dict[str, Any]:
     }
 
 
-def leaps(control: Control, prices: Array, admissions: Array) -> Array:
-    """The pulses: windows where the price, or else α, leaps by a quarter of its range after a fall as large."""
-    found = []
-    for series, span in (
-        (prices, control.price_max - control.price_min),
-        (admissions, control.admission_max),
-    ):
-        moves = np.diff(series)
-        large = np.flatnonzero(abs(moves) > span / 4)
-        found.append(large[1:][np.diff(np.sign(moves[large])) > 0] + 1)
-    return max(found, key=len)
-
-
-def _shares(plant: Plant) -> dict[str, dict[str, float | None]]:
+def _shares(plant: Plant) -> dict[str, ClassFigures]:
     """What became of each class's users, those who waited at the start included."""
     users = plant.case.arrivals.sum(0) * plant.system.step + plant.waiting[0]
-    fates = {
-        "served": plant.admitted.sum(0),
-        "dropped": plant.dropped.sum(0),
-        "waiting": plant.waiting[-1],
-    }
+    served, dropped, waiting = plant.admitted.sum(0), plant.dropped.sum(0), plant.waiting[-1]
+
+    def share(counts: Array, i: int) -> float | None:
+        return float(counts[i] / users[i]) if users[i] else None
+
     return {
-        name: {
-            "users": float(users[i]),
-            **{
-                f"{fate}_share": float(count[i] / users[i]) if users[i] else None
-                for fate, count in fates.items()
-            },
-        }
+        name: ClassFigures(
+            users=float(users[i]),
+            served_share=share(served, i),
+            dropped_share=share(dropped, i),
+            waiting_share=share(waiting, i),
+        )
         for i, name in enumerate(plant.system.names)
     }
 

@@ -1,7 +1,7 @@
 """Writing into a folder atomically, and never over a file that is not ours.
 
-A hidden manifest keeps a checksum of each file that we wrote. A file is ours only while it still matches, so one
-that the user has edited is safe too.
+A hidden manifest keeps a checksum of each file that we wrote. A file is ours only while it still
+matches, so one that the user has edited is safe too.
 """
 
 import contextlib
@@ -11,7 +11,6 @@ import os
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 from fairocp.errors import InputError
 
@@ -55,7 +54,7 @@ class Folder:
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
 
-    def _manifest(self) -> dict[str, Any]:
+    def _manifest(self) -> dict[str, list[str]]:
         path = self.path / MANIFEST
         if not path.exists():
             return {}
@@ -67,7 +66,7 @@ class Folder:
         except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError(f"{path} is damaged or not ours; choose another folder") from None
 
-    def _is_ours(self, name: str, manifest: Mapping[str, Any]) -> bool:
+    def _is_ours(self, name: str, manifest: Mapping[str, list[str]]) -> bool:
         path = self.path / name
         return (
             path.is_file()
@@ -103,8 +102,8 @@ class Folder:
             for name in names:
                 if os.path.lexists(self.path / name) and not self._is_ours(name, manifest):
                     raise InputError(
-                        f"{self.path / name} was not written by fairocp, or has been edited since; move it, or "
-                        "choose another folder"
+                        f"{self.path / name} was not written by fairocp, or has been edited since; "
+                        "move it, or choose another folder"
                     )
 
     def write(self, files: Mapping[str, bytes]) -> None:
@@ -113,7 +112,7 @@ class Folder:
         with disk_errors(self.path):
             self.path.mkdir(parents=True, exist_ok=True)
             manifest = self._manifest()
-            # The manifest goes first and keeps the checksums that it replaces, in case we are killed halfway.
+            # The manifest goes first and keeps the old checksums, in case we are killed halfway.
             for name, content in files.items():
                 old = (
                     [_checksum((self.path / name).read_bytes())]

@@ -6,15 +6,15 @@ import math
 import re
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from fairocp.errors import InputError
-from fairocp.results.figures import FORMAT_VERSION
 from fairocp.scenario.schema import Scenario
+from fairocp.summary import FORMAT_VERSION, Summary
 
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT = {} if _PANDAS >= (3, 1) else {"float_precision": "round_trip"}
@@ -56,14 +56,14 @@ class _Summary(_Strict):
     gap: float | None = None
 
 
-def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _once_each(pairs: list[tuple[str, object]]) -> dict[str, object]:
     keys = [key for key, _ in pairs]
     if len(set(keys)) < len(keys):
         raise ValueError(f"the key {max(keys, key=keys.count)!r} is given twice")
     return dict(pairs)
 
 
-def parse_summary(text: str, path: Path) -> dict[str, Any]:
+def parse_summary(text: str, path: Path) -> Summary:
     try:
         summary = json.loads(text, object_pairs_hook=_once_each)
     except (ValueError, RecursionError) as error:
@@ -72,8 +72,8 @@ def parse_summary(text: str, path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not a fairocp summary")
     if isinstance(summary["format_version"], int) and summary["format_version"] != FORMAT_VERSION:
         raise InputError(
-            f"{path}: format_version {summary['format_version']} is not known to this release, which reads "
-            f"{FORMAT_VERSION}; upgrade fairocp"
+            f"{path}: format_version {summary['format_version']} is not known to this release, "
+            f"which reads {FORMAT_VERSION}; upgrade fairocp"
         )
     try:
         _Summary.model_validate(summary)
@@ -82,7 +82,7 @@ def parse_summary(text: str, path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path}: {'.'.join(map(str, problem['loc']))!r}: {problem['msg'].lower()}"
         ) from None
-    return summary
+    return cast(Summary, summary)
 
 
 def _parse_csv(text: str, path: Path) -> pd.DataFrame:
@@ -163,7 +163,7 @@ def parse_trajectory(text: str, path: Path, scenario: Scenario) -> pd.DataFrame:
 
 
 def check_agreement(
-    folder: Path, scenario: Scenario, trajectory: pd.DataFrame, summary: dict[str, Any]
+    folder: Path, scenario: Scenario, trajectory: pd.DataFrame, summary: Summary
 ) -> None:
     """Refuse files that are each whole, but of different runs, or rounded by a spreadsheet."""
     agreed = {
@@ -177,6 +177,6 @@ def check_agreement(
     for what, agrees in agreed.items():
         if not agrees:
             raise InputError(
-                f"{folder}: summary.json and trajectory.csv disagree on the {what}; one has been edited or rounded, "
-                "or is from another run"
+                f"{folder}: summary.json and trajectory.csv disagree on the {what}; one has been "
+                "edited or rounded, or is from another run"
             )

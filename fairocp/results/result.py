@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -16,6 +16,7 @@ from fairocp.results.tables import to_csv
 from fairocp.scenario.files import to_toml
 from fairocp.scenario.load import load_scenario
 from fairocp.scenario.schema import Scenario
+from fairocp.summary import Summary
 from fairocp.textfiles import read_text
 
 if TYPE_CHECKING:
@@ -41,12 +42,24 @@ def result_files(formats: Sequence[str]) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """One policy on one scenario. Every figure in it comes from the plant; docs/results.md lists them."""
+    """One policy on one scenario. Every figure in it comes from the plant.
+
+    Attributes
+    ----------
+    scenario : Scenario
+        What was run.
+    policy : str
+        The policy's name.
+    trajectory : pandas.DataFrame
+        A row at each decision time, and one at the horizon.
+    summary : dict
+        The run's figures. docs/results.md lists them, and the trajectory's columns.
+    """
 
     scenario: Scenario = field(repr=False)
     policy: str
     trajectory: pd.DataFrame = field(repr=False)
-    summary: dict[str, Any] = field(repr=False)
+    summary: Summary = field(repr=False)
 
     @property
     def classes(self) -> pd.DataFrame:
@@ -56,11 +69,34 @@ class Result:
         ).rename_axis("class")
 
     def plot(self) -> "Figure":
-        """Demand, queues, price, admission, unfairness and revenue over time, with the limits."""
+        """Draw demand, queues, price, admission, unfairness and revenue, with the limits.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return draw(self, shown=True)
 
     def save(self, directory: PathLike, formats: Sequence[str] = ("png",)) -> Path:
-        """Write the trajectory, the summary, the resolved scenario, and the plot in each of `formats`."""
+        """Write the trajectory, the summary, the resolved scenario and the plot.
+
+        Parameters
+        ----------
+        directory : str or path
+            The folder, which is made if need be.
+        formats : sequence of {"png", "pdf", "svg"}, default ("png",)
+            The formats of the plots. With none, no plot file is written.
+
+        Returns
+        -------
+        pathlib.Path
+            The folder.
+
+        Raises
+        ------
+        InputError
+            If a format is unknown, or a file cannot be written or is not ours to replace.
+        """
         Folder(directory).check(result_files(formats))
         plots = {}
         if names := plot_files("plot", formats):
@@ -92,7 +128,22 @@ def write_result(result: Result, directory: PathLike, plots: Mapping[str, bytes]
 
 
 def load_result(directory: PathLike) -> Result:
-    """Read a folder that `run` or `Result.save` wrote, or one policy's folder within a comparison."""
+    """Read a result from this release or an earlier one.
+
+    Parameters
+    ----------
+    directory : str or path
+        A folder that `fairocp run` or `Result.save` wrote, or one policy's within a comparison.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InputError
+        If a file is missing or damaged, or if the files disagree.
+    """
     folder = Path(directory)
     with disk_errors(folder):
         if not folder.is_dir():

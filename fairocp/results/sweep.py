@@ -8,15 +8,19 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from fairocp.errors import InputError
+from fairocp.results.comparison import FIGURES
 from fairocp.results.folder import Folder, PathLike
 from fairocp.results.result import plot_files
 from fairocp.results.tables import to_csv
-from fairocp.runs.tasks import COLUMNS, Row
 from fairocp.scenario.schema import Scenario
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Row = dict[str, str | float | None]
+"""One run's cells of the table, by column."""
+
+COLUMNS = ("revenue", *FIGURES, "pulses", "upper_bound", "gap")
 PLOTTED = ("revenue", "late_price", "max_unfairness", "max_queue")
 
 
@@ -26,7 +30,19 @@ def sweep_files(formats: Sequence[str]) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """`table` has a row for each run. `scenario` is the grid's first point, and `reused` counts runs read from disk."""
+    """The runs of a grid.
+
+    Attributes
+    ----------
+    scenario : Scenario
+        The grid's first point.
+    keys : list of str
+        The keys that were varied.
+    table : pandas.DataFrame
+        A row for each run. docs/sweeps.md lists the columns.
+    reused : int
+        How many runs were read from disk.
+    """
 
     scenario: Scenario = field(repr=False)
     keys: list[str]
@@ -34,7 +50,22 @@ class Sweep:
     reused: int = 0
 
     def plot(self, figures: Sequence[str] = PLOTTED) -> "Figure":
-        """These columns of the table against the first key, with 95% confidence intervals over the seeds."""
+        """Draw figures against the first key, with 95% confidence intervals over the seeds.
+
+        Parameters
+        ----------
+        figures : sequence of str, optional
+            Columns of the table. By default the revenue, the late price and both peaks.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        InputError
+            If the table has no such column of numbers.
+        """
         return self._draw([figures] if isinstance(figures, str) else figures, shown=True)
 
     def _draw(self, figures: Sequence[str], *, shown: bool) -> "Figure":
@@ -47,7 +78,25 @@ class Sweep:
         return curves.plot_sweep(style.new_figure(shown=shown), self.table, self.keys, figures)
 
     def save(self, directory: PathLike, formats: Sequence[str] = ("png",)) -> Path:
-        """Write `sweep.csv`, the plot in each of `formats`, and `report.html`."""
+        """Write `sweep.csv`, the plot and `report.html`.
+
+        Parameters
+        ----------
+        directory : str or path
+            The folder, which is made if need be.
+        formats : sequence of {"png", "pdf", "svg"}, default ("png",)
+            The formats of the plots. With none, no plot file is written.
+
+        Returns
+        -------
+        pathlib.Path
+            The folder.
+
+        Raises
+        ------
+        InputError
+            If a format is unknown, or a file cannot be written or is not ours to replace.
+        """
         from fairocp.report import page, style
 
         plots = style.render(
@@ -66,7 +115,7 @@ def tabulate(rows: list[Row], keys: list[str], noted: list[str]) -> pd.DataFrame
     figures = list(dict.fromkeys([*COLUMNS, *shares]))
     table = pd.DataFrame(rows, columns=[*keys, "policy", "seed", *figures, "warnings", "error"])
     table["warnings"] = [
-        "\n".join([*dict.fromkeys(noted), row.get("warnings", "")]).strip() for row in rows
+        "\n".join([*dict.fromkeys(noted), str(row.get("warnings", ""))]).strip() for row in rows
     ]
     table["error"] = [row.get("error", "") for row in rows]
     counts = dict.fromkeys(("fallback_steps", "rate_limit_steps", "pulses"), "Int64")

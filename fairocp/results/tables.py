@@ -1,19 +1,18 @@
 """CSV files that a spreadsheet opens safely."""
 
 import re
-from typing import Any
 
 import pandas as pd
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
 def to_csv(table: pd.DataFrame) -> bytes:
-    """Numbers in full precision. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Numbers in full precision. Text that a spreadsheet would run gets a leading apostrophe."""
     table = table.rename(columns=_as_text)
     for name in table.select_dtypes(exclude=["number", "bool"]):
         table[name] = table[name].astype(object).map(_as_text)

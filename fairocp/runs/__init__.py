@@ -1,1 +1,1 @@
-"""A grid of runs: planned, shared among workers, kept as each one ends, and gathered into one table."""
+"""What users ask for: one run, a comparison, a sweep, or a question that needs no run."""

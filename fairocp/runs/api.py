@@ -1,34 +1,24 @@
-"""The functions that users call. Each takes whatever `load_scenario` takes as its scenario."""
+"""One run, a comparison, a replay, and a controller for a loop of one's own."""
 
 import time
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fairocp.backends.names import Options
+from fairocp.arrays import Array
+from fairocp.backends.names import Options, Route
 from fairocp.errors import FairocpWarning, InputError, NoSolutionError
 from fairocp.plant.simulator import Plant
 from fairocp.policies import catalogue
-from fairocp.policies.catalogue import Policies, Policy
+from fairocp.policies.loop import Run
 from fairocp.policies.messages import Controller, Forecast
-from fairocp.progress import progress_bar
+from fairocp.policies.names import POLICIES, Policies, Policy, by_name
 from fairocp.results.comparison import Comparison
 from fairocp.results.result import Result
-from fairocp.runs.runner import Run, Runner, checked_route, noted_warnings, refusal
+from fairocp.runs.runner import Runner, checked_route
 from fairocp.scenario.load import Source, load_scenario
-from fairocp.scenario.system import Case
-
-if TYPE_CHECKING:
-    from fairocp.backends.ipopt import Solver
-
-
-def _runner(source: Source, solver: str, options: Options | None, progress: bool | None) -> Runner:
-    route = checked_route(solver, options)
-    with noted_warnings() as noted:
-        scenario = load_scenario(source)
-    return Runner(scenario, Case.of(scenario), route, progress, noted)
+from fairocp.scenario.system import TOLERANCE, Case
 
 
 def run(
@@ -39,12 +29,37 @@ def run(
     solver_options: Options | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """Run one policy on the plant: a built-in's name, a controller, or a function that makes one from the scenario.
+    """Run one policy on the plant.
 
-    `solver_options` go to Ipopt. Progress is shown on a terminal, unless `progress` says otherwise.
+    Parameters
+    ----------
+    scenario : Scenario, str, path or dict
+        Whatever `load_scenario` takes.
+    policy : str, Controller or callable
+        A built-in policy's name, a controller, or a function that makes one from the scenario.
+    solver : {"auto", "casadi", "cyipopt", "ipopt"}, default "auto"
+        The route to Ipopt.
+    solver_options : mapping, optional
+        Ipopt's options, which outrank ours.
+    progress : bool, optional
+        Whether to show progress. By default only a terminal sees it.
+
+    Returns
+    -------
+    Result
+        The run's trajectory and summary. A run that breaks a limit is a result too.
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid, or the policy cannot take this scenario.
+    NoSolutionError
+        If `offline` finds no schedule that holds the limits.
     """
-    ((name, policy),) = catalogue.by_name([policy]).items()
-    return _runner(scenario, solver, solver_options, progress).play(name, policy, {})[0]
+    ((name, policy),) = by_name([policy]).items()
+    runner = Runner.of(scenario, checked_route(solver, solver_options), progress)
+    result, _ = runner.play(name, policy, {})
+    return result
 
 
 def compare(
@@ -55,67 +70,102 @@ def compare(
     solver_options: Options | None = None,
     progress: bool | None = None,
 ) -> Comparison:
-    """Run several policies on the same arrivals: a list, a dict by name, or by default every built-in that can.
+    """Run several policies on the same arrivals.
 
-    A policy that finds no solution is listed in `failures`, and the others are kept.
+    Parameters
+    ----------
+    scenario : Scenario, str, path or dict
+        Whatever `load_scenario` takes.
+    policies : iterable or mapping, optional
+        Policies as `run` takes them, or a dict of them by name. By default, each built-in one that
+        can take the scenario.
+    solver, solver_options, progress
+        As for `run`.
+
+    Returns
+    -------
+    Comparison
+        A result for each policy. One that finds no solution is listed in `failures` instead.
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid, or a policy that was asked for cannot take this scenario.
     """
-    named = catalogue.by_name(catalogue.POLICIES if policies is None else policies)
-    runner = _runner(scenario, solver, solver_options, progress)
-    skipped = {
-        name: reason for name, policy in named.items() if (reason := refusal(runner.case, policy))
-    }
+    named = by_name(POLICIES if policies is None else policies)
+    runner = Runner.of(scenario, checked_route(solver, solver_options), progress)
+    reasons = {name: catalogue.refusal(runner.setting.case, one) for name, one in named.items()}
+    skipped = {name: reason for name, reason in reasons.items() if reason}
     if skipped and policies is not None:
         raise InputError(next(iter(skipped.values())))
+
     results: dict[str, Result] = {}
     plants: dict[str, Plant] = {}
     failures: dict[str, str] = {}
-    for name in sorted(named, key=lambda name: named[name] == "offline"):
+    offline_last = sorted(named, key=lambda name: named[name] == "offline")
+    for name in offline_last:
         if name in skipped:
             continue
         try:
             results[name], plants[name] = runner.play(name, named[name], plants)
         except NoSolutionError as error:
             failures[name] = str(error)
-            warnings.warn(
-                f"{name} has no result; the other policies are kept", FairocpWarning, stacklevel=2
-            )
-    return Comparison(
-        runner.scenario,
-        {name: results[name] for name in named if name in results},
-        failures,
-        skipped,
-    )
-
-
-def _replayed(case: Case, prices: Sequence[float], admissions: Sequence[float]) -> Plant:
-    control, series = case.system.control, []
-    for name, given, low, high in (
-        ("prices", prices, control.price_min, control.price_max),
-        ("admissions", admissions, 0.0, control.admission_max),
-    ):
-        try:
-            values = np.array(given, dtype=float)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{name} must be numbers: {error}") from None
-        if values.shape != (case.windows,):
-            raise InputError(
-                f"{name} must hold {case.windows} numbers, one for each window, not {values.size}"
-            )
-        # Solvers overstep bounds by a hair.
-        if not (inside := (values >= low - 1e-6 * high) & (values <= high * (1 + 1e-6))).all():
-            raise InputError(
-                f"{name}[{inside.argmin()}] is {values[inside.argmin()]:g}, outside [{low:g}, {high:g}]"
-            )
-        series.append(values.clip(low, high))
-    return Plant.replay(case, *series)
+            message = f"{name} has no result; the other policies are kept"
+            warnings.warn(message, FairocpWarning, stacklevel=2)
+    in_order = {name: results[name] for name in named if name in results}
+    return Comparison(runner.setting.scenario, in_order, failures, skipped)
 
 
 def replay(scenario: Source, prices: Sequence[float], admissions: Sequence[float]) -> Result:
-    """Run a schedule from anywhere on the plant: a price and an admission rate for each window."""
-    began, runner = time.perf_counter(), _runner(scenario, "auto", None, False)
-    return runner.result(
-        "replay", Run.of_schedule(_replayed(runner.case, prices, admissions)), began, []
+    """Run a schedule from anywhere on the plant.
+
+    Parameters
+    ----------
+    scenario : Scenario, str, path or dict
+        Whatever `load_scenario` takes.
+    prices, admissions : sequence of float
+        The price and the admission rate of each decision window.
+
+    Returns
+    -------
+    Result
+        The run, under the policy name "replay".
+
+    Raises
+    ------
+    InputError
+        If the schedule has the wrong length, or a control is outside the scenario's range.
+    """
+    began = time.perf_counter()
+    runner = Runner.of(scenario, Route(), progress=False)
+    plant = replayed(runner.setting.case, prices, admissions)
+    return runner.result("replay", Run.of_schedule(plant), began)
+
+
+def replayed(case: Case, prices: Sequence[float], admissions: Sequence[float]) -> Plant:
+    low, high = case.system.control_range
+    return Plant.replay(
+        case,
+        _checked("prices", prices, case.windows, low.price, high.price),
+        _checked("admissions", admissions, case.windows, low.admission, high.admission),
     )
+
+
+def _checked(name: str, given: Sequence[float], windows: int, low: float, high: float) -> Array:
+    try:
+        values = np.array(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers: {error}") from None
+    if values.shape != (windows,):
+        raise InputError(
+            f"{name} must hold {windows} numbers, one for each window, not {values.size}"
+        )
+    # Solvers overstep bounds by a hair.
+    inside = (values >= low - TOLERANCE * high) & (values <= high * (1 + TOLERANCE))
+    if not inside.all():
+        at = inside.argmin()
+        raise InputError(f"{name}[{at}] is {values[at]:g}, outside [{low:g}, {high:g}]")
+    return values.clip(low, high)
 
 
 def make_controller(
@@ -126,67 +176,28 @@ def make_controller(
     solver: str = "auto",
     solver_options: Options | None = None,
 ) -> Controller:
-    """A built-in causal policy as an object with `step(observation) -> decision`. It never sees the demand tables.
+    """Make a built-in causal policy, for a loop of your own. It never sees the demand to come.
 
-    `forecast`, for `lookahead`, maps an array of coming times to the total arrival rates expected from each on.
+    Parameters
+    ----------
+    scenario : Scenario, str, path or dict
+        Whatever `load_scenario` takes.
+    policy : {"surge", "nominal", "robust", "lookahead"}
+        The policy's name.
+    forecast : callable, optional
+        For `lookahead`: maps an array of coming times to the total arrival rate from each on.
+    solver, solver_options
+        As for `run`.
+
+    Returns
+    -------
+    Controller
+        An object whose `step` takes an `Observation` and returns a `Decision`.
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid, or the policy cannot take this scenario.
     """
-    return catalogue.built_in(
-        load_scenario(scenario), policy, checked_route(solver, solver_options), forecast
-    )
-
-
-def build_offline_model(scenario: Source, *, start: Result | None = None) -> Any:
-    """Problem 1 as a discretised pyomo.dae model. docs/model.md names its parts.
-
-    Its variables hold a run of the controls in `start`, or by default the best of `nominal` and the pulse rules.
-    """
-    from fairocp.runs import own_model as custom
-
-    loaded = load_scenario(scenario)
-    case, held = Case.of(loaded), None if start is None else start.trajectory.iloc[:-1]
-    return custom.build(
-        loaded, case, None if held is None else _replayed(case, held["price"], held["admission"])
-    )
-
-
-def solve_offline_model(
-    model: Any,
-    *,
-    solver: str = "auto",
-    solver_options: Options | None = None,
-    progress: bool | None = None,
-) -> Result:
-    """Solve a model from `build_offline_model`, with whatever was added to it, and replay it on the plant.
-
-    This is one local solve. The bound is that of the scenario as it stands, so it ignores what was added.
-    """
-    from fairocp.runs import own_model as custom
-    from fairocp.search.bound import Ceiling, bound_details
-    from fairocp.search.repair import faults
-
-    began, origin, route = (
-        time.perf_counter(),
-        custom.origin_of(model),
-        checked_route(solver, solver_options),
-    )
-    ceiling = Ceiling(origin.case)
-    try:
-        with progress_bar("Ipopt iterations", None, progress) as advance:
-            plant, details = custom.solve(origin, route, advance)
-        details = {
-            **bound_details(ceiling, plant, admissible=not set(faults(plant)) - {"rate"}),
-            **details,
-        }
-    finally:
-        ceiling.cancel()
-    runner = Runner(origin.scenario, origin.case, route, progress)
-    return runner.result("offline", Run.of_schedule(plant, details), began, [])
-
-
-def bind_solver(
-    model: Any, *, solver: str = "auto", solver_options: Options | None = None
-) -> "Solver":
-    """Compile any smooth Pyomo model for Ipopt. Each `solve()` reads its mutable Params anew and loads the answer."""
-    from fairocp.backends import ipopt
-
-    return ipopt.bind(model, checked_route(solver, solver_options))
+    route = checked_route(solver, solver_options)
+    return catalogue.built_in(load_scenario(scenario), policy, route, forecast)

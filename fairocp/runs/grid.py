@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 from fairocp.errors import InputError
 from fairocp.scenario.keys import plain
@@ -10,13 +9,13 @@ from fairocp.scenario.load import Source, load_scenario
 from fairocp.scenario.schema import Scenario
 
 
-def checked(vary: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
+def checked(vary: Mapping[str, Iterable[object]]) -> dict[str, list[object]]:
     if not isinstance(vary, Mapping) or not all(isinstance(key, str) for key in vary):
         raise InputError("vary must map dotted keys to lists of values, as in {'noise': [0, 0.1]}")
     return {key: _values(key, values) for key, values in vary.items()}
 
 
-def _values(key: str, values: Iterable[Any]) -> list[Any]:
+def _values(key: str, values: Iterable[object]) -> list[object]:
     if (
         isinstance(values, str | Mapping)
         or not isinstance(values, Iterable)
@@ -29,7 +28,7 @@ def _values(key: str, values: Iterable[Any]) -> list[Any]:
     return list(listed)
 
 
-def cell(value: Any) -> Any:
+def cell(value: object) -> str | float:
     """A setting as one cell of the table."""
     if isinstance(value, int | float | str):
         return value
@@ -41,7 +40,7 @@ def cell(value: Any) -> Any:
 
 
 def load_points(
-    source: Source, overrides: Mapping[str, Any], settings: list[dict[str, Any]]
+    source: Source, overrides: Mapping[str, object], settings: list[dict[str, object]]
 ) -> list[Scenario | InputError]:
     """A point that is no valid scenario becomes failed rows, unless every point is like that."""
     points: list[Scenario | InputError] = []

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from fairocp.results.folder import Folder, PathLike, disk_errors, write_atomically
-from fairocp.runs.tasks import COLUMNS, Row
+from fairocp.results.sweep import COLUMNS, Row
 
 
 class Store:

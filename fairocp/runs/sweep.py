@@ -5,19 +5,18 @@ import math
 import numbers
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import fairocp.limits as limits
 from fairocp.backends.names import Options
 from fairocp.errors import FairocpWarning, InputError
-from fairocp.policies.catalogue import Policies, by_name
+from fairocp.policies.names import Policies, by_name
 from fairocp.progress import progress_bar
 from fairocp.results.folder import Folder, PathLike
-from fairocp.results.sweep import Sweep, sweep_files, tabulate
+from fairocp.results.sweep import Row, Sweep, sweep_files, tabulate
 from fairocp.runs import grid, workers
 from fairocp.runs.runner import checked_route, noted_warnings
 from fairocp.runs.store import Store
-from fairocp.runs.tasks import Row, Task, failure
+from fairocp.runs.tasks import Task, failure
 from fairocp.scenario.load import Source
 from fairocp.scenario.schema import Scenario
 
@@ -26,11 +25,11 @@ POLICIES = ("surge", "nominal", "robust")
 
 def sweep(
     scenario: Source,
-    vary: Mapping[str, Iterable[Any]],
+    vary: Mapping[str, Iterable[object]],
     policies: Policies = POLICIES,
     *,
     seeds: int = 1,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, object] | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     out: PathLike | None = None,
@@ -39,10 +38,41 @@ def sweep(
     solver_options: Options | None = None,
     progress: bool | None = None,
 ) -> Sweep:
-    """Run every policy at every point of the grid `vary`, on `seeds` seeds that count up from the scenario's.
+    """Run every policy at every point of a grid of scenario keys.
 
-    The runs share `jobs` processes (by default one a core), or go to the Dask `scheduler` at that address. With
-    `out`, each run is kept there as it ends and is reused while its inputs stay the same, and the sweep is saved.
+    Parameters
+    ----------
+    scenario : Scenario, str, path or dict
+        Whatever `load_scenario` takes.
+    vary : mapping
+        From dotted keys to the values that each takes.
+    policies : iterable or mapping, default ("surge", "nominal", "robust")
+        As for `compare`.
+    seeds : int, default 1
+        How many seeds, counting up from the scenario's.
+    overrides : mapping, optional
+        Dotted keys to change at every point.
+    jobs : int, optional
+        Worker processes; by default one for each core. With 1, the runs are done in this process.
+    scheduler : str, optional
+        The address of a Dask scheduler to do the runs instead.
+    out : str or path, optional
+        Where to save the sweep. Each run is kept there as it ends, and is reused while its inputs
+        stay the same.
+    formats : sequence of {"png", "pdf", "svg"}, default ("png",)
+        The formats of the saved plot.
+    solver, solver_options, progress
+        As for `run`.
+
+    Returns
+    -------
+    Sweep
+        A row for each run. One that failed has its reason in the column `error`.
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid, or no point of the grid is a valid scenario.
     """
     named, varied = by_name(policies), grid.checked(vary)
     _check_counts(varied, len(named), seeds, jobs)
@@ -86,7 +116,7 @@ def sweep(
 
 
 def _check_counts(
-    varied: Mapping[str, list[Any]], policies: int, seeds: int, jobs: int | None
+    varied: Mapping[str, list[object]], policies: int, seeds: int, jobs: int | None
 ) -> None:
     for name, count in (("seeds", seeds), ("jobs", 1 if jobs is None else jobs)):
         if not isinstance(count, numbers.Integral) or count < 1:

@@ -8,21 +8,16 @@ import warnings
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 from fairocp.backends.names import Route
 from fairocp.errors import FairocpError, FairocpWarning
-from fairocp.policies.catalogue import Policy
-from fairocp.results.comparison import FIGURES
+from fairocp.policies.names import Policy
 from fairocp.results.figures import versions
+from fairocp.results.sweep import COLUMNS, Row
 from fairocp.runs.runner import Runner
 from fairocp.scenario.fields import Custom
 from fairocp.scenario.schema import Scenario
-from fairocp.scenario.system import Case
-
-Row = dict[str, Any]
-
-COLUMNS = ("revenue", *FIGURES, "pulses", "upper_bound", "gap")
 
 
 @dataclass(frozen=True)
@@ -33,7 +28,7 @@ class Task:
     route: Route
 
     def fingerprint(self) -> str | None:
-        """A checksum of all that the run depends on. None if that includes a user's Python, which can change unseen."""
+        """A checksum of the run's inputs; None if they hold Python, which can change unseen."""
         functions = (
             self.scenario.fairness.measure,
             *(user.dropout for user in self.scenario.classes),
@@ -54,7 +49,7 @@ class Task:
 
 @cache
 def installation() -> str:
-    """A checksum of fairocp's source, and of the versions of the libraries that the numbers depend on."""
+    """A checksum of fairocp's source, and of the versions of the numerical libraries."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     libraries = {name: version for name, version in versions().items() if name != "python"}
     return hashlib.sha256(
@@ -76,19 +71,16 @@ def perform(task: Task) -> Row:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FairocpWarning)
-            runner = Runner(task.scenario, Case.of(task.scenario), task.route, progress=False)
+            runner = Runner.of(task.scenario, task.route, progress=False)
             summary = runner.play(task.name, policy, {})[0].summary
     except (Exception, SystemExit) as error:
         return failure(error)
-    if summary.get("search", {}).get("ended_by") == "interrupt":
+    if "search" in summary and summary["search"]["ended_by"] == "interrupt":
         raise KeyboardInterrupt
-    shares = {
-        f"{fate}_share_{name}": outcome[f"{fate}_share"]
-        for fate in ("served", "dropped")
-        for name, outcome in summary["classes"].items()
-    }
-    return {
-        **{name: summary.get(name) for name in COLUMNS},
-        **shares,
-        "warnings": "\n".join(summary["warnings"]),
-    }
+    row = cast(Row, {name: summary.get(name) for name in COLUMNS})
+    for name, fate in summary["classes"].items():
+        row[f"served_share_{name}"] = fate["served_share"]
+    for name, fate in summary["classes"].items():
+        row[f"dropped_share_{name}"] = fate["dropped_share"]
+    row["warnings"] = "\n".join(summary["warnings"])
+    return row

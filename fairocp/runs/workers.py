@@ -12,12 +12,13 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import loky
 
 from fairocp.errors import FairocpWarning, InputError
-from fairocp.runs.tasks import Row, Task, failure, installation, perform
+from fairocp.results.sweep import Row
+from fairocp.runs.tasks import Task, failure, installation, perform
 
 Key = TypeVar("Key")
 Submit = Callable[[Task], "Future[Row]"]
@@ -61,7 +62,7 @@ def _row(future: "Future[Row]") -> Row:
 @contextlib.contextmanager
 def _processes(jobs: int) -> Iterator[tuple[Submit, int]]:
     """Each worker is a pool of its own, so that one which dies takes no other's run with it."""
-    pools: dict[Any, Future[Row]] = {}
+    pools: dict[loky.ProcessPoolExecutor, Future[Row]] = {}
 
     def submit(task: Task) -> "Future[Row]":
         for pool in [pool for pool, last in pools.items() if last.done()]:
@@ -84,7 +85,7 @@ def _processes(jobs: int) -> Iterator[tuple[Submit, int]]:
 
 @contextlib.contextmanager
 def _interrupts_ignored() -> Iterator[None]:
-    """A process started meanwhile inherits this, and so prints no traceback for a Ctrl-C during its imports."""
+    """A process started meanwhile inherits this, so Ctrl-C in its imports prints no traceback."""
     if (
         threading.current_thread() is not threading.main_thread()
         or signal.getsignal(signal.SIGINT) is None
@@ -107,7 +108,7 @@ def _serve(parent: int) -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    # Under loky's start method the locks that Pyomo makes have names, and are reported as leaked after a kill.
+    # Under loky's start method Pyomo's locks have names, and are reported as leaked after a kill.
     multiprocessing.set_start_method(None, force=True)
     atexit.register(
         gc.freeze
@@ -120,7 +121,8 @@ def _perform_on_cluster(task: Task, expected: str) -> Row:
     """Pyomo and Ipopt are not thread-safe, so the threads of a worker take turns."""
     if installation() != expected:
         return {
-            "error": "the Dask worker has another version of fairocp or of its libraries; install the same on each"
+            "error": "the Dask worker has another version of fairocp or of its libraries; "
+            "install the same on each"
         }
     with _ONE_AT_A_TIME:
         return perform(task)
@@ -145,7 +147,10 @@ def _cluster(address: str) -> Iterator[tuple[Submit, int]]:
                 stacklevel=2,
             )
         elif max(threads) > 1:
-            message = "a Dask worker does one run at a time; to use every core, give it --nworkers N --nthreads 1"
+            message = (
+                "a Dask worker does one run at a time; to use every core, give it "
+                "--nworkers N --nthreads 1"
+            )
             warnings.warn(message, FairocpWarning, stacklevel=2)
         executor = client.get_executor(pure=False)
 

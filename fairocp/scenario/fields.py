@@ -53,7 +53,7 @@ def _in_order(points: tuple[tuple[float, float], ...]) -> tuple[tuple[float, flo
     return points
 
 
-def _profile_kind(value: Any) -> str:
+def _profile_kind(value: object) -> str:
     if isinstance(value, Steps) or (
         isinstance(value, Mapping) and {"rates", "interval"} & set(value)
     ):
@@ -74,7 +74,7 @@ Profile = Annotated[
 
 
 class Logistic(Table):
-    """An S-shaped dropout rate that is 0 at price 0, steepest at `midpoint`, and tends to `ceiling`."""
+    """An S-shaped dropout rate: 0 at price 0, steepest at `midpoint`, and tending to `ceiling`."""
 
     kind: Literal["logistic"]
     midpoint: NonNegative
@@ -91,7 +91,7 @@ class Custom(Table):
 
     @validator(mode="before")
     @classmethod
-    def _from_function(cls, value: Any) -> Any:
+    def _from_function(cls, value: object) -> object:
         if callable(value):
             return {
                 "kind": "custom",
@@ -101,7 +101,7 @@ class Custom(Table):
         return value
 
 
-def _is_custom(value: Any) -> bool:
+def _is_custom(value: object) -> bool:
     return (
         callable(value)
         or isinstance(value, Custom)
@@ -109,7 +109,7 @@ def _is_custom(value: Any) -> bool:
     )
 
 
-def _custom_or_built_in(value: Any) -> str:
+def _custom_or_built_in(value: object) -> str:
     return "<custom>" if _is_custom(value) else "<built-in>"
 
 
@@ -124,7 +124,7 @@ Measure = Annotated[
 ]
 
 
-def _whole(value: Any) -> Any:
+def _whole(value: object) -> object:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 

@@ -11,8 +11,9 @@ from pydantic import ValidationError
 from fairocp.errors import InputError
 from fairocp.scenario import files, keys
 from fairocp.scenario.fields import Column, Custom
-from fairocp.scenario.schema import FORMAT_VERSION, Scenario, profiles_of
+from fairocp.scenario.schema import Scenario, profiles_of
 from fairocp.scenario.system import System, check_dropouts
+from fairocp.summary import FORMAT_VERSION
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,14 +23,30 @@ Source = Scenario | Mapping[str, Any] | str | os.PathLike[str]
 
 def load_scenario(
     source: Source,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, object] | None = None,
     *,
     data: "pd.DataFrame | None" = None,
 ) -> Scenario:
-    """Read a preset, a TOML file, a result folder, a dict of the same shape or another `Scenario`.
+    """Read and validate a scenario.
 
-    `overrides` maps dotted keys to values, as `--set` does; `None` restores a default. `data` stands in for
-    the `[data]` file. Columns are read at once, so the scenario that comes back holds its own rates.
+    Parameters
+    ----------
+    source : Scenario, str, path or dict
+        A preset's name, a TOML file, a result folder, a dict of the file's shape, or a scenario.
+    overrides : mapping, optional
+        From dotted keys to new values, as with `--set`. None restores a default.
+    data : pandas.DataFrame, optional
+        Stands in for the file in `[data]`.
+
+    Returns
+    -------
+    Scenario
+        Frozen, and with its data read in, so that it holds its own rates.
+
+    Raises
+    ------
+    InputError
+        If a key, a value or the data is not valid. The message names the key or the row.
     """
     if isinstance(source, Scenario) and not overrides and data is None and source.data is None:
         _check(source)
@@ -45,8 +62,8 @@ def load_scenario(
         _read_columns(scenario, columns, raw, data)
     elif data is not None or any(key.startswith("data.") for key in overrides or {}):
         raise InputError(
-            "data is given, but no demand names a column of it (a loaded scenario holds rates, not columns: "
-            "change data keys on the file or the dict)"
+            "data is given, but no demand names a column of it (a loaded scenario holds rates, not "
+            "columns: change data keys on the file or the dict)"
         )
     if raw.pop("data", None) is not None:
         scenario = _validate(raw)

@@ -21,10 +21,10 @@ from fairocp.scenario.fields import (
     Table,
     Text,
 )
+from fairocp.summary import FORMAT_VERSION
 
-FORMAT_VERSION = 1
-
-# Controls, line breaks, changes of text direction and non-characters. Joiners stay: emoji and Persian need them.
+# Controls, line breaks, changes of text direction and non-characters.
+# Joiners stay: emoji and Persian need them.
 _UNPRINTABLE = re.compile(
     r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
 )
@@ -39,7 +39,7 @@ class Service(Table):
 
 
 class Fairness(Table):
-    """The fairness limit: `threshold` is θ (`inf` turns it off), `window` T_I, `demand_floor` K_floor."""
+    """The fairness limit: `threshold` is θ, `window` T_I and `demand_floor` K_floor."""
 
     threshold: Annotated[float, Field(strict=True, ge=0)]
     window: Positive
@@ -68,7 +68,7 @@ class Barrier(Table):
 
 
 class Initial(Table):
-    """The state at time 0. Without `price` or `admission`, no rate limit binds the first decision."""
+    """The state at time 0. Without `price` or `admission`, no rate limit binds the first step."""
 
     queue: NonNegative = 0.0
     unfairness: NonNegative = 0.0
@@ -87,7 +87,7 @@ class Robust(Table):
 
 
 class Lookahead(Table):
-    """How far `lookahead` plans and how often, in units of time. Both have defaults that suit the system."""
+    """How far `lookahead` plans and how often, in units of time. The defaults suit the system."""
 
     horizon: Positive | None = None
     replan: Positive | None = None
@@ -158,7 +158,8 @@ class Scenario(Table):
         for key, span in (("horizon", self.horizon), ("fairness.window", self.fairness.window)):
             if span / step > limits.MAX_WINDOWS + 0.5:
                 raise ValueError(
-                    f"{key} spans {span / step:,.0f} decision windows; the limit is {limits.MAX_WINDOWS:,}"
+                    f"{key} spans {span / step:,.0f} decision windows; the limit is "
+                    f"{limits.MAX_WINDOWS:,}"
                 )
         if self.windows < 1 or not math.isclose(self.windows * step, self.horizon, rel_tol=1e-9):
             raise ValueError(
@@ -166,16 +167,17 @@ class Scenario(Table):
             )
         if self.windows * len(self.classes) > limits.MAX_CLASS_WINDOWS:
             raise ValueError(
-                f"horizon: {self.windows:,} windows times {len(self.classes)} classes is over the limit of "
-                f"{limits.MAX_CLASS_WINDOWS:,}"
+                f"horizon: {self.windows:,} windows times {len(self.classes)} classes is over the "
+                f"limit of {limits.MAX_CLASS_WINDOWS:,}"
             )
         if (
             self.fairness.measure == "worst_class"
             and self.windows * len(self.classes) ** 2 > limits.MAX_CLASS_WINDOWS
         ):
             raise ValueError(
-                f"fairness.measure: with worst_class, {self.windows:,} windows times {len(self.classes)} classes "
-                f"squared is over the limit of {limits.MAX_CLASS_WINDOWS:,}"
+                f"fairness.measure: with worst_class, {self.windows:,} windows times "
+                f"{len(self.classes)} classes squared is over the limit of "
+                f"{limits.MAX_CLASS_WINDOWS:,}"
             )
         if (self.control.admission_max + 1) * step > limits.MAX_TURNOVER:
             raise ValueError(

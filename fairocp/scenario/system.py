@@ -1,66 +1,24 @@
-"""A scenario as numbers: the `System` that a controller may know, and the `Case` that adds the future."""
+"""A scenario as numbers: the `System` that a controller may know, and the `Case` it will meet."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from fairocp.arrays import Array
 from fairocp.errors import InputError
 from fairocp.scenario import profiles
-from fairocp.scenario.fields import Custom, Logistic
+from fairocp.scenario.controls import ControlRange, Controls
+from fairocp.scenario.fields import Custom
+from fairocp.scenario.laws import ServiceLaw, dropout_rate, function_of
 from fairocp.scenario.schema import Barrier, Control, Initial, Robust, Scenario, UserClass
 
 TOLERANCE = 1e-6
 """A limit counts as held within this: relative for the queue, absolute for the unfairness."""
 
-
-def _function(custom: Custom, key: str) -> Callable[..., Any]:
-    if custom.function is None:
-        raise InputError(
-            f"{key} is the Python function {custom.name!r}, which a file cannot hold: "
-            f"pass it with load_scenario(..., {{{key!r}: {custom.name}}})"
-        )
-    return custom.function
-
-
-def _logistic(curve: Logistic, price: Any) -> Any:
-    if isinstance(price, float | int):
-        tanh = math.tanh
-    else:
-        from pyomo.core import tanh  # type: ignore[no-redef]
-    at_zero = math.tanh(-curve.steepness * curve.midpoint / 2)
-    return (
-        curve.ceiling
-        / (1 - at_zero)
-        * (tanh(curve.steepness / 2 * (price - curve.midpoint)) - at_zero)
-    )
-
-
-def dropout_rate(user: UserClass, price: Any) -> Any:
-    """f_i(p), for a price that is a number or a Pyomo expression."""
-    if user.dropout is None:
-        return (
-            user.price_sensitivity * price + user.base_dropout
-            if user.price_sensitivity
-            else user.base_dropout
-        )
-    if isinstance(user.dropout, Logistic):
-        return _logistic(user.dropout, price) + user.base_dropout
-    key = f"classes.{user.name}.dropout"
-    function = _function(user.dropout, key)
-    if isinstance(price, float | int):
-        return function(price) + user.base_dropout
-    try:
-        return function(price) + user.base_dropout
-    except Exception as error:
-        raise InputError(
-            f"{key} fails on a Pyomo expression ({type(error).__name__}); write it with arithmetic and the "
-            "functions of pyomo.environ, such as exp, and with no if, min or max"
-        ) from error
+FLOOR_SHARE = 0.01
+"""K_floor by default, as a share of the highest μ*: small enough to act only when demand stops."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +54,7 @@ class System:
             capacity=scenario.service.capacity,
             threshold=scenario.fairness.threshold,
             fairness_window=scenario.fairness.window,
-            demand_floor=scenario.fairness.demand_floor or 0.01 * peak,
+            demand_floor=scenario.fairness.demand_floor or FLOOR_SHARE * peak,
             measure=scenario.fairness.measure,
         )
 
@@ -107,7 +65,7 @@ class System:
 
     @cached_property
     def lag(self) -> float:
-        """The fairness window in decision windows, exactly whole where only rounding says otherwise."""
+        """T_I in decision windows, exactly whole where only rounding says otherwise."""
         lag = self.fairness_window / self.step
         return float(round(lag)) if math.isclose(lag, round(lag), rel_tol=1e-10) else lag
 
@@ -133,10 +91,35 @@ class System:
         return np.array([user.base_dropout for user in self.classes])
 
     @cached_property
-    def largest_moves(self) -> tuple[float, float]:
+    def largest_moves(self) -> Controls:
         """How far the price and the admission rate may move from one window to the next."""
-        price, admission = self.control.price_rate_limit, self.control.admission_rate_limit
-        return (price or math.inf) * self.step, (admission or math.inf) * self.step
+        return Controls(
+            (self.control.price_rate_limit or math.inf) * self.step,
+            (self.control.admission_rate_limit or math.inf) * self.step,
+        )
+
+    @cached_property
+    def control_range(self) -> ControlRange:
+        control = self.control
+        return ControlRange(
+            Controls(control.price_min, 0.0), Controls(control.price_max, control.admission_max)
+        )
+
+    def range_after(self, price: float | None, admission: float | None) -> ControlRange:
+        """What the rate limits allow after these controls. One that is None may go anywhere."""
+        if not self.rate_limited:
+            return self.control_range
+        (low_price, low_admission), (high_price, high_admission) = self.control_range
+        moves = self.largest_moves
+        if price is not None:
+            low_price = max(low_price, price - moves.price)
+            high_price = min(high_price, price + moves.price)
+        if admission is not None:
+            low_admission = max(low_admission, admission - moves.admission)
+            high_admission = min(high_admission, admission + moves.admission)
+        return ControlRange(
+            Controls(low_price, low_admission), Controls(high_price, high_admission)
+        )
 
     @cached_property
     def rate_limited(self) -> bool:
@@ -146,6 +129,10 @@ class System:
     def fastest_drain(self) -> float:
         """The most that any f_i(p) + α can be."""
         return self.control.admission_max + float(self.dropout_rates(self.control.price_max).max())
+
+    def service(self, max_rate: float) -> ServiceLaw:
+        """μ(q) in a window with this μ*."""
+        return ServiceLaw(max_rate, self.critical_queue)
 
     def dropout_rates(self, price: float) -> Array:
         """f_i(p) of every class."""
@@ -164,13 +151,20 @@ class System:
         classes = tuple(user.model_copy(update={"initial_waiting": count}) for user, count in users)
         return replace(self, classes=classes, initial=initial)
 
+    def require_aggregate_measure(self, name: str) -> None:
+        if self.measure != "aggregate":
+            raise InputError(
+                f"{name} sees only aggregates, so it cannot hold a fairness.measure that tells "
+                "classes apart; use nominal or offline"
+            )
+
     def weights(self, arrivals: Array) -> Array:
-        """The matrix W of the fairness measure: index m integrates Σ_i W[m, i] f_i x_i, and I is the largest."""
+        """The measure's matrix W: index m integrates Σ_i W[m, i] f_i x_i, and I is the largest."""
         if self.measure == "aggregate":
             return np.full((1, len(arrivals)), 1 / max(arrivals.sum(), self.demand_floor))
         if isinstance(self.measure, str):
             return np.diag(1 / np.maximum(arrivals, self.demand_floor))
-        function = _function(self.measure, "fairness.measure")
+        function = function_of(self.measure, "fairness.measure")
         try:
             weights = np.atleast_2d(
                 np.asarray(function(arrivals.copy(), self.demand_floor), dtype=float)
@@ -182,8 +176,8 @@ class System:
         in_range = np.isfinite(weights) & (weights >= 0)
         if not len(weights) or weights.shape[1:] != arrivals.shape or not in_range.all():
             raise InputError(
-                f"fairness.measure must return rows of {len(arrivals)} finite weights that are not negative, "
-                f"but gave {weights.tolist()} for arrivals {arrivals.tolist()}"
+                f"fairness.measure must return rows of {len(arrivals)} finite weights that are not "
+                f"negative, but gave {weights.tolist()} for arrivals {arrivals.tolist()}"
             )
         return weights
 
@@ -198,7 +192,7 @@ class System:
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """A system with the arrival rates (window, class) and the service rate μ* (window) that it will meet."""
+    """A system with the arrival rates (window, class) and service rates μ* (window) to come."""
 
     system: System
     arrivals: Array
@@ -251,7 +245,8 @@ def check_dropouts(system: System) -> None:
             at = np.flatnonzero(outside)[-1]
             source = "price_sensitivity × price" if user.dropout is None else "dropout(price)"
             raise InputError(
-                f"{key}: the dropout rate {source} + base_dropout is {rates[at]:g} at price {prices[at]:g}, "
+                f"{key}: the dropout rate {source} + base_dropout is {rates[at]:g} at price "
+                f"{prices[at]:g}, "
                 "outside [0, 1]"
             )
         if (falls := np.diff(rates) < -1e-12).any():

@@ -1,1 +1,1 @@
-"""The search for the best whole-horizon schedule."""
+"""What `lookahead` and `offline` share: feedback rules, starts, Ipopt's polish, and repair."""

@@ -1,17 +1,19 @@
-"""Improving one schedule with Ipopt on the collocation model, and judging the outcome on the plant."""
+"""Improving one schedule with Ipopt on the collocation model, and judging it on the plant."""
 
 from dataclasses import dataclass
 
 from fairocp.backends import ipopt, tuning
 from fairocp.backends.names import Route
 from fairocp.plant.simulator import Plant
-from fairocp.problems import problem1_offline as horizon
+from fairocp.problems.problem1_offline import HorizonProblem, elements_for
 from fairocp.scenario.system import Case
 from fairocp.search.repair import repair
+from fairocp.summary import CollocationError
 
 ERROR_THAT_MATTERS = 1e-3
-"""A converged solution that is further than this from its replay is solved again on a mesh twice as fine."""
+"""The default gap tolerance. A solution further than this from its replay needs a finer mesh."""
 REFINEMENTS = 2
+"""Each doubles the model, and two cut the error of two Radau points by a factor of 64."""
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,7 @@ class Polished:
     outcome: ipopt.Outcome
     elements: int
     plant: Plant | None = None
-    errors: dict[str, float] | None = None
+    errors: CollocationError | None = None
     before_repair: float = 0.0
     shadow_prices: dict[str, float] | None = None
 
@@ -32,11 +34,11 @@ class Polisher:
     def __init__(self, case: Case, points: int, route: Route) -> None:
         self._case, self._points, self._route = case, points, route
         self._refinements = 0
-        self._build(horizon.elements_for(case.system))
+        self._build(elements_for(case.system))
 
     def _build(self, elements: int) -> None:
         case = self._case
-        self._problem = horizon.HorizonProblem(case.system, case.windows, self._points, elements)
+        self._problem = HorizonProblem(case.system, case.windows, self._points, elements)
         self._problem.load(case)
         self._solver = ipopt.bind(self._problem.model, self._route, tuning.FROM_A_GOOD_START)
 
@@ -47,21 +49,24 @@ class Polisher:
         if not outcome.has_point:
             return Polished(outcome, problem.mesh.elements)
         replay = Plant.replay(case, *problem.controls())
-        plant = repair(case, replay.price, replay.admission)
-        errors, earned = problem.errors(replay), float(replay.revenue[-1])
         return Polished(
-            outcome, problem.mesh.elements, plant, errors, earned, problem.shadow_prices()
+            outcome,
+            problem.mesh.elements,
+            plant=repair(case, replay.price, replay.admission),
+            errors=problem.errors(replay),
+            before_repair=float(replay.revenue[-1]),
+            shadow_prices=problem.shadow_prices(),
         )
 
     def refine(self, polished: Polished) -> bool:
-        """Halve the elements if the error of collocation matters in this solution. Returns whether it did."""
-        if (
-            not (polished.outcome.converged and polished.plant and polished.errors)
-            or self._refinements == REFINEMENTS
-        ):
+        """Halve the elements if the error of collocation matters here. Returns whether it did."""
+        if self._refinements == REFINEMENTS:
             return False
-        mended = polished.plant.revenue[-1] < (1 - ERROR_THAT_MATTERS) * polished.before_repair
-        if polished.errors["revenue"] <= ERROR_THAT_MATTERS and not mended:
+        if not (polished.outcome.converged and polished.plant and polished.errors):
+            return False
+        kept = (1 - ERROR_THAT_MATTERS) * polished.before_repair
+        repair_was_costly = polished.plant.revenue[-1] < kept
+        if polished.errors["revenue"] <= ERROR_THAT_MATTERS and not repair_was_costly:
             return False
         self._refinements += 1
         self._build(2 * polished.elements)

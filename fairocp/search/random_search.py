@@ -1,4 +1,8 @@
-"""Breeding feedback rules on the rough plant, to give Ipopt a good start."""
+"""A random search for the best settings of a feedback rule, to give Ipopt a good start.
+
+Each round tries many settings on the surrogate, keeps the best few, and perturbs those for the next
+round. The same input always gives the same output. See docs/offline.md.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,60 +12,69 @@ import numpy as np
 from fairocp.arrays import Array
 from fairocp.problems.ledger import Ledger
 from fairocp.scenario.system import Case
-from fairocp.search.rules import Pulses, Waves
-from fairocp.search.surrogate import RoughPlant
+from fairocp.search.pulses import Pulses
+from fairocp.search.surrogate import Surrogate
+from fairocp.search.waves import Waves
 
 POPULATION = 96
-PARENTS = 8
+"""Rules in a round. Up to about this many, NumPy runs them in the time that it takes for one."""
+ELITE = 8
+"""The rules that are kept from one round to the next."""
+STEP_SIZES = [0.0, 0.03, 0.1, 0.5]
+"""Each setting moves by one of these, so that a round both refines and explores."""
+BREACH_PENALTY = 10
+"""A breach of 10% of a limit halves a rule's score, which is more than it could gain."""
 
 Family = type[Pulses] | type[Waves]
 
 
-class Bred(NamedTuple):
-    """The best rule's schedule, and the best rules, from which a later breeding may go on."""
+class Tuned(NamedTuple):
+    """The best rule's schedule, and the best settings, from which a later search may go on."""
 
     prices: Array
     admissions: Array
-    parents: Array
+    elite: Array
 
 
 def families(case: Case) -> dict[str, Family]:
     """The rules that are worth trying here, by name."""
-    return (
-        {"pulse rule": Pulses, "wave rule": Waves}
-        if case.system.rate_limited
-        else {"pulse rule": Pulses}
-    )
+    if case.system.rate_limited:
+        return {"pulse rule": Pulses, "wave rule": Waves}
+    return {"pulse rule": Pulses}
 
 
-def breed(
+def tune(
     case: Case,
     family: Family,
-    generations: int,
+    rounds: int,
     *,
     ledger: Ledger | None = None,
-    parents: Array | None = None,
+    elite: Array | None = None,
     stop: Callable[[], bool] = lambda: False,
-) -> Bred:
-    """A rule's score is its revenue, fined for any breach. The same input always gives the same output."""
+) -> Tuned:
+    """The rule of this family that earns most, after a penalty for any breach."""
     random = np.random.default_rng(0)
     ledger = ledger or Ledger(case.system, len(case.system.support))
-    parents = family.SEEDS if parents is None else np.vstack([parents, family.SEEDS])
-    schedules = np.zeros((case.windows, 2, POPULATION))
-    for generation in range(generations):
-        children = parents[random.integers(len(parents), size=POPULATION - len(parents))]
-        spread = random.choice([0.0, 0.03, 0.1, 0.5], children.shape) / (1 + generation / 2)
-        genes = np.vstack(
-            [parents, (children + spread * random.standard_normal(children.shape)).clip(0, 1)]
-        )
-        plant = RoughPlant(case, ledger, POPULATION)
-        rule = family(plant, genes)
+    elite = family.SEEDS if elite is None else np.vstack([elite, family.SEEDS])
+    prices, admissions = np.zeros((2, case.windows, POPULATION))
+    for done in range(rounds):
+        population = np.vstack([elite, _perturbed(elite, random, cooling=1 + done / 2)])
+        plant = Surrogate(case, ledger, POPULATION)
+        rules = family(plant, population)
         for k in range(case.windows):
             plant.open(k)
-            plant.hold(*rule())
-            schedules[k] = plant.price, plant.admission
-        order = np.argsort(-plant.revenue / (1 + 10 * plant.breach), kind="stable")
-        parents = genes[order[:PARENTS]]
+            prices[k], admissions[k] = plant.hold(*rules.controls())
+        scores = plant.revenue / (1 + BREACH_PENALTY * plant.breach)
+        ranking = np.argsort(-scores, kind="stable")
+        elite = population[ranking[:ELITE]]
         if stop():
             break
-    return Bred(schedules[:, 0, order[0]], schedules[:, 1, order[0]], parents)
+    best = ranking[0]
+    return Tuned(prices[:, best], admissions[:, best], elite)
+
+
+def _perturbed(elite: Array, random: np.random.Generator, cooling: float) -> Array:
+    """Enough perturbed copies of the elite to fill the population."""
+    copies = elite[random.integers(len(elite), size=POPULATION - len(elite))]
+    sizes = random.choice(STEP_SIZES, copies.shape) / cooling
+    return (copies + sizes * random.standard_normal(copies.shape)).clip(0, 1)

@@ -1,116 +1,152 @@
 """Replaying a schedule, and trimming it where it would break a limit."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from fairocp.arrays import Array
-from fairocp.backends.vertex import Pair
-from fairocp.blocks.controls import first_move
 from fairocp.plant import peaks
 from fairocp.plant.simulator import Plant
-from fairocp.scenario.system import Case
+from fairocp.scenario.controls import ControlRange, Controls
+from fairocp.scenario.system import TOLERANCE, Case
 
 SLACK = 1e-8
 """What a repair lets pass, far inside the tolerance by which a result is judged."""
-REPLAYS = 10
-"""How many times over, in all, a repair may run the horizon again."""
+FIRST_TRIM, TRIM_GROWTH, TRIMS = 1.001, 1.6, 40
+"""A trim is a hair over the excess, and grows at each try, since flows are concave in a control."""
+REPLAYS, SPARE_WINDOWS = 10, 1000
+"""A repair may run the horizon again this many times over, and this many windows more."""
+URGENCY_GROWTH, SAME_DESCENT = 1.3, 3
+"""Failures within a few windows are one long descent, so each brakes harder than the last."""
+LEAST_BRAKE = 0.01
+"""Of the largest move, so that each winding back makes headway."""
+
+
+class Excess(NamedTuple):
+    """The shares by which a window's price and admission rate are too high."""
+
+    price: float
+    admission: float
 
 
 def too_fast(plant: Plant) -> Array:
     """Whether each window's controls break a rate limit."""
-    system = plant.system
-    before = system.initial.price, system.initial.admission
-    price, admission = (
-        abs(np.diff(series, prepend=series[0] if first is None else first)) > move * (1 + 1e-6)
-        for series, first, move in zip(
-            (plant.price, plant.admission), before, system.largest_moves, strict=True
-        )
-    )
-    return price | admission
+    initial, moves = plant.system.initial, plant.system.largest_moves
+
+    def breaks(series: Array, before: float | None, move: float) -> Array:
+        changes = np.diff(series, prepend=series[0] if before is None else before)
+        return abs(changes) > move * (1 + TOLERANCE)
+
+    price = breaks(plant.price, initial.price, moves.price)
+    return price | breaks(plant.admission, initial.admission, moves.admission)
+
+
+def limits_broken(plant: Plant) -> list[str]:
+    """Which of `capacity` and `fairness` a finished run broke."""
+    max_queue = peaks.queue_peaks(plant).max()
+    return peaks.breaches(plant, max_queue, peaks.unfairness_peaks(plant).max())
 
 
 def faults(plant: Plant) -> list[str]:
-    """The limits that a finished run broke."""
-    broken = peaks.breaches(
-        plant, peaks.queue_peaks(plant).max(), peaks.unfairness_peaks(plant).max()
-    )
-    return [*broken, "rate"] if too_fast(plant).any() else broken
+    """The same, and `rate` if it broke a rate limit."""
+    return limits_broken(plant) + ["rate"] * bool(too_fast(plant).any())
 
 
 def repair(case: Case, prices: Array, admissions: Array) -> Plant:
-    """Follow a schedule, admitting less where the queue would overflow and charging less where I would.
+    """Follow a schedule, admitting less where q would overflow and charging less where I would.
 
-    Where a rate limit makes a trim come too late, the plant is wound back and brakes earlier. A breach can still
-    remain, so check the result with `faults`.
+    Where a rate limit makes a trim come too late, the plant is wound back and brakes earlier. A
+    breach can still remain, so check the result with `faults`.
     """
-    plant, system = Plant(case), case.system
-    wanted, replays = np.column_stack([prices, admissions]), REPLAYS * case.windows + 1000
-    urgency, last = 1.0, 0
+    plant = Plant(case)
+    prices, admissions = prices.copy(), admissions.copy()
+    replays_left = REPLAYS * case.windows + SPARE_WINDOWS
+    urgency, last_failure = 1.0, 0
     while (k := plant.window) < case.windows:
-        before = (
-            (plant.price[k - 1], plant.admission[k - 1])
-            if k
-            else (system.initial.price, system.initial.admission)
+        wanted = Controls(float(prices[k]), float(admissions[k]))
+        excess = _hold_trimmed(plant, wanted, _allowed_next(plant))
+        if not (k and replays_left > 0 and any(excess)):
+            continue
+        urgency = URGENCY_GROWTH * urgency if abs(k - last_failure) <= SAME_DESCENT else 1.0
+        last_failure = k
+        moves, low = case.system.largest_moves, case.system.control_range.low
+        first = min(
+            _brake(prices, plant.price[: k + 1], excess.price, low.price, moves.price, urgency),
+            _brake(
+                admissions,
+                plant.admission[: k + 1],
+                excess.admission,
+                low.admission,
+                moves.admission,
+                urgency,
+            ),
         )
-        late = _hold_trimmed(plant, wanted[k], *first_move(system, *before))
-        if k and replays > 0 and any(late):
-            # Each window of a long descent would wind back again, so a run of failures brakes ever harder.
-            urgency, last = (1.3 * urgency if abs(k - last) <= 3 else 1.0), k
-            first = _brake_earlier(plant, wanted, late, urgency)
-            replays -= k + 1 - first
-            while plant.window > first:
-                plant.undo()
+        replays_left -= k + 1 - first
+        while plant.window > first:
+            plant.undo()
     return plant
 
 
-def _hold_trimmed(plant: Plant, wanted: Array, low: Pair, high: Pair) -> Pair:
-    """Run one window. Returns the shares by which its price and its admission rate are still too high."""
-    k = plant.window
-    price, admission = (min(max(float(wanted[at]), low[at]), high[at]) for at in (0, 1))
-    for attempt in range(40):
+def _allowed_next(plant: Plant) -> ControlRange:
+    system, k = plant.system, plant.window
+    if k:
+        return system.range_after(plant.price[k - 1], plant.admission[k - 1])
+    return system.range_after(system.initial.price, system.initial.admission)
+
+
+def _hold_trimmed(plant: Plant, wanted: Controls, allowed: ControlRange) -> Excess:
+    """Run one window, trimmed as far as is needed and allowed. Returns the excess that remains."""
+    k, low = plant.window, allowed.low
+    price, admission = allowed.clip(wanted)
+    for attempt in range(TRIMS):
         plant.hold(price, admission)
-        too_many, too_dear = (max(share, 0.0) for share in _overshoot(plant, k))
-        if (
-            (not too_many or admission <= low[1])
-            and (not too_dear or price <= low[0])
-            or attempt == 39
-        ):
+        excess = Excess(_excess_dropouts(plant, k), _excess_admissions(plant, k))
+        price_settled = not excess.price or price <= low.price
+        admission_settled = not excess.admission or admission <= low.admission
+        if (price_settled and admission_settled) or attempt == TRIMS - 1:
             break
         plant.undo()
-        boost = 1.001 * 1.6**attempt
-        admission = max(admission * (1 - boost * too_many), low[1])
-        price = max(price * (1 - boost * too_dear), low[0])
-    return too_dear, too_many
+        boost = FIRST_TRIM * TRIM_GROWTH**attempt
+        admission = max(admission * (1 - boost * excess.admission), low.admission)
+        price = max(price * (1 - boost * excess.price), low.price)
+    return excess
 
 
-def _brake_earlier(plant: Plant, wanted: Array, late: Pair, urgency: float) -> int:
-    """Lower the wanted controls on the ramp into the last window. Returns the first window that changes."""
-    system, end = plant.system, plant.window
-    floors, first = (system.control.price_min, 0.0), end
-    for at, (held, move) in enumerate(
-        zip((plant.price, plant.admission), system.largest_moves, strict=True)
-    ):
-        if late[at] and held[end - 1] > floors[at] and move < math.inf:
-            cut = urgency * min(max(late[at] * held[end - 1], 0.01 * move), move)
-            ramp = max(held[end - 1] - cut, floors[at]) + move * np.arange(end)[::-1]
-            wanted[:end, at] = np.minimum(wanted[:end, at], ramp)
-            first = min(first, int((ramp < held[:end]).argmax()))
-    return first
+def _brake(
+    wanted: Array, held: Array, excess: float, lowest: float, move: float, urgency: float
+) -> int:
+    """Lower one control's `wanted` values on the ramp into the last window that was `held`.
+
+    Returns the first window that changes.
+    """
+    end = len(held)
+    if not excess or held[-1] <= lowest or move == math.inf:
+        return end
+    cut = urgency * min(max(excess * held[-1], LEAST_BRAKE * move), move)
+    ramp = max(held[-1] - cut, lowest) + move * np.arange(end)[::-1]
+    wanted[:end] = np.minimum(wanted[:end], ramp)
+    return int((ramp < held).argmax())
 
 
-def _overshoot(plant: Plant, k: int) -> tuple[float, float]:
-    """The shares of window k's admissions and of its dropouts that were too many. Cheap bounds come first."""
-    system, window = plant.system, np.array([k])
-    too_many = too_dear = 0.0
+def _excess_admissions(plant: Plant, k: int) -> float:
+    """The share of window k's admissions that were too many. A cheap bound comes first."""
+    capacity = plant.system.capacity
     admitted = plant.admission[k] * plant.exposure[k].sum()
-    if admitted and plant.queue[k] + admitted > system.capacity:
-        excess = peaks.queue_peaks(plant, window)[0] - system.capacity * (1 + SLACK)
-        too_many = excess / admitted if excess > 0 else 0.0
-    oldest = k - math.ceil(system.lag)
-    at_most = (plant.spent[k + 1] - plant.spent[max(oldest, 0)]).max()
+    if not admitted or plant.queue[k] + admitted <= capacity:
+        return 0.0
+    peak = peaks.queue_peaks(plant, np.array([k]))[0]
+    return max(float((peak - capacity * (1 + SLACK)) / admitted), 0.0)
+
+
+def _excess_dropouts(plant: Plant, k: int) -> float:
+    """The share of window k's dropouts that were too many. A cheap bound comes first."""
+    system = plant.system
+    oldest = max(k - math.ceil(system.lag), 0)
+    at_most = (plant.spent[k + 1] - plant.spent[oldest]).max()
     at_most += system.initial.unfairness * max(1 - k / system.lag, 0)
     spent = (plant.spent[k + 1] - plant.spent[k]).max()
-    if spent > 0 and at_most > system.threshold:
-        too_dear = (peaks.unfairness_peaks(plant, window)[0] - system.threshold - SLACK) / spent
-    return float(too_many), float(too_dear)
+    if spent <= 0 or at_most <= system.threshold:
+        return 0.0
+    peak = peaks.unfairness_peaks(plant, np.array([k]))[0]
+    return max(float((peak - system.threshold - SLACK) / spent), 0.0)

@@ -1,98 +1,90 @@
-"""Schedules from which the search starts. Each comes back replayed and repaired."""
+"""Schedules from which a search starts. Each comes back replayed and repaired."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fairocp.backends.names import Route
-from fairocp.errors import FairocpWarning
 from fairocp.plant.simulator import Plant
-from fairocp.policies.loop import drive
-from fairocp.policies.nominal import Nominal
-from fairocp.policies.surge import Surge
 from fairocp.problems.ledger import Ledger
 from fairocp.scenario.schema import Initial
 from fairocp.scenario.system import Case
-from fairocp.search import random_search as breeding
-from fairocp.search.repair import faults, repair
+from fairocp.search.random_search import Family, families, tune
+from fairocp.search.repair import repair
 
+ROUNDS = 6
+"""Of the random search at effort 1. Later rounds gain less than Ipopt's first iterations do."""
+STAGE_UNITS = 20, 150
+"""A stage lasts two or four fairness windows, each counted as within this many decision windows."""
 STAGED_GAIN = 1e-3
-"""What stages must add to one rule's revenue. In a near tie they would only leave needless breaks in the answer."""
+"""What stages must add to one rule's revenue. In a near tie they only leave needless breaks."""
+
+Stop = Callable[[], bool]
 
 
-def controller(case: Case, name: str, seed: int) -> Plant:
-    """The run of `nominal` or `surge`. A run that holds capacity and fairness is left as it is."""
-    plant = Plant(case)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FairocpWarning)
-        drive(
-            plant, Nominal(case.system, Route()) if name == "nominal" else Surge(case.system), seed
-        )
-    return repair(case, plant.price, plant.admission) if set(faults(plant)) - {"rate"} else plant
-
-
-def bred_rules(
-    case: Case, effort: float, stop: Callable[[], bool] = lambda: False
+def tuned_rules(
+    case: Case, effort: float, stop: Stop = lambda: False
 ) -> Iterator[tuple[str, Plant]]:
-    """The best rule of each family, by name; then the best family's rules, bred anew for each stage of the run."""
-    families, generations, earned = breeding.families(case), max(2, round(6 * effort**0.5)), {}
-    for name, family in families.items():
-        bred = breeding.breed(case, family, generations, stop=stop)
-        yield name, (plant := repair(case, bred.prices, bred.admissions))
+    """The best rule of each family, by name; then the best family, tuned anew for each stage."""
+    rounds = max(2, round(ROUNDS * effort**0.5))
+    earned = {}
+    for name, family in families(case).items():
+        tuned = tune(case, family, rounds, stop=stop)
+        plant = repair(case, tuned.prices, tuned.admissions)
+        yield name, plant
         earned[name] = plant.revenue[-1]
-    name, span = max(earned, key=earned.__getitem__), min(max(math.ceil(case.system.lag), 20), 150)
-    for stage in (2 * span, 4 * span):
-        if 1.5 * stage < case.windows and (
-            staged := _in_stages(case, families[name], stage, generations, stop)
-        ):
+
+    name = max(earned, key=earned.__getitem__)
+    unit = int(np.clip(math.ceil(case.system.lag), *STAGE_UNITS))
+    for stage in (2 * unit, 4 * unit):
+        if _with_look_ahead(stage) >= case.windows:
+            continue
+        if staged := _in_stages(case, families(case)[name], stage, rounds, stop):
             plant = repair(case, staged.price, staged.admission)
             if plant.revenue[-1] > (1 + STAGED_GAIN) * earned[name]:
                 yield f"{name}, stages of {stage}", plant
 
 
-def _in_stages(
-    case: Case, family: breeding.Family, stage: int, generations: int, stop: Callable[[], bool]
-) -> Plant | None:
-    """Each stage's rule is judged on half a stage more, so that it minds what it leaves behind. None if stopped."""
-    plant, system, parents = Plant(case), case.system, None
-    ledger, start = Ledger(system, len(system.support)), system.initial
+def _with_look_ahead(stage: int) -> int:
+    """A stage's rule is judged on half a stage more, so that it minds what it leaves behind."""
+    return stage + stage // 2
+
+
+def _in_stages(case: Case, family: Family, stage: int, rounds: int, stop: Stop) -> Plant | None:
+    """A run whose rule is tuned anew every `stage` windows, or None if stopped."""
+    plant, system = Plant(case), case.system
+    ledger = Ledger(system, len(system.support))
+    start, elite = system.initial, None
+    # Each stage goes on from the last one's best settings, so it needs fewer rounds.
+    rounds = max(2, 2 * rounds // 3)
     while (k := plant.window) < case.windows:
         if stop():
             return None
-        seen = slice(k, k + stage + stage // 2)
-        part = Case(
-            system.starting_at(start, plant.waiting[k]),
-            case.arrivals[seen],
-            case.service_rates[seen],
-        )
-        bred = breeding.breed(
-            part, family, max(2, 2 * generations // 3), ledger=ledger, parents=parents
-        )
-        kept, parents = slice(stage if seen.stop < case.windows else None), bred.parents
-        for price, admission in zip(
-            bred.prices[kept].tolist(), bred.admissions[kept].tolist(), strict=True
-        ):
+        seen = slice(k, k + _with_look_ahead(stage))
+        from_here = system.starting_at(start, plant.waiting[k])
+        part = Case(from_here, case.arrivals[seen], case.service_rates[seen])
+        prices, admissions, elite = tune(part, family, rounds, ledger=ledger, elite=elite)
+        kept = slice(stage if seen.stop < case.windows else None)
+        for price, admission in zip(prices[kept].tolist(), admissions[kept].tolist(), strict=True):
             plant.hold(price, admission)
-            ledger.record(
-                (plant.spent[plant.window] - plant.spent[plant.window - 1])
-                * system.fairness_window,
-                0.0,
-            )
+            added = plant.spent[plant.window] - plant.spent[plant.window - 1]
+            ledger.record(added * system.fairness_window, 0.0)
         queue = min(float(plant.queue[plant.window]), system.capacity)
         start = Initial.model_construct(queue=queue, price=price, admission=admission)
     return plant
 
 
-def shaken(plant: Plant, random: np.random.Generator, share: float) -> Plant:
-    """A schedule with about this share of its controls drawn anew, many of them at a bound."""
+def perturbed(plant: Plant, random: np.random.Generator, share: float) -> Plant:
+    """A schedule with about this share of its windows drawn anew."""
     control, windows = plant.system.control, plant.case.windows
-    draws = random.uniform(-0.5, 1.5, (2, windows)).clip(0, 1)
-    drawn = (
-        control.price_min + draws[0] * (control.price_max - control.price_min),
-        draws[1] * control.admission_max,
-    )
+    # Half of the draws land on a bound, where most optimal controls lie.
+    heights, openings = random.uniform(-0.5, 1.5, (2, windows)).clip(0, 1)
+    prices = control.price_min + heights * (control.price_max - control.price_min)
+    admissions = openings * control.admission_max
     chosen = random.random(windows) < share
     chosen[random.integers(windows)] = True
-    return repair(plant.case, *np.where(chosen, drawn, (plant.price, plant.admission)))
+    return repair(
+        plant.case,
+        np.where(chosen, prices, plant.price),
+        np.where(chosen, admissions, plant.admission),
+    )

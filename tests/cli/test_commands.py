@@ -23,7 +23,7 @@ HOPELESS = "--set classes.elastic.base_dropout=0.5 --set fairness.threshold=0.00
 
 @pytest.fixture
 def cli(tmp_path, monkeypatch, capfd):
-    """Runs a command in an empty folder, and gives its status, its output and its lines of standard error."""
+    """Runs a command in an empty folder; gives its status, its output and its error lines."""
     monkeypatch.chdir(tmp_path)
 
     def call(command):

@@ -20,7 +20,7 @@ def dropout_rate(user, price):
 
 
 class Reference:
-    """The state is q, revenue, each x_i, each class's dropouts, and each fairness index's integral."""
+    """The state is q, revenue, each x_i, each class's dropouts, and each index's integral."""
 
     def __init__(self, raw, case, prices, admissions):
         fairness, self.classes = raw["fairness"], len(raw["classes"])

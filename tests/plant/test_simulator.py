@@ -28,7 +28,7 @@ def assert_agree(plant, reference):
 
 
 def random_case(seed):
-    """The seed's remainders choose the features, so that any 24 seeds in a row have all of them, in many mixes."""
+    """The seed's remainders choose the features, so any 24 seeds in a row have all of them."""
     rng, windows = np.random.default_rng(seed), 6
     scale = [0.01, 1, 1e3, 1e6][seed // 3 % 4]
     step = float(rng.choice([0.05, 0.1, 0.3, 1, 3]))

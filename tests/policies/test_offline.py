@@ -26,7 +26,7 @@ def test_heavy_pulses_to_within_a_hair_of_its_bound():
 
 
 def midpoint_plant(scenario, controls):
-    """Revenue and the worst relative breach for columns of controls, by small steps of the midpoint rule."""
+    """Revenue and the worst relative breach for columns of controls, by the midpoint rule."""
     users, service, step = scenario.classes, scenario.service, scenario.control.decision_window
     h, slopes = step / 40, np.array([[user.price_sensitivity] for user in users])
     state = np.repeat(

@@ -61,7 +61,7 @@ def test_without_the_guard_the_queue_overshoots(preset, settings, peak):
 def test_lookahead_closes_the_gap_on_heavy(noise, share, end_queue):
     scenario = fairocp.load_scenario("heavy", {"horizon": 40, "noise": noise})
     summary = fairocp.run(scenario, "lookahead").summary
-    # The top price for all that the service takes and the queue holds. The plan does not know the run's end, and
-    # the noisy run ends between two pulses, with the queue near q_c.
+    # The top price for all that the service takes and the queue holds. The plan does not know the
+    # run's end, and the noisy run ends between two pulses, with the queue near q_c.
     assert summary["revenue"] >= share * 10 * (6 * 40 + end_queue)
     assert summary["limits_held"] and summary["steps"] == {"ok": 400}

@@ -7,6 +7,7 @@ import pytest
 
 import fairocp
 from fairocp.report import text
+from fairocp.results.comparison import as_tables
 
 NAMES = ["<b>", "=1+1", "$x$", "{{ 1 }}"]
 
@@ -43,7 +44,7 @@ def comparison(scenario):
 def with_offline(comparison, **changes):
     offline = comparison["offline"]
     changed = dataclasses.replace(offline, summary={**offline.summary, **changes})
-    return fairocp.Comparison(comparison.scenario, {"offline": changed})
+    return as_tables(fairocp.Comparison(comparison.scenario, {"offline": changed}))
 
 
 def test_a_comparison_is_one_page_that_stands_alone(comparison, tmp_path):
@@ -80,8 +81,8 @@ def test_a_sweep_page_keeps_names_as_text(scenario, tmp_path):
 def test_the_gap_and_the_bound_are_rounded_so_that_the_claim_stays_true(comparison):
     note = text.notes(with_offline(comparison, gap=0.01201, upper_bound=1234.561))[0]
     assert (
-        note
-        == "offline is within 1.3% of the optimum: no policy that holds the limits earns over 1,234.57."
+        note == "offline is within 1.3% of the optimum: no policy that holds the limits earns over "
+        "1,234.57."
     )
 
 

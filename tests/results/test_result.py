@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import fairocp
-from fairocp.results.figures import leaps
+from fairocp.report.pulses import leaps
 
 FORMAT_1 = Path(__file__).parent / "format_1"
 pytestmark = pytest.mark.filterwarnings("error::fairocp.FairocpWarning")

@@ -76,7 +76,8 @@ policies = {
     "lambda": lambda scenario: Flat(2.0),
     "surge": "surge",
 }
-own = {"horizon": 2, "classes.elastic.price_sensitivity": None, "classes.elastic.dropout": lambda p: p * p / 100}
+own = {"horizon": 2, "classes.elastic.price_sensitivity": None}
+own["classes.elastic.dropout"] = lambda p: p * p / 100
 print(fairocp.sweep("heavy", {}, policies, overrides=own, jobs=2).table.to_csv("table.csv"))
 """
 
@@ -143,7 +144,8 @@ def test_dask_gives_the_same_numbers_even_on_threads(
     scheduler, serial, tmp_path, monkeypatch, capsys
 ):
     command = (
-        "fairocp sweep heavy --vary classes.elastic.demand=2,9 --policies surge,robust,offline --seeds 2 "
+        "fairocp sweep heavy --vary classes.elastic.demand=2,9 --policies surge,robust,offline "
+        "--seeds 2 "
         "--set horizon=2 --set offline.effort=0.01"
     )
     monkeypatch.setattr(

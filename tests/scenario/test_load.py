@@ -10,8 +10,9 @@ from pydantic import ValidationError
 from fairocp.errors import InputError
 from fairocp.scenario.files import PRESETS, preset_text, to_toml
 from fairocp.scenario.keys import parse_value
+from fairocp.scenario.laws import dropout_rate
 from fairocp.scenario.load import load_scenario
-from fairocp.scenario.system import Case, System, dropout_rate
+from fairocp.scenario.system import Case, System
 
 pytestmark = pytest.mark.filterwarnings("error")
 

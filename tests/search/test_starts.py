@@ -16,8 +16,8 @@ def rush_hours():
     )
 
 
-def test_rules_bred_in_stages_follow_a_changing_demand():
-    found = dict(starts.bred_rules(rush_hours(), 1.0))
+def test_rules_tuned_in_stages_follow_a_changing_demand():
+    found = dict(starts.tuned_rules(rush_hours(), 1.0))
     assert not any(faults(plant) for plant in found.values())
     whole, *staged = (plant.revenue[-1] for plant in found.values())
     assert max(staged) > 1.01 * whole
@@ -29,10 +29,10 @@ def test_stages_are_left_out_where_one_rule_does_as_well():
             "heavy", {"horizon": 12, "fairness.window": 2, "fairness.threshold": 0.6}
         )
     )
-    assert [name for name, _ in starts.bred_rules(case, 1.0)] == ["pulse rule"]
+    assert [name for name, _ in starts.tuned_rules(case, 1.0)] == ["pulse rule"]
 
 
-def test_breeding_in_stages_gives_up_when_stopped():
-    assert [name for name, _ in starts.bred_rules(rush_hours(), 1.0, lambda: True)] == [
+def test_tuning_in_stages_gives_up_when_stopped():
+    assert [name for name, _ in starts.tuned_rules(rush_hours(), 1.0, lambda: True)] == [
         "pulse rule"
     ]

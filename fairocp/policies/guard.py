@@ -1,0 +1,242 @@
+"""The guard: what keeps both limits at all times under `nominal`, `robust` and `lookahead`.
+
+A ledger bounds what the past still counts in the unfairness. What is left is the coming window's
+budget, and the window's problem finds the best controls within it and within the capacity. If there
+are none, wishes are given up in order of rank: the barrier, the rate limits, and then the reserve
+for base dropout. The limits themselves never are. docs/guarantee.md has the argument.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fairocp.arrays import Array
+from fairocp.errors import FairocpWarning, InputError
+from fairocp.policies.messages import Decision, Observation
+from fairocp.problems.ledger import Ledger
+from fairocp.problems.window import CUSHION, WindowProblem
+from fairocp.scenario.controls import ControlRange, Controls
+from fairocp.scenario.system import TOLERANCE, System
+
+SPENT = 1e-8
+"""A ledger this far over θ leaves nothing to spend. Less than that is the solver's rounding."""
+MOVE_ROUNDING = 1e-9
+"""The share of a control's range by which a move may pass its rate limit unmarked."""
+
+
+class Outlook(NamedTuple):
+    """What the guard must know of the coming window, beside what is in the window's problem."""
+
+    most_waiting: float
+    """An upper bound on z."""
+    base_ratio: Array
+    """An upper bound on each fairness index's integrand at the lowest price."""
+    base_growth: Array
+    """An upper bound on the rise of that per unit of time."""
+    overbooking: float = 1.0
+    """The factor by which the ledger may come to overstate this window's dropouts."""
+
+
+class Attempt(NamedTuple):
+    """One version of the window's problem."""
+
+    allowance: Array
+    allowed: ControlRange
+    barrier: bool
+
+
+class Guard:
+    """A subclass fills the window's problem from an observation, between `_open` and `_decide`."""
+
+    name = ""
+
+    def __init__(self, system: System, problem: WindowProblem, indices: int) -> None:
+        self._system, self._problem, self._indices = system, problem, indices
+        self._on = system.barrier.guard
+        self._cushion = CUSHION if self._on else 1.0
+        self._base_rates = system.dropout_rates(system.control.price_min)
+        has_base_dropout = bool(self._base_rates.any())
+        self._keeps_reserve = self._on and has_base_dropout and math.isfinite(system.threshold)
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the past, to start again from the scenario's initial state."""
+        self._ledger = Ledger(self._system, self._indices)
+        self._price = self._system.initial.price
+        self._admission = self._system.initial.admission
+        self._time: float | None = None
+        self._known_fair = False
+        """Whether the last window was held as decided, and is known to have kept I within θ."""
+        self._warned: set[str] = set()
+        self._problem.condensed.point[:] = 0.0
+
+    def _warn(self, topic: str, message: str) -> None:
+        """Warn of each topic once a run."""
+        if topic not in self._warned:
+            self._warned.add(topic)
+            message = f"{self.name}, t = {self._time:g}: {message}"
+            warnings.warn(message, FairocpWarning, stacklevel=4)
+
+    def _open(self, observation: Observation) -> bool:
+        """Take in the time, the held controls and the service. Returns whether a window passed."""
+        self._check(observation)
+        first = self._time is None
+        price = self._price if observation.price is None else observation.price
+        admission = self._admission if observation.admission is None else observation.admission
+        as_decided = (price, admission) == (self._price, self._admission)
+        self._known_fair = self._known_fair and as_decided
+        self._time, self._queue = observation.time, observation.queue
+        self._price, self._admission = price, admission
+        told = observation.service_rate
+        self._service_rate = self._system.peak_service if told is None else told
+        if first:
+            self._check_barrier_start(observation)
+        return not first
+
+    def _check(self, observation: Observation) -> None:
+        system, control = self._system, self._system.control
+        time, price, admission = observation.time, observation.price, observation.admission
+        if self._time is not None and abs(time - self._time - system.step) > system.step / 2:
+            raise InputError(
+                f"time {time:g} does not follow {self._time:g} by one decision window "
+                f"({system.step:g}); step once a window, or reset() to start again"
+            )
+        if price is not None and not control.price_min <= price <= control.price_max:
+            raise InputError(f"price {price:g} is outside control.price_min and control.price_max")
+        if admission is not None and admission > control.admission_max:
+            raise InputError(f"admission {admission:g} is above control.admission_max")
+        if observation.service_rate is None and system.service_varies:
+            raise InputError(
+                "service.max_rate varies in time, so each observation needs its service_rate"
+            )
+
+    def _check_barrier_start(self, observation: Observation) -> None:
+        system = self._system
+        served = system.service(self._service_rate).rate(observation.queue)
+        inflow = (self._admission or 0.0) * observation.waiting
+        psi = served - inflow + system.barrier.lambda1 * (system.capacity - observation.queue)
+        if psi < 0:
+            rest = "the guard holds it instead" if self._on else "and the guard is off"
+            message = f"ψ1 = {psi:.3g} < 0, so the barrier alone cannot hold the capacity; {rest}"
+            self._warn("start", message)
+
+    def _decide(self, outlook: Outlook, plan: Controls | None = None) -> Decision:
+        """Solve the window. A `plan` caps both controls, and takes the barrier's place."""
+        system, problem = self._system, self._problem
+        problem.set_queue(self._queue, self._service_rate, outlook.most_waiting)
+        problem.admission_before[0] = self._admission or 0.0
+        problem.capacity[0] = max(system.capacity, self._queue) if self._on else math.inf
+
+        overfull = self._on and self._queue > system.capacity * (1 + TOLERANCE)
+        excess = self._ledger.unfairness() - system.threshold if self._on else 0.0
+        # The ledger's bound on I can be looser than the last window's own, which still stands.
+        fair = self._known_fair or excess <= TOLERANCE / 2
+        smooth = system.range_after(self._price, self._admission)
+        decision = None
+        if fair and not overfull:
+            allowance = self._allowance(excess) / outlook.overbooking
+            decision = self._first_feasible(allowance, outlook, smooth, plan)
+        if decision is None:
+            decision = self._fall_back(overfull)
+        elif not self._is_within(smooth, decision):
+            decision = Decision(decision.price, decision.admission, "rate_limit")
+            self._warn(
+                "rate",
+                "a rate limit gives way to capacity or fairness; such steps are marked rate_limit",
+            )
+        self._price, self._admission = decision.price, decision.admission
+        self._known_fair = decision.status != "fallback"
+        return decision
+
+    def _is_within(self, allowed: ControlRange, decision: Decision) -> bool:
+        control = self._system.control
+        nearest = allowed.clip(Controls(decision.price, decision.admission))
+        return (
+            abs(decision.price - nearest.price) <= MOVE_ROUNDING * control.price_max
+            and abs(decision.admission - nearest.admission) <= MOVE_ROUNDING * control.admission_max
+        )
+
+    def _allowance(self, excess: float) -> Array:
+        """What the window may have added to each fairness index by each of its rows."""
+        allowance = np.maximum(self._ledger.allowance(self._problem.look_back), 0.0)
+        if not self._on:
+            allowance[:, :-1] = math.inf  # The paper checks the window's end alone.
+        elif excess > SPENT:
+            allowance[:] = 0.0
+        return allowance
+
+    def _less_reserve(self, allowance: Array, outlook: Outlook) -> Array | None:
+        """The allowance that leaves a reserve for base dropout, or None if it leaves one anyway."""
+        if not self._keeps_reserve:
+            return None
+        cap = self._ledger.reserve_cap(outlook.base_ratio, outlook.base_growth)
+        cap /= outlook.overbooking
+        if not (cap < allowance[:, -1]).any():
+            return None
+        reduced = allowance.copy()
+        reduced[:, -1] = np.minimum(allowance[:, -1], cap)
+        return reduced
+
+    def _ranges(self, smooth: ControlRange, plan: Controls | None) -> list[ControlRange]:
+        """Ranges of the controls, from the most wanted to the least."""
+        lowest, highest = self._system.control_range
+        wanted = smooth.high if plan is None else smooth.clip(plan)
+        ranges = [
+            ControlRange(smooth.low, wanted),
+            smooth,
+            ControlRange(lowest, wanted),
+            ControlRange(lowest, Controls(wanted.price, highest.admission)),
+        ]
+        return list(dict.fromkeys(ranges))
+
+    def _attempts(
+        self, allowance: Array, outlook: Outlook, ranges: list[ControlRange], barriers: list[bool]
+    ) -> Iterator[Attempt]:
+        """The limits outrank the reserve, that outranks the rate limits, and those the barrier."""
+        lowest_price = self._system.control.price_min
+        reduced = self._less_reserve(allowance, outlook)
+        for allowed in ranges:
+            for barrier in barriers:
+                yield Attempt(allowance if reduced is None else reduced, allowed, barrier)
+            if reduced is not None and allowed.low.price == lowest_price:
+                # The reserve is there to be spent at the lowest price.
+                cheapest = ControlRange(allowed.low, allowed.high._replace(price=lowest_price))
+                for barrier in barriers:
+                    yield Attempt(allowance, cheapest, barrier)
+
+    def _first_feasible(
+        self, allowance: Array, outlook: Outlook, smooth: ControlRange, plan: Controls | None
+    ) -> Decision | None:
+        problem = self._problem
+        wants_barrier = plan is None
+        barriers = [True, False] if wants_barrier and self._on else [wants_barrier]
+        attempts = list(self._attempts(allowance, outlook, self._ranges(smooth, plan), barriers))
+        for attempt in attempts:
+            problem.allowance[:] = attempt.allowance
+            problem.barrier_slack[0] = 0.0 if attempt.barrier else math.inf
+            if answer := problem.solve(attempt.allowed, confirm=attempt is attempts[-1]):
+                return Decision(*answer, "ok" if attempt.barrier == wants_barrier else "no_barrier")
+        return None
+
+    def _fall_back(self, overfull: bool) -> Decision:
+        """The lowest price, which loses the fewest users, and all the admission that fits."""
+        system, problem = self._system, self._problem
+        lowest, highest = system.control_range
+        answer = None
+        if overfull:
+            limit = "the capacity limit"
+        else:
+            limit = "the fairness limit" if self._on else "the fairness limit or the barrier"
+            problem.allowance[:] = math.inf
+            problem.barrier_slack[0] = math.inf
+            problem.capacity[0] = max(system.capacity, self._queue)
+            answer = problem.solve(ControlRange(lowest, highest._replace(price=lowest.price)))
+        self._warn(
+            "fallback",
+            f"no control is sure to hold {limit}; applying the lowest price and as much admission "
+            "as the capacity allows, and marking such steps fallback",
+        )
+        return Decision(*(answer or lowest), "fallback")
