@@ -1,0 +1,99 @@
+"""The dropout law f_i(p) and the service law μ(q). Only the plant has a second copy of μ."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+
+import numpy as np
+from scipy.special import exprel
+
+from fairocp.arrays import Array
+from fairocp.errors import InputError
+from fairocp.scenario.fields import Custom, Logistic
+from fairocp.scenario.schema import UserClass
+
+if TYPE_CHECKING:
+    from pyomo.core.expr import NumericValue
+
+Term: TypeAlias = "float | NumericValue"
+"""A number or a Pyomo expression."""
+
+_Queue = TypeVar("_Queue", float, Array)
+
+
+@dataclass(frozen=True)
+class ServiceLaw:
+    """μ(q) = μ* min(q / q_c, 1): a sloping piece up to `critical_queue`, and then a flat one."""
+
+    max_rate: float
+    critical_queue: float
+
+    @property
+    def slope(self) -> float:
+        """dμ/dq on the sloping piece, which is also the rate at which a short queue decays."""
+        return self.max_rate / self.critical_queue
+
+    def rate(self, queue: float) -> float:
+        """μ(q)."""
+        return self.max_rate * min(queue / self.critical_queue, 1)
+
+    def piece(self, queue: float) -> tuple[float, float]:
+        """The intercept and the slope of the piece that q is on."""
+        return (self.max_rate, 0.0) if queue >= self.critical_queue else (0.0, self.slope)
+
+    def least_left(self, queue: float, time: float) -> float:
+        """A lower bound on q after `time`, since μ is under both of its pieces."""
+        return max(queue - self.max_rate * time, queue * math.exp(-self.slope * time))
+
+    def roughly_left(self, queue: _Queue, admitted: _Queue, time: float) -> Array:
+        """About q after `time`, with users admitted evenly. It is exact on a single piece."""
+        decay = self.slope * time
+        if_sloping = queue * math.exp(-decay) + admitted * exprel(-decay)
+        return np.maximum(queue + admitted - self.max_rate * time, if_sloping)
+
+
+def utilisation(queue: Array, critical_queue: float) -> Array:
+    """μ(q) / μ*, for many queue lengths at once."""
+    return np.minimum(queue / critical_queue, 1)
+
+
+def function_of(custom: Custom, key: str) -> Callable[..., Any]:
+    """A user's function, which a scenario that was read from a file knows by name only."""
+    if custom.function is None:
+        raise InputError(
+            f"{key} is the Python function {custom.name!r}, which a file cannot hold: "
+            f"pass it with load_scenario(..., {{{key!r}: {custom.name}}})"
+        )
+    return custom.function
+
+
+def _logistic(curve: Logistic, price: Term) -> Term:
+    if isinstance(price, float | int):
+        tanh = math.tanh
+    else:
+        from pyomo.core import tanh  # type: ignore[no-redef]
+    at_zero = math.tanh(-curve.steepness * curve.midpoint / 2)
+    rise = tanh(curve.steepness / 2 * (price - curve.midpoint)) - at_zero
+    return curve.ceiling / (1 - at_zero) * rise
+
+
+def dropout_rate(user: UserClass, price: Term) -> Term:
+    """f_i(p)."""
+    if user.dropout is None:
+        if not user.price_sensitivity:
+            return user.base_dropout
+        return user.price_sensitivity * price + user.base_dropout
+    if isinstance(user.dropout, Logistic):
+        return _logistic(user.dropout, price) + user.base_dropout
+    key = f"classes.{user.name}.dropout"
+    function = function_of(user.dropout, key)
+    if isinstance(price, float | int):
+        return function(price) + user.base_dropout
+    try:
+        return function(price) + user.base_dropout
+    except Exception as error:
+        raise InputError(
+            f"{key} fails on a Pyomo expression ({type(error).__name__}); write it with arithmetic "
+            "and the functions of pyomo.environ, such as exp, and with no if, min or max"
+        ) from error
