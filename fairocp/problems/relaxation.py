@@ -1,240 +1,271 @@
-"""A linear relaxation whose optimum no admissible policy can beat on the continuous plant.
+"""A linear program whose optimum no admissible policy can beat on the continuous plant.
 
-docs/bound.md derives every row. Users are counted in units of μ* T_d, time in windows and prices in p_max.
+Within a window, admissions, dropouts and revenue are all the controls times the exposure ∫x. Held
+controls are a mixture of the four corners of their box, so we share the exposure among the corners,
+and all three become linear. The relaxation lets those shares be anything. What is left are the
+balances of users and the two limits. docs/bound.md derives every row.
+
+The program has no units: users are counted in μ* T_d, time in windows and prices in p_max.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from itertools import pairwise, product
-from typing import Any
+from collections.abc import Callable
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
-from scipy.spatial import ConvexHull
+from pyomo.core.expr import NumericValue
 
 from fairocp.arrays import Array
 from fairocp.backends.garbage import without_gc
 from fairocp.problems import reach
-from fairocp.scenario.system import TOLERANCE, Case, System
+from fairocp.problems.class_ratios import surplus_factors
+from fairocp.problems.envelope import dropout_envelopes
+from fairocp.scenario.system import TOLERANCE, Case
 
-CORNERS = list(product((0, 1), (0, 1)))
-"""Of the control box: (price at its highest?, gate fully open?)."""
+SERIES_BELOW = 1e-3
+"""Below this turnover the formula for ω cancels, and its series, which errs upwards, takes over."""
+TRACE = 1e-12
+"""Exposure added to each corner, so that a window with nobody in it still has mean controls."""
+
+
+class Corner(NamedTuple):
+    """A corner of a window's box of controls. Each is 1 at its highest and 0 at its lowest."""
+
+    price: int
+    admission: int
+
+
+CORNERS = [Corner(price, admission) for price in (0, 1) for admission in (0, 1)]
+
+ByPrice = tuple[float, float]
+"""A quantity at a window's lowest price and at its highest."""
 
 
 def _late_weight(turnover: float) -> float:
-    """ω in ∫x = T_d ((1 − ω) x_start + ω x_end), for a queue that turns over this often in the window."""
-    return 0.5 + turnover / 12 if turnover < 1e-3 else 1 / -math.expm1(-turnover) - 1 / turnover
+    """ω in ∫x = T_d ((1 − ω) x_start + ω x_end), where `turnover` is (f + α) T_d."""
+    if turnover < SERIES_BELOW:
+        return 0.5 + turnover / 12
+    return 1 / -math.expm1(-turnover) - 1 / turnover
 
 
-def _envelopes(system: System) -> list[list[tuple[float, float, float]]]:
-    """For each class the half-planes a s + b f + c ≤ 0 that hold its dropout curve, with s ∈ [0, 1] the price.
-
-    A curve that never falls lies within the boxes between neighbouring samples, so within their hull.
-    """
-    _, table = system.dropout_table(2001)
-    at = np.linspace(0, 1, len(table))
-    envelopes = []
-    for rates in table.T:
-        points = np.column_stack([np.r_[at[:-1], at[1:]], np.r_[rates[1:], rates[:-1]]])
-        normals = [
-            (-slope * side, side) for side in (1.0, -1.0) for slope in _hull_slopes(at, rates)
-        ]
-        envelopes.append([(a, b, -float((points @ (a, b)).max())) for a, b in normals])
-    return envelopes
-
-
-def _hull_slopes(at: Array, rates: Array) -> list[float]:
-    """A few slopes along the curve, and those of the two longest edges of its hull."""
-    slopes = list(np.diff(rates[::250]) / np.diff(at[::250]))
-    if np.ptp(slopes) > 1e-9:
-        corners = ConvexHull(np.column_stack([at, rates]), qhull_options="QJ").vertices
-        edges = sorted(pairwise([*corners, corners[0]]), key=lambda edge: -abs(edge[0] - edge[1]))[
-            :2
-        ]
-        slopes += [(rates[a] - rates[b]) / (at[a] - at[b]) for a, b in edges]
-    return sorted({0.0, *(round(float(slope), 9) for slope in slopes)})
+def _least_late_share(turnover: float, fraction: float) -> float:
+    """The least share of a window's dropouts that falls in the last `fraction` of the window."""
+    return math.expm1(turnover * fraction) / math.expm1(turnover)
 
 
 class Relaxation:
-    """The Pyomo `model`. The exposure ∫x_i of each window is shared among the corners of its box of controls.
+    """The Pyomo `model`, whose objective is in units of `money`.
 
-    All classes meet the same controls, so a bound x_i ≥ ρ x_j holds at each corner. To save those rows,
-    `model.surplus[k, i, corner]` is the exposure of class i less ρ times that of j.
+    All classes meet the same controls, so a bound x_i ≥ ρ x_j holds at each corner. To save those
+    rows, `model.surplus[k, i, corner]` is the exposure of class i in window k less ρ times that of
+    class j. `exposure`, `admitted`, `dropped` and `revenue` are the linear terms made from it.
     """
 
     @without_gc
     def __init__(self, case: Case) -> None:
-        self.case, system = case, case.system
+        system = case.system
+        self.case = case
         self.users = system.peak_service * system.step
         self.money = self.users * system.control.price_max
-        self.model = model = pyo.ConcreteModel("relaxation")
-        self._windows, self._classes = range(case.windows), range(len(system.classes))
-        self._turnover = reach.drains(case)[1] * system.step
-        self._reach = reach.reach(case)
-        self._gates = (self._reach.admissions * system.step).tolist()
-        self._low, self._high = self._reach.low / self.users, self._reach.high / self.users
-        self._most = np.maximum(self._high[:-1], self._high[1:])
-        most = self._most.tolist()
-        model.surplus = pyo.Var(
-            self._windows, self._classes, CORNERS, bounds=lambda _, k, i, *c: (0, most[k][i])
-        )
-        model.rows = pyo.ConstraintList()
-        self._parts = reach.exposure_parts(case)
+        self.reach = reach.reach(case)
+        self.model = pyo.ConcreteModel("relaxation")
+
+        self._windows = range(case.windows)
+        self._classes = range(len(system.classes))
+        self._turnovers = reach.drains(system).fastest * system.step
+        self._admissions = (self.reach.admissions * system.step).tolist()
+        self._factors = surplus_factors(case)
+        # A queue moves one way within a window, so it is longest at one of the ends.
+        high = self.reach.high / self.users
+        self._most_exposure = np.maximum(high[:-1], high[1:]).tolist()
+
+        self._define_surplus()
+        self.model.rows = pyo.ConstraintList()
         self._dropped = self._define_dropouts()
         self._define_demand()
         self._define_service()
         self._define_fairness()
-        cheap, dear = (
-            system.control.price_min / system.control.price_max,
-            self._reach.prices / system.control.price_max,
-        )
-        paid = [
-            [0, gate * cheap, 0, gate * price]
-            for gate, price in zip(self._gates, dear.tolist(), strict=True)
-        ]
-        revenue = sum(self._share(k, i, paid[k]) for k, i in product(self._windows, self._classes))
-        model.objective = pyo.Objective(expr=revenue, sense=pyo.maximize)
+        self._define_objective()
 
-    def _share(self, k: int, i: int, weights: Sequence[float]) -> Any:
-        """Σ over the corners of weight × the exposure of class i in window k."""
+    def exposure(self, k: int, i: int) -> NumericValue:
+        """∫ x_i over window k."""
+        return self._over_corners(k, i, (1.0, 1.0))
+
+    def admitted(self, k: int, i: int) -> NumericValue:
+        """∫ α x_i over window k."""
+        admission = self._admissions[k]
+        return self._over_corners(k, i, (admission, admission), admitting=True)
+
+    def dropped(self, k: int, i: int) -> NumericValue:
+        """∫ f_i x_i over window k."""
+        return self._dropped[k][i]
+
+    def revenue(self, k: int, i: int) -> NumericValue:
+        """∫ p α x_i over window k."""
+        control = self.case.system.control
+        lowest = control.price_min / control.price_max
+        highest = float(self.reach.prices[k]) / control.price_max
+        admission = self._admissions[k]
+        return self._over_corners(k, i, (admission * lowest, admission * highest), admitting=True)
+
+    def _over_corners(
+        self, k: int, i: int, weights: ByPrice, *, admitting: bool = False
+    ) -> NumericValue:
+        """Σ weight × exposure of class i in window k, over all corners or the `admitting` ones."""
         surplus = self.model.surplus
         return sum(
-            weight * ratios[k] * surplus[k, j, dear, gate]
-            for weight, (dear, gate) in zip(weights, CORNERS, strict=True)
-            for j, ratios in self._parts[i].items()
-            if weight and ratios[k]
+            weights[corner.price] * factors[k] * surplus[k, j, corner.price, corner.admission]
+            for corner in CORNERS
+            if weights[corner.price] and (corner.admission or not admitting)
+            for j, factors in self._factors[i].items()
+            if factors[k]
         )
 
-    def _admitted(self, k: int, i: int) -> Any:
-        return self._share(k, i, [0, self._gates[k], 0, self._gates[k]])
+    def _define_surplus(self) -> None:
+        self.model.surplus = pyo.Var(
+            self._windows,
+            self._classes,
+            [tuple(corner) for corner in CORNERS],
+            bounds=lambda _, k, i, *corner: (0, self._most_exposure[k][i]),
+        )
 
-    def _define_dropouts(self) -> list[list[Any]]:
-        """Returns ∫ f_i x_i for each window and class."""
+    def _define_dropouts(self) -> list[list[NumericValue]]:
+        """The dropouts by window and class: exact if f is linear, or else within its envelope."""
         system, model = self.case.system, self.model
-        control = system.control
-        cheap = (system.dropout_rates(control.price_min) * system.step).tolist()
-        dear = [
-            (system.dropout_rates(price) * system.step).tolist() for price in self._reach.prices
-        ]
+
+        def per_window(price: float) -> list[float]:
+            return (system.dropout_rates(price) * system.step).tolist()
+
+        least = per_window(system.control.price_min)
+        most = [per_window(price) for price in self.reach.prices]
         if system.linear:
             return [
-                [
-                    self._share(k, i, [cheap[i], cheap[i], dear[k][i], dear[k][i]])
-                    for i in self._classes
-                ]
+                [self._over_corners(k, i, (least[i], most[k][i])) for i in self._classes]
                 for k in self._windows
             ]
         model.dropped = pyo.Var(
-            self._windows, self._classes, bounds=lambda _, k, i: (0, dear[k][i] * self._most[k, i])
+            self._windows,
+            self._classes,
+            bounds=lambda _, k, i: (0, most[k][i] * self._most_exposure[k][i]),
         )
-        tops = (
-            (self._reach.prices - control.price_min) / (control.price_max - control.price_min or 1)
-        ).tolist()
-        for i, envelope in enumerate(_envelopes(system)):
-            for k, (a, b, c) in product(self._windows, envelope):
-                priced = self._share(
-                    k, i, [(a * tops[k] * top + c) * system.step for top, _ in CORNERS]
-                )
-                model.rows.add(priced + b * model.dropped[k, i] <= 0)
+        self._define_envelopes()
         return [[model.dropped[k, i] for i in self._classes] for k in self._windows]
 
+    def _define_envelopes(self) -> None:
+        system, model = self.case.system, self.model
+        control = system.control
+        price_range = control.price_max - control.price_min or 1
+        highest = ((self.reach.prices - control.price_min) / price_range).tolist()
+        for i, envelope in enumerate(dropout_envelopes(system)):
+            for k, side in product(self._windows, envelope):
+                at_lowest = side.constant * system.step
+                at_highest = (side.price * highest[k] + side.constant) * system.step
+                line = self._over_corners(k, i, (at_lowest, at_highest))
+                model.rows.add(line + side.rate * model.dropped[k, i] <= 0)
+
     def _define_demand(self) -> None:
-        model, low, high = self.model, self._low.tolist(), self._high.tolist()
-        model.waiting = x = pyo.Var(
-            range(self.case.windows + 1),
+        """Each class's balance, and how far its exposure can be from the trapezoid rule."""
+        case, model = self.case, self.model
+        low = (self.reach.low / self.users).tolist()
+        high = (self.reach.high / self.users).tolist()
+        model.waiting = pyo.Var(
+            range(case.windows + 1),
             self._classes,
             bounds=lambda _, k, i: (low[k][i], high[k][i]),
         )
-        arrived = (self.case.arrivals * self.case.system.step / self.users).tolist()
+        arrivals = (case.arrivals * case.system.step / self.users).tolist()
         for i in self._classes:
-            bend = _late_weight(float(self._turnover[i])) - 0.5
+            bend = _late_weight(float(self._turnovers[i])) - 0.5
             for k in self._windows:
-                model.rows.add(
-                    x[k + 1, i] - x[k, i] + self._dropped[k][i] + self._admitted(k, i)
-                    == arrived[k][i]
-                )
-                over_trapezoid = self._share(k, i, [1.0] * 4) - 0.5 * x[k, i] - 0.5 * x[k + 1, i]
-                model.rows.add(over_trapezoid <= bend * arrived[k][i])
-                model.rows.add(
-                    over_trapezoid + bend * (x[k, i] - x[k + 1, i]) >= -bend * arrived[k][i]
-                )
+                start, end = model.waiting[k, i], model.waiting[k + 1, i]
+                arrived = arrivals[k][i]
+                model.rows.add(end - start + self.dropped(k, i) + self.admitted(k, i) == arrived)
+                over_trapezoid = self.exposure(k, i) - 0.5 * start - 0.5 * end
+                model.rows.add(over_trapezoid <= bend * arrived)
+                model.rows.add(over_trapezoid + bend * (start - end) >= -bend * arrived)
 
     def _define_service(self) -> None:
+        """The service queue's balance. What is served is under both pieces of μ."""
         case, system, model = self.case, self.case.system, self.model
-        capacity = system.capacity * (1 + TOLERANCE) / self.users
+        capacity = reach.longest_queue(system) / self.users
+        most_served = (reach.most_served(case) / self.users).tolist()
         model.queue = pyo.Var(range(1, case.windows + 1), bounds=(0, capacity))
-        q = [system.initial.queue / self.users, *model.queue.values()]
-        most, early = (
-            (reach.most_served(case) / self.users).tolist(),
-            _late_weight(float(self._turnover.max())),
-        )
-        model.served = served = pyo.Var(self._windows, bounds=lambda _, k: (0, most[k]))
-        for k, fade in enumerate(
-            (case.service_rates * system.step / system.critical_queue).tolist()
-        ):
-            model.rows.add(
-                q[k + 1] - q[k] - sum(self._admitted(k, i) for i in self._classes) + served[k] == 0
-            )
-            model.rows.add(served[k] - fade * (q[k] + early * (q[k + 1] - q[k] + served[k])) <= 0)
+        model.served = pyo.Var(self._windows, bounds=lambda _, k: (0, most_served[k]))
+        queue = [system.initial.queue / self.users, *model.queue.values()]
+        # At most this share of a window's admissions has arrived, on average over the window.
+        early = _late_weight(float(self._turnovers.max()))
+        for k, law in enumerate(reach.service_laws(case)):
+            start, end, served = queue[k], queue[k + 1], model.served[k]
+            admitted = sum(self.admitted(k, i) for i in self._classes)
+            model.rows.add(end - start - admitted + served == 0)
+            most_mean_queue = start + early * (end - start + served)
+            model.rows.add(served - law.slope * most_mean_queue <= 0)
 
     def _define_fairness(self) -> None:
-        """`unfairness` is the least that I can be at a decision time, less the initial part, times T_I / T_d."""
-        case, system, model = self.case, self.case.system, self.model
+        """`model.unfairness[k, m]` is the least that index m can be when window k ends.
+
+        It leaves out the initial unfairness, and is multiplied by T_I / T_d.
+        """
+        system, model = self.case.system, self.model
         indices = range(len(system.support) if math.isfinite(system.threshold) else 0)
-        budget, whole = (system.threshold + TOLERANCE) * system.lag, math.floor(system.lag)
-        model.unfairness = level = pyo.Var(
-            self._windows,
-            indices,
-            bounds=lambda _, k, m: (
-                0,
-                budget - system.initial.unfairness * max(system.lag - k - 1, 0),
-            ),
-        )
-        weights = (case.weights * self.users / system.step).tolist()
-        turnover = float(self._turnover.max())
-        tail = math.expm1(turnover * (system.lag - whole)) / math.expm1(turnover)
+        budget = (system.threshold + TOLERANCE) * system.lag
+
+        def allowed(_: pyo.Block, k: int, m: int) -> tuple[float, float]:
+            inherited = system.initial.unfairness * max(system.lag - k - 1, 0)
+            return 0, budget - inherited
+
+        model.unfairness = pyo.Var(self._windows, indices, bounds=allowed)
+        weights = (self.case.weights * self.users / system.step).tolist()
+        # The fairness window covers `whole` decision windows, and the end of one more.
+        whole = math.floor(system.lag)
+        tail = _least_late_share(float(self._turnovers.max()), system.lag - whole)
         for m in indices:
             added = [
-                sum(weights[k][m][i] * self._dropped[k][i] for i in system.support[m])
+                sum(weights[k][m][i] * self.dropped(k, i) for i in system.support[m])
                 for k in self._windows
             ]
             for k in self._windows:
-                shares = (k - whole, 1 - tail), (k - whole - 1, tail)
+                leaving = {k - whole: 1 - tail, k - whole - 1: tail}
                 forgotten = sum(
-                    share * added[then] for then, share in shares if share and then >= 0
+                    share * added[then] for then, share in leaving.items() if share and then >= 0
                 )
-                model.rows.add(
-                    level[k, m] - (level[k - 1, m] if k else 0) - added[k] + forgotten == 0
-                )
+                before = model.unfairness[k - 1, m] if k else 0
+                model.rows.add(model.unfairness[k, m] - before - added[k] + forgotten == 0)
+
+    def _define_objective(self) -> None:
+        revenue = sum(self.revenue(k, i) for k, i in product(self._windows, self._classes))
+        self.model.objective = pyo.Objective(expr=revenue, sense=pyo.maximize)
 
     @property
     def boxed_in(self) -> bool:
         """Whether the limits narrow any window's controls, which the duals cannot see."""
-        control, found = self.case.system.control, self._reach
+        control = self.case.system.control
         return bool(
-            found.prices.min() < control.price_max or found.admissions.min() < control.admission_max
+            self.reach.prices.min() < control.price_max
+            or self.reach.admissions.min() < control.admission_max
         )
 
-    def shadow_prices(self, gain: Callable[[Any], float]) -> dict[str, float]:
-        """d bound / d limit, given what the objective gains for each unit more on a Var's upper bounds."""
+    def shadow_prices(self, gain: Callable[[pyo.Var], float]) -> dict[str, float]:
+        """d bound / d limit, given the objective's `gain` from a Var's upper bounds."""
         return {
             "capacity": gain(self.model.queue) * self.money / self.users,
             "fairness": gain(self.model.unfairness) * self.money * self.case.system.lag,
         }
 
     def controls(self) -> tuple[Array, Array]:
-        """The solution's mean price and admission rate in each window."""
-        control = self.case.system.control
+        """The mean price and admission rate of each window, in the solution that is loaded."""
         values = np.array([variable.value or 0.0 for variable in self.model.surplus.values()])
-        surplus = values.reshape(self.case.windows, -1, 2, 2).clip(0)
-        terms = (
-            np.array(ratios)[:, None, None] * surplus[:, j]
-            for part in self._parts
-            for j, ratios in part.items()
-        )
-        mass = sum(terms, np.full((1, 2, 2), 1e-12))
-        dear = mass[:, 1, 1] / mass[:, :, 1].sum(1)
-        gate = mass[:, :, 1].sum(1) / mass.sum((1, 2))
-        return control.price_min + dear * (
-            self._reach.prices - control.price_min
-        ), gate * self._reach.admissions
+        surplus = values.reshape(self.case.windows, len(self._classes), 2, 2).clip(0)
+        # The exposure of all classes, by window, price corner and admission corner.
+        exposure = np.full((self.case.windows, 2, 2), TRACE)
+        for of_class in self._factors:
+            for j, factors in of_class.items():
+                exposure += np.array(factors)[:, None, None] * surplus[:, j]
+        admitting = exposure[:, :, 1]
+        price_share = admitting[:, 1] / admitting.sum(1)
+        admission_share = admitting.sum(1) / exposure.sum((1, 2))
+        lowest = self.case.system.control.price_min
+        prices = lowest + price_share * (self.reach.prices - lowest)
+        return prices, admission_share * self.reach.admissions
