@@ -1,94 +1,130 @@
-"""A small Pyomo model as explicit functions of a few decisions, with every other variable eliminated."""
+"""A small Pyomo model as explicit functions of a few decisions, with its states eliminated."""
 
-from typing import Any
+from itertools import pairwise
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from pyomo.core import Block, Param
+from pyomo.core.base.var import VarData
 
 from fairocp.arrays import Array
-from fairocp.backends.program import Program
+from fairocp.backends.program import Inputs, Program
+
+PIVOT_THRESHOLD = 0.1
+"""The least size of a pivot beside the largest entry of its column, as is usual in sparse LU."""
+
+_SparseRow = dict[int, ca.SX]
+"""The nonzero entries of an equation, by column."""
 
 
-def _solve_linear(matrix: Any, sample: Array, right: Any) -> list[Any]:
-    """Symbolic Gaussian elimination: sparse pivots that are not small in `sample`, the matrix at one point."""
+class _Pivot(NamedTuple):
+    """Pivots compare field by field, and the least is the best."""
+
+    varies: bool
+    """A constant can never pass through zero."""
+    fill: int
+    """Markowitz's count of the entries that it may create."""
+    row: int
+    column: int
+
+
+def _best_pivot(rows: list[_SparseRow], rows_with: dict[int, list[int]], sample: Array) -> _Pivot:
+    candidates = []
+    for column, sharing in rows_with.items():
+        largest = max((abs(sample[row, column]) for row in sharing), default=0.0)
+        for row in sharing:
+            if abs(sample[row, column]) >= PIVOT_THRESHOLD * largest > 0:
+                fill = (len(rows[row]) - 1) * (len(sharing) - 1)
+                candidates.append(_Pivot(not rows[row][column].is_constant(), fill, row, column))
+    return min(candidates)
+
+
+def _solve_linear(matrix: ca.SX, sample: Array, right_side: ca.SX) -> list[ca.SX]:
+    """Symbolic Gaussian elimination. `sample`, the matrix at one point, guides the pivots."""
     size = len(sample)
-    rows: list[dict[int, Any]] = [{size: right[i]} for i in range(size)]
+    right = [right_side[i] for i in range(size)]
+    rows: list[_SparseRow] = [{} for _ in range(size)]
     for i, j, entry in zip(*matrix.sparsity().get_triplet(), matrix.nonzeros(), strict=True):
         rows[i][j] = entry
-    left, pivots = set(range(size)), []
-    while left:
-        users = {j: [i for i in left if j in rows[i]] for j in range(size)}
-        largest = {
-            j: max((abs(sample[i, j]) for i in found), default=0.0) for j, found in users.items()
-        }
-        _, _, row, column = min(
-            (not rows[i][j].is_constant(), (len(rows[i]) - 2) * (len(found) - 1), i, j)
-            for j, found in users.items()
-            for i in found
-            if abs(sample[i, j]) >= 0.1 * largest[j] > 0
-        )
-        left.remove(row)
+
+    remaining = set(range(size))
+    pivots = []
+    while remaining:
+        rows_with = {j: [i for i in remaining if j in rows[i]] for j in range(size)}
+        pivot = _best_pivot(rows, rows_with, sample)
+        row, column = pivot.row, pivot.column
+        remaining.remove(row)
         pivots.append((row, column))
-        for i in set(users[column]) - {row}:
+        for i in set(rows_with[column]) - {row}:
             factor = rows[i].pop(column) / rows[row][column]
             sample[i] -= sample[i, column] / sample[row, column] * sample[row]
+            right[i] = right[i] - factor * right[row]
             for j, entry in rows[row].items():
                 if j != column:
                     rows[i][j] = rows[i].get(j, 0) - factor * entry
-    solution: list[Any] = [None] * size
+
+    solution: dict[int, ca.SX] = {}
     for row, column in reversed(pivots):
-        known = sum(
-            entry * solution[j] for j, entry in rows[row].items() if j not in (column, size)
-        )
-        solution[column] = (rows[row][size] - known) / rows[row][column]
-    return solution
+        known = sum(entry * solution[j] for j, entry in rows[row].items() if j != column)
+        solution[column] = (right[row] - known) / rows[row][column]
+    return [solution[column] for column in range(size)]
 
 
 class Condensed:
-    """The objective and the inequalities of a model, and their gradients, as functions of `decisions`.
+    """A model's objective and inequalities, with their gradients, as functions of `decisions`.
 
-    The equalities must fix all other variables through a chain of linear systems, as collocation equations do
-    once the controls are given. Inequalities must have the form `expression <= bound`.
+    The equalities must fix all other variables through a chain of linear systems, as collocation
+    equations do once the controls are given. Inequalities must have the form `expression <= bound`.
     """
 
-    def __init__(self, model: Any, decisions: list[Any]) -> None:
+    def __init__(self, model: Block, decisions: list[VarData]) -> None:
         self._program = program = Program(model, scalar=True)
-        numbers = {id(variable): at for at, variable in enumerate(program.variables)}
-        free = [numbers[id(decision)] for decision in decisions]
-        states = sorted(set(numbers.values()) - set(free))
-        equal = [at for at, constraint in enumerate(program.constraints) if constraint.equality]
-        unequal = sorted(set(range(len(program.constraints))) - set(equal))
-        self.scales = program.x_scale[free]
+        positions = {id(variable): at for at, variable in enumerate(program.variables)}
+        free = [positions[id(decision)] for decision in decisions]
+        dependent = sorted(set(positions.values()) - set(free))
+        equalities = [at for at, row in enumerate(program.constraints) if row.equality]
+        inequalities = [at for at, row in enumerate(program.constraints) if not row.equality]
         inputs = program.read()
+        self.scales = program.x_scale[free]
         self.parameters = inputs["p"]
+        self.point = np.zeros(len(free))
 
-        y, residuals = program.x[states, 0], (program.g - program.upper)[equal, 0]
-        order, solutions = self._eliminate(residuals, y, inputs)
-        rows = ca.vertcat(program.f, program.g[unequal, 0])
-        _, (rows,) = ca.substitute_inplace([y[order, 0]], [ca.vertcat(*solutions)], [rows], False)
-        u = program.x[free, 0]
-        table = ca.horzcat(ca.jacobian(rows, u), rows - ca.vertcat(0, program.upper[unequal, 0]))
-        function = ca.Function("condensed", [u, program.p], [ca.densify(table).T], {"cse": True})
+        states = program.x[dependent, 0]
+        residuals = (program.g - program.upper)[equalities, 0]
+        order, solutions = self._eliminate(residuals, states, inputs)
+        rows = ca.vertcat(program.f, program.g[inequalities, 0])
+        _, (rows,) = ca.substitute_inplace(
+            [states[order, 0]], [ca.vertcat(*solutions)], [rows], False
+        )
 
-        self.point, self._table = np.zeros(len(free)), np.zeros(table.shape)
+        controls = program.x[free, 0]
+        values = rows - ca.vertcat(0, program.upper[inequalities, 0])
+        table = ca.horzcat(ca.jacobian(rows, controls), values)
+        # CasADi stores by columns and NumPy by rows, hence the transpose.
+        outputs = [ca.densify(table).T]
+        function = ca.Function("condensed", [controls, program.p], outputs, {"cse": True})
+
+        self._table = np.zeros(table.shape)
         self._buffer, self._call = function.buffer()
         self._buffer.set_arg(0, self.point.data)
         self._buffer.set_arg(1, self.parameters.data)
         self._buffer.set_res(0, self._table.data)
 
     def _eliminate(
-        self, residuals: Any, y: Any, inputs: dict[str, Array]
-    ) -> tuple[list[int], list[Any]]:
-        program, jacobian = self._program, ca.jacobian(residuals, y)
-        sample = ca.Function("sample", [program.x, program.p], [jacobian])(
-            inputs["x0"], inputs["p"]
-        ).sparse()
-        _, rows, columns, starts, *_ = jacobian.sparsity().btf()
+        self, residuals: ca.SX, states: ca.SX, inputs: Inputs
+    ) -> tuple[list[int], list[ca.SX]]:
+        """An order of the states, and each as a formula in the decisions and the ones before it."""
+        program = self._program
+        jacobian = ca.jacobian(residuals, states)
+        jacobian_at = ca.Function("sample", [program.x, program.p], [jacobian])
+        sample = jacobian_at(inputs["x0"], inputs["p"]).sparse()
+        _, rows, columns, block_starts, *_ = jacobian.sparsity().btf()
         order: list[int] = []
-        solutions: list[Any] = []
-        for first, last in zip(starts, starts[1:], strict=False):
+        solutions: list[ca.SX] = []
+        for first, last in pairwise(block_starts):
             equations, unknowns = rows[first:last], columns[first:last]
-            block = y[unknowns, 0]
+            block = states[unknowns, 0]
             constant = ca.substitute(residuals[equations, 0], block, ca.SX.zeros(len(unknowns)))
             matrix = jacobian[equations, unknowns]
             if ca.depends_on(matrix, block):
@@ -97,8 +133,8 @@ class Condensed:
             order += unknowns
         return order, solutions
 
-    def values(self, parameter: Any) -> Array:
-        """A writable view of a mutable Param's entries. The model itself sees them only after `publish`."""
+    def values(self, parameter: Param) -> Array:
+        """A writable view of a mutable Param's entries. The model sees them after `publish`."""
         entries = list(parameter.values())
         for at, candidate in enumerate(self._program.parameters):
             if candidate is entries[0]:
@@ -106,14 +142,14 @@ class Condensed:
         return np.zeros(len(entries))
 
     def publish(self) -> None:
-        for parameter, number in zip(
-            self._program.parameters, self.parameters.tolist(), strict=True
-        ):
+        """Copy the parameters' values to the Pyomo model."""
+        numbers = self.parameters.tolist()
+        for parameter, number in zip(self._program.parameters, numbers, strict=True):
             if not parameter.is_expression_type():
                 parameter.set_value(number)
 
     def evaluate(self) -> Array:
-        """At the scaled `point`: a row for the objective to minimise, then one for each inequality c ≤ 0.
+        """At the scaled `point`: a row for the objective to minimise, then one for each c ≤ 0.
 
         A row holds the gradient, then the value. The array is overwritten by the next call.
         """

@@ -10,7 +10,8 @@ import pyomo.core as pyo
 from pyomo.common.errors import ApplicationError
 from pyomo.common.log import LoggingIntercept
 
-from fairocp.backends.solver import Inputs, Monitor, Outcome, Solver
+from fairocp.backends.program import Inputs
+from fairocp.backends.solver import Monitor, Outcome, Solver
 from fairocp.errors import InputError
 
 _STATUSES = {"optimal": "converged", "maxIterations": "stopped", "infeasible": "infeasible"}

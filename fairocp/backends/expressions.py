@@ -1,41 +1,34 @@
 """From Pyomo expression trees to CasADi.
 
-A discretised model repeats a few shapes of expression thousands of times. Each tree is flattened to its shape
-and its leaves, and each shape is then built once, on whole vectors of leaves.
+A discretised model repeats a few shapes of expression thousands of times. Each tree is flattened to
+its shape and its leaves, and each shape is then built once, on whole vectors of leaves.
 """
 
 import operator
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any
+from typing import TypeAlias
 
 import casadi as ca
 import numpy as np
 from pyomo.core import expr as pyomo_expr
-from pyomo.core.expr.numvalue import native_numeric_types, value
+from pyomo.core.base.component import ComponentData
+from pyomo.core.expr.numvalue import NumericValue, native_numeric_types, value
 
 from fairocp.errors import InputError
 
-_FUNCTIONS = [
-    "exp",
-    "log",
-    "log10",
-    "sqrt",
-    "sin",
-    "cos",
-    "tan",
-    "asin",
-    "acos",
-    "atan",
-    "sinh",
-    "cosh",
-    "tanh",
-    "asinh",
-    "acosh",
-    "atanh",
-]  # noqa: SIM905
-_OPERATIONS: dict[str, Callable[..., Any]] = {
+Symbolic: TypeAlias = "ca.SX | ca.MX"
+Node: TypeAlias = "NumericValue | float"
+"""A Pyomo expression, or any part of one."""
+
+Shape = tuple[str | tuple[str, int], ...]
+"""A tree in prefix order: the kind of each leaf, and each operation with its count of arguments."""
+
+_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_FUNCTIONS = ("exp", "log", "log10", "sqrt", *_TRIGONOMETRIC, *(f"a{f}" for f in _TRIGONOMETRIC))
+_OPERATIONS: dict[str, Callable[..., Symbolic]] = {
     "sum": lambda *terms: reduce(operator.add, terms) if terms else 0.0,
     "product": operator.mul,
     "division": operator.truediv,
@@ -51,12 +44,11 @@ _NODES = (
     (pyomo_expr.NegationExpression, "negation"),
     (pyomo_expr.UnaryFunctionExpression, "function"),
 )
-
-Shape = tuple[str | tuple[str, int], ...]
 _MONOMIAL: Shape = (("product", 2), "constant", "variable")
 
 
-def _kind(node: Any) -> str:
+def _kind(node: NumericValue) -> str:
+    """What all nodes of this one's class are: a kind of leaf, an operation, or "other"."""
     if node.__class__ in native_numeric_types or not hasattr(node, "is_variable_type"):
         return "constant"
     if node.is_variable_type():
@@ -68,9 +60,10 @@ def _kind(node: Any) -> str:
     return next((kind for base, kind in _NODES if isinstance(node, base)), "other")
 
 
-def terms(expression: Any) -> list[Any]:
-    """The terms of a sum, through any sums within it. A long objective repeats a few shapes, as constraints do."""
-    found, stack = [], [expression]
+def terms(expression: Node) -> list[Node]:
+    """The terms of a sum, through any sums within it. A long objective repeats a few shapes."""
+    found = []
+    stack: list[NumericValue] = [expression]
     while stack:
         node = stack.pop()
         if isinstance(node, pyomo_expr.SumExpression) and node.args:
@@ -80,6 +73,14 @@ def terms(expression: Any) -> list[Any]:
     return found
 
 
+def _numbered_together(kind: str, leaf: NumericValue) -> list[NumericValue]:
+    """A Param's entries stay side by side, so that a caller can set them as one slice."""
+    of_a_param = kind == "parameter" and leaf.is_parameter_type() and not leaf.is_expression_type()
+    if of_a_param and leaf is not leaf.parent_component():
+        return list(leaf.parent_component().values())
+    return [leaf]
+
+
 class Leaves:
     """The variables, parameters and named expressions met so far, numbered in that order.
 
@@ -87,33 +88,24 @@ class Leaves:
     """
 
     def __init__(self) -> None:
-        self.found: dict[str, list[Any]] = {"variable": [], "parameter": [], "named": []}
+        self.found: dict[str, list[NumericValue]] = {"variable": [], "parameter": [], "named": []}
         self._numbers: dict[int, int] = {}
-        self._free: dict[int, float] = {}
+        self._free_numbers: dict[int, float] = {}
         self._kinds: dict[type, str] = {}
 
-    def number(self, kind: str, leaf: Any) -> int:
-        number = self._numbers.get(id(leaf))
-        if number is None:
-            # A Param's entries stay side by side, so that a caller can set them as one slice.
-            whole = (
-                kind == "parameter" and leaf.is_parameter_type() and not leaf.is_expression_type()
-            )
-            for item in (
-                leaf.parent_component().values()
-                if whole and leaf is not leaf.parent_component()
-                else [leaf]
-            ):
+    def number(self, kind: str, leaf: NumericValue) -> int:
+        if id(leaf) not in self._numbers:
+            for item in _numbered_together(kind, leaf):
                 self._numbers[id(item)] = len(self.found[kind])
                 self.found[kind].append(item)
-            number = self._numbers[id(leaf)]
-        return number
+        return self._numbers[id(leaf)]
 
-    def flatten(self, expression: Any, owner: Any) -> tuple[Shape, list[float]]:
-        """The tree in prefix order, and the value or number of each leaf."""
+    def flatten(self, expression: Node, owner: ComponentData) -> tuple[Shape, list[float]]:
+        """The tree's shape, and the value or number of each leaf. Errors name the `owner`."""
         shape: list[str | tuple[str, int]] = []
         leaves: list[float] = []
-        stack, kinds, free = [expression], self._kinds, self._free
+        stack: list[NumericValue] = [expression]
+        kinds, free = self._kinds, self._free_numbers
         while stack:
             node = stack.pop()
             # The commonest nodes come first: this loop is most of the time that compiling takes.
@@ -123,13 +115,12 @@ class Leaves:
                 continue
             if node.__class__ is pyomo_expr.MonomialTermExpression:
                 factor, variable = node.args
-                if (
-                    factor.__class__ in (float, int)
-                    and (known := free.get(id(variable))) is not None
-                ):
+                known = free.get(id(variable))
+                if known is not None and factor.__class__ in (float, int):
                     shape += _MONOMIAL
                     leaves += factor, known
                     continue
+
             kind = kinds.get(node.__class__) or kinds.setdefault(node.__class__, _kind(node))
             if kind == "function":
                 kind = node.getname() if node.getname() in _FUNCTIONS else "other"
@@ -140,8 +131,10 @@ class Leaves:
                 continue
             if kind == "other" and not node.is_fixed():
                 raise InputError(
-                    f"{owner.name} uses {node.getname()}, which is not a smooth expression that Ipopt can take"
+                    f"{owner.name} uses {node.getname()}, "
+                    "which is not a smooth expression that Ipopt can take"
                 )
+
             if kind == "other" or (kind == "variable" and node.fixed):
                 kind = "parameter"
             shape.append(kind)
@@ -151,27 +144,32 @@ class Leaves:
         return tuple(shape), leaves
 
 
+@dataclass
+class _Group:
+    """The expressions of one shape: where each stands in the vector, and its leaves."""
+
+    positions: list[int] = field(default_factory=list)
+    leaves: list[list[float]] = field(default_factory=list)
+
+
 class Rows:
     """A vector of expressions, grouped by shape."""
 
     def __init__(self, leaves: Leaves) -> None:
         self._leaves = leaves
-        self._groups: dict[Shape, tuple[list[int], list[list[float]]]] = defaultdict(
-            lambda: ([], [])
-        )
+        self._groups: dict[Shape, _Group] = defaultdict(_Group)
         self.count = 0
 
-    def add(self, expression: Any, owner: Any) -> list[int]:
+    def add(self, expression: Node, owner: ComponentData) -> list[int]:
         """Append an expression, and return the numbers of the named expressions that it uses."""
-        constant = expression.__class__ in (float, int)
-        shape, leaves = (
-            (("constant",), [float(expression)])
-            if constant
-            else self._leaves.flatten(expression, owner)
-        )
-        rows, table = self._groups[shape]
-        rows.append(self.count)
-        table.append(leaves)
+        shape: Shape
+        if expression.__class__ in (float, int):
+            shape, leaves = ("constant",), [float(expression)]
+        else:
+            shape, leaves = self._leaves.flatten(expression, owner)
+        group = self._groups[shape]
+        group.positions.append(self.count)
+        group.leaves.append(leaves)
         self.count += 1
         if "named" not in shape:
             return []
@@ -183,23 +181,33 @@ class Rows:
         """The number of vector operations that `build` takes."""
         return sum(map(len, self._groups))
 
-    def build(self, symbols: dict[str, Any]) -> Any:
+    def build(self, symbols: dict[str, Symbolic]) -> Symbolic:
         """The CasADi vector, given a vector of symbols for each kind of leaf."""
         matrix = type(symbols["variable"])
-        parts, order = [matrix(0, 1)], []
-        for shape, (rows, table) in self._groups.items():
-            columns = list(np.array(table).T)
-            stack: list[Any] = []
-            for token in reversed(shape):
-                if token == "constant":
-                    column = columns.pop()
-                    stack.append(ca.DM(column[0] if (column == column[0]).all() else column))
-                elif isinstance(token, str):
-                    stack.append(symbols[token][columns.pop().astype(int).tolist(), 0])
-                else:
-                    stack.append(_OPERATIONS[token[0]](*[stack.pop() for _ in range(token[1])]))
-            part = matrix(stack.pop())
-            parts.append(part if part.numel() == len(rows) else ca.repmat(part, len(rows), 1))
-            order += rows
+        parts = [matrix(0, 1)]
+        positions = []
+        for shape, group in self._groups.items():
+            part = matrix(_evaluate(shape, group, symbols))
+            count = len(group.positions)
+            parts.append(part if part.numel() == count else ca.repmat(part, count, 1))
+            positions += group.positions
         stacked = ca.densify(ca.vertcat(*parts))
-        return stacked[np.argsort(order).tolist(), 0] if order else stacked
+        return stacked[np.argsort(positions).tolist(), 0] if positions else stacked
+
+
+def _evaluate(shape: Shape, group: _Group, symbols: dict[str, Symbolic]) -> Symbolic:
+    """All of a group's expressions at once. Read backwards, a shape is a stack program."""
+    columns = list(np.array(group.leaves).T)
+    stack: list[Symbolic] = []
+    for token in reversed(shape):
+        if token == "constant":
+            numbers = columns.pop()
+            all_equal = (numbers == numbers[0]).all()
+            stack.append(ca.DM(numbers[0] if all_equal else numbers))
+        elif isinstance(token, str):
+            stack.append(symbols[token][columns.pop().astype(int).tolist(), 0])
+        else:
+            name, count = token
+            arguments = [stack.pop() for _ in range(count)]
+            stack.append(_OPERATIONS[name](*arguments))
+    return stack.pop()

@@ -1,4 +1,7 @@
-"""Building a large model makes objects by the million and frees none, so the garbage collector only slows it."""
+"""A pause of the garbage collector.
+
+Building a large model makes objects by the million and frees none, so the collector only slows it.
+"""
 
 import contextlib
 from collections.abc import Iterator

@@ -7,8 +7,9 @@ from typing import Any
 
 import pyomo.core as pyo
 
+from fairocp.backends.casadi_route import Casadi
+from fairocp.backends.cyipopt_route import Cyipopt
 from fairocp.backends.executable import Executable, find_executable
-from fairocp.backends.in_process import Casadi, Cyipopt
 from fairocp.backends.names import Options, Route
 from fairocp.backends.solver import Monitor, OptionRefused, Outcome, Solver
 from fairocp.errors import InputError

@@ -1,4 +1,4 @@
-"""The solver routes' names and options, apart from the routes so that checking them imports no solver."""
+"""The names of the solver routes, and their options. Checking these imports no solver."""
 
 import os
 import re
@@ -14,9 +14,15 @@ SOLVERS = ("auto", "casadi", "ipopt", "cyipopt")
 Options = Mapping[str, str | int | float]
 
 _MAX_PROFILE_BYTES = 2**20
+_QUOTED_CHARACTERS = 60
+"""Of a bad line, so that the error stays short."""
 _OPTION = re.compile(
-    r'\s*(?P<name>[A-Za-z][\w.]*)\s+(?:"(?P<quoted>[^"]*)"|(?P<value>[^\s"#=][^\s"#]*))\s*(?:#.*)?'
+    r"\s*(?P<name>[A-Za-z][\w.]*)"
+    r'\s+(?:"(?P<quoted>[^"]*)"|(?P<value>[^\s"#=][^\s"#]*))'
+    r"\s*(?:#.*)?"
 )
+_INTEGER = re.compile(r"[-+]?\d{1,9}")
+"""Short enough for Ipopt's 32 bits."""
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?")
 
 
@@ -36,7 +42,7 @@ class Route:
 
 
 def read_options(path: str | os.PathLike[str]) -> Options:
-    """Read a profile in Ipopt's own format: `name value` on each line, and `#` before a comment."""
+    """Read a profile in Ipopt's format: `name value` on each line, and `#` before a comment."""
     options: dict[str, str | int | float] = {}
     for number, line in enumerate(read_text(Path(path), _MAX_PROFILE_BYTES).split("\n"), 1):
         if not line.partition("#")[0].strip():
@@ -44,7 +50,8 @@ def read_options(path: str | os.PathLike[str]) -> Options:
         found = _OPTION.fullmatch(line)
         if found is None:
             raise InputError(
-                f"{path}, line {number}: expected `name value`, as in `tol 1e-8`, not {line[:60]!r}"
+                f"{path}, line {number}: expected `name value`, as in `tol 1e-8`, "
+                f"not {line[:_QUOTED_CHARACTERS]!r}"
             )
         if found["name"] in options:
             raise InputError(f"{path}, line {number}: {found['name']} is set twice")
@@ -55,6 +62,6 @@ def read_options(path: str | os.PathLike[str]) -> Options:
 def _typed(text: str) -> str | int | float:
     if not _NUMBER.fullmatch(text):
         return text
-    return (
-        int(text) if re.fullmatch(r"[-+]?\d{1,9}", text) else float(text.lower().replace("d", "e"))
-    )
+    if _INTEGER.fullmatch(text):
+        return int(text)
+    return float(text.lower().replace("d", "e"))

@@ -1,45 +1,65 @@
-"""A Pyomo model compiled to a scaled nonlinear program in CasADi, with its mutable Params as parameters."""
+"""A Pyomo model compiled to a scaled nonlinear program in CasADi, with Params as parameters."""
 
 import graphlib
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple, TypedDict
 
 import casadi as ca
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.base.component import ComponentData
+from pyomo.core.expr import NumericValue
 
 from fairocp.arrays import Array
 from fairocp.backends import derivatives
-from fairocp.backends.expressions import Leaves, Rows, terms
+from fairocp.backends.expressions import Leaves, Rows, Symbolic, terms
 from fairocp.backends.garbage import without_gc
 from fairocp.errors import InputError
 
-_HARMLESS = {
-    "Block",
-    "Constraint",
-    "Objective",
-    "Var",
-    "Param",
-    "Expression",
-    "Suffix",
-    "BuildAction",
-}
-_HARMLESS |= {"Set", "RangeSet", "SetOf", "ContinuousSet", "BuildCheck", "ExternalFunction", "Port"}
+VECTOR_GRAPH_ROWS = 500
+"""Up to this many constraints a scalar graph is built quickly enough, and it evaluates faster."""
+CONSTANT_ROW_TOLERANCE = 1e-8
+"""By how much fixed values may break a constraint, relative to its size: Ipopt's default `tol`."""
+
+_ALGEBRA = {"Block", "Constraint", "Objective", "Var", "Param", "Expression", "ExternalFunction"}
+_SETS = {"Set", "RangeSet", "SetOf", "ContinuousSet"}
+_ACCEPTED = _ALGEBRA | _SETS | {"Suffix", "Port", "BuildAction", "BuildCheck"}
 
 
-def _refuse_other_components(model: Any) -> None:
+class Inputs(TypedDict):
+    """The scaled numbers of one solve, under the names that CasADi's solvers give them."""
+
+    x0: Array
+    """The starting point."""
+    p: Array
+    """The parameters."""
+    lbx: Array
+    ubx: Array
+    """The bounds on the variables."""
+    lbg: Array
+    ubg: Array
+    """The bounds on the constraints."""
+
+
+class _Graph(NamedTuple):
+    derivatives: Symbolic
+    """Those that were substituted away."""
+    f: Symbolic
+    g: Symbolic
+    lower: Symbolic
+    upper: Symbolic
+
+
+def _refuse_other_components(model: pyo.Block) -> None:
     for ctype in model.collect_ctypes(active=True):
-        if ctype.__name__ not in _HARMLESS:
+        kind = ctype.__name__
+        if kind not in _ACCEPTED:
             name = next(model.component_objects(ctype, active=True)).name
-            hint = (
-                "; discretise the model first"
-                if ctype.__name__ in ("DerivativeVar", "Integral")
-                else ""
-            )
-            raise InputError(f"{name} is of type {ctype.__name__}, which Ipopt cannot take{hint}")
+            hint = "; discretise the model first" if kind in ("DerivativeVar", "Integral") else ""
+            raise InputError(f"{name} is of type {kind}, which Ipopt cannot take{hint}")
 
 
-def _scales(model: Any, items: list[Any]) -> Array:
+def _scales(model: pyo.Block, items: list[ComponentData]) -> Array:
     """The `scaling_factor` suffix of each item, or else of its component, or else 1."""
     factors = model.component("scaling_factor") or {}
     if not factors:
@@ -50,7 +70,7 @@ def _scales(model: Any, items: list[Any]) -> Array:
     )
 
 
-def _value(parameter: Any) -> float:
+def _value(parameter: NumericValue) -> float:
     number = pyo.value(parameter, exception=False)
     if number is None:
         raise InputError(f"{parameter} has no value")
@@ -60,184 +80,191 @@ def _value(parameter: Any) -> float:
 class Program:
     """Minimise f(x, p) subject to lower(p) ≤ g(x, p) ≤ upper(p), with x and g scaled.
 
-    The structure is fixed here. Values of Params and fixed Vars, bounds and the start are read at each solve.
+    The structure is fixed here. Values of Params and fixed Vars, bounds and the start are read at
+    each solve. With `scalar`, the graph is always SX and no derivative is substituted away.
     """
 
     @without_gc
-    def __init__(self, model: Any, *, scalar: bool = False) -> None:
+    def __init__(self, model: pyo.Block, *, scalar: bool = False) -> None:
         _refuse_other_components(model)
         objectives = list(model.component_data_objects(pyo.Objective, active=True))
         if len(objectives) != 1:
             raise InputError(f"the model needs one active objective, and has {len(objectives)}")
-        self.model, self.objective = model, objectives[0]
-        constraints = list(model.component_data_objects(pyo.Constraint, active=True))
-        self._defined = [] if scalar else derivatives.definitions(constraints)
+        self.model = model
+        self.objective = objectives[0]
+        active = list(model.component_data_objects(pyo.Constraint, active=True))
+        self._defined = [] if scalar else derivatives.definitions(active)
         substituted = {id(definition.constraint) for definition in self._defined}
-        self.constraints = [
-            constraint for constraint in constraints if id(constraint) not in substituted
-        ]
+        self.constraints = [row for row in active if id(row) not in substituted]
+
         leaves = Leaves()
-        for definition in self._defined:
-            leaves.number("variable", definition.derivative)
-        self._rows = goal, body, lower, upper, named, formulas = tuple(
-            Rows(leaves) for _ in range(6)
-        )
-        for term in terms(self.objective.expr):
-            goal.add(term, self.objective)
-        for constraint in self.constraints:
-            low, middle, high = constraint.to_bounded_expression()
-            body.add(middle, constraint)
-            lower.add(-np.inf if low is None else low, constraint)
-            upper.add(np.inf if high is None else high, constraint)
-        for definition in self._defined:
-            formulas.add(definition.formula, definition.constraint)
-        self._uses = {
-            at: named.add(item.expr, item) for at, item in enumerate(leaves.found["named"])
-        }
-        self.variables, self.parameters = (
-            leaves.found["variable"][len(self._defined) :],
-            leaves.found["parameter"],
-        )
+        self._flatten(leaves)
+        self.variables = leaves.found["variable"][len(self._defined) :]
+        self.parameters = leaves.found["parameter"]
+        self._fixed = [item for item in self.parameters if item.is_potentially_variable()]
         for variable in self.variables:
             if not variable.is_continuous():
                 raise InputError(
                     f"{variable.name} is not a continuous variable, so Ipopt cannot take it"
                 )
 
-        # Vector graphs are far quicker to build and differentiate, where a few shapes repeat many times.
-        vector = not (scalar or self._uses) and len(constraints) > max(500, goal.size + body.size)
-        self._matrix = ca.MX if vector else ca.SX
-        self.x, self.p = (
-            self._matrix.sym("x", len(self.variables)),
-            self._matrix.sym("p", len(self.parameters)),
-        )
-        self.x_scale, self.g_scale = (
-            _scales(model, self.variables),
-            _scales(model, self.constraints),
-        )
+        # A vector graph is far quicker to build and differentiate where a few shapes repeat.
+        repetitive = len(active) > max(VECTOR_GRAPH_ROWS, self._terms.size + self._bodies.size)
+        self._matrix = ca.MX if repetitive and not (scalar or self._named_uses) else ca.SX
+        self.x = self._matrix.sym("x", len(self.variables))
+        self.p = self._matrix.sym("p", len(self.parameters))
+        self.x_scale = _scales(model, self.variables)
+        self.g_scale = _scales(model, self.constraints)
         self.f_scale = float(_scales(model, objectives)[0]) * int(self.objective.sense)
         _, self.f, self.g, self.lower, self.upper = self._assemble(0)
         self._limits = ca.Function("limits", [self.p], [self.lower, self.upper])
-        self._fixed = [
-            parameter for parameter in self.parameters if parameter.is_potentially_variable()
-        ]
 
-    def _assemble(self, shift: Any) -> list[Any]:
-        """The substituted derivatives, moved by `shift`, and then f, g and the two bounds on g."""
-        *outer, named, formulas = self._rows
-        free, placeholders = self.x / self.x_scale, self._matrix.sym("e", len(self._uses))
-        symbols = {"variable": free, "parameter": self.p, "named": placeholders}
-        values = self._matrix(0, 1)
+    def _flatten(self, leaves: Leaves) -> None:
+        """Sort the model's expressions by shape. The substituted derivatives are numbered first."""
+        for definition in self._defined:
+            leaves.number("variable", definition.derivative)
+
+        self._terms = Rows(leaves)
+        for term in terms(self.objective.expr):
+            self._terms.add(term, self.objective)
+
+        self._bodies, self._lowers, self._uppers = Rows(leaves), Rows(leaves), Rows(leaves)
+        for constraint in self.constraints:
+            lower, body, upper = constraint.to_bounded_expression()
+            self._bodies.add(body, constraint)
+            self._lowers.add(-np.inf if lower is None else lower, constraint)
+            self._uppers.add(np.inf if upper is None else upper, constraint)
+
+        self._formulas = Rows(leaves)
+        for definition in self._defined:
+            self._formulas.add(definition.formula, definition.constraint)
+
+        # This list grows during the loop, as one named expression leads to others.
+        self._named = Rows(leaves)
+        self._named_uses = {
+            number: self._named.add(named.expr, named)
+            for number, named in enumerate(leaves.found["named"])
+        }
+
+    def _assemble(self, shift: Symbolic) -> _Graph:
+        """The program's functions, with each substituted derivative moved by `shift`."""
+        unscaled = self.x / self.x_scale
+        placeholders = self._matrix.sym("e", len(self._named_uses))
+        symbols = {"variable": unscaled, "parameter": self.p, "named": placeholders}
+        substituted = self._matrix(0, 1)
         if self._defined:
-            values = (
-                formulas.build(
-                    {**symbols, "variable": ca.vertcat(ca.DM.zeros(len(self._defined)), free)}
-                )
-                + shift
-            )
-            symbols["variable"] = ca.vertcat(values, free)
-        outputs = [rows.build(symbols) for rows in outer]
-        if self._uses:
-            order = list(graphlib.TopologicalSorter(self._uses).static_order())
-            _, outputs = ca.substitute_inplace(
-                [placeholders[order, 0]], [named.build(symbols)[order, 0]], outputs, False
-            )
-        return [
-            values,
-            ca.sum1(outputs[0]) * self.f_scale,
-            *(output * ca.DM(self.g_scale) for output in outputs[1:]),
-        ]
+            # The formulas use no derivative, so zeros can hold those places.
+            symbols["variable"] = ca.vertcat(ca.DM.zeros(len(self._defined)), unscaled)
+            substituted = self._formulas.build(symbols) + shift
+            symbols["variable"] = ca.vertcat(substituted, unscaled)
+
+        vectors = self._terms, self._bodies, self._lowers, self._uppers
+        outputs = [rows.build(symbols) for rows in vectors]
+        if self._named_uses:
+            order = list(graphlib.TopologicalSorter(self._named_uses).static_order())
+            named = self._named.build(symbols)[order, 0]
+            _, outputs = ca.substitute_inplace([placeholders[order, 0]], [named], outputs, False)
+
+        objective_terms, bodies, lowers, uppers = outputs
+        g_scale = ca.DM(self.g_scale)
+        return _Graph(
+            derivatives=substituted,
+            f=ca.sum1(objective_terms) * self.f_scale,
+            g=bodies * g_scale,
+            lower=lowers * g_scale,
+            upper=uppers * g_scale,
+        )
 
     @cached_property
-    def _recover(self) -> Any:
+    def _recover(self) -> ca.Function:
         """The substituted derivatives, and the duals of the equations that define them."""
-        shift, multipliers = (
-            self._matrix.sym("s", len(self._defined)),
-            self._matrix.sym("y", len(self.constraints)),
-        )
-        values, f, g, *_ = self._assemble(shift)
-        duals = ca.gradient(f + ca.dot(multipliers, g), shift) / self.f_scale
-        return ca.Function(
-            "recover", [self.x, self.p, multipliers, shift], [values, ca.densify(duals)]
-        )
+        shift = self._matrix.sym("s", len(self._defined))
+        multipliers = self._matrix.sym("y", len(self.constraints))
+        graph = self._assemble(shift)
+        lagrangian = graph.f + ca.dot(multipliers, graph.g)
+        duals = ca.gradient(lagrangian, shift) / self.f_scale
+        inputs = [self.x, self.p, multipliers, shift]
+        return ca.Function("recover", inputs, [graph.derivatives, ca.densify(duals)])
 
     def stale(self) -> bool:
-        """Whether a variable has been fixed or freed, or a substituted one bounded, since the model was compiled."""
+        """Whether a variable has since been fixed or freed, or a substituted one bounded."""
         return (
             any(variable.fixed for variable in self.variables)
             or not all(item.is_fixed() for item in self._fixed)
             or not all(derivatives.is_free(definition.derivative) for definition in self._defined)
         )
 
-    def read(self) -> dict[str, Array]:
-        """The model's present numbers, under the names that CasADi's solvers give them."""
+    def read(self) -> Inputs:
+        """The model's present numbers. A variable with no value starts at zero."""
         parameters = np.array([_value(parameter) for parameter in self.parameters], dtype=float)
-        bounds = np.array([variable.bounds for variable in self.variables], dtype=float).reshape(
-            -1, 2
-        )
+        start = np.array([variable.value or 0.0 for variable in self.variables])
+        bounds = np.array([variable.bounds for variable in self.variables], dtype=float)
+        low, high = bounds.reshape(-1, 2).T
         lower, upper = (limit.full().ravel() for limit in self._limits(parameters))
-        return {
-            "x0": np.array([variable.value or 0.0 for variable in self.variables]) * self.x_scale,
-            "p": parameters,
-            "lbx": np.where(np.isnan(bounds[:, 0]), -np.inf, bounds[:, 0]) * self.x_scale,
-            "ubx": np.where(np.isnan(bounds[:, 1]), np.inf, bounds[:, 1]) * self.x_scale,
-            "lbg": lower,
-            "ubg": upper,
-        }
+        return Inputs(
+            x0=start * self.x_scale,
+            p=parameters,
+            lbx=np.where(np.isnan(low), -np.inf, low) * self.x_scale,
+            ubx=np.where(np.isnan(high), np.inf, high) * self.x_scale,
+            lbg=lower,
+            ubg=upper,
+        )
 
     @cached_property
-    def _constant_rows(self) -> tuple[Array, Any]:
-        """The constraints in which no free variable is left, and a function for their values."""
-        varies = (
-            ca.which_depends(self.g, self.x, 1, True)
-            if self.variables
-            else [False] * len(self.constraints)
-        )
-        rows = np.flatnonzero(np.logical_not(varies))
-        return rows, ca.Function("constant", [self.x, self.p], [self.g[rows.tolist(), 0]]) if len(
-            rows
-        ) else None
+    def _constant_rows(self) -> Array:
+        """The constraints in which no free variable is left."""
+        if not self.variables:
+            return np.arange(len(self.constraints))
+        return np.flatnonzero(np.logical_not(ca.which_depends(self.g, self.x, 1, True)))
 
-    def presolve(self, inputs: dict[str, Array]) -> str | None:
-        """Name what plainly cannot hold, if anything, and lift from `inputs` the constraints that have no variable.
+    @cached_property
+    def _constant_values(self) -> ca.Function:
+        return ca.Function("constant", [self.x, self.p], [self.g[self._constant_rows.tolist(), 0]])
 
-        Ipopt would count those against the degrees of freedom, and with none left it ignores the objective.
+    def presolve(self, inputs: Inputs) -> str | None:
+        """Name what plainly cannot hold, if anything, and lift constant constraints from `inputs`.
+
+        Ipopt would count those against the degrees of freedom, and with none left it ignores the
+        objective.
         """
-        for items, low, high in ((self.variables, "lbx", "ubx"), (self.constraints, "lbg", "ubg")):
-            crossed = (
-                (inputs[low] > inputs[high]) | (inputs[low] == np.inf) | (inputs[high] == -np.inf)
-            )
+        for items, low, high in (
+            (self.variables, inputs["lbx"], inputs["ubx"]),
+            (self.constraints, inputs["lbg"], inputs["ubg"]),
+        ):
+            crossed = (low > high) | (low == np.inf) | (high == -np.inf)
             if crossed.any():
                 return f"No value lies within the bounds of {items[crossed.argmax()].name}"
-        rows, function = self._constant_rows
+        rows = self._constant_rows
         if len(rows):
-            values = function(inputs["x0"], inputs["p"]).full().ravel()
+            values = self._constant_values(inputs["x0"], inputs["p"]).full().ravel()
             slack = np.minimum(values - inputs["lbg"][rows], inputs["ubg"][rows] - values)
-            holds = slack >= -1e-8 * np.maximum(abs(values), 1)
+            holds = slack >= -CONSTANT_ROW_TOLERANCE * np.maximum(abs(values), 1)
             if not holds.all():
                 return f"The fixed values break {self.constraints[rows[holds.argmin()]].name}"
-            inputs["lbg"][rows], inputs["ubg"][rows] = -np.inf, np.inf
+            inputs["lbg"][rows] = -np.inf
+            inputs["ubg"][rows] = np.inf
         return None
 
+    def duals(self, multipliers: Array) -> Array:
+        """d objective / d right-hand side, in the model's own units and sense."""
+        return -multipliers * self.g_scale / self.f_scale
+
     def write(self, x: Array, parameters: Array, multipliers: Array | None) -> None:
-        """Load a point into the model, and d objective / d right-hand side into its `dual` suffix, if any."""
+        """Load a point into the model, and the duals into its `dual` suffix, if it has one."""
+        variables = [*self.variables, *(one.derivative for one in self._defined)]
+        constraints = [*self.constraints, *(one.constraint for one in self._defined)]
         numbers = (x / self.x_scale).tolist()
-        duals = [] if multipliers is None else (-multipliers * self.g_scale / self.f_scale).tolist()
+        duals = [] if multipliers is None else self.duals(multipliers).tolist()
         if self._defined:
-            more = self._recover(x, parameters, 0 if multipliers is None else multipliers, 0)
-            numbers, duals = numbers + more[0].nonzeros(), duals + more[1].nonzeros()
-        for variable, number in zip(
-            [*self.variables, *(one.derivative for one in self._defined)], numbers, strict=True
-        ):
+            known = 0 if multipliers is None else multipliers
+            more_numbers, more_duals = self._recover(x, parameters, known, 0)
+            numbers += more_numbers.nonzeros()
+            duals += more_duals.nonzeros()
+
+        for variable, number in zip(variables, numbers, strict=True):
             variable.set_value(number, skip_validation=True)
         suffix = self.model.component("dual")
         if isinstance(suffix, pyo.Suffix) and suffix.import_enabled():
             suffix.clear()
             if multipliers is not None:
-                suffix.update(
-                    zip(
-                        [*self.constraints, *(one.constraint for one in self._defined)],
-                        duals,
-                        strict=True,
-                    )
-                )
+                suffix.update(zip(constraints, duals, strict=True))

@@ -1,4 +1,7 @@
-"""One thread for the BLAS in CasADi's wheel. MUMPS gives it only small blocks, on which more threads just wait."""
+"""One thread for the BLAS in CasADi's wheel.
+
+MUMPS gives it only small blocks, on which more threads just wait.
+"""
 
 import contextlib
 import ctypes
@@ -6,18 +9,16 @@ import os
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import casadi
 
 
 @cache
-def _blas() -> Any:
-    """threadpoolctl does not know this library by its name. None where the wheel has no OpenBLAS of its own."""
-    for path in sorted(
-        Path(casadi.__file__).parent.glob("libcasadi-tp-openblas.*"),
-        key=lambda path: path.suffix != ".0",
-    ):
+def _blas() -> ctypes.CDLL | None:
+    """The wheel's own OpenBLAS, if it has one. threadpoolctl does not know it by this name."""
+    copies = Path(casadi.__file__).parent.glob("libcasadi-tp-openblas.*")
+    # The wheel holds several copies, and the one that Ipopt loads ends in ".0".
+    for path in sorted(copies, key=lambda path: path.suffix != ".0"):
         with contextlib.suppress(OSError):
             library = ctypes.CDLL(str(path))
             if hasattr(library, "openblas_set_num_threads"):

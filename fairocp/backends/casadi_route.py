@@ -1,0 +1,80 @@
+"""The Ipopt in CasADi's wheel, which is the default route."""
+
+import casadi as ca
+
+from fairocp.backends.in_process import QUIET, Ending, InProcess, Iterate
+from fairocp.backends.program import Inputs
+from fairocp.backends.solver import Monitor, OptionRefused
+from fairocp.backends.threads import one_blas_thread
+
+_STATUSES = {
+    "Solve_Succeeded": "converged",
+    "Solved_To_Acceptable_Level": "converged",
+    "Feasible_Point_Found": "converged",
+    "Infeasible_Problem_Detected": "infeasible",
+    "User_Requested_Stop": "stopped",
+    "Maximum_Iterations_Exceeded": "stopped",
+    "Maximum_CpuTime_Exceeded": "stopped",
+    "Maximum_WallTime_Exceeded": "stopped",
+}
+
+
+class _Callback(ca.Callback):
+    """Asks `stop` at each iteration. Its inputs are empty, so that no iterate is copied."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.stop: Monitor = lambda: False
+        self.raised: BaseException | None = None
+        self.construct("monitor", {})
+
+    def get_n_in(self) -> int:
+        return int(ca.nlpsol_n_out())
+
+    def get_sparsity_in(self, _: int) -> ca.Sparsity:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, _: list[ca.DM]) -> list[int]:
+        try:
+            return [int(self.stop())]
+        except BaseException as error:
+            self.raised = error
+            return [1]
+
+
+class Casadi(InProcess):
+    def _prepare(self) -> None:
+        program = self.program
+        self._callback = _Callback()
+        settings = {
+            # MUMPS's scaling by matching can make a long chain of states look singular.
+            "ipopt": {**QUIET, "mumps_permuting_scaling": 0, **self.options},
+            "print_time": False,
+            "calc_lam_p": False,
+            "show_eval_warnings": False,
+            "iteration_callback": self._callback,
+        }
+        problem = {"x": program.x, "p": program.p, "f": program.f, "g": program.g}
+        try:
+            self._solver = ca.nlpsol("ipopt", "ipopt", problem, settings)
+        except RuntimeError as error:
+            if any(word in str(error).lower() for word in ("option", "type mismatch")):
+                raise OptionRefused from error
+            raise
+
+    def _optimise(self, inputs: Inputs, stop: Monitor) -> Ending:
+        self._callback.stop = stop
+        self._callback.raised = None
+        with one_blas_thread():
+            answer = self._solver(**inputs)
+        if self._callback.raised:
+            raise self._callback.raised
+        message = self._solver.stats()["return_status"]
+        if message == "NonIpopt_Exception_Thrown":  # How CasADi reports Ctrl-C.
+            raise KeyboardInterrupt
+        last = Iterate(
+            x=answer["x"].full().ravel(),
+            multipliers=answer["lam_g"].full().ravel(),
+            bound_multipliers=answer["lam_x"].full().ravel(),
+        )
+        return Ending(_STATUSES.get(message, "failed"), message, last)
