@@ -10,7 +10,5 @@ MAX_PLAN_WINDOWS = 10_000
 MAX_SCENARIO_BYTES = 512 * 2**20
 MAX_DATA_BYTES = 2**30
 MAX_SWEEP_RUNS = 1_000_000
-MIN_DECISION_WINDOW = 1e-3
-"""pyomo.dae rounds times to six decimals, so the points of a much shorter window collide."""
 MAX_TURNOVER = 250
 """Decision window times the fastest rate at which a demand queue empties; it sizes the mesh."""

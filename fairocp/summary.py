@@ -5,7 +5,7 @@ Policies fill in their own findings and reports print them, so the definition li
 
 from typing import NotRequired, TypedDict
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """Of scenario files and result folders."""
 
 

@@ -1,5 +1,7 @@
 """Small scenarios that many tests share."""
 
+import math
+
 import numpy as np
 
 import fairocp
@@ -83,3 +85,91 @@ def largest_moves(result):
     """Of the price and the admission rate, per unit of time."""
     moves = result.trajectory[["price", "admission"]].diff().abs().max()
     return (moves / result.scenario.control.decision_window).to_numpy()
+
+
+KINDS = ("no base dropout", "base dropout", "measurement errors", "no base dropout")
+
+
+def random_scenario(seed: int, windows: int = 80) -> fairocp.Scenario:
+    """2 to 10 classes, mixes that flip at once, and demand that stops if no base dropout."""
+    random, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
+
+    def spread(low: float, high: float) -> float:
+        return math.exp(random.uniform(math.log(low), math.log(high)))
+
+    count, step, size = int(random.integers(2, 11)), spread(0.05, 1.0), spread(0.01, 1e6)
+    threshold, lag = random.uniform(0.03, 0.4), spread(0.6, 40)
+    capacity = size * step * spread(2, 30)
+    spells = np.arange(windows) // int(random.integers(1, windows // 3))
+    mixes = random.dirichlet(np.full(count, 0.2), windows)[spells]
+    totals = (
+        size * random.uniform(0.3, 2.5, windows)[spells] * (random.random(windows) > 0.2)[spells]
+    )
+    base = np.zeros(count)
+    if kind == "base dropout":
+        # Steady total demand, and a base dropout within the assumption of docs/guarantee.md.
+        totals = np.full(windows, size * random.uniform(0.3, 2.5))
+        base = random.random(count) * min(
+            threshold * lag / (math.ceil(lag) + 1) / ((windows + 1) * step), 0.2
+        )
+    slopes = random.random(count) * (random.random(count) > 0.2) * 0.08
+    errors = {"dropout_error": random.uniform(0, 0.2), "arrivals_error": random.uniform(0, 0.3)}
+    return fairocp.load_scenario(
+        {
+            "name": kind,
+            "horizon": windows * step,
+            "seed": seed,
+            "service": {
+                "max_rate": size,
+                "critical_queue": capacity * random.uniform(0.1, 0.9),
+                "capacity": capacity,
+            },
+            "fairness": {"threshold": threshold, "window": lag * step},
+            "control": {"decision_window": step, "price_max": 10.0},
+            "initial": {"queue": capacity * random.random() * (seed % 3 == 0)},
+            "robust": errors if kind == "measurement errors" else {},
+            "lookahead": {"horizon": 16 * step, "replan": 12 * step},
+            "classes": [
+                {
+                    "name": f"class {i}",
+                    "price_sensitivity": slopes[i],
+                    "base_dropout": base[i],
+                    "demand": {"rates": totals * mixes[:, i], "interval": step},
+                }
+                for i in range(count)
+            ],
+        }
+    )
+
+
+# The powers of time and of money in each key's unit.
+UNITS = {
+    **dict.fromkeys(["horizon", "window", "decision_window", "replan", "interval"], (1, 0)),
+    **dict.fromkeys(["max_rate", "demand", "rates", "demand_floor", "arrivals_margin"], (-1, 0)),
+    **dict.fromkeys(["admission", "admission_max", "base_dropout", "ceiling"], (-1, 0)),
+    **dict.fromkeys(["price", "price_min", "price_max", "midpoint"], (0, 1)),
+    "steepness": (0, -1),
+    "price_sensitivity": (-1, -1),
+    "price_rate_limit": (-1, 1),
+    "admission_rate_limit": (-2, 0),
+}
+
+
+def restated(scenario, time, money):
+    """The same system, with every time multiplied by `time` and every price by `money`."""
+
+    def convert(key, value):
+        if isinstance(value, dict):
+            return {inner: convert(inner, item) for inner, item in value.items()}
+        if isinstance(value, tuple) and isinstance(value[0], tuple):
+            return [[at * time, rate / time] for at, rate in value]
+        if isinstance(value, tuple):
+            return [convert(key, item) for item in value]
+        if key not in UNITS:
+            return value
+        of_time, of_money = UNITS[key]
+        return value * time**of_time * money**of_money
+
+    return fairocp.load_scenario(
+        convert("", scenario.model_dump(exclude_none=True, exclude={"barrier"}))
+    )

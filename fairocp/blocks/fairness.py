@@ -1,5 +1,6 @@
 """The unfairness index: I(t) = S(t) − S(t − T_I), where S' = Σ_i W_i f_i(p) x_i / T_I."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -56,3 +57,12 @@ def define_fairness_limit(mesh: Mesh, system: System) -> None:
                 then = mesh.coefficients(spent, Piece(piece.start - back, piece.end - back))
             for row, (new, old) in enumerate(zip(now, then, strict=True), at * mesh.points):
                 block.limit[m, row] = new - old <= block.allowance[m, row]
+
+
+def define_spending_cap(mesh: Mesh) -> None:
+    """A `cap` on all that one window adds to each index. It starts lifted, at infinity."""
+    block = mesh.model.fairness
+    block.cap = pyo.Param(block.indices, mutable=True, initialize=math.inf)
+    block.within_cap = pyo.Constraint(
+        block.indices, rule=lambda _, m: block.spent[m, mesh.end] <= block.cap[m]
+    )

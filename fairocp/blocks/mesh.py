@@ -1,22 +1,27 @@
 """The time mesh: windows counted in integers, Radau collocation, and bounds on its polynomials."""
 
 import bisect
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
 from pyomo.core.expr import LinearExpression, RelationalExpression
 from pyomo.dae import ContinuousSet
-from pyomo.dae.plugins.colloc import Collocation_Discretization_Transformation
+from pyomo.dae.plugins import colloc
 from scipy.special import comb, roots_jacobi
 
 from fairocp.arrays import Array
 from fairocp.scenario.laws import Term
 
 Rule = Callable[..., RelationalExpression]
+
+SHORT_ELEMENT = 1e-3
+"""In a shorter element, six decimals no longer place a collocation time to 0.1%."""
 
 
 class Piece(NamedTuple):
@@ -61,7 +66,7 @@ class Mesh:
         self.model = model
         self.windows, self.step = windows, step
         self.points, self.elements = points, elements
-        edges = [float(f"{at * step / elements:.12g}") for at in range(windows * elements + 1)]
+        edges = [_tidy(at * step / elements) for at in range(windows * elements + 1)]
         self.decision_times = edges[::elements]
         self.times = edges
         model.windows = pyo.RangeSet(0, windows - 1)
@@ -82,11 +87,15 @@ class Mesh:
         )
 
     def discretise(self) -> None:
-        transformation = Collocation_Discretization_Transformation()
+        transformation = colloc.Collocation_Discretization_Transformation()
         transformation.all_schemes["LAGRANGE-RADAU"] = (_RadauScheme(), None)
-        transformation.apply_to(
-            self.model, nfe=self.windows * self.elements, ncp=self.points, scheme="LAGRANGE-RADAU"
-        )
+        with _points_kept_apart(self.step / self.elements):
+            transformation.apply_to(
+                self.model,
+                nfe=self.windows * self.elements,
+                ncp=self.points,
+                scheme="LAGRANGE-RADAU",
+            )
         self.times = list(self.model.time)
 
     def quadrature(self, window: int) -> list[tuple[float, float]]:
@@ -119,6 +128,31 @@ class Mesh:
         return [
             sum(w * v for w, v in zip(row, values, strict=True) if w) for row in matrix[1:].tolist()
         ]
+
+
+@contextlib.contextmanager
+def _points_kept_apart(element: float) -> Iterator[None]:
+    """pyomo.dae rounds collocation times to six decimals, which merges those of a short element."""
+    if element >= SHORT_ELEMENT:
+        yield
+        return
+
+    def add_points(time: ContinuousSet, nodes: list[float]) -> None:
+        for start, end in pairwise(list(time)):
+            for node in nodes[1:-1]:
+                time.add(_tidy(start + (end - start) * node))
+        time.set_changed(True)
+
+    theirs, colloc.generate_colloc_points = colloc.generate_colloc_points, add_points
+    try:
+        yield
+    finally:
+        colloc.generate_colloc_points = theirs
+
+
+def _tidy(time: float) -> float:
+    """Without the last digits, so that 3 × 0.1 can be written 0.3."""
+    return float(f"{time:.12g}")
 
 
 class _RadauScheme:

@@ -4,6 +4,8 @@ The kink in μ is never given to a solver. Both forms here serve no faster than 
 queue is never longer than the model's.
 """
 
+import math
+
 import pyomo.core as pyo
 from pyomo.dae import DerivativeVar
 
@@ -60,3 +62,15 @@ def define_capacity_limit(mesh: Mesh, capacity: float) -> None:
     for piece in mesh.pieces():
         for coefficient in mesh.coefficients(lambda t: block.queue[t], piece):
             block.limit.add(coefficient <= block.capacity)
+
+
+def define_inflow_limit(mesh: Mesh, demand: Demand) -> None:
+    """α z ≤ `most_inflow` throughout one discretised window. It starts lifted, at infinity."""
+    model, block = mesh.model, mesh.model.service
+    block.most_inflow = pyo.Param(mutable=True, initialize=math.inf)
+    block.inflow_limit = pyo.ConstraintList()
+    coefficients = [demand.total(0)]
+    for piece in mesh.pieces():
+        coefficients += mesh.coefficients(demand.total, piece)
+    for waiting in coefficients:
+        block.inflow_limit.add(model.admission[0] * waiting <= block.most_inflow)

@@ -105,8 +105,8 @@ def _unfairness_peaks(plant: Plant, windows: Array) -> Array:
                 - _spending(plant, now[rows] - back, index[rows], time + shift, total=total)
             )
 
-        # No dropout rate is above 1.
-        rate = plant.admission[np.maximum([windows, windows - back], 0)].max() + 1
+        involved = np.maximum([windows, windows - back], 0)
+        rate = plant.admission[involved].max() + plant.dropout[involved].max()
         return _peaks(
             curve(True), curve(False), np.full(len(now), start), np.full(len(now), end), rate
         )

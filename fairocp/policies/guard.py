@@ -16,7 +16,7 @@ import numpy as np
 from fairocp.arrays import Array
 from fairocp.errors import FairocpWarning, InputError
 from fairocp.policies.messages import Decision, Observation
-from fairocp.problems.ledger import Ledger
+from fairocp.problems.ledger import Ledger, ratio_ceiling
 from fairocp.problems.window import CUSHION, WindowProblem
 from fairocp.scenario.controls import ControlRange, Controls
 from fairocp.scenario.system import TOLERANCE, System
@@ -25,25 +25,29 @@ SPENT = 1e-8
 """A ledger this far over θ leaves nothing to spend. Less than that is the solver's rounding."""
 MOVE_ROUNDING = 1e-9
 """The share of a control's range by which a move may pass its rate limit unmarked."""
+FAST_SERVICE = 2
+"""A service queue that settles this many times faster than λ1 + λ2 needs no slow approach."""
 
 
 class Outlook(NamedTuple):
-    """What the guard must know of the coming window, beside what is in the window's problem."""
+    """What the guard must know of the coming windows, beside what is in the window's problem."""
 
     most_waiting: float
-    """An upper bound on z."""
-    base_ratio: Array
-    """An upper bound on each fairness index's integrand at the lowest price."""
-    base_growth: Array
-    """An upper bound on the rise of that per unit of time."""
+    """An upper bound on z in this window."""
+    base_cost: Array
+    """The most that a waiting user adds to each integrand at the lowest price, within T_I + T_d."""
+    most_arriving: float
+    """An upper bound on K within T_I + T_d."""
+    most_expected: float
+    """The same for the K that the controller will then have to allow for."""
     overbooking: float = 1.0
-    """The factor by which the ledger may come to overstate this window's dropouts."""
+    """The factor by which the ledger may come to overstate a window's dropouts."""
 
 
 class Attempt(NamedTuple):
     """One version of the window's problem."""
 
-    allowance: Array
+    spending_cap: Array | float
     allowed: ControlRange
     barrier: bool
 
@@ -91,7 +95,7 @@ class Guard:
         self._time, self._queue = observation.time, observation.queue
         self._price, self._admission = price, admission
         told = observation.service_rate
-        self._service_rate = self._system.peak_service if told is None else told
+        self._service_rate = self._system.first_service_rate if told is None else told
         if first:
             self._check_barrier_start(observation)
         return not first
@@ -128,7 +132,7 @@ class Guard:
         system, problem = self._system, self._problem
         problem.set_queue(self._queue, self._service_rate, outlook.most_waiting)
         problem.admission_before[0] = self._admission or 0.0
-        problem.capacity[0] = max(system.capacity, self._queue) if self._on else math.inf
+        problem.trouble = None
 
         overfull = self._on and self._queue > system.capacity * (1 + TOLERANCE)
         excess = self._ledger.unfairness() - system.threshold if self._on else 0.0
@@ -137,16 +141,14 @@ class Guard:
         smooth = system.range_after(self._price, self._admission)
         decision = None
         if fair and not overfull:
-            allowance = self._allowance(excess) / outlook.overbooking
-            decision = self._first_feasible(allowance, outlook, smooth, plan)
+            problem.allowance[:] = self._allowance(excess) / outlook.overbooking
+            decision = self._first_feasible(self._spending_cap(outlook), smooth, plan)
         if decision is None:
-            decision = self._fall_back(overfull)
+            decision = self._fall_back(tried=fair and not overfull, overfull=overfull)
         elif not self._is_within(smooth, decision):
             decision = Decision(decision.price, decision.admission, "rate_limit")
-            self._warn(
-                "rate",
-                "a rate limit gives way to capacity or fairness; such steps are marked rate_limit",
-            )
+            cause = f"because {problem.trouble}" if problem.trouble else "to capacity or fairness"
+            self._warn("rate", f"a rate limit gives way {cause}; such steps are marked rate_limit")
         self._price, self._admission = decision.price, decision.admission
         self._known_fair = decision.status != "fallback"
         return decision
@@ -168,17 +170,17 @@ class Guard:
             allowance[:] = 0.0
         return allowance
 
-    def _less_reserve(self, allowance: Array, outlook: Outlook) -> Array | None:
-        """The allowance that leaves a reserve for base dropout, or None if it leaves one anyway."""
+    def _spending_cap(self, outlook: Outlook) -> Array | None:
+        """What the window may add to each index, and still leave a reserve for base dropout."""
         if not self._keeps_reserve:
             return None
-        cap = self._ledger.reserve_cap(outlook.base_ratio, outlook.base_growth)
-        cap /= outlook.overbooking
-        if not (cap < allowance[:, -1]).any():
-            return None
-        reduced = allowance.copy()
-        reduced[:, -1] = np.minimum(allowance[:, -1], cap)
-        return reduced
+        system = self._system
+        windows_between = np.arange(math.ceil(system.lag))
+        arrived = (outlook.most_arriving * windows_between + outlook.most_expected) * system.step
+        ratios = outlook.overbooking * np.outer(outlook.base_cost, outlook.most_waiting + arrived)
+        # Those windows will be planned with the cushion too, and their model errs by less than it.
+        ratios = np.minimum(ratios, ratio_ceiling(system)) * CUSHION**2
+        return self._ledger.reserve_cap(ratios) / outlook.overbooking
 
     def _ranges(self, smooth: ControlRange, plan: Controls | None) -> list[ControlRange]:
         """Ranges of the controls, from the most wanted to the least."""
@@ -193,50 +195,75 @@ class Guard:
         return list(dict.fromkeys(ranges))
 
     def _attempts(
-        self, allowance: Array, outlook: Outlook, ranges: list[ControlRange], barriers: list[bool]
+        self, cap: Array | None, ranges: list[ControlRange], barriers: list[bool]
     ) -> Iterator[Attempt]:
         """The limits outrank the reserve, that outranks the rate limits, and those the barrier."""
         lowest_price = self._system.control.price_min
-        reduced = self._less_reserve(allowance, outlook)
         for allowed in ranges:
             for barrier in barriers:
-                yield Attempt(allowance if reduced is None else reduced, allowed, barrier)
-            if reduced is not None and allowed.low.price == lowest_price:
+                yield Attempt(math.inf if cap is None else cap, allowed, barrier)
+            if cap is not None and allowed.low.price == lowest_price:
                 # The reserve is there to be spent at the lowest price.
                 cheapest = ControlRange(allowed.low, allowed.high._replace(price=lowest_price))
                 for barrier in barriers:
-                    yield Attempt(allowance, cheapest, barrier)
+                    yield Attempt(math.inf, cheapest, barrier)
 
     def _first_feasible(
-        self, allowance: Array, outlook: Outlook, smooth: ControlRange, plan: Controls | None
+        self, cap: Array | None, smooth: ControlRange, plan: Controls | None
     ) -> Decision | None:
-        problem = self._problem
         wants_barrier = plan is None
         barriers = [True, False] if wants_barrier and self._on else [wants_barrier]
-        attempts = list(self._attempts(allowance, outlook, self._ranges(smooth, plan), barriers))
+        attempts = list(self._attempts(cap, self._ranges(smooth, plan), barriers))
         for attempt in attempts:
-            problem.allowance[:] = attempt.allowance
-            problem.barrier_slack[0] = 0.0 if attempt.barrier else math.inf
-            if answer := problem.solve(attempt.allowed, confirm=attempt is attempts[-1]):
+            if answer := self._solve(attempt, confirm=attempt is attempts[-1]):
                 return Decision(*answer, "ok" if attempt.barrier == wants_barrier else "no_barrier")
         return None
 
-    def _fall_back(self, overfull: bool) -> Decision:
+    def _solve(self, attempt: Attempt, *, confirm: bool) -> Controls | None:
+        """The better of two ways to hold the capacity: by a model of q, or by the inflow alone."""
+        system, problem = self._system, self._problem
+        problem.spending_cap[:] = attempt.spending_cap
+        problem.capacity[0] = max(system.capacity, self._queue) if self._on else math.inf
+        problem.barrier_slack[0] = 0.0 if attempt.barrier else math.inf
+        problem.most_inflow[0] = math.inf
+        by_queue = problem.solve(attempt.allowed, confirm=confirm)
+        if by_queue == attempt.allowed.high or not self._service_is_fast(attempt.barrier):
+            return by_queue
+        # q cannot pass the capacity while no more is admitted than a full queue serves.
+        problem.capacity[0] = problem.barrier_slack[0] = math.inf
+        problem.most_inflow[0] = system.service(self._service_rate).rate(system.capacity)
+        by_inflow = problem.solve(attempt.allowed)
+        return max(filter(None, (by_queue, by_inflow)), key=problem.merit, default=None)
+
+    def _service_is_fast(self, barrier: bool) -> bool:
+        """Whether the model of q, or the barrier on it, would hold back users for no reason."""
+        gains = self._system.barrier.lambda1 + self._system.barrier.lambda2
+        outruns_barrier = self._system.service(self._service_rate).slope > FAST_SERVICE * gains
+        return self._on and (self._problem.flattened or (barrier and outruns_barrier))
+
+    def _fall_back(self, *, tried: bool, overfull: bool) -> Decision:
         """The lowest price, which loses the fewest users, and all the admission that fits."""
         system, problem = self._system, self._problem
         lowest, highest = system.control_range
-        answer = None
-        if overfull:
-            limit = "the capacity limit"
+        # If admitting nobody at the lowest price meets the last attempt, the limits are not at fault.
+        if tried and (problem.holds(lowest) if self._on else problem.trouble):
+            cause = (
+                f"the step was not solved ({problem.trouble or 'Ipopt found no feasible point'})"
+            )
+        elif overfull:
+            cause = "no control is sure to hold the capacity limit"
         else:
-            limit = "the fairness limit" if self._on else "the fairness limit or the barrier"
-            problem.allowance[:] = math.inf
-            problem.barrier_slack[0] = math.inf
+            cause = "no control is sure to hold the fairness limit"
+            cause += "" if self._on else " or the barrier"
+        answer = None
+        if not overfull:
+            problem.allowance[:] = problem.spending_cap[:] = math.inf
+            problem.barrier_slack[0] = problem.most_inflow[0] = math.inf
             problem.capacity[0] = max(system.capacity, self._queue)
             answer = problem.solve(ControlRange(lowest, highest._replace(price=lowest.price)))
+        admission = "as much admission as the capacity allows" if answer else "no admission"
         self._warn(
             "fallback",
-            f"no control is sure to hold {limit}; applying the lowest price and as much admission "
-            "as the capacity allows, and marking such steps fallback",
+            f"{cause}; applying the lowest price and {admission}, and marking such steps fallback",
         )
         return Decision(*(answer or lowest), "fallback")

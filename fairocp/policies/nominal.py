@@ -46,10 +46,13 @@ class Nominal(Guard):
 
         arrival_rate = float(arrivals.sum()) * self._cushion
         most_waiting = float(waiting.sum()) * self._cushion + arrival_rate * system.step
-        cost_per_user = (weights * self._base_rates).max(1)
-        return self._decide(
-            Outlook(most_waiting, cost_per_user * most_waiting, cost_per_user * arrival_rate)
-        )
+        swing = system.robust.demand_swing
+        later_weights = swing * weights
+        if isinstance(system.measure, str):
+            later_weights = np.minimum(later_weights, 1 / system.demand_floor)
+        base_cost = (later_weights * self._base_rates).max(1)
+        most_arriving = swing * max(arrival_rate, system.demand_floor)
+        return self._decide(Outlook(most_waiting, base_cost, most_arriving, most_arriving))
 
     def _by_class(self, observation: Observation) -> Array:
         if not isinstance(observation, ClassObservation):

@@ -64,7 +64,7 @@ def spans(system: System, settings: Lookahead) -> Spans:
 def _natural_length(system: System) -> float:
     """The windows that a plan needs to find pulses, and to ramp a control up and down again."""
     control, moves = system.control, system.largest_moves
-    for_pulses = EMPTYINGS * system.capacity / system.peak_service / system.step
+    for_pulses = EMPTYINGS * system.capacity / system.service_scale / system.step
     plain = min(max(FAIRNESS_WINDOWS * system.lag, for_pulses, FEWEST_WINDOWS), MOST_WINDOWS)
     ramp = max(
         (control.price_max - control.price_min) / moves.price,

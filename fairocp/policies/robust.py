@@ -29,6 +29,16 @@ def arrival_bounds(system: System, told: float) -> Bounds:
     return Bounds(max(told * (1 - error) - margin, 0.0), told * (1 + error) + margin)
 
 
+def estimate_bounds(system: System, arrivals: Bounds) -> Bounds:
+    """What `arrival_bounds` can come to, for any estimate of a K within these bounds."""
+    error, margin = system.robust.arrivals_error, system.robust.arrivals_margin
+    lowest_told = max(arrivals.least - margin, 0.0) / (1 + error)
+    highest_told = (arrivals.most + margin) / (1 - error)
+    return Bounds(
+        arrival_bounds(system, lowest_told).least, arrival_bounds(system, highest_told).most
+    )
+
+
 class Robust(Guard):
     name = "robust"
     _problem: RobustProblem
@@ -86,8 +96,7 @@ class Robust(Guard):
     def _mixes(self, observation: Observation, rates: Array) -> Mixes:
         if self._price is None:
             return Mixes(np.eye(len(rates)), True)
-        error = self._system.robust.dropout_error
-        return consistent_mixes(rates, observation.waiting, observation.dropout_rate, error)
+        return consistent_mixes(self._system, rates, observation.waiting, observation.dropout_rate)
 
     def _weight(self, arrivals: Bounds) -> float:
         """The most that one dropout can count."""
@@ -98,17 +107,21 @@ class Robust(Guard):
         # The ledger will have to assume that the measured dropout was too low, even if too high.
         overbooking = (1 + system.robust.dropout_error) / (1 - system.robust.dropout_error)
         most_waiting = (waiting + arrivals.most * system.step) * self._cushion
-        fastest_base_rate, _ = self._fastest_at_ends
-        cost_per_user = np.array([overbooking * self._weight(arrivals) * fastest_base_rate])
-        growth = cost_per_user * (arrivals.most * self._cushion)
-        return Outlook(most_waiting, cost_per_user * most_waiting, growth, overbooking)
+        # The swing is one of max(K, K_floor), so a K under the floor can rise by any factor.
+        swing, floor = system.robust.demand_swing, system.demand_floor
+        later = Bounds(arrivals.least / swing, swing * max(arrivals.most, floor))
+        # Later windows will be planned and booked from their own estimates, which err anew.
+        expected = estimate_bounds(system, later)
+        base_cost = np.array([self._weight(expected) * self._base_rates.max()])
+        return Outlook(most_waiting, base_cost, later.most, expected.most, overbooking)
 
     def _close_window(self, observation: Observation, rates: Array) -> bool:
         """Book the last window. Returns whether its arrivals were within their bounds."""
         system, arrivals, as_bounded = self._system, self._arrivals, True
         if observation.arrived is not None:
             rate = observation.arrived / system.step
-            as_bounded = arrivals.least * (1 - ROUNDING) <= rate <= arrivals.most * (1 + ROUNDING)
+            rounding = ROUNDING * arrivals.most
+            as_bounded = arrivals.least - rounding <= rate <= arrivals.most + rounding
             arrivals = Bounds(rate, rate)
         weight = self._weight(arrivals)
         dropped = observation.dropped / (1 - system.robust.dropout_error)

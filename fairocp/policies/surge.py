@@ -1,7 +1,11 @@
 """The paper's baseline: the price rises and admission falls with the service queue."""
 
 from fairocp.policies.messages import Decision, Observation
+from fairocp.scenario.controls import Controls
 from fairocp.scenario.system import System
+
+PAPERS_PRICE_MAX = 10
+"""The paper's price runs from 1 to this, and its admission rate from 1 to 0."""
 
 
 class Surge:
@@ -11,13 +15,12 @@ class Surge:
 
     def __init__(self, system: System) -> None:
         self._system = system
+        self._price_unit = (system.surge.price_max or system.control.price_max) / PAPERS_PRICE_MAX
+        self._admission_unit = system.surge.admission_max or system.control.admission_max
 
     def step(self, observation: Observation) -> Decision:
-        control = self._system.control
         load = min(1.0, observation.queue / self._system.capacity)
         price = 1 + 9 * (3 * load**2 - 2 * load**3)
         admission = 1 - 0.129 * load - 0.967 * load**2 + 0.096 * load**3
-        return Decision(
-            min(max(price, control.price_min), control.price_max),
-            min(max(admission, 0.0), 1.0, control.admission_max),
-        )
+        wanted = Controls(price * self._price_unit, admission * self._admission_unit)
+        return Decision(*self._system.control_range.clip(wanted))

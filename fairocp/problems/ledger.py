@@ -81,22 +81,18 @@ class Ledger:
         bowed = self._bows.take(at, 1) * look_back.bowed
         return self._system.threshold - self._after.take(at, 1) - (straight + bowed)
 
-    def reserve_cap(self, ratio: Array, growth: Array) -> Array:
+    def reserve_cap(self, ratios: Array) -> Array:
         """The most that this window may add to each index, if the lowest price is to stay possible.
 
-        `ratio` bounds the integrand at the lowest price in this window, and `growth` its rise per
-        unit of time, both at today's demand. docs/guarantee.md has the argument.
+        `ratios` (index, window) bound the integrand at the lowest price in each of the ⌈T_I / T_d⌉
+        windows after this one. docs/guarantee.md has the argument.
         """
-        system, swing = self._system, self._system.robust.demand_swing
-        ahead = np.arange(1, self._depth + 1) * system.step
-        ratios = swing * (ratio[:, None] + swing * growth[:, None] * ahead)
-        reserve = np.minimum(ratios, ratio_ceiling(system)).cumsum(1) / system.lag
-        cap = system.threshold - (self._since[:, 1:] + reserve).max(1)
-        if (lag := system.lag) < 1:
-            # The cap then binds the last T_I alone, for which `record` may book G lag (2 − lag).
-            turnover = system.fastest_drain * system.step
-            cap *= math.expm1(turnover * lag) / math.expm1(turnover) / (lag * (2 - lag))
-        return cap
+        lag, threshold = self._system.lag, self._system.threshold
+        if lag < 1:
+            # Of a total G, at most G lag (2 − lag) counts when the next window begins.
+            return (threshold - ratios[:, 0]) / (lag * (2 - lag))
+        reserve = ratios.cumsum(1) / lag
+        return threshold - (self._since[:, 1:] + reserve).max(1)
 
 
 def ratio_ceiling(system: System) -> float:

@@ -54,7 +54,7 @@ class HorizonProblem:
         fairness.define_fairness_limit(mesh, system)
         self._revenue = sum(revenue.window_revenues(mesh, demand))
         model.objective = pyo.Objective(expr=self._revenue, sense=pyo.maximize)
-        typical = system.control.price_max * system.peak_service * system.step
+        typical = system.control.price_max * system.service_scale * system.step
         scaling.define_scaling(model, system, objective=typical)
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
         self.look_back = LookBack(mesh, system)

@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fairocp.arrays import Array
+from fairocp.scenario.system import System
 
 ROUNDING = 1e-9
 """The relative error that even an exact measurement is allowed."""
 NEGLIGIBLE_RATE = 1e-13
-"""The same where the dropout rate is zero."""
+"""The same where the dropout rate is zero, as a share of the highest admission rate."""
+NOBODY = 1e-200
+"""A backlog that has drained below this is about to lose its digits, and says nothing of the mix."""
 
 
 class Mixes(NamedTuple):
@@ -19,18 +22,19 @@ class Mixes(NamedTuple):
     explained: bool
 
 
-def consistent_mixes(rates: Array, waiting: float, dropout: float, error: float) -> Mixes:
-    """The w ≥ 0 with Σ w = 1 whose dropout z Σ w_i f_i is `dropout`, within relative `error`.
+def consistent_mixes(system: System, rates: Array, waiting: float, dropout: float) -> Mixes:
+    """The w ≥ 0 with Σ w = 1 whose dropout z Σ w_i f_i is `dropout`, within the stated error.
 
     The set is a slab cut from the simplex. Its vertices are the single classes within the slab, and
     the points where an edge between two classes crosses one of its faces.
     """
     corners = np.eye(len(rates))
-    if waiting <= 0:
-        return Mixes(corners, dropout <= 0)
+    error, negligible = system.robust.dropout_error, NEGLIGIBLE_RATE * system.control.admission_max
+    if waiting <= NOBODY:
+        return Mixes(corners, dropout <= NOBODY * (2 * float(rates.max()) + negligible))
     mean = dropout / waiting
-    low = mean / (1 + error) * (1 - ROUNDING) - NEGLIGIBLE_RATE
-    high = mean / (1 - error) * (1 + ROUNDING) + NEGLIGIBLE_RATE
+    low = mean / (1 + error) * (1 - ROUNDING) - negligible
+    high = mean / (1 - error) * (1 + ROUNDING) + negligible
     faces = np.array([low, high])
     under = rates < faces[:, None]
     face, below, above = np.nonzero(under[:, :, None] & ~under[:, None, :])

@@ -11,6 +11,10 @@ Its demand queues are not the classes but stand-ins for the extreme mixes:
 - With any other dropout function, each class has two queues: one for the users known to be of that
   class, and one for all those whose class is unknown. Dropouts are linear in the counts, so the
   worst case is that the unknown are all of one class.
+
+Both arguments count dropouts from the window's start. If T_I < T_d, I also counts later stretches
+alone, and there a class that leaves very fast can lose fewer users than a slower one. In that case
+the backlog's stand-ins drain as slowly as queue 0, so that they lose more at every instant.
 """
 
 from functools import partial
@@ -58,7 +62,13 @@ class RobustProblem(WindowProblem):
             support = [list(queues) for queues in zip(BACKLOG, ARRIVALS, strict=True)]
         else:
             support = [[queue, *self._known] for queue in self._unknown]
-        super().__init__(system, route, partial(_dropouts, system), support, admitted=[EVERYONE])
+        # f exp(−f t) is rising and concave in f only while f t ≤ 1.
+        fastest = float(system.dropout_rates(control.price_max).max())
+        drained_as = {}
+        if system.lag < 1 and fastest * system.step > 1:
+            drained_as = dict.fromkeys(BACKLOG if system.linear else self._unknown, EVERYONE)
+        dropouts = partial(_dropouts, system)
+        super().__init__(system, route, dropouts, support, [EVERYONE], drained_as)
         self._lines = self.condensed.values(self.model.dropout_line).reshape(-1, 2)
         self._steepest = float(system.sensitivities.max())
         self._span = control.price_max - control.price_min

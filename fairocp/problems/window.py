@@ -1,10 +1,9 @@
 """What Problems 2 and 4 share: one window's model, built once and solved at every step."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
-import numpy as np
 import pyomo.core as pyo
 
 from fairocp.backends import ipopt, tuning, vertex
@@ -32,7 +31,7 @@ IPOPT_EXCESS = 1e-8
 
 
 def _elements(system: System) -> int:
-    decay = system.service(system.peak_service).slope
+    decay = system.service(system.first_service_rate).slope
     decay = min(decay, SERVICE_ELEMENTS * STIFFNESS / system.step)
     return math.ceil(max(system.fastest_drain, decay) * system.step / STIFFNESS)
 
@@ -41,7 +40,7 @@ def _define_objective(mesh: Mesh, demand: Demand, system: System) -> None:
     """Revenue, with ties broken towards admitting users, and then towards higher controls."""
     model, control = mesh.model, system.control
     (earned,) = revenue.window_revenues(mesh, demand, bonus=TIE_BREAK * control.price_max)
-    typical = control.price_max * system.peak_service * system.step
+    typical = control.price_max * system.service_scale * system.step
     height = model.price[0] / control.price_max + model.admission[0] / control.admission_max
     model.objective = pyo.Objective(
         expr=earned + TIE_BREAK**2 * typical * height, sense=pyo.maximize
@@ -52,8 +51,8 @@ def _define_objective(mesh: Mesh, demand: Demand, system: System) -> None:
 class WindowProblem:
     """One window's Pyomo model, and views of its Params that a controller fills before `solve`.
 
-    `dropouts(model)` gives the dropout function of each demand queue, `support` the queues in each
-    fairness index, and `admitted` those that feed the service (all, by default).
+    `dropouts(model)` gives the dropout function of each demand queue, and `support` the queues in
+    each fairness index. `admitted` and `drained_as` are as in `Demand`.
     """
 
     def __init__(
@@ -63,18 +62,21 @@ class WindowProblem:
         dropouts: Callable[[pyo.ConcreteModel], Sequence[DropoutRate]],
         support: Sequence[Sequence[int]],
         admitted: Sequence[int] = (),
+        drained_as: Mapping[int, int] | None = None,
     ) -> None:
         self.system, self.route = system, route
         self.model = model = pyo.ConcreteModel("one window")
         self.mesh = mesh = Mesh(model, 1, system.step, POINTS, _elements(system))
         controls.define_controls(model, system)
-        demand = Demand(mesh, dropouts(model), admitted)
+        demand = Demand(mesh, dropouts(model), admitted, drained_as)
         service.define_service_queue(mesh, demand)
         service.define_service_line(mesh)
         fairness.define_fairness(mesh, demand, system, support)
         mesh.discretise()
         service.define_capacity_limit(mesh, system.capacity)
+        service.define_inflow_limit(mesh, demand)
         fairness.define_fairness_limit(mesh, system)
+        fairness.define_spending_cap(mesh)
         barrier.define_barrier(mesh, demand, system)
         _define_objective(mesh, demand, system)
 
@@ -85,12 +87,18 @@ class WindowProblem:
         self.arrivals = view(model.demand.arrivals)
         self.weights = view(model.fairness.weight)
         self.allowance = view(model.fairness.allowance).reshape(len(support), -1)
+        self.spending_cap = view(model.fairness.cap)
+        self.most_inflow = view(model.service.most_inflow)
         self.capacity = view(model.service.capacity)
         self.barrier_slack = view(model.barrier.slack)
         self.admission_before = view(model.barrier.admission_before)
         self._queue = view(model.service.initial)
         self._line = view(model.service.line)
         self._scales = Controls(*self.condensed.scales.tolist())
+        self.flattened = False
+        """Whether the service is too fast for the mesh, so that the model serves more slowly."""
+        self.trouble: str | None = None
+        """Why Ipopt last gave no answer, other than finding that there is none."""
 
     def set_queue(self, queue: float, service_rate: float, most_waiting: float) -> None:
         """Set q, and the chord of μ over the queues that this window can reach within capacity."""
@@ -99,7 +107,9 @@ class WindowProblem:
         low = law.least_left(queue, step)
         most_admitted = system.control.admission_max * most_waiting * step
         high = min(queue + most_admitted, max(system.capacity, queue))
-        intercept, slope = law.chord(low, high, steepest=STIFFNESS * self.mesh.elements / step)
+        steepest = STIFFNESS * self.mesh.elements / step
+        intercept, slope = law.chord(low, high, steepest)
+        self.flattened = slope == steepest
         self._queue[0] = queue
         self._line[:] = intercept, slope
 
@@ -128,13 +138,27 @@ class WindowProblem:
         controls.bound_window(self.model, 0, allowed)
         price, admission = self.model.price[0], self.model.admission[0]
         price.value, admission.value = allowed.clip(Controls(price.value, admission.value))
-        if not self._ipopt.solve().converged:
+        outcome = self._ipopt.solve()
+        if not outcome.converged:
+            if outcome.status != "infeasible":
+                self.trouble = f"Ipopt ended with {outcome.message}"
             return None
         answer = allowed.clip(Controls(price.value, admission.value))
-        return answer if self._worst_excess(answer) <= IPOPT_EXCESS else None
+        if not self.holds(answer):
+            self.trouble = "Ipopt's answer breaks the window's constraints"
+            return None
+        return answer
 
-    def _worst_excess(self, decision: Controls) -> float:
-        """By how much these controls break the scaled rows; negative if they hold them all."""
+    def holds(self, decision: Controls) -> bool:
+        """Whether these controls meet every constraint, by our own arithmetic."""
+        _, *excesses = self._values(decision)
+        return max(excesses) <= IPOPT_EXCESS
+
+    def merit(self, decision: Controls) -> float:
+        """The scaled objective."""
+        cost, *_ = self._values(decision)
+        return -cost
+
+    def _values(self, decision: Controls) -> list[float]:
         self.condensed.point[:] = self._scaled(decision)
-        _objective, *rows = self.condensed.evaluate()[:, -1]
-        return float(np.max(rows))
+        return list(self.condensed.evaluate()[:, -1])

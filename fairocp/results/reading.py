@@ -32,7 +32,7 @@ class _Shares(_Strict):
 
 
 class _Summary(_Strict):
-    """What every summary of format 1 holds. Other keys pass through."""
+    """What a summary of any format holds. Other keys pass through."""
 
     format_version: int
     policy: str
@@ -70,10 +70,11 @@ def parse_summary(text: str, path: Path) -> Summary:
         raise InputError(f"{path} is not valid JSON: {error}") from None
     if not isinstance(summary, dict) or "format_version" not in summary:
         raise InputError(f"{path} is not a fairocp summary")
-    if isinstance(summary["format_version"], int) and summary["format_version"] != FORMAT_VERSION:
+    version = summary["format_version"]
+    if isinstance(version, int) and not 1 <= version <= FORMAT_VERSION:
         raise InputError(
-            f"{path}: format_version {summary['format_version']} is not known to this release, "
-            f"which reads {FORMAT_VERSION}; upgrade fairocp"
+            f"{path}: format_version {version} is not known to this release, which reads 1 to "
+            f"{FORMAT_VERSION}; upgrade fairocp"
         )
     try:
         _Summary.model_validate(summary)

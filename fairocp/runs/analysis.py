@@ -56,14 +56,15 @@ def worst_case_margins(
         raise InputError(
             "service.max_rate varies in time, so the observation needs its service_rate"
         )
+    max_rate = system.first_service_rate if seen.service_rate is None else seen.service_rate
     rates = system.dropout_rates(seen.price)
-    mixes = consistent_mixes(rates, seen.waiting, seen.dropout_rate, system.robust.dropout_error)
+    mixes = consistent_mixes(system, rates, seen.waiting, seen.dropout_rate)
     window = Window(
         system=system,
         queue=seen.queue,
         waiting=seen.waiting,
         arrival_rate=seen.arrival_rate,
-        service_rate=system.peak_service if seen.service_rate is None else seen.service_rate,
+        service_rate=max_rate,
         admission_before=seen.admission,
         price=decision.price,
         admission=decision.admission,

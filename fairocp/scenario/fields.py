@@ -79,7 +79,7 @@ class Logistic(Table):
     kind: Literal["logistic"]
     midpoint: NonNegative
     steepness: Positive
-    ceiling: Annotated[NonNegative, Field(le=1)]
+    ceiling: NonNegative
 
 
 class Custom(Table):

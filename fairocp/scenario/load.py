@@ -9,11 +9,12 @@ import numpy as np
 from pydantic import ValidationError
 
 from fairocp.errors import InputError
-from fairocp.scenario import files, keys
+from fairocp.scenario import files, keys, profiles
+from fairocp.scenario.checks import check_dropouts
 from fairocp.scenario.fields import Column, Custom
-from fairocp.scenario.schema import Scenario, profiles_of
-from fairocp.scenario.system import System, check_dropouts
-from fairocp.summary import FORMAT_VERSION
+from fairocp.scenario.migrations import Raw, upgrade
+from fairocp.scenario.schema import GAINS, Scenario, profiles_of
+from fairocp.scenario.system import System
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,6 +53,7 @@ def load_scenario(
         _check(source)
         return source
     raw = _raw(source)
+    upgrade(raw)
     for key, value in (overrides or {}).items():
         keys.assign(raw, key, value)
     scenario = _validate(raw)
@@ -71,8 +73,13 @@ def load_scenario(
     return scenario
 
 
-def _raw(source: Source) -> dict[str, Any]:
-    if isinstance(source, Scenario | Mapping):
+def _raw(source: Source) -> Raw:
+    if isinstance(source, Scenario):
+        raw = dict(keys.plain(source))
+        for gain in GAINS - source.barrier.model_fields_set:
+            del raw["barrier"][gain]  # So that it goes on following control.admission_max.
+        return raw
+    if isinstance(source, Mapping):
         return dict(keys.plain(source))
     if not isinstance(source, str | os.PathLike):
         raise InputError(
@@ -81,12 +88,8 @@ def _raw(source: Source) -> dict[str, Any]:
     return files.read(source if isinstance(source, str) else Path(source))
 
 
-def _validate(raw: dict[str, Any]) -> Scenario:
-    if raw.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
-        raise InputError(
-            f"format_version {raw['format_version']!r} is not known to this release, which reads "
-            f"{FORMAT_VERSION}; upgrade fairocp"
-        )
+def _validate(raw: Raw) -> Scenario:
+    upgrade(raw)  # An override can name a format too.
     try:
         return Scenario.model_validate(raw)
     except ValidationError as error:
@@ -96,7 +99,7 @@ def _validate(raw: dict[str, Any]) -> Scenario:
 def _read_columns(
     scenario: Scenario,
     columns: dict[str, Column],
-    raw: dict[str, Any],
+    raw: Raw,
     frame: "pd.DataFrame | None",
 ) -> None:
     from fairocp.data.rates import window_rates
@@ -111,9 +114,9 @@ def _read_columns(
 
 
 def _check(scenario: Scenario) -> None:
-    system = System.of(scenario)
-    if system.peak_service <= 0:
+    if profiles.peak(scenario.service.max_rate) <= 0:
         raise InputError("service.max_rate: must be above 0 at some time")
+    system = System.of(scenario)
     check_dropouts(system)
     if isinstance(system.measure, Custom) and system.measure.function is not None:
-        system.weights(np.full(len(system.classes), system.peak_service))
+        system.weights(np.full(len(system.classes), system.service_scale))

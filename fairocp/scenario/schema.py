@@ -4,11 +4,12 @@ import math
 import re
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 import fairocp.limits as limits
 from fairocp.data.table import DataTable
 from fairocp.scenario.fields import (
+    LARGEST,
     Column,
     Count,
     Dropout,
@@ -22,6 +23,8 @@ from fairocp.scenario.fields import (
     Text,
 )
 from fairocp.summary import FORMAT_VERSION
+
+GAINS = {"lambda1", "lambda2"}
 
 # Controls, line breaks, changes of text direction and non-characters.
 # Joiners stay: emoji and Persian need them.
@@ -50,7 +53,7 @@ class Fairness(Table):
 class Control(Table):
     """What a policy may do: `decision_window` is T_d, and `admission_rate_limit` bounds |ν|."""
 
-    decision_window: Annotated[Positive, Field(ge=limits.MIN_DECISION_WINDOW)]
+    decision_window: Annotated[Positive, Field(ge=1 / LARGEST)]
     price_max: Positive
     price_min: NonNegative = 0.0
     admission_max: Positive = 1.0
@@ -59,12 +62,22 @@ class Control(Table):
 
 
 class Barrier(Table):
-    """The iHOCBF of Problems 2 and 4, and the guard that holds both limits between decisions."""
+    """The iHOCBF of Problems 2 and 4, and the guard that holds both limits between decisions.
+
+    In a scenario, a gain that is not given follows `control.admission_max`.
+    """
 
     form: Literal["corrected", "paper"] = "corrected"
     guard: Annotated[bool, Field(strict=True)] = True
     lambda1: Positive = 1.0
     lambda2: Positive = 1.0
+
+
+class Surge(Table):
+    """The tops of the baseline's ranges, where they are not those of `[control]`."""
+
+    price_max: Positive | None = None
+    admission_max: Positive | None = None
 
 
 class Initial(Table):
@@ -129,7 +142,10 @@ class UserClass(Table):
 
 
 class Scenario(Table):
-    """A validated, frozen scenario. Get one, or a changed copy of one, from `load_scenario`."""
+    """A validated, frozen scenario. Get one, or a changed copy of one, from `load_scenario`.
+
+    Its attributes are the keys of a scenario file, which docs/scenario.md lists.
+    """
 
     format_version: Count = FORMAT_VERSION
     name: str = "scenario"
@@ -139,7 +155,8 @@ class Scenario(Table):
     service: Service
     fairness: Fairness
     control: Control
-    barrier: Barrier = Barrier()
+    barrier: Annotated[Barrier, Field(validate_default=True)] = Barrier()
+    surge: Surge = Surge()
     initial: Initial = Initial()
     robust: Robust = Robust()
     lookahead: Lookahead = Lookahead()
@@ -151,6 +168,16 @@ class Scenario(Table):
     def windows(self) -> int:
         """The number of decision windows."""
         return round(self.horizon / self.control.decision_window)
+
+    @field_validator("barrier")
+    @classmethod
+    def _with_default_gains(cls, barrier: Barrier, info: ValidationInfo) -> Barrier:
+        """A gain is a rate, so its default must come from the scenario's own unit of time."""
+        if "control" not in info.data:
+            return barrier
+        given = barrier.model_dump(exclude_unset=True)
+        gains = dict.fromkeys(GAINS, info.data["control"].admission_max)
+        return Barrier.model_construct(set(given), **(gains | given))
 
     @model_validator(mode="after")
     def _fits_the_grid(self) -> Self:
@@ -178,11 +205,6 @@ class Scenario(Table):
                 f"fairness.measure: with worst_class, {self.windows:,} windows times "
                 f"{len(self.classes)} classes squared is over the limit of "
                 f"{limits.MAX_CLASS_WINDOWS:,}"
-            )
-        if (self.control.admission_max + 1) * step > limits.MAX_TURNOVER:
-            raise ValueError(
-                f"control.decision_window times (control.admission_max + 1) is over the limit of "
-                f"{limits.MAX_TURNOVER}; choose a longer unit of time or a shorter window"
             )
         return self
 

@@ -12,7 +12,7 @@ from fairocp.scenario import profiles
 from fairocp.scenario.controls import ControlRange, Controls
 from fairocp.scenario.fields import Custom
 from fairocp.scenario.laws import ServiceLaw, dropout_rate, function_of
-from fairocp.scenario.schema import Barrier, Control, Initial, Robust, Scenario, UserClass
+from fairocp.scenario.schema import Barrier, Control, Initial, Robust, Scenario, Surge, UserClass
 
 TOLERANCE = 1e-6
 """A limit counts as held within this: relative for the queue, absolute for the unfairness."""
@@ -20,18 +20,29 @@ TOLERANCE = 1e-6
 FLOOR_SHARE = 0.01
 """K_floor by default, as a share of the highest μ*: small enough to act only when demand stops."""
 
+SLOWEST_SCALE = 100
+"""A service that starts at a standstill is sized as if it emptied in this many windows."""
+
 
 @dataclass(frozen=True)
 class System:
-    """Everything about the service and its users except the demand to come."""
+    """What is known of the service and its users at time 0: no demand, and no later service rate.
+
+    Controllers are built from this alone, so they cannot read the future.
+    """
 
     classes: tuple[UserClass, ...]
     control: Control
     barrier: Barrier
+    surge: Surge
     robust: Robust
     initial: Initial
-    peak_service: float
+    first_service_rate: float
+    """μ* in the first window."""
+    service_scale: float
+    """A typical μ*, never zero, by which models are scaled and sized."""
     service_varies: bool
+    """Whether μ* is given as a profile, so that each observation must state it."""
     critical_queue: float
     capacity: float
     threshold: float
@@ -42,13 +53,17 @@ class System:
     @classmethod
     def of(cls, scenario: Scenario) -> "System":
         peak = profiles.peak(scenario.service.max_rate)
+        step = scenario.control.decision_window
+        (first_rate,) = profiles.window_means(scenario.service.max_rate, step, 1).tolist()
         return cls(
             classes=tuple(user.model_copy(update={"demand": 0.0}) for user in scenario.classes),
             control=scenario.control,
             barrier=scenario.barrier,
+            surge=scenario.surge,
             robust=scenario.robust,
             initial=scenario.initial,
-            peak_service=peak,
+            first_service_rate=first_rate,
+            service_scale=max(first_rate, scenario.service.capacity / (SLOWEST_SCALE * step)),
             service_varies=not isinstance(scenario.service.max_rate, float),
             critical_queue=scenario.service.critical_queue,
             capacity=scenario.service.capacity,
@@ -130,6 +145,10 @@ class System:
         """The most that any f_i(p) + α can be."""
         return self.control.admission_max + float(self.dropout_rates(self.control.price_max).max())
 
+    @property
+    def peak_service(self) -> float:
+        return self.service_scale
+
     def service(self, max_rate: float) -> ServiceLaw:
         """μ(q) in a window with this μ*."""
         return ServiceLaw(max_rate, self.critical_queue)
@@ -187,7 +206,7 @@ class System:
         everyone = list(range(len(self.classes)))
         if self.measure == "worst_class":
             return [[i] for i in everyone]
-        return [everyone] * len(self.weights(np.full(len(everyone), self.peak_service)))
+        return [everyone] * len(self.weights(np.full(len(everyone), self.service_scale)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,7 +224,7 @@ class Case:
             [profiles.window_means(user.demand, *grid) for user in scenario.classes]
         )
         return cls(
-            System.of(scenario),
+            replace(System.of(scenario), service_scale=profiles.peak(scenario.service.max_rate)),
             profiles.with_noise(means, scenario.noise, scenario.seed),
             profiles.window_means(scenario.service.max_rate, *grid),
         )
@@ -223,33 +242,3 @@ class Case:
                 "fairness.measure must return the same number of rows for all arrivals"
             )
         return np.array(weights)
-
-
-def check_dropouts(system: System) -> None:
-    """Refuse a dropout rate that leaves [0, 1] or falls as the price rises."""
-    prices = np.linspace(
-        system.control.price_min, system.control.price_max, 2 if system.linear else 1001
-    )
-    for user in system.classes:
-        key = f"classes.{user.name}"
-        if isinstance(user.dropout, Custom) and user.dropout.function is None:
-            continue
-        try:
-            rates = np.array([float(dropout_rate(user, float(price))) for price in prices])
-        except Exception as error:
-            raise InputError(
-                f"{key}.dropout fails on a price in the allowed range: {error!r}"
-            ) from error
-        outside = ~((rates >= -1e-12) & (rates <= 1 + 1e-12))
-        if outside.any():
-            at = np.flatnonzero(outside)[-1]
-            source = "price_sensitivity × price" if user.dropout is None else "dropout(price)"
-            raise InputError(
-                f"{key}: the dropout rate {source} + base_dropout is {rates[at]:g} at price "
-                f"{prices[at]:g}, "
-                "outside [0, 1]"
-            )
-        if (falls := np.diff(rates) < -1e-12).any():
-            raise InputError(
-                f"{key}.dropout falls at price {prices[falls.argmax()]:g}; it must not decrease"
-            )

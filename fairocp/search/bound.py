@@ -60,7 +60,7 @@ def bound_details(ceiling: Ceiling | None, plant: Plant, *, admissible: bool) ->
         reason = f"HiGHS: {ceiling.wait().message}"
     else:
         system = plant.system
-        rounding = 1e-6 * system.control.price_max * system.peak_service * system.step
+        rounding = 1e-6 * system.control.price_max * system.service_scale * system.step
         return {
             "upper_bound": bound,
             "gap": 1 - float(plant.revenue[-1]) / bound if bound > rounding else 0.0,

@@ -51,7 +51,7 @@ class Waves:
         system, control = plant.system, plant.system.control
         settings = WaveSettings(*population.T)
 
-        emptying = system.capacity / system.peak_service / system.step
+        emptying = system.capacity / system.service_scale / system.step
         self.period = np.maximum(emptying * PERIOD_SPREAD ** (2 * settings.period - 1), 2).round()
         """In windows, as are `duty` and `phase`."""
         self.duty = np.maximum(settings.duty * self.period, 1).round()

@@ -113,4 +113,4 @@ def test_the_first_move(before, expected):
     system = system_with(
         {"control.price_min": 1, "control.price_rate_limit": 5, "control.admission_rate_limit": 2}
     )
-    assert np.array(controls.first_move(system, *before)) == pytest.approx(np.array(expected))
+    assert np.array(system.range_after(*before)) == pytest.approx(np.array(expected))

@@ -31,7 +31,8 @@ def test_bernstein_coefficients_give_the_polynomial_and_bound_it(points, start, 
 
 
 @pytest.mark.parametrize(
-    ("step", "points", "elements"), [(0.1, 2, 1), (0.1, 3, 3), (1 / 3, 1, 2), (1e-3, 8, 1)]
+    ("step", "points", "elements"),
+    [(0.1, 2, 1), (0.1, 3, 3), (1 / 3, 1, 2), (1e-3, 8, 1), (1e-7, 4, 3)],
 )
 def test_every_window_owns_the_same_number_of_points(step, points, elements):
     mesh = one_state(70, step, points, elements)

@@ -1,9 +1,11 @@
 import dataclasses
+from pathlib import Path
 
+import edges
 import guarantee
 import numpy as np
 import pytest
-from cases import LOGISTIC, OUTAGE, observation, overloaded
+from cases import LOGISTIC, OUTAGE, observation, overloaded, random_scenario
 
 import fairocp
 
@@ -11,14 +13,55 @@ import fairocp
 # The last three have T_I below T_d.
 @pytest.mark.parametrize("seed", [*range(33), 35, 79, 253])
 def test_robust_holds_both_limits_on_random_scenarios(seed):
-    summary = fairocp.run(guarantee.random_scenario(seed), "robust").summary
+    summary = fairocp.run(random_scenario(seed), "robust").summary
     assert summary["limits_held"]
     assert set(summary["steps"]) <= {"ok", "no_barrier"}
 
 
+@pytest.mark.parametrize(
+    ("policy", "seed"),
+    [*(("robust", seed) for seed in range(20)), ("lookahead", 2), ("lookahead", 3)],
+)
+def test_the_guarantee_holds_at_the_edges_of_its_assumptions(policy, seed):
+    run = guarantee.check(policy, seed)
+    assert not (run["broken"] or run["fallback_steps"] or run["unexplained_steps"])
+
+
+@pytest.mark.parametrize("policy", ["nominal", "robust", "lookahead"])
+def test_the_reserve_allows_for_demand_that_rises_from_under_the_floor(policy):
+    summary = fairocp.run(Path(__file__).with_name("scenarios") / "reserve.toml", policy).summary
+    assert summary["fallback_steps"] == 0 and 0.018 < summary["max_unfairness"] <= 0.02
+
+
+def test_the_reserve_allows_for_estimates_of_demand_that_turn_from_high_to_low():
+    users = {"price_sensitivity": 0.05, "base_dropout": 2e-4, "initial_waiting": 200, "demand": 4}
+    settings = {"horizon": 5, "noise": 0, "fairness.threshold": 0.1, "fairness.window": 2}
+    scenario = fairocp.load_scenario(
+        "heavy", {**settings, "robust.arrivals_error": 0.5, "classes": [{"name": "all", **users}]}
+    )
+    told = 4 / np.where(np.arange(50) < 5, 0.51, 1.49)
+    trial = edges.Trial(scenario, told, np.ones((50, 2)), tells_arrived=False)
+    robust = edges.Misinformed(trial, fairocp.make_controller(scenario, "robust"))
+    summary = fairocp.run(scenario, robust).summary
+    assert summary["steps"] == {"ok": 50} and summary["limits_held"] and summary["revenue"] > 0
+
+
+@pytest.mark.parametrize("slow", [0.05, 0.1, 0.2])
+def test_a_slow_class_is_not_hidden_behind_one_that_leaves_within_the_window(slow):
+    """With T_I < T_d, the window's end can be its least fair part."""
+    classes = [
+        {"name": "slow", "price_sensitivity": slow, "demand": 0, "initial_waiting": 3},
+        {"name": "fast", "price_sensitivity": 0.6, "demand": 10},
+    ]
+    settings = {"horizon": 1, "noise": 0, "control.decision_window": 1, "classes": classes}
+    limits = {"fairness.threshold": 1.02, "fairness.window": 0.5, "control.admission_max": 0.01}
+    summary = fairocp.run(fairocp.load_scenario("heavy", {**settings, **limits}), "robust").summary
+    assert summary["limits_held"] and summary["steps"] == {"ok": 1}
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_lookahead_holds_them_under_a_wild_forecast(seed):
-    scenario, random = guarantee.random_scenario(seed, 40), np.random.default_rng(seed)
+    scenario, random = random_scenario(seed, 40), np.random.default_rng(seed)
 
     def forecast(times):
         return scenario.service.max_rate * random.choice([0, 0.1, 10]) * random.random(len(times))
@@ -32,7 +75,7 @@ def test_lookahead_holds_them_under_a_wild_forecast(seed):
 
 @pytest.mark.filterwarnings("ignore::fairocp.FairocpWarning")
 def test_a_controller_that_assumes_a_wrong_mix_fails_the_same_check():
-    runs = [fairocp.run(guarantee.random_scenario(seed), guarantee.EvenMix) for seed in range(4)]
+    runs = [fairocp.run(random_scenario(seed), guarantee.EvenMix) for seed in range(4)]
     assert not all(run.summary["limits_held"] for run in runs)
 
 
@@ -46,7 +89,7 @@ def test_the_extensions_keep_the_guarantee(policy, settings):
 
 @pytest.mark.parametrize("seed", [0, 2, 3, 4, 6, 7])
 def test_robust_holds_both_limits_when_dropout_curves_cross(seed):
-    scenario, random = guarantee.random_scenario(seed, 30), np.random.default_rng(seed)
+    scenario, random = random_scenario(seed, 30), np.random.default_rng(seed)
     settings = {}
     for user in scenario.classes[:2]:
         curve = {

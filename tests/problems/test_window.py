@@ -44,7 +44,7 @@ def test_ipopt_takes_over_when_the_fast_path_is_unsure(monkeypatch):
 
 
 def test_a_failed_solve_is_never_applied():
-    with pytest.warns(fairocp.FairocpWarning, match="fallback"):
+    with pytest.warns(fairocp.FairocpWarning, match="not solved.*Maximum_Iterations.*fallback"):
         result = fairocp.run(
             overloaded({"horizon": 0.6}), "nominal", solver="casadi", solver_options={"max_iter": 0}
         )

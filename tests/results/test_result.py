@@ -44,7 +44,7 @@ def test_the_summary_follows_from_the_schedule():
     prices = np.arange(12) / 2
     result = fairocp.replay(scenario, prices, np.ones(12))
     summary, classes = result.summary, result.classes
-    assert summary["format_version"] == 1
+    assert summary["format_version"] == 2
     assert summary["mean_price"] == pytest.approx(2.75)
     assert summary["late_price"] == pytest.approx((0.4 * 4.5 + 5 + 5.5) / 2.4)
     assert summary["revenue"] == result.trajectory["revenue"].iloc[-1]

@@ -34,7 +34,7 @@ def test_presets_load(name, shape):
     scenario = load_scenario(name)
     case = Case.of(scenario)
     assert (scenario.name, case.arrivals.shape) == (name, shape)
-    assert (case.system.peak_service, case.system.capacity, case.system.threshold) == (6, 15, 0.3)
+    assert (case.system.service_scale, case.system.capacity, case.system.threshold) == (6, 15, 0.3)
     assert case.system.demand_floor == pytest.approx(0.06)
 
 
@@ -250,10 +250,10 @@ def test_a_bad_fairness_measure_is_refused(measure):
         ({"classes.elastic.demand": {"column": "n"}}, "there is no [data] table"),
         ({"service.max_rate": math.inf}, "service.max_rate: must be a finite number"),
         ({"service.max_rate": 0}, "service.max_rate: must be above 0 at some time"),
-        ({"classes.elastic.price_sensitivity": 0.11}, "is 1.1 at price 10, outside [0, 1]"),
+        ({"classes.elastic.price_sensitivity": 250}, "dropout rate of classes.elastic) is 250.1"),
         ({"classes.elastic.base_dropout": -0.1}, "classes.elastic.base_dropout: must be greater"),
         ({"classes.elastic.dropout": LOGISTIC}, "either price_sensitivity or dropout"),
-        (with_dropout(lambda price: -price), "outside [0, 1]"),
+        (with_dropout(lambda price: -price), "is -10 at price 10; a dropout rate must"),
         (with_dropout(lambda price: math.nan), "is nan at price"),
         (with_dropout(lambda price: 1 / (1 + price)), "classes.elastic.dropout falls at price 0"),
         (with_dropout(lambda price: 1 / price), "ZeroDivisionError"),
@@ -268,7 +268,7 @@ def test_a_bad_fairness_measure_is_refused(measure):
         ({"initial.price": 11}, "initial.price 11 is above control.price_max 10"),
         ({"initial.admission": 2}, "initial.admission 2 is above control.admission_max 1"),
         ({"control.price_min": 11}, "control.price_min 11 is above control.price_max 10"),
-        ({"format_version": 2}, "upgrade fairocp"),
+        ({"format_version": 3}, "upgrade fairocp"),
         ({"horizon": 1e9}, "horizon spans 10,000,000,000 decision windows; the limit is 1,000,000"),
         ({"fairness.window": 1e9}, "fairness.window spans"),
         ({"classes": crowd(201)}, "classes: must have at most 200"),
@@ -277,11 +277,7 @@ def test_a_bad_fairness_measure_is_refused(measure):
             {"classes": crowd(200), "fairness.measure": "worst_class"},
             "squared is over the limit of 20,000,000",
         ),
-        (
-            {"control.decision_window": 1e-4},
-            "control.decision_window: must be greater than or equal to 0.001",
-        ),
-        ({"control.admission_max": 1e4}, "over the limit of 250"),
+        ({"control.admission_max": 1e4}, "control.admission_max is 1000, and the limit is 250"),
     ],
 )
 def test_bad_input_gets_one_line_that_names_the_cause(changes, cause):

@@ -1,0 +1,190 @@
+"""Random scenarios at the edges of the guarantee's assumptions, and sensors that err at their worst.
+
+Every scenario meets the assumptions of docs/guarantee.md, most of them only just.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+import fairocp
+
+KINDS = (
+    "no base dropout",
+    "base dropout",
+    "base dropout, demand under the floor",
+    "base dropout, measurement errors",
+    "measurement errors",
+)
+INSIDE = 1 - 1e-9
+"""How close to an edge a draw comes."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """A scenario, and what a controller is told of it in each window."""
+
+    scenario: fairocp.Scenario
+    told_arrivals: np.ndarray
+    dropout_factors: np.ndarray
+    tells_arrived: bool
+
+
+class Misinformed:
+    """A controller behind a trial's sensors."""
+
+    observes_classes = True  # So that it is given exact measurements to distort.
+
+    def __init__(self, trial: Trial, controller: fairocp.Controller) -> None:
+        self.trial, self.controller = trial, controller
+
+    def step(self, seen: fairocp.Observation) -> fairocp.Decision:
+        k = round(seen.time / self.trial.scenario.control.decision_window)
+        of_rate, of_total = self.trial.dropout_factors[k]
+        told = fairocp.Observation(
+            time=seen.time,
+            queue=seen.queue,
+            waiting=seen.waiting,
+            dropout_rate=seen.dropout_rate * of_rate,
+            dropped=seen.dropped * of_total,
+            arrival_rate=self.trial.told_arrivals[k],
+            arrived=seen.arrived if self.trial.tells_arrived else None,
+            service_rate=seen.service_rate,
+        )
+        return self.controller.step(told)
+
+
+class Draws:
+    def __init__(self, seed: int, windows: int) -> None:
+        self.random, self.windows = np.random.default_rng(seed), windows
+
+    def spread(self, low: float, high: float) -> float:
+        """Even on a logarithmic scale."""
+        return math.exp(self.random.uniform(math.log(low), math.log(high)))
+
+    def sometimes(self, chance: float) -> bool:
+        return bool(self.random.random() < chance)
+
+    def in_spells(self, values: np.ndarray) -> np.ndarray:
+        """The values, each held for the same random number of windows."""
+        length = int(self.random.integers(1, self.windows // 2 + 1))
+        return values[np.arange(self.windows) // length]
+
+    def signs(self) -> np.ndarray:
+        """±1 in spells. The worst is to be hopeful while spending, and gloomy when paying."""
+        alternating = (-1.0) ** np.arange(self.windows) * self.random.choice([-1, 1])
+        return self.in_spells(alternating) * INSIDE
+
+
+def _total_demand(draws: Draws, kind: str, floor: float, swing: float) -> np.ndarray:
+    """In units of the typical rate. With base dropout, max(K, K_floor) jumps by the whole swing."""
+    random, windows = draws.random, draws.windows
+    if not kind.startswith("base dropout"):
+        return draws.in_spells(random.uniform(0.3, 2.5, windows) * (random.random(windows) > 0.2))
+    high = draws.signs() > 0
+    if "floor" in kind:
+        return floor * np.where(high, swing * INSIDE, random.choice([0, 0.02, 0.5]))
+    return random.uniform(0.5, 2) * np.where(high, swing * INSIDE, 1)
+
+
+def draw_trial(seed: int, windows: int = 30) -> Trial:
+    """Rates are drawn per decision window and per typical demand, and then given units."""
+    draws, kind = Draws(seed, windows), KINDS[seed % len(KINDS)]
+    random, spread, sometimes = draws.random, draws.spread, draws.sometimes
+    step, size, price_max = spread(1e-4, 1e4), spread(0.01, 1e6), spread(0.1, 1e4)
+    count, threshold = int(random.integers(1, 6)), spread(0.005, 0.5)
+    lag = spread(0.4, 0.7 * windows)
+    lag = math.ceil(lag) if sometimes(0.4) else lag
+    swing = random.choice([1.0, 2.0, 5.0]) / INSIDE
+    floor = 1.0 if "floor" in kind else spread(0.005, 0.5)
+    totals = _total_demand(draws, kind, floor, swing)
+    backlog = spread(0.1, 1e4) * sometimes(0.7)
+
+    dropout_error = arrivals_error = margin = 0.0
+    if "errors" in kind:
+        dropout_error, arrivals_error, margin = random.uniform(0, 0.5, 3) * (random.random(3) < 0.7)
+    signs = draws.signs()
+    told = np.maximum(totals + margin * signs, 0) / (1 - arrivals_error * signs)
+    factors = 1 + dropout_error * np.column_stack([draws.signs(), draws.signs()])
+
+    # The dropout rates at the lowest price, and what the highest adds to them.
+    base, unfairness = np.zeros(count), threshold
+    if kind.startswith("base dropout"):
+        least = np.maximum(told * (1 - arrivals_error) - margin, floor)
+        most = told * (1 + arrivals_error) + margin
+        waiting = backlog + np.cumsum(totals) - totals
+        overbooking = (1 + dropout_error) / (1 - dropout_error)
+        unfairness = threshold * lag / (math.ceil(lag) + 1) * INSIDE
+        highest = unfairness / (overbooking * (waiting + most) / least).max()
+        shares = np.maximum(random.random(count), random.random(count) < 0.5)
+        base = highest * shares / shares.max()
+    fastest = spread(2, 8) if sometimes(0.04) else spread(0.01, 0.5)
+    rises = fastest * random.random(count) * (random.random(count) > 0.2)
+
+    # A slow service leaves the backlog as large as assumption 4 supposes.
+    service = np.full(windows, spread(1e-3, 1e3) if sometimes(0.15) else spread(0.02, 2))
+    if sometimes(0.2):
+        service *= np.append(1, draws.in_spells(random.choice([0, 1, 30], windows))[1:])
+    capacity, admission_max = spread(2, 30), spread(0.02, 0.5)
+    control = {
+        "decision_window": step,
+        "price_max": price_max,
+        "admission_max": admission_max / step,
+    }
+    if sometimes(0.15):
+        control["price_rate_limit"] = price_max * spread(0.02, 0.5) / step
+        control["admission_rate_limit"] = admission_max * spread(0.02, 0.5) / step**2
+
+    def profile(rates: np.ndarray) -> dict[str, Any]:
+        return {"rates": rates * size / step, "interval": step}
+
+    mixes = draws.in_spells(random.dirichlet(np.full(count, 0.2), windows))
+    starts = backlog * size * random.dirichlet(np.full(count, 0.3))
+    classes = [
+        {
+            "name": f"class {i}",
+            "price_sensitivity": rises[i] / step / price_max,
+            "base_dropout": base[i] / step,
+            "demand": profile(totals * mixes[:, i]),
+            "initial_waiting": starts[i],
+        }
+        for i in range(count)
+    ]
+    if sometimes(0.05):
+        del classes[0]["price_sensitivity"]
+        classes[0]["dropout"] = {
+            "kind": "logistic",
+            "midpoint": price_max * random.random(),
+            "steepness": spread(2, 20) / price_max,
+            "ceiling": fastest / step,
+        }
+    scenario = {
+        "name": kind,
+        "horizon": windows * step,
+        "service": {
+            "max_rate": profile(service),
+            "critical_queue": capacity * size * random.uniform(0.1, 1.2),
+            "capacity": capacity * size,
+        },
+        "fairness": {
+            "threshold": threshold,
+            "window": lag * step,
+            "demand_floor": floor * size / step,
+        },
+        "control": control,
+        "initial": {
+            "queue": capacity * size * random.choice([0, random.random(), 1]),
+            "unfairness": unfairness * random.choice([0, 0, 1]),
+        },
+        "robust": {
+            "dropout_error": dropout_error,
+            "arrivals_error": arrivals_error,
+            "arrivals_margin": margin * size / step,
+            "demand_swing": swing,
+        },
+        "lookahead": {"horizon": 12 * step, "replan": 8 * step},
+        "classes": classes,
+    }
+    return Trial(fairocp.load_scenario(scenario), told * size / step, factors, sometimes(0.3))

@@ -1,0 +1,39 @@
+"""Change anything after a time, and no decision before it changes."""
+
+import pytest
+from cases import overloaded
+
+import fairocp
+
+CHANGE = 3
+PRESENT = {"service.max_rate": 6, "classes.elastic.demand": 7, "classes.inelastic.demand": 4}
+
+
+def early_decisions(policy, futures):
+    profiles = {
+        key: [[CHANGE, now], [CHANGE, futures.get(key, now)]] for key, now in PRESENT.items()
+    }
+    settings = {
+        "horizon": futures.get("horizon", 4),
+        "noise": 0.1,
+        "fairness.demand_floor": 0.06,
+        "robust.arrivals_error": 0.1,
+        "lookahead.horizon": None,
+        "lookahead.replan": None,
+    }
+    rows = fairocp.run(overloaded({**settings, **profiles}), policy).trajectory
+    return rows.loc[rows["t"] < CHANGE, ["price", "admission", "status"]]
+
+
+@pytest.mark.parametrize("policy", ["surge", "nominal", "robust", "lookahead"])
+@pytest.mark.parametrize(
+    "futures",
+    [
+        {"service.max_rate": 600},
+        {"service.max_rate": 0, "horizon": 6},
+        {"classes.elastic.demand": 70, "classes.inelastic.demand": 0},
+    ],
+    ids=str,
+)
+def test_the_future_changes_no_earlier_decision(policy, futures):
+    assert early_decisions(policy, futures).equals(early_decisions(policy, {}))
