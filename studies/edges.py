@@ -94,13 +94,14 @@ def draw_trial(seed: int, windows: int = 30) -> Trial:
     draws, kind = Draws(seed, windows), KINDS[seed % len(KINDS)]
     random, spread, sometimes = draws.random, draws.spread, draws.sometimes
     step, size, price_max = spread(1e-4, 1e4), spread(0.01, 1e6), spread(0.1, 1e4)
-    count, threshold = int(random.integers(1, 6)), spread(0.005, 0.5)
-    lag = spread(0.4, 0.7 * windows)
+    count, threshold = int(random.integers(1, 6)), spread(0.002, 0.3)
+    # A reserve is tried hardest by a long T_I, whose whole budget is spent in its first windows.
+    lag = random.uniform(0.4, 0.9) * windows if sometimes(0.6) else spread(0.4, 0.4 * windows)
     lag = math.ceil(lag) if sometimes(0.4) else lag
-    swing = random.choice([1.0, 2.0, 5.0]) / INSIDE
+    swing = random.choice([1.0, 1.2, 2.0, 5.0]) / INSIDE
     floor = 1.0 if "floor" in kind else spread(0.005, 0.5)
     totals = _total_demand(draws, kind, floor, swing)
-    backlog = spread(0.1, 1e4) * sometimes(0.7)
+    backlog = spread(0.1, 3 if "floor" in kind else 1e4) * sometimes(0.85)
 
     dropout_error = arrivals_error = margin = 0.0
     if "errors" in kind:
