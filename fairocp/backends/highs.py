@@ -1,37 +1,61 @@
-"""Linear programs in Pyomo, solved by HiGHS, with a bound that does not rest on the solver's tolerances."""
+"""Linear programs in Pyomo, solved by HiGHS. No claim rests on HiGHS's word: see `duality`."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import highspy
 import numpy as np
+from pyomo.core import Block, Var
 from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, StandardFormFormat
 
 from fairocp.arrays import Array
+from fairocp.backends.duality import LinearForm, Scaled, on_unit_box
 
-_INTERIOR = {
+Method = Mapping[str, str | int | float]
+"""A set of HiGHS options."""
+Stop = Callable[[], bool]
+
+_INTERIOR: Method = {
+    # Any duals give a bound, so there is no need for a vertex, or for many digits.
     "run_crossover": "off",
     "presolve": "off",
     "ipm_optimality_tolerance": 1e-5,
+    # A solve that is going well needs under a hundred.
     "ipm_iteration_limit": 300,
 }
-ATTEMPTS: Sequence[Mapping[str, Any]] = (
+ATTEMPTS: Sequence[Method] = (
     {"solver": "hipo", **_INTERIOR},
     {"solver": "ipx", **_INTERIOR, "presolve": "on"},
     {"solver": "simplex"},
 )
 """HiPO's time grows in step with a staircase LP; the other two take over where it fails."""
 
+CLOSE_ENOUGH = 2e-3
+"""A bound within this share of the solver's own objective is not worth another attempt."""
+
 
 @dataclass(frozen=True)
 class LinearOutcome:
-    """`bound` is proven for the model's maximum. It is None if HiGHS did not finish, or found no feasible point."""
+    message: str
+    """HiGHS's last status."""
+    bound: float | None = None
+    """Proven for the model's maximum. None if it is infeasible, or if HiGHS gave no duals."""
+    infeasible: bool = False
+    """True only with a certificate."""
+    solved: bool = False
+    """Whether the bound is close to the maximum, so that the duals are shadow prices too."""
+
+
+class _Answer(NamedTuple):
+    """What one run of HiGHS claims, in the terms of the original form."""
 
     message: str
-    bound: float | None = None
-    infeasible: bool = False
+    infeasible: bool
+    point: Array | None
+    duals: Array | None
 
 
 class _QuietHighs(highspy.Highs):
@@ -41,86 +65,139 @@ class _QuietHighs(highspy.Highs):
         super().enableCallbacks()
 
 
-class LinearProgram:
-    """A maximisation whose variables all have finite bounds. `solve` touches no Pyomo object, so it may run in
-    another thread; `load` then gives the model its solution, and `gain` reads its duals."""
+def _as_highs_lp(form: LinearForm) -> highspy.HighsLp:
+    """HiGHS minimises, so the signs of the objective and of the duals are turned."""
+    lp = highspy.HighsLp()
+    lp.num_row_, lp.num_col_ = form.matrix.shape
+    lp.col_cost_ = -form.gain
+    lp.col_lower_, lp.col_upper_ = form.low, form.high
+    lp.row_lower_, lp.row_upper_ = form.row_low, form.row_high
+    lp.a_matrix_.start_ = form.matrix.indptr
+    lp.a_matrix_.index_ = form.matrix.indices
+    lp.a_matrix_.value_ = form.matrix.data
+    return lp
 
-    def __init__(self, model: Any) -> None:
-        form = LinearStandardFormCompiler().write(
+
+def _run(scaled: Scaled, method: Method, stop: Stop) -> _Answer:
+    highs = _QuietHighs()
+    for name, setting in {"output_flag": False, "threads": 1, **method}.items():
+        if highs.setOptionValue(name, setting) == highspy.HighsStatus.kError:
+            return _Answer(f"This build lacks {name} = {setting}", False, None, None)
+    if highs.passModel(_as_highs_lp(scaled.form)) == highspy.HighsStatus.kError:
+        return _Answer("Model error", False, None, None)
+    for callback in (highs.cbIpmInterrupt, highs.cbSimplexInterrupt):
+        callback.subscribe(lambda event: event.interrupt(stop()))
+    highs.run()
+    status, solution = highs.getModelStatus(), highs.getSolution()
+    return _Answer(
+        message=highs.modelStatusToString(status),
+        infeasible=status == highspy.HighsModelStatus.kInfeasible,
+        point=scaled.point(np.array(solution.col_value)) if solution.value_valid else None,
+        duals=scaled.duals(-np.array(solution.row_dual)) if solution.dual_valid else None,
+    )
+
+
+class LinearProgram:
+    """A maximisation whose variables all have finite bounds.
+
+    `solve` touches no Pyomo object, so it may run in another thread. `load` then gives the model
+    its solution, and `gain` reads its duals.
+    """
+
+    def __init__(self, model: Block) -> None:
+        compiled = LinearStandardFormCompiler().write(
             model, format=StandardFormFormat.MIXED_STANDARD_FORM, set_sense=None
         )
-        self._columns, self._matrix = form.columns, form.A.tocsc()
-        self._gain, self._offset = form.c.toarray()[0], float(form.c_offset[0])
-        self._low, self._high = np.array([column.bounds for column in form.columns], dtype=float).T
-        self._sides = np.array([row.bound_type for row in form.rows])
-        self._right = np.array(form.rhs, dtype=float)
-        self._point: Array = np.zeros(0)
-        self._reduced: Array = np.zeros(0)
+        self.columns = compiled.columns
+        low, high = np.array([column.bounds for column in self.columns], dtype=float).T
+        # A row's type is -1 for ≥, 0 for = and 1 for ≤.
+        types = np.array([row.bound_type for row in compiled.rows])
+        right = np.array(compiled.rhs, dtype=float)
+        self.form = LinearForm(
+            gain=compiled.c.toarray()[0],
+            offset=float(compiled.c_offset[0]),
+            matrix=compiled.A.tocsc(),
+            row_low=np.where(types <= 0, right, -math.inf),
+            row_high=np.where(types >= 0, right, math.inf),
+            # Bounds that ought to be equal may have crossed by rounding.
+            low=np.minimum(low, high),
+            high=np.maximum(low, high),
+        )
+        self._point = self.form.low
+        self._duals = np.zeros(len(right))
 
-    def solve(
-        self, stop: Callable[[], bool], attempts: Sequence[Mapping[str, Any]] = ATTEMPTS
-    ) -> LinearOutcome:
-        """Try each set of HiGHS options in turn, until one gives an answer or `stop()` is true."""
-        message = "stopped before it began"
-        for options in attempts:
+    @cached_property
+    def _rescaled(self) -> Scaled:
+        return on_unit_box(self.form)
+
+    def _plans(self, methods: Sequence[Method]) -> Iterator[tuple[Scaled, Method]]:
+        """Every method on both forms. The model's own units come first if they are sound."""
+        own = Scaled(self.form)
+        if self.form.well_scaled:
+            yield from ((own, method) for method in methods)
+        yield from ((self._rescaled, method) for method in methods)
+        if not self.form.well_scaled:
+            yield from ((own, method) for method in methods)
+
+    def solve(self, stop: Stop, attempts: Sequence[Method] = ATTEMPTS) -> LinearOutcome:
+        """Keep the best bound of all attempts, until one settles the matter or `stop()` is true."""
+        if not self.form.finite:
+            return LinearOutcome("The program's numbers are not all finite")
+        message = "Stopped before it began"
+        best = math.inf
+        refutation_tried = False
+        for scaled, method in self._plans(attempts):
             if stop():
                 break
-            highs = self._highs(options, stop)
-            if highs is None:
-                continue
-            highs.run()
-            status = highs.getModelStatus()
-            message, solution = highs.modelStatusToString(status), highs.getSolution()
-            if status == highspy.HighsModelStatus.kInfeasible:
-                return LinearOutcome(message, infeasible=True)
-            if solution.dual_valid and solution.value_valid:
-                self._point = np.array(solution.col_value)
-                bound, value = (
-                    self._weak_duality(-np.array(solution.row_dual)),
-                    self._gain @ self._point,
-                )
-                if abs(bound - self._offset - value) <= 2e-3 * abs(bound) + 1e-6:
-                    return LinearOutcome(message, bound)
-        return LinearOutcome(message)
+            answer = _run(scaled, method, stop)
+            message = answer.message
+            if answer.duals is not None:
+                best = self._keep_best(answer, best)
+            if best < math.inf and self._attains(answer, best):
+                return LinearOutcome(message, best, solved=True)
+            if answer.infeasible and not refutation_tried:
+                refutation_tried = True
+                if self._refute(attempts, stop):
+                    return LinearOutcome(message, infeasible=True)
+        if not refutation_tried and self._refute(attempts, stop):
+            return LinearOutcome("Infeasible", infeasible=True)
+        return LinearOutcome(message, best if best < math.inf else None)
 
-    def _highs(self, options: Mapping[str, Any], stop: Callable[[], bool]) -> Any:
-        """None if this build of HiGHS lacks one of the options."""
-        highs, lp = _QuietHighs(), highspy.HighsLp()
-        for name, setting in {"output_flag": False, "threads": 1, **options}.items():
-            if highs.setOptionValue(name, setting) == highspy.HighsStatus.kError:
-                return None
-        lp.num_row_, lp.num_col_ = self._matrix.shape
-        lp.col_cost_, lp.col_lower_, lp.col_upper_ = -self._gain, self._low, self._high
-        lp.row_lower_ = np.where(self._sides <= 0, self._right, -math.inf)
-        lp.row_upper_ = np.where(self._sides >= 0, self._right, math.inf)
-        matrix = lp.a_matrix_
-        matrix.start_, matrix.index_, matrix.value_ = (
-            self._matrix.indptr,
-            self._matrix.indices,
-            self._matrix.data,
-        )
-        highs.passModel(lp)
-        for callback in (highs.cbIpmInterrupt, highs.cbSimplexInterrupt):
-            callback.subscribe(lambda event: event.interrupt(stop()))
-        return highs
+    def _keep_best(self, answer: _Answer, best: float) -> float:
+        """The lowest of `best`, the answer's bound, and the bound that the box gives alone."""
+        assert answer.duals is not None
+        for duals in (answer.duals, np.zeros_like(answer.duals)):
+            if (bound := self.form.bound(duals)) < best:
+                best = bound
+                self._duals = duals
+                if answer.point is not None and np.isfinite(answer.point).all():
+                    self._point = answer.point
+        return best
 
-    def _weak_duality(self, duals: Array) -> float:
-        """For any y of the right signs, c·x ≤ y·b + max over the box of (c − Aᵀy)·x."""
-        duals = np.where(duals * self._sides >= 0, duals, 0.0)
-        self._reduced = reduced = self._gain - self._matrix.T @ duals
-        terms = np.concatenate(
-            [duals * self._right, np.maximum(reduced * self._low, reduced * self._high)]
-        )
-        return math.fsum(terms) + self._offset + 1e-13 * float(abs(terms).sum())
+    def _attains(self, answer: _Answer, bound: float) -> bool:
+        if answer.infeasible or answer.point is None:
+            return False
+        value = self.form.gain @ answer.point + self.form.offset
+        size = max(abs(bound), abs(self.form.gain) @ abs(answer.point))
+        return bool(abs(bound - value) <= CLOSE_ENOUGH * size < math.inf)
+
+    def _refute(self, methods: Sequence[Method], stop: Stop) -> bool:
+        """Look for a certificate of infeasibility among the duals of the elastic program."""
+        elastic = Scaled(self._rescaled.form.elastic(), row_units=self._rescaled.row_units)
+        for method in methods:
+            if stop():
+                break
+            duals = _run(elastic, method, stop).duals
+            if duals is not None and self.form.refuted_by(duals):
+                return True
+        return False
 
     def load(self) -> None:
-        for column, number in zip(self._columns, self._point.tolist(), strict=True):
+        """Give the model the point that came with the best bound, or else its lower bounds."""
+        for column, number in zip(self.columns, self._point.tolist(), strict=True):
             column.set_value(number, skip_validation=True)
 
-    def gain(self, variable: Any) -> float:
+    def gain(self, variable: Var) -> float:
         """d objective / d upper bound, summed over an indexed Var."""
-        return float(
-            self._reduced[[column.parent_component() is variable for column in self._columns]]
-            .clip(0)
-            .sum()
-        )
+        own = [column.parent_component() is variable for column in self.columns]
+        return float(self.form.reduced_gains(self._duals)[own].clip(0).sum())

@@ -16,7 +16,7 @@ CHORDS = 8
 LONG_EDGES = 2
 """An S-shaped curve has two long edges in its hull, one above it and one below."""
 SLOPE_DIGITS = 9
-"""Slopes that agree to this many decimals count as one."""
+"""Slopes are chosen on the curve scaled to the unit square, and rounded to this many decimals."""
 
 
 class HalfPlane(NamedTuple):
@@ -46,12 +46,17 @@ def _envelope(shares: Array, rates: Array) -> list[HalfPlane]:
 
 def _slopes(shares: Array, rates: Array) -> list[float]:
     """A few slopes along the curve, and those of the longest edges of its hull."""
+    rise = float(np.ptp(rates))
+    if rise <= 10.0**-SLOPE_DIGITS * rates.max():
+        return [0.0]
+    # Scaled and rounded, the curve is the same in any unit of time, and so is Qhull's answer.
+    heights = ((rates - rates.min()) / rise).round(SLOPE_DIGITS)
     stride = (len(shares) - 1) // CHORDS
-    slopes = list(np.diff(rates[::stride]) / np.diff(shares[::stride]))
+    slopes = list(np.diff(heights[::stride]) / np.diff(shares[::stride]))
     if np.ptp(slopes) > 10.0**-SLOPE_DIGITS:
         # QJ lets Qhull cope with the straight stretches of a curve.
-        hull = ConvexHull(np.column_stack([shares, rates]), qhull_options="QJ").vertices
+        hull = ConvexHull(np.column_stack([shares, heights]), qhull_options="QJ").vertices
         edges = sorted(pairwise([*hull, hull[0]]), key=lambda ends: -abs(ends[0] - ends[1]))
         for start, end in edges[:LONG_EDGES]:
-            slopes.append((rates[start] - rates[end]) / (shares[start] - shares[end]))
-    return sorted({0.0, *(round(float(slope), SLOPE_DIGITS) for slope in slopes)})
+            slopes.append((heights[start] - heights[end]) / (shares[start] - shares[end]))
+    return sorted({0.0, *(rise * round(float(slope), SLOPE_DIGITS) for slope in slopes)})

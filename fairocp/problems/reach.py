@@ -20,6 +20,12 @@ ROOT_TOLERANCE = 1e-10
 """How closely a control's limit is located, as a share of the range that is searched."""
 ROOT_MARGIN = 1e-9
 """Added to that limit, so that it errs on the safe side by more than the tolerance."""
+COARSE_ROOT = 1e-4
+"""A limit below this share of the range has too few digits, so the range is narrowed."""
+NARROWINGS = 10
+"""Each narrows the range by up to 1 / ROOT_MARGIN, so this many cover any real backlog."""
+ROUNDING = 1e-11
+"""The relative error allowed for in the plant's formulas, which lose up to four of their digits."""
 
 
 class Drains(NamedTuple):
@@ -104,6 +110,23 @@ def reach(case: Case) -> Reach:
     return found
 
 
+def most_revenue(case: Case, found: Reach | None = None) -> float:
+    """A bound in closed form: the highest price from everyone who comes and finds room.
+
+    The controls' limits in `found`, if it is at hand, make it tighter.
+    """
+    system = case.system
+    users = system.initial_waiting.sum() + case.arrivals.sum() * system.step
+    room = longest_queue(system) * (1 + ROUNDING) - system.initial.queue + most_served(case).sum()
+    admitted = min(users, room)
+    bound = system.control.price_max * admitted
+    if found is not None:
+        most_waiting = np.maximum(found.high[:-1], found.high[1:]).sum(1)
+        by_window = found.prices @ (found.admissions * system.step * most_waiting)
+        bound = min(found.prices.max() * admitted, by_window)
+    return float(bound * (1 + ROUNDING))
+
+
 class _LeastPopulation:
     """A lower bound on z + q at each decision time.
 
@@ -134,12 +157,23 @@ class _LeastPopulation:
 
 def _highest(load: Callable[[float], float], limit: float, low: float, high: float) -> float:
     """A control in [low, high], at or just above where a rising `load` passes `limit`."""
-    if load(high) <= limit:
+    surely_over = limit * (1 + ROUNDING)
+    if load(high) <= surely_over:
         return high
-    if load(low) > limit:
+    if (least := load(low)) > surely_over:
         return low
-    root = brentq(lambda control: load(control) - limit, low, high, xtol=ROOT_TOLERANCE * high)
-    return min(float(root) + ROOT_MARGIN * high, high)
+    target = max(limit, least)
+    for _ in range(NARROWINGS):
+        root = brentq(lambda control: load(control) - target, low, high, xtol=ROOT_TOLERANCE * high)
+        # Where the load is nearly flat, rounding alone can move the root far.
+        margin = ROOT_MARGIN * high
+        while root + margin < high and load(root + margin) <= surely_over:
+            margin *= 2
+        coarse = root + margin < COARSE_ROOT * high
+        high = min(float(root) + margin, high)
+        if not coarse:
+            break
+    return high
 
 
 def _highest_admission(

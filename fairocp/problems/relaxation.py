@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import pyomo.core as pyo
 from pyomo.core.expr import NumericValue
+from scipy.special import exprel
 
 from fairocp.arrays import Array
 from fairocp.backends.garbage import without_gc
@@ -52,7 +53,9 @@ def _late_weight(turnover: float) -> float:
 
 def _least_late_share(turnover: float, fraction: float) -> float:
     """The least share of a window's dropouts that falls in the last `fraction` of the window."""
-    return math.expm1(turnover * fraction) / math.expm1(turnover)
+    # This is expm1(turnover × fraction) / expm1(turnover), in a form that cannot overflow.
+    decayed = math.exp(-turnover * (1 - fraction))
+    return decayed * fraction * float(exprel(-turnover * fraction) / exprel(-turnover))
 
 
 class Relaxation:
@@ -221,18 +224,20 @@ class Relaxation:
         # The fairness window covers `whole` decision windows, and the end of one more.
         whole = math.floor(system.lag)
         tail = _least_late_share(float(self._turnovers.max()), system.lag - whole)
+        # The share of a window's dropouts that comes to count, or ceases to, so many windows later.
+        changes = {0: 1.0, whole: tail - 1} if whole else {0: tail}
+        changes[whole + 1] = -tail
         for m in indices:
             added = [
                 sum(weights[k][m][i] * self.dropped(k, i) for i in system.support[m])
                 for k in self._windows
             ]
             for k in self._windows:
-                leaving = {k - whole: 1 - tail, k - whole - 1: tail}
-                forgotten = sum(
-                    share * added[then] for then, share in leaving.items() if share and then >= 0
+                change = sum(
+                    share * added[k - age] for age, share in changes.items() if share and age <= k
                 )
                 before = model.unfairness[k - 1, m] if k else 0
-                model.rows.add(model.unfairness[k, m] - before - added[k] + forgotten == 0)
+                model.rows.add(model.unfairness[k, m] - before - change == 0)
 
     def _define_objective(self) -> None:
         revenue = sum(self.revenue(k, i) for k, i in product(self._windows, self._classes))

@@ -1,6 +1,8 @@
+import numpy as np
 import pyomo.core as pyo
 import pytest
 
+from fairocp.backends import highs
 from fairocp.backends.highs import ATTEMPTS, LinearProgram
 
 
@@ -41,3 +43,26 @@ def test_there_is_no_bound_when_infeasible_or_stopped():
         None,
         False,
     )
+
+
+def test_a_claim_of_infeasibility_needs_a_certificate(monkeypatch):
+    random = np.random.default_rng(0)
+
+    def lying(*_):
+        return highs._Answer("Infeasible", True, None, random.normal(size=1))
+
+    monkeypatch.setattr(highs, "_run", lying)
+    outcome = LinearProgram(wyndor()).solve(lambda: False)
+    assert not outcome.infeasible and not outcome.solved
+    assert 37 <= outcome.bound <= 43.001  # The box alone gives 43.
+
+
+@pytest.mark.parametrize(("least", "infeasible"), [(0.99, False), (1.01, True)])
+def test_coefficients_that_highs_would_drop_still_count(least, infeasible):
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(bounds=(0, 1e12))
+    model.row = pyo.Constraint(expr=1e-12 * model.x >= least)
+    model.objective = pyo.Objective(expr=-1e-20 * model.x, sense=pyo.maximize)
+    outcome = LinearProgram(model).solve(lambda: False)
+    assert outcome.infeasible == infeasible
+    assert outcome.bound == (None if infeasible else pytest.approx(-0.99e-8, rel=1e-4, abs=0))

@@ -30,9 +30,8 @@ def test_no_admissible_schedule_is_above_the_bound(scenario):
     assert max(plant.revenue[-1] for plant in runs) <= Ceiling(case).revenue
     low, high, prices, admissions = reach.reach(case)
     for plant in runs:
-        assert (low <= plant.waiting * (1 + 1e-12)).all() and (
-            plant.waiting <= high * (1 + 1e-12)
-        ).all()
+        assert (low <= plant.waiting * (1 + 1e-12)).all()
+        assert (plant.waiting <= high * (1 + 1e-12)).all()
         assert (plant.price <= prices).all() and (plant.admission <= admissions).all()
 
 

@@ -1,0 +1,264 @@
+"""The bound and the proof of infeasibility, far from the sizes of the presets."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cases import LOGISTIC, WORST_CLASS, overloaded
+
+import fairocp
+from fairocp.backends.highs import LinearOutcome, LinearProgram
+from fairocp.plant import peaks
+from fairocp.plant.simulator import Plant
+from fairocp.problems import reach
+from fairocp.problems.class_ratios import surplus_factors
+from fairocp.problems.relaxation import CORNERS, Relaxation
+from fairocp.scenario.system import TOLERANCE, Case
+from fairocp.search.bound import Ceiling, bound_details
+from fairocp.search.repair import faults
+
+
+def idle(case):
+    lowest = np.full(case.windows, case.system.control.price_min)
+    return Plant.replay(case, lowest, np.zeros(case.windows))
+
+
+def with_threshold(case, threshold):
+    return replace(case, system=replace(case.system, threshold=threshold))
+
+
+def extreme(seed):
+    """Sizes spread over many powers of ten, and a limit that doing nothing only just holds."""
+    random = np.random.default_rng(seed)
+
+    def size(least, most):
+        return 10 ** random.uniform(least, most)
+
+    step, windows, service = size(-2, 1), int(random.integers(2, 16)), size(-2, 4)
+    capacity = service * step * size(-2, 3)
+    base = size(-9, -3) * (random.random() < 0.8)
+
+    def user(name):
+        curve = {"kind": "logistic", "midpoint": 5, "steepness": size(-1, 1), "ceiling": 0.5}
+        linear = {"price_sensitivity": size(-6, -1.1) * (random.random() < 0.8)}
+        rates = service * size(-3, 5) * random.random(windows) * (random.random(windows) < 0.8)
+        return {
+            "name": name,
+            "base_dropout": base * random.choice([1, size(-1, 1)]),
+            "demand": {"rates": rates, "interval": step},
+            "initial_waiting": service * size(-3, 10) * (random.random() < 0.8),
+            **(linear if random.random() < 0.85 else {"dropout": curve}),
+        }
+
+    lag = random.choice([random.integers(1, 8), size(-1, 1)])
+    scenario = {
+        "horizon": windows * step,
+        "service": {
+            "max_rate": service,
+            "critical_queue": capacity * size(-3, 1),
+            "capacity": capacity,
+        },
+        "fairness": {
+            "threshold": 1.0,
+            "window": float(lag * step),
+            "measure": str(random.choice(["aggregate", "aggregate", "worst_class"])),
+        },
+        "control": {
+            "decision_window": step,
+            "price_max": 10.0,
+            "admission_max": size(-3, 2) / step,
+        },
+        "initial": {"queue": capacity * random.choice([0, random.random(), 1])},
+        "classes": [user(str(i)) for i in range(random.integers(1, 5))],
+    }
+    case = Case.of(fairocp.load_scenario(scenario))
+    unavoidable = peaks.unfairness_peaks(idle(case)).max()
+    threshold = unavoidable * (1 + size(-9, 0)) - TOLERANCE if unavoidable else size(-8, 0)
+    return with_threshold(case, max(float(threshold), 0.0))
+
+
+def admissible_runs(case, count):
+    """Random schedules, each shrunk towards doing nothing until it holds both limits."""
+    random, control, runs = np.random.default_rng(0), case.system.control, [idle(case)]
+    for _ in range(count):
+        prices, admissions = random.random((2, case.windows)) ** random.choice([0, 1, 4])
+        prices, admissions = prices * control.price_max, admissions * control.admission_max
+        for _ in range(40):
+            broken = faults(plant := Plant.replay(case, prices, admissions))
+            if not broken:
+                runs.append(plant)
+                break
+            if "capacity" in broken:
+                admissions = admissions / 4
+            else:
+                prices = prices / 4
+    return runs
+
+
+def as_point(relaxation, plant):
+    """Give the relaxation's variables the values that a real run implies."""
+    case, model, users = relaxation.case, relaxation.model, relaxation.users
+    system, found, factors = case.system, relaxation.reach, surplus_factors(case)
+    exposure = plant.exposure / users / system.step
+    for k in range(case.windows):
+        price = plant.price[k] / (found.prices[k] or 1)
+        admission = plant.admission[k] / found.admissions[k]
+        surpluses = {}
+        for i in sorted(range(len(factors)), key=lambda i: len(factors[i])):
+            shared = sum(factor[k] * surpluses[j] for j, factor in factors[i].items() if j != i)
+            surpluses[i] = surplus = exposure[k, i] - shared
+            for corner in CORNERS:
+                share = price if corner.price else 1 - price
+                share *= admission if corner.admission else 1 - admission
+                model.surplus[k, i, *corner].set_value(share * surplus, skip_validation=True)
+    admitted = plant.admission * plant.exposure.sum(1)
+    values = {
+        "waiting": plant.waiting / users,
+        "queue": plant.queue / users,
+        "served": (admitted - np.diff(plant.queue)) / users,
+        "dropped": plant.dropout * plant.exposure / users,
+    }
+    for name, table in values.items():
+        for index, variable in (model.component(name) or {}).items():
+            variable.set_value(table[index], skip_validation=True)
+    # Each fairness row, of which these are the last, defines one more level.
+    levels = [model.unfairness[k, m] for k, m in sorted(model.unfairness, key=lambda at: at[::-1])]
+    for level, row in zip(levels, list(model.rows.values())[-len(levels) :], strict=True):
+        level.set_value(0.0)
+        level.set_value(-row.body(), skip_validation=True)
+
+
+def check_contains(case, runs):
+    relaxation = Relaxation(case)
+    program = LinearProgram(relaxation.model)
+    form = program.form
+    for plant in runs:
+        as_point(relaxation, plant)
+        point = np.array([column.value for column in program.columns])
+        rows = form.matrix @ point
+        assert (rows <= form.row_high + form.row_rounding).all()
+        assert (rows >= form.row_low - form.row_rounding).all()
+        # A variable that is worked out as a difference has the rounding of the larger numbers.
+        room = 1e-9 * form.high + 1e-13 * case.system.capacity / relaxation.users
+        assert (form.low - room <= point).all() and (point <= form.high + room).all()
+        assert form.gain @ point * relaxation.money == pytest.approx(plant.revenue[-1], rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_relaxation_holds_every_admissible_run_and_bounds_it(seed):
+    case = extreme(seed)
+    runs = admissible_runs(case, 2)
+    assert not faults(runs[0])
+    check_contains(case, runs)
+    best = max(plant.revenue[-1] for plant in runs)
+    assert best <= Ceiling(case).revenue < np.inf
+    assert best <= reach.most_revenue(case, reach.reach(case)) <= reach.most_revenue(case)
+
+
+def stored(name):
+    return Case.of(fairocp.load_scenario(Path(__file__).with_name("badly_scaled") / f"{name}.toml"))
+
+
+@pytest.mark.parametrize(
+    ("name", "earned", "known_bound"),
+    [
+        ("false-infeasible", 4.08e-5, 0.02),
+        ("false-infeasible-bound", 7.329e-5, 8e-5),
+        ("no-bound-optimal", 0.02061, 0.1028),
+    ],
+)
+def test_a_huge_backlog_under_a_tiny_threshold_has_a_bound(name, earned, known_bound):
+    ceiling = Ceiling(case := stored(name))
+    assert not faults(idle(case))
+    assert ceiling.wait().solved and earned <= ceiling.revenue <= known_bound
+
+
+@pytest.mark.parametrize("name", ["false-infeasible", "no-bound-optimal"])
+@pytest.mark.parametrize(("factor", "infeasible"), [(1 + 1e-9, False), (0.999, True)])
+def test_the_certificate_appears_just_past_the_edge(name, factor, infeasible):
+    # So few of the backlog can be admitted that doing nothing is all but the fairest schedule.
+    case = stored(name)
+    unavoidable = peaks.unfairness_peaks(idle(case)).max()
+    ceiling = Ceiling(with_threshold(case, unavoidable * factor - TOLERANCE))
+    assert ceiling.wait().infeasible == infeasible
+    assert (ceiling.revenue is None) == infeasible
+
+
+@pytest.mark.parametrize("lag", [0.5, 2.5])
+def test_a_huge_turnover_does_not_overflow(lag):
+    case = Case.of(overloaded({"horizon": 1, "fairness.window": 0.2 * lag}))
+    control = case.system.control.model_copy(update={"admission_max": 1e5})
+    case = replace(case, system=replace(case.system, control=control))
+    runs = admissible_runs(case, 2)
+    check_contains(case, runs)
+    assert 0 < max(plant.revenue[-1] for plant in runs) <= Ceiling(case).revenue
+
+
+def restated(case, time, money):
+    """The same case, with every duration multiplied by `time` and every price by `money`."""
+
+    def scaled(table, **factors):
+        present = {key: getattr(table, key) for key in factors if getattr(table, key) is not None}
+        return table.model_copy(update={key: x * factors[key] for key, x in present.items()})
+
+    def user(old):
+        new = scaled(old, price_sensitivity=1 / time / money, base_dropout=1 / time)
+        if old.dropout is None:
+            return new
+        curve = scaled(old.dropout, midpoint=money, steepness=1 / money, ceiling=1 / time)
+        return new.model_copy(update={"dropout": curve})
+
+    old = case.system
+    prices = {"price_min": money, "price_max": money}
+    system = replace(
+        old,
+        classes=tuple(map(user, old.classes)),
+        control=scaled(old.control, decision_window=time, admission_max=1 / time, **prices),
+        peak_service=old.peak_service / time,
+        demand_floor=old.demand_floor / time,
+        fairness_window=old.fairness_window * time,
+    )
+    return Case(system, case.arrivals / time, case.service_rates / time)
+
+
+@pytest.mark.parametrize("settings", [{}, LOGISTIC, WORST_CLASS], ids=str)
+def test_the_bound_changes_with_the_unit_and_nothing_else(settings):
+    tight = {"horizon": 3, "fairness.threshold": 0.03, "fairness.window": 0.9}
+    case = Case.of(overloaded({**tight, **settings}))
+
+    def optimum(case):
+        relaxation = Relaxation(case)
+        outcome = LinearProgram(relaxation.model).solve(lambda: False, [{"solver": "simplex"}])
+        return outcome.bound * relaxation.money
+
+    bound = optimum(case)
+    assert bound < 0.9 * reach.most_revenue(case)
+    for time, money in [(3600, 1 / 3600), (1 / 3600, 3600), (60, 100)]:
+        other = restated(case, time, money)
+        assert optimum(other) == pytest.approx(bound * money, rel=1e-9)
+        # The interior-point method stops a little short, at a point that the last digits move.
+        assert Ceiling(other).revenue == pytest.approx(bound * money, rel=2e-5)
+
+
+def test_the_closed_form_stands_in_when_highs_fails(monkeypatch):
+    monkeypatch.setattr(LinearProgram, "solve", lambda *_: LinearOutcome("Solve error"))
+    case = Case.of(overloaded())
+    ceiling = Ceiling(case)
+    # 3 free places and 12 × 6 services, at the price of 10.
+    for source, reason in [(ceiling, "Solve error"), (None, "before the relaxation was built")]:
+        details = bound_details(source, idle(case), admissible=True)
+        assert (details["upper_bound"], details["gap"]) == pytest.approx((750, 1), rel=1e-6)
+        assert details["loose_bound"].endswith(reason)
+    assert ceiling.shadow_prices() is None and np.isfinite(ceiling.controls()).all()
+
+
+@pytest.mark.parametrize(("demand", "gap"), [(1e-12, 1), (0, 0)])
+def test_the_gap_is_zero_only_if_nothing_can_be_earned(demand, gap):
+    settings = {"horizon": 1}
+    for name in ("elastic", "inelastic"):
+        settings |= {f"classes.{name}.demand": demand, f"classes.{name}.initial_waiting": 0}
+    case = Case.of(overloaded(settings))
+    details = bound_details(Ceiling(case), idle(case), admissible=True)
+    assert details["gap"] == gap and details["upper_bound"] <= 20 * demand
+    assert "loose_bound" not in details
