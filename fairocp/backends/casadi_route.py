@@ -1,8 +1,14 @@
 """The Ipopt in CasADi's wheel, which is the default route."""
 
+import contextlib
+import io
+import re
+from functools import cache
+
 import casadi as ca
 
-from fairocp.backends.in_process import QUIET, Ending, InProcess, Iterate
+from fairocp.backends import tuning
+from fairocp.backends.in_process import Ending, InProcess, Iterate
 from fairocp.backends.program import Inputs
 from fairocp.backends.solver import Monitor, OptionRefused
 from fairocp.backends.threads import one_blas_thread
@@ -17,6 +23,17 @@ _STATUSES = {
     "Maximum_CpuTime_Exceeded": "stopped",
     "Maximum_WallTime_Exceeded": "stopped",
 }
+
+
+@cache
+def bundled_version() -> tuple[int, ...]:
+    """The version of the wheel's Ipopt, which it tells only in the log of a solve."""
+    x = ca.SX.sym("x")
+    settings = {"ipopt": {**tuning.IN_PROCESS, **tuning.WITH_A_LOG}, "print_time": False}
+    with contextlib.redirect_stdout(io.StringIO()) as log:
+        ca.nlpsol("version", "ipopt", {"x": x, "f": x**2}, settings)()
+    found = re.search(r"Ipopt version (\d+)\.(\d+)\.(\d+)", log.getvalue())
+    return tuple(map(int, found.groups())) if found else ()
 
 
 class _Callback(ca.Callback):
@@ -47,8 +64,7 @@ class Casadi(InProcess):
         program = self.program
         self._callback = _Callback()
         settings = {
-            # MUMPS's scaling by matching can make a long chain of states look singular.
-            "ipopt": {**QUIET, "mumps_permuting_scaling": 0, **self.options},
+            "ipopt": self._library_options(),
             "print_time": False,
             "calc_lam_p": False,
             "show_eval_warnings": False,

@@ -15,7 +15,7 @@ import numpy as np
 
 from fairocp.arrays import Array
 from fairocp.backends.expressions import Symbolic
-from fairocp.backends.in_process import QUIET, Ending, InProcess, Iterate
+from fairocp.backends.in_process import Ending, InProcess, Iterate
 from fairocp.backends.program import Inputs
 from fairocp.backends.solver import Monitor, OptionRefused
 from fairocp.errors import InputError
@@ -43,7 +43,7 @@ class Cyipopt(InProcess):
                 f"solver cyipopt is not installed ({error}); see `fairocp solvers`"
             ) from None
         self._make_problem = cyipopt.Problem
-        options = {**QUIET, **self.options}
+        options = self._library_options()
         self._settings = {name: _typed(name, setting) for name, setting in options.items()}
 
         x, p, f, g = self.program.x, self.program.p, self.program.f, self.program.g

@@ -15,15 +15,17 @@ import casadi as ca
 import numpy as np
 from pyomo.core import expr as pyomo_expr
 from pyomo.core.base.component import ComponentData
-from pyomo.core.expr.numvalue import NumericValue, native_numeric_types, value
+from pyomo.core.expr.numvalue import NumericConstant, NumericValue, native_numeric_types, value
 
+from fairocp.backends.external import External, Literals
 from fairocp.errors import InputError
 
 Symbolic: TypeAlias = "ca.SX | ca.MX"
 Node: TypeAlias = "NumericValue | float"
 """A Pyomo expression, or any part of one."""
 
-Shape = tuple[str | tuple[str, int], ...]
+Token = str | tuple[str | External, int]
+Shape = tuple[Token, ...]
 """A tree in prefix order: the kind of each leaf, and each operation with its count of arguments."""
 
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
@@ -36,6 +38,20 @@ _OPERATIONS: dict[str, Callable[..., Symbolic]] = {
     "negation": operator.neg,
     **{name: getattr(ca, name) for name in _FUNCTIONS},
 }
+_KINKS: dict[str, Callable[..., Symbolic]] = {
+    "abs": ca.fabs,
+    "ceil": ca.ceil,
+    "floor": ca.floor,
+    "Expr_if": ca.if_else,
+    "==": ca.eq,
+    "<": ca.lt,
+    "<=": ca.le,
+    "< <": lambda low, x, high: ca.lt(low, x) * ca.lt(x, high),
+    "< <=": lambda low, x, high: ca.lt(low, x) * ca.le(x, high),
+    "<= <": lambda low, x, high: ca.le(low, x) * ca.lt(x, high),
+    "<= <=": lambda low, x, high: ca.le(low, x) * ca.le(x, high),
+}
+"""Not smooth, but an executable takes them, with the derivatives of the piece that it is on."""
 _NODES = (
     (pyomo_expr.SumExpression, "sum"),
     (pyomo_expr.ProductExpression, "product"),
@@ -58,6 +74,26 @@ def _kind(node: NumericValue) -> str:
     if not node.is_expression_type():
         return "parameter" if node.is_parameter_type() and hasattr(node, "index") else "constant"
     return next((kind for base, kind in _NODES if isinstance(node, base)), "other")
+
+
+def _kink(node: NumericValue) -> str | None:
+    """The node's key in `_KINKS`, if it has one."""
+    if isinstance(node, pyomo_expr.InequalityExpression):
+        return "<" if node.strict else "<="
+    if isinstance(node, pyomo_expr.RangedExpression):
+        return " ".join("<" if strict else "<=" for strict in node.strict)
+    if isinstance(node, pyomo_expr.EqualityExpression):
+        return "=="
+    if isinstance(node, pyomo_expr.UnaryFunctionExpression | pyomo_expr.Expr_ifExpression):
+        return node.getname() if node.getname() in _KINKS else None
+    return None
+
+
+def _is_literal(argument: Node) -> bool:
+    """Whether an external function's argument is to be passed on as it is, as a string is."""
+    if argument.__class__ in native_numeric_types:
+        return False
+    return not isinstance(argument, NumericValue) or isinstance(argument, NumericConstant)
 
 
 def terms(expression: Node) -> list[Node]:
@@ -85,9 +121,14 @@ class Leaves:
     """The variables, parameters and named expressions met so far, numbered in that order.
 
     Fixed variables count as parameters, and so does a non-smooth function of parameters alone.
+    Kinks and external functions of free variables are refused, unless `general`.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, general: bool = False) -> None:
+        self._general = general
+        self.irregular = False
+        """Whether a kink or an external function has been met."""
+        self._externals: dict[tuple[int, Literals, int], External] = {}
         self.found: dict[str, list[NumericValue]] = {"variable": [], "parameter": [], "named": []}
         self._numbers: dict[int, int] = {}
         self._free_numbers: dict[int, float] = {}
@@ -102,7 +143,7 @@ class Leaves:
 
     def flatten(self, expression: Node, owner: ComponentData) -> tuple[Shape, list[float]]:
         """The tree's shape, and the value or number of each leaf. Errors name the `owner`."""
-        shape: list[str | tuple[str, int]] = []
+        shape: list[Token] = []
         leaves: list[float] = []
         stack: list[NumericValue] = [expression]
         kinds, free = self._kinds, self._free_numbers
@@ -130,10 +171,10 @@ class Leaves:
                 stack.extend(arguments[::-1])
                 continue
             if kind == "other" and not node.is_fixed():
-                raise InputError(
-                    f"{owner.name} uses {node.getname()}, "
-                    "which is not a smooth expression that Ipopt can take"
-                )
+                operation, arguments = self._irregular_operation(node, owner)
+                shape.append((operation, len(arguments)))
+                stack.extend(arguments[::-1])
+                continue
 
             if kind == "other" or (kind == "variable" and node.fixed):
                 kind = "parameter"
@@ -142,6 +183,29 @@ class Leaves:
             if kind == "variable":
                 free[id(node)] = leaves[-1]
         return tuple(shape), leaves
+
+    def _irregular_operation(
+        self, node: NumericValue, owner: ComponentData
+    ) -> tuple[str | External, list[Node]]:
+        """A kink or an external function, and its numeric arguments."""
+        self.irregular = True
+        if self._general and (kink := _kink(node)):
+            return kink, list(node.args)
+        if self._general and isinstance(node, pyomo_expr.ExternalFunctionExpression):
+            numeric = [argument for argument in node.args if not _is_literal(argument)]
+            literals = tuple(
+                (at, value(argument))
+                for at, argument in enumerate(node.args)
+                if _is_literal(argument)
+            )
+            key = id(node._fcn), literals, len(numeric)
+            if key not in self._externals:
+                self._externals[key] = External(node._fcn, literals, len(numeric))
+            return self._externals[key], numeric
+        raise InputError(
+            f"{owner.name} uses {node.getname()}, "
+            "which is not a smooth expression that Ipopt can take"
+        )
 
 
 @dataclass
@@ -208,6 +272,7 @@ def _evaluate(shape: Shape, group: _Group, symbols: dict[str, Symbolic]) -> Symb
             stack.append(symbols[token][columns.pop().astype(int).tolist(), 0])
         else:
             name, count = token
+            operation = (_OPERATIONS.get(name) or _KINKS[name]) if isinstance(name, str) else name
             arguments = [stack.pop() for _ in range(count)]
-            stack.append(_OPERATIONS[name](*arguments))
+            stack.append(operation(*arguments))
     return stack.pop()

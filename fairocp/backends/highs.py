@@ -178,7 +178,7 @@ class LinearProgram:
         if answer.infeasible or answer.point is None:
             return False
         value = self.form.gain @ answer.point + self.form.offset
-        size = max(abs(bound), abs(self.form.gain) @ abs(answer.point))
+        size = max(abs(bound), float(abs(self.form.gain) @ abs(answer.point)))
         return bool(abs(bound - value) <= CLOSE_ENOUGH * size < math.inf)
 
     def _refute(self, methods: Sequence[Method], stop: Stop) -> bool:

@@ -9,11 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fairocp.arrays import Array
+from fairocp.backends import tuning
 from fairocp.backends.names import Options
 from fairocp.backends.program import Inputs
 from fairocp.backends.solver import Monitor, Outcome, Solver
-
-QUIET: Options = {"print_level": 0, "sb": "yes"}
 
 
 class Iterate(NamedTuple):
@@ -33,6 +32,13 @@ class Ending(NamedTuple):
 
 
 class InProcess(Solver):
+    def _library_options(self) -> Options:
+        options = {**tuning.IN_PROCESS, **self.options}
+        if options.get("nlp_scaling_method") == "user-scaling":
+            # The model's factors are applied in compiling, so Ipopt has nothing left to do.
+            options["nlp_scaling_method"] = "none"
+        return options
+
     def _optimise(self, inputs: Inputs, stop: Monitor) -> Ending:
         """Run Ipopt, and ask `stop` at each iteration."""
         raise NotImplementedError

@@ -11,7 +11,11 @@ from fairocp.textfiles import read_text
 
 SOLVERS = ("auto", "casadi", "ipopt", "cyipopt")
 
-Options = Mapping[str, str | int | float]
+Setting = str | int | float
+Options = Mapping[str, Setting]
+
+AMPL_OPTIONS = ("halt_on_ampl_error", "wantsol", "maxit", "outlev")
+"""These belong to the executable's AMPL interface, and Ipopt itself does not know them."""
 
 _MAX_PROFILE_BYTES = 2**20
 _QUOTED_CHARACTERS = 60
@@ -43,7 +47,7 @@ class Route:
 
 def read_options(path: str | os.PathLike[str]) -> Options:
     """Read a profile in Ipopt's format: `name value` on each line, and `#` before a comment."""
-    options: dict[str, str | int | float] = {}
+    options: dict[str, Setting] = {}
     for number, line in enumerate(read_text(Path(path), _MAX_PROFILE_BYTES).split("\n"), 1):
         if not line.partition("#")[0].strip():
             continue
@@ -55,11 +59,12 @@ def read_options(path: str | os.PathLike[str]) -> Options:
             )
         if found["name"] in options:
             raise InputError(f"{path}, line {number}: {found['name']} is set twice")
-        options[found["name"]] = _typed(found["value"]) if found["value"] else found["quoted"]
+        options[found["name"]] = typed(found["value"]) if found["value"] else found["quoted"]
     return options
 
 
-def _typed(text: str) -> str | int | float:
+def typed(text: str) -> Setting:
+    """The number that the text spells, or else the text."""
     if not _NUMBER.fullmatch(text):
         return text
     if _INTEGER.fullmatch(text):

@@ -2,7 +2,7 @@
 
 import graphlib
 from functools import cached_property
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple, NotRequired, TypedDict
 
 import casadi as ca
 import numpy as np
@@ -39,6 +39,9 @@ class Inputs(TypedDict):
     lbg: Array
     ubg: Array
     """The bounds on the constraints."""
+    lam_x0: NotRequired[Array]
+    lam_g0: NotRequired[Array]
+    """The multipliers of both, for a warm start."""
 
 
 class _Graph(NamedTuple):
@@ -59,12 +62,18 @@ def _refuse_other_components(model: pyo.Block) -> None:
             raise InputError(f"{name} is of type {kind}, which Ipopt cannot take{hint}")
 
 
-def _scales(model: pyo.Block, items: list[ComponentData]) -> Array:
-    """The `scaling_factor` suffix of each item, or else of its component, or else 1."""
-    factors = model.component("scaling_factor") or {}
-    if not factors:
+def _scaling_factors(model: pyo.Block) -> dict[int, float]:
+    """The entries of the model's `scaling_factor` suffix, if it is active, by `id`."""
+    suffix = model.component("scaling_factor")
+    if not isinstance(suffix, pyo.Suffix) or not suffix.active:
+        return {}
+    return {id(component): abs(factor) for component, factor in suffix.items()}
+
+
+def _scales(by_id: dict[int, float], items: list[ComponentData]) -> Array:
+    """The factor of each item, or else of its component, or else 1."""
+    if not by_id:
         return np.ones(len(items))
-    by_id = {id(component): factor for component, factor in factors.items()}
     return np.array(
         [by_id.get(id(item)) or by_id.get(id(item.parent_component()), 1.0) for item in items]
     )
@@ -81,23 +90,30 @@ class Program:
     """Minimise f(x, p) subject to lower(p) ≤ g(x, p) ≤ upper(p), with x and g scaled.
 
     The structure is fixed here. Values of Params and fixed Vars, bounds and the start are read at
-    each solve. With `scalar`, the graph is always SX and no derivative is substituted away.
+    each solve.
+
+    With `scalar`, the graph is always SX. A `general` program takes whatever an `ipopt` executable
+    does: kinks, external functions, and no objective. Neither kind substitutes derivatives away.
+    Unless `scaled`, the model's `scaling_factor` is ignored.
     """
 
     @without_gc
-    def __init__(self, model: pyo.Block, *, scalar: bool = False) -> None:
+    def __init__(
+        self, model: pyo.Block, *, scalar: bool = False, general: bool = False, scaled: bool = True
+    ) -> None:
         _refuse_other_components(model)
         objectives = list(model.component_data_objects(pyo.Objective, active=True))
-        if len(objectives) != 1:
+        if len(objectives) > 1 or not (objectives or general):
             raise InputError(f"the model needs one active objective, and has {len(objectives)}")
         self.model = model
-        self.objective = objectives[0]
+        self.objective = objectives[0] if objectives else None
         active = list(model.component_data_objects(pyo.Constraint, active=True))
-        self._defined = [] if scalar else derivatives.definitions(active)
+        self._defined = [] if scalar or general else derivatives.definitions(active)
         substituted = {id(definition.constraint) for definition in self._defined}
         self.constraints = [row for row in active if id(row) not in substituted]
 
-        leaves = Leaves()
+        # The leaves are kept, because CasADi does not keep the external functions alive.
+        self._leaves = leaves = Leaves(general=general)
         self._flatten(leaves)
         self.variables = leaves.found["variable"][len(self._defined) :]
         self.parameters = leaves.found["parameter"]
@@ -110,12 +126,17 @@ class Program:
 
         # A vector graph is far quicker to build and differentiate where a few shapes repeat.
         repetitive = len(active) > max(VECTOR_GRAPH_ROWS, self._terms.size + self._bodies.size)
-        self._matrix = ca.MX if repetitive and not (scalar or self._named_uses) else ca.SX
+        needs_scalar = scalar or self._named_uses or leaves.irregular
+        self._matrix = ca.MX if repetitive and not needs_scalar else ca.SX
         self.x = self._matrix.sym("x", len(self.variables))
         self.p = self._matrix.sym("p", len(self.parameters))
-        self.x_scale = _scales(model, self.variables)
-        self.g_scale = _scales(model, self.constraints)
-        self.f_scale = float(_scales(model, objectives)[0]) * int(self.objective.sense)
+        factors = _scaling_factors(model) if scaled else {}
+        self.scaled = bool(factors)
+        self.x_scale = _scales(factors, self.variables)
+        self.g_scale = _scales(factors, self.constraints)
+        self.f_scale = 1.0
+        if self.objective is not None:
+            self.f_scale = float(_scales(factors, objectives)[0]) * int(self.objective.sense)
         _, self.f, self.g, self.lower, self.upper = self._assemble(0)
         self._limits = ca.Function("limits", [self.p], [self.lower, self.upper])
 
@@ -125,7 +146,7 @@ class Program:
             leaves.number("variable", definition.derivative)
 
         self._terms = Rows(leaves)
-        for term in terms(self.objective.expr):
+        for term in terms(0.0 if self.objective is None else self.objective.expr):
             self._terms.add(term, self.objective)
 
         self._bodies, self._lowers, self._uppers = Rows(leaves), Rows(leaves), Rows(leaves)
@@ -161,9 +182,7 @@ class Program:
         vectors = self._terms, self._bodies, self._lowers, self._uppers
         outputs = [rows.build(symbols) for rows in vectors]
         if self._named_uses:
-            order = list(graphlib.TopologicalSorter(self._named_uses).static_order())
-            named = self._named.build(symbols)[order, 0]
-            _, outputs = ca.substitute_inplace([placeholders[order, 0]], [named], outputs, False)
+            outputs = self._expand_named(outputs, placeholders, self._named.build(symbols))
 
         objective_terms, bodies, lowers, uppers = outputs
         g_scale = ca.DM(self.g_scale)
@@ -174,6 +193,18 @@ class Program:
             lower=lowers * g_scale,
             upper=uppers * g_scale,
         )
+
+    def _expand_named(self, outputs: list[ca.SX], placeholders: ca.SX, named: ca.SX) -> list[ca.SX]:
+        """The outputs, with the `named` expressions for their placeholders, however they nest."""
+        order = list(graphlib.TopologicalSorter(self._named_uses).static_order())
+        if self._leaves.irregular:
+            # One level at a time, because `substitute_inplace` crashes on an external function.
+            while ca.depends_on(ca.vertcat(*outputs), placeholders):
+                outputs = ca.substitute(outputs, [placeholders], [named])
+            return outputs
+        in_order = [placeholders[order, 0]], [named[order, 0]]
+        _, outputs = ca.substitute_inplace(*in_order, outputs, False)
+        return outputs
 
     @cached_property
     def _recover(self) -> ca.Function:

@@ -5,7 +5,20 @@ from pathlib import Path
 
 import pytest
 
+from fairocp.backends.executable import find_executable, version_of
 from fairocp.backends.names import Route
+
+# Looked up before any test changes PATH.
+_FOUND = find_executable()
+REAL_IPOPT = _FOUND if _FOUND and (version_of(_FOUND) or "").startswith("Ipopt") else None
+
+
+@pytest.fixture
+def real_ipopt():
+    """The path of this machine's own `ipopt`, unless it has none or only a stand-in."""
+    if REAL_IPOPT is None:
+        pytest.skip("needs a real ipopt executable")
+    return REAL_IPOPT
 
 
 @pytest.fixture
@@ -36,8 +49,11 @@ def install_ipopt(no_ipopt):
     return install
 
 
-@pytest.fixture(params=["casadi", "cyipopt", "ipopt"])
+@pytest.fixture(params=["casadi", "cyipopt", "ipopt", "real ipopt"])
 def route(request):
+    if request.param == "real ipopt":
+        request.getfixturevalue("real_ipopt")
+        return Route("ipopt")
     if request.param == "ipopt":
         request.getfixturevalue("install_ipopt")()
     else:

@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
 
+import fairocp
 from fairocp.backends import ipopt, solver, tuning
 from fairocp.backends.names import Route
 from fairocp.errors import InputError
@@ -246,6 +247,51 @@ def test_a_bad_option_is_named_in_one_line(route, name, setting, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_our_own_options_are_dropped_where_a_build_lacks_them(route):
+    bound = ipopt.bind(published("rosenbrock"), route, {"not_in_this_build": 1, "max_iter": 2})
+    outcome = bound.solve()
+    assert (outcome.status, outcome.iterations) == ("stopped", 2)
+
+
+def test_all_of_our_tuning_reaches_ipopt(route):
+    bound = ipopt.bind(disc(), route, tuning.FROM_A_GOOD_START)
+    assert bound.options == {**tuning.ALWAYS, **tuning.FROM_A_GOOD_START}
+
+
+@pytest.mark.parametrize("text", ["max_iter 1\n", "no such option\n"])
+def test_a_stray_option_file_is_ignored(route, text, tmp_path, monkeypatch, capfd):
+    usual = ipopt.bind(published("rosenbrock"), route).solve()
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("ipopt_options", "max_iter=1")
+    (tmp_path / "ipopt.opt").write_text(text)
+    outcome = ipopt.bind(published("rosenbrock"), route).solve()
+    assert (outcome.status, outcome.iterations) == ("converged", usual.iterations)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_files_that_the_user_names_are_read_and_written(route, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ipopt.opt").write_text('max_iter 3\noutput_file "my log.txt"\n')
+    for more, iterations in [({}, 3), ({"max_iter": 4}, 4)]:
+        named = Route(route.name, {"option_file_name": "ipopt.opt", **more})
+        outcome = ipopt.bind(published("rosenbrock"), named, tuning.PRECISELY).solve()
+        assert (outcome.status, outcome.iterations) == ("stopped", iterations)
+    assert (tmp_path / "my log.txt").exists()
+    with pytest.raises(InputError, match="absent.opt"):
+        ipopt.check_route(Route(route.name, {"option_file_name": "absent.opt"}))
+
+
+def test_every_policy_on_a_real_executable_matches_the_default_route(real_ipopt):
+    scenario = load_scenario("light", {"horizon": 2, "offline.effort": 0.05})
+    default, real = (fairocp.compare(scenario, solver=name) for name in ("auto", "ipopt"))
+    assert len(real.table) == 5 and real.table["limits_held"].all()
+    assert list(real.table["revenue"]) == pytest.approx(list(default.table["revenue"]), rel=1e-4)
+    assert not any(result.summary["fallback_steps"] for result in real.results.values())
+    starts = real["offline"].summary["search"]["starts"]
+    solves = [solve for start in starts for solve in start["ipopt"]]
+    assert solves[0]["status"] == "converged" and solves[0]["iterations"] > 0
+
+
 def test_a_linear_solver_that_the_build_lacks_is_a_bad_option():
     with pytest.raises(InputError, match="refuses `linear_solver custom`"):
         ipopt.check_route(Route("auto", {"linear_solver": "custom"}))
@@ -287,7 +333,7 @@ def test_a_stopped_solve_leaves_its_point_and_no_duals(route):
     assert bound.solve().converged
     model.size = 50
     outcome = bound.solve(iterations=2)
-    assert (outcome.status, outcome.iterations or 2, len(model.dual)) == ("stopped", 2, 0)
+    assert (outcome.status, outcome.iterations, len(model.dual)) == ("stopped", 2, 0)
     assert point(model) != [1, 1]
 
 
@@ -340,7 +386,10 @@ def test_problem_1_improves_on_its_start_and_replays(route):
 def test_the_native_libraries_share_a_process(install_ipopt, order):
     pytest.importorskip("cyipopt")
     install_ipopt()
-    script = f"import {order}; from fairocp.backends.probe import probe; print([p for p in probe() if not p.works])"
+    script = (
+        f"import {order}; from fairocp.backends.probe import probe; "
+        "print([p for p in probe() if not p.works])"
+    )
     done = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )

@@ -1,3 +1,4 @@
+import re
 import sys
 
 import pytest
@@ -33,7 +34,13 @@ def test_the_executable_is_found_and_run(install_ipopt, tmp_path, monkeypatch, f
     monkeypatch.setenv("IDAES_DATA", str(tmp_path / "data"))
     path = install_ipopt(tmp_path / folder, direct=folder != "path")
     found = probes()["ipopt"]
-    assert (found.works, found.detail) == (True, path)
+    assert found.works
+    assert re.fullmatch(rf"pounce \d+\.\d+\.\d+, at {re.escape(path)}", found.detail)
+
+
+def test_each_ipopt_tells_its_version(route):
+    found = probes()[route.name]
+    assert found.works and re.match(r"(Ipopt|pounce) \d+\.\d+\.\d+, ", found.detail)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a shell script")
