@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from fairocp.version import __version__
 
 if TYPE_CHECKING:
+    from fairocp.backends.plugin import register_solver
     from fairocp.errors import FairocpError, FairocpWarning, InputError, NoSolutionError
     from fairocp.policies.messages import ClassObservation, Controller, Decision, Observation
     from fairocp.results.comparison import Comparison
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from fairocp.scenario.schema import Scenario
 
 _MODULES = {
+    "backends.plugin": "register_solver",
     "errors": "FairocpError FairocpWarning InputError NoSolutionError",
     "policies.messages": "ClassObservation Controller Decision Observation",
     "results.comparison": "Comparison",

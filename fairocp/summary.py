@@ -61,6 +61,7 @@ class Findings(TypedDict, total=False):
     upper_bound: float | None
     gap: float | None
     no_bound: str
+    loose_bound: str
     shadow_prices: ShadowPrices | None
     search: SearchRecord
     objective: float

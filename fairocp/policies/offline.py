@@ -125,8 +125,8 @@ def run_offline(
     with progress_bar("offline: Ipopt iterations, at most", budget, progress) as advance:
         search = Search(case, settings, seed, route, advance)
         run = Run.of_schedule(search.run(others), search.findings())
-    if reason := run.findings.get("no_bound"):
-        _warn(f"there is no upper bound, and so no gap ({reason})")
+    if reason := run.findings.get("loose_bound"):
+        _warn(f"the upper bound holds, but is looser than it could be ({reason})")
     if "rate_limit" in run.statuses:
         _warn("found no schedule that also keeps the rate limits; such steps are marked rate_limit")
     return run

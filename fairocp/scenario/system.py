@@ -145,10 +145,6 @@ class System:
         """The most that any f_i(p) + α can be."""
         return self.control.admission_max + float(self.dropout_rates(self.control.price_max).max())
 
-    @property
-    def peak_service(self) -> float:
-        return self.service_scale
-
     def service(self, max_rate: float) -> ServiceLaw:
         """μ(q) in a window with this μ*."""
         return ServiceLaw(max_rate, self.critical_queue)

@@ -182,16 +182,16 @@ def test_a_coarse_mesh_is_refined():
 
 
 def test_a_time_limit_returns_the_best_so_far():
-    with pytest.warns(fairocp.FairocpWarning, match="no upper bound"):
+    with pytest.warns(fairocp.FairocpWarning, match="looser.*before the relaxation"):
         summary = fairocp.run(overloaded({"offline.time_limit": 1e-9}), "offline").summary
     assert (
         summary["limits_held"]
         and summary["search"]["ended_by"] == "time_limit"
-        and summary["gap"] is None
+        and 0 < summary["gap"] < 1
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*no upper bound")
+@pytest.mark.filterwarnings("ignore:.*looser")
 def test_ctrl_c_returns_the_best_so_far(monkeypatch):
     def interrupted(*_):
         raise KeyboardInterrupt
@@ -205,14 +205,13 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch):
     )
 
 
-def test_without_a_bound_the_run_is_kept(monkeypatch):
+def test_if_highs_fails_the_closed_form_bounds_the_run(monkeypatch):
     monkeypatch.setattr(highs.LinearProgram, "solve", lambda *_: highs.LinearOutcome("Solve error"))
-    with pytest.warns(fairocp.FairocpWarning, match="no upper bound.*Solve error"):
+    with pytest.warns(fairocp.FairocpWarning, match="looser.*Solve error"):
         comparison = fairocp.compare(overloaded({"horizon": 2}), ["offline"])
-    assert (
-        comparison["offline"].summary["limits_held"]
-        and comparison.table["share_of_bound"].isna().all()
-    )
+    assert comparison["offline"].summary["limits_held"] and comparison["offline"].summary[
+        "upper_bound"
+    ] == pytest.approx(10 * (6 * 2 + 15 - 12), rel=1e-4)
 
 
 def test_ipopt_solves_a_long_horizon_with_no_fairness_limit():

@@ -18,7 +18,7 @@ def schedules(case, count):
     """Admissible runs that press against the limits."""
     random = np.random.default_rng(0)
     greedy = repair(case, np.full(case.windows, 10.0), np.ones(case.windows))
-    runs = [greedy, *(starts.shaken(greedy, random, random.random()) for _ in range(count))]
+    runs = [greedy, *(starts.perturbed(greedy, random, random.random()) for _ in range(count))]
     return [plant for plant in runs if not faults(plant)]
 
 
@@ -30,9 +30,8 @@ def test_no_admissible_schedule_is_above_the_bound(scenario):
     assert max(plant.revenue[-1] for plant in runs) <= Ceiling(case).revenue
     low, high, prices, admissions = reach.reach(case)
     for plant in runs:
-        assert (low <= plant.waiting * (1 + 1e-12)).all() and (
-            plant.waiting <= high * (1 + 1e-12)
-        ).all()
+        assert (low <= plant.waiting * (1 + 1e-12)).all()
+        assert (plant.waiting <= high * (1 + 1e-12)).all()
         assert (plant.price <= prices).all() and (plant.admission <= admissions).all()
 
 
