@@ -64,7 +64,6 @@ class Findings(TypedDict, total=False):
     loose_bound: str
     shadow_prices: ShadowPrices | None
     search: SearchRecord
-    objective: float
     collocation_error: CollocationError
 
 
@@ -95,12 +94,22 @@ class Figures(TypedDict):
     classes: dict[str, ClassFigures]
 
 
+class Judgement(TypedDict, total=False):
+    """How a run fares in a user's own model."""
+
+    objective: float | None
+    maximised: bool
+    constraints_held: bool
+    constraints_broken: list[str]
+    extension: str
+
+
 class SolverRecord(TypedDict):
     name: str
     options: dict[str, str | int | float]
 
 
-class Summary(Figures, Findings):
+class Summary(Figures, Findings, Judgement):
     """All of `summary.json`."""
 
     format_version: int

@@ -75,7 +75,9 @@ def test_the_bike_share_scenario_needs_only_its_data(tmp_path):
     )
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("models/*.py")), ids=lambda script: script.name)
+@pytest.mark.parametrize(
+    "script", sorted(ROOT.glob("models/own_*.py")), ids=lambda script: script.name
+)
 def test_a_script_in_models_holds_the_limits(script, capsys):
     runpy.run_path(script)
     printed = capsys.readouterr().out

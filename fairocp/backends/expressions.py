@@ -97,15 +97,25 @@ def _is_literal(argument: Node) -> bool:
 
 
 def terms(expression: Node) -> list[Node]:
-    """The terms of a sum, through any sums within it. A long objective repeats a few shapes."""
+    """The terms of a sum, through any sums, names and constant factors within it.
+
+    A long objective then repeats a few shapes, as constraints do.
+    """
     found = []
-    stack: list[NumericValue] = [expression]
+    stack: list[tuple[Node, NumericValue]] = [(1, expression)]
     while stack:
-        node = stack.pop()
-        if isinstance(node, pyomo_expr.SumExpression) and node.args:
-            stack.extend(node.args[::-1])
+        factor, node = stack.pop()
+        kind = _kind(node)
+        if kind == "sum" and node.args:
+            stack.extend((factor, term) for term in node.args[::-1])
+        elif kind == "named":
+            stack.append((factor, node.expr))
+        elif kind == "negation":
+            stack.append((-factor, node.args[0]))
+        elif kind == "product" and _kind(node.args[0]) in ("constant", "parameter"):
+            stack.append((factor * node.args[0], node.args[1]))
         else:
-            found.append(node)
+            found.append(factor * node)
     return found
 
 

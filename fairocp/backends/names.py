@@ -10,6 +10,8 @@ from fairocp.errors import InputError
 from fairocp.textfiles import read_text
 
 SOLVERS = ("auto", "casadi", "ipopt", "cyipopt")
+PLUGIN = "fairocp_ipopt"
+"""The bundled Ipopt's name in Pyomo's `SolverFactory`."""
 
 Setting = str | int | float
 Options = Mapping[str, Setting]

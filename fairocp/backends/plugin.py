@@ -1,6 +1,6 @@
 """The bundled Ipopt under a name in Pyomo's `SolverFactory`. Importing this loads no solver."""
 
-NAME = "fairocp_ipopt"
+from fairocp.backends.names import PLUGIN
 
 
 def register_solver() -> None:
@@ -35,4 +35,4 @@ def register_solver() -> None:
 
     from fairocp.backends.pyomo_solver import BundledIpopt
 
-    SolverFactory.register(NAME, doc="The Ipopt that comes with fairocp")(BundledIpopt)
+    SolverFactory.register(PLUGIN, doc="The Ipopt that comes with fairocp")(BundledIpopt)

@@ -19,8 +19,7 @@ from fairocp.arrays import Array
 from fairocp.backends import ipopt, tuning
 from fairocp.backends.casadi_route import Casadi, bundled_version
 from fairocp.backends.in_process import Iterate
-from fairocp.backends.names import AMPL_OPTIONS, Options, Route, Setting, typed
-from fairocp.backends.plugin import NAME
+from fairocp.backends.names import AMPL_OPTIONS, PLUGIN, Options, Route, Setting, typed
 from fairocp.backends.program import Inputs, Program
 from fairocp.backends.pyomo_results import results_of, solutions_of
 from fairocp.backends.solver import Outcome
@@ -47,7 +46,7 @@ class BundledIpopt(OptSolver):
     """What `pyo.SolverFactory("fairocp_ipopt")` gives. Its `options` apply to every solve."""
 
     def __init__(self, **keywords: object) -> None:
-        super().__init__(**{**keywords, "type": NAME})
+        super().__init__(**{**keywords, "type": PLUGIN})
         for capability in ("linear", "quadratic_objective", "quadratic_constraint"):
             self._capabilities[capability] = True
 
@@ -105,9 +104,11 @@ class BundledIpopt(OptSolver):
         """
         began = time.perf_counter()
         if unknown := sorted(others.keys() - _ABOUT_FILES):
-            raise InputError(f"{NAME}: solve has no keyword {', '.join(unknown)}")
+            raise InputError(f"{PLUGIN}: solve has no keyword {', '.join(unknown)}")
         if not isinstance(model, BlockData) or not model.is_constructed():
-            raise InputError(f"{NAME} needs a concrete model of pyomo.environ, or one block of it")
+            raise InputError(
+                f"{PLUGIN} needs a concrete model of pyomo.environ, or one block of it"
+            )
         given = {**self.options, **(options or {}), **self._options_string_to_dict(options_string)}
         chosen = ipopt.options_for(Route("casadi", _for_the_library(given)))
         if tee or logfile:
@@ -118,7 +119,7 @@ class BundledIpopt(OptSolver):
             outcome, last = solver.attempt(began + (timelimit or math.inf))
         imported = {name for name, _ in pyo.active_import_suffix_generator(model)}
         results = results_of(solver.program, outcome, last, {*imported, *suffixes})
-        results.solver.name = NAME
+        results.solver.name = PLUGIN
         results.solver.time = time.perf_counter() - began
 
         solutions = solutions_of(model)

@@ -53,3 +53,14 @@ PRECISELY: Options = {
     "max_iter": 200,
 }
 """For a small model whose answer is applied as it stands."""
+
+FOR_SCORING: Options = {
+    **PRECISELY,
+    # An objective is summed over thousands of rows, each of which ends this close to its bound.
+    "tol": 1e-10,
+    "mu_strategy": "adaptive",
+    # A user's variables come with no scale and no first guess.
+    "max_iter": 500,
+    "mumps_pivot_order": 6,
+}
+"""For a nearly linear model whose answer is reported."""

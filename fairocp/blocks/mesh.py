@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.common.collections import ComponentMap
 from pyomo.core.expr import LinearExpression, RelationalExpression
-from pyomo.dae import ContinuousSet
+from pyomo.dae import ContinuousSet, DerivativeVar
+from pyomo.dae.misc import update_contset_indexed_component
 from pyomo.dae.plugins import colloc
 from scipy.special import comb, roots_jacobi
 
@@ -69,6 +71,8 @@ class Mesh:
         edges = [_tidy(at * step / elements) for at in range(windows * elements + 1)]
         self.decision_times = edges[::elements]
         self.times = edges
+        self.at_decisions = slice(None, None, points * elements)
+        """Picks the decision times out of all the points, once discretised."""
         model.windows = pyo.RangeSet(0, windows - 1)
         model.time = ContinuousSet(initialize=edges)
 
@@ -89,7 +93,7 @@ class Mesh:
     def discretise(self) -> None:
         transformation = colloc.Collocation_Discretization_Transformation()
         transformation.all_schemes["LAGRANGE-RADAU"] = (_RadauScheme(), None)
-        with _points_kept_apart(self.step / self.elements):
+        with _points_added_with_care(self.step / self.elements):
             transformation.apply_to(
                 self.model,
                 nfe=self.windows * self.elements,
@@ -131,19 +135,25 @@ class Mesh:
 
 
 @contextlib.contextmanager
-def _points_kept_apart(element: float) -> Iterator[None]:
-    """pyomo.dae rounds collocation times to six decimals, which merges those of a short element."""
-    if element >= SHORT_ELEMENT:
-        yield
-        return
+def _points_added_with_care(element: float) -> Iterator[None]:
+    """Mends two things in how pyomo.dae adds the collocation points."""
+    theirs = colloc.generate_colloc_points
 
     def add_points(time: ContinuousSet, nodes: list[float]) -> None:
-        for start, end in pairwise(list(time)):
-            for node in nodes[1:-1]:
-                time.add(_tidy(start + (end - start) * node))
-        time.set_changed(True)
+        if element >= SHORT_ELEMENT:
+            theirs(time, nodes)
+        else:
+            # It rounds them to six decimals, which would merge those of a short element.
+            for start, end in pairwise(list(time)):
+                for node in nodes[1:-1]:
+                    time.add(_tidy(start + (end - start) * node))
+            time.set_changed(True)
+        # It extends a block's variables only after the model's own rules have run again, so that a
+        # slice such as waiting[:, t] in one of those would be empty at each new point.
+        for variable in time.model().component_objects((pyo.Var, DerivativeVar)):
+            update_contset_indexed_component(variable, ComponentMap())
 
-    theirs, colloc.generate_colloc_points = colloc.generate_colloc_points, add_points
+    colloc.generate_colloc_points = add_points
     try:
         yield
     finally:

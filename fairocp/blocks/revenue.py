@@ -1,11 +1,15 @@
-"""Revenue, R' = p α z, by the mesh's own quadrature.
+"""Revenue, R' = p α z, and the objective, by the mesh's own quadrature.
 
 That equals a collocated state, without its variables. pyomo.dae's `Integral` would use the
 trapezoid rule.
 """
 
+import pyomo.core as pyo
+from pyomo.core.base.objective import ObjectiveData
+
 from fairocp.blocks.demand import Demand
 from fairocp.blocks.mesh import Mesh
+from fairocp.errors import InputError
 from fairocp.scenario.laws import Term
 
 
@@ -18,3 +22,27 @@ def window_revenues(mesh: Mesh, demand: Demand, bonus: float = 0.0) -> list[Term
         * sum(weight * demand.total(t) for t, weight in mesh.quadrature(k))
         for k in model.windows
     ]
+
+
+def declare_objective(model: pyo.ConcreteModel) -> None:
+    """`revenue`, `costs` and `objective`, ready for use before there is a mesh to sum over.
+
+    A user may change all three. The plant's own sums are kept apart, in the block `demand`.
+    """
+    model.demand.revenue = pyo.Expression(expr=0.0)
+    model.demand.costs = pyo.Expression(expr=0.0)
+    model.revenue = pyo.Expression(expr=model.demand.revenue)
+    model.costs = pyo.Expression(expr=model.demand.costs)
+    model.objective = pyo.Objective(expr=model.revenue - model.costs, sense=pyo.maximize)
+
+
+def define_revenue(mesh: Mesh, demand: Demand) -> None:
+    """Fill in the sums that were declared, on a discretised mesh."""
+    demand.block.revenue.set_value(sum(window_revenues(mesh, demand)))
+
+
+def active_objective(model: pyo.ConcreteModel) -> ObjectiveData:
+    found = list(model.component_data_objects(pyo.Objective, active=True))
+    if len(found) != 1:
+        raise InputError(f"the model needs one active objective, and has {len(found)}")
+    return found[0]

@@ -2,11 +2,17 @@
 
 import pyomo.core as pyo
 
+from fairocp.blocks.revenue import active_objective
 from fairocp.scenario.system import System
 
-PER_UNIT_OF_TIME = {
-    "demand": {"change", "change_disc_eq", "balance"},
-    "service": {
+AMOUNTS = {
+    "demand": ("waiting", "start"),
+    "service": ("queue", "start", "limit"),
+    "fairness": ("spent", "start", "balance", "limit", "within_cap"),
+}
+RATES = {
+    "demand": ("change", "change_disc_eq", "balance"),
+    "service": (
         "change",
         "change_disc_eq",
         "balance",
@@ -14,14 +20,14 @@ PER_UNIT_OF_TIME = {
         "unsaturated",
         "on_line",
         "inflow_limit",
-    },
-    "fairness": {"change", "change_disc_eq"},
+    ),
+    "fairness": ("change", "change_disc_eq"),
 }
-"""The components of each block that are rates. The others are amounts."""
+"""The components of each block, by whether they are per unit of time."""
 
 
 def define_scaling(model: pyo.ConcreteModel, system: System, objective: float) -> None:
-    """Fill the `scaling_factor` suffix. `objective` is a change in it that matters."""
+    """Fill `scaling_factor` where a user has not. `objective` is a change in it that matters."""
     control, typical_rate = system.control, system.control.admission_max
     waiting = system.service_scale / typical_rate
     amounts = {
@@ -29,18 +35,21 @@ def define_scaling(model: pyo.ConcreteModel, system: System, objective: float) -
         "service": min(system.capacity, waiting),
         "fairness": min(1.0, 1 / (system.fairness_window * typical_rate)),
     }
-    factors = model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    if model.component("scaling_factor") is None:
+        model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    factors = model.scaling_factor
 
     def scale(component: pyo.Component | None, size: float) -> None:
-        if component is not None:
+        if component is not None and component not in factors:
             factors.set_value(component, 1 / size, expand=False)
 
-    for name, amount in amounts.items():
-        for component in model.component(name).component_objects((pyo.Var, pyo.Constraint)):
-            is_rate = component.local_name in PER_UNIT_OF_TIME[name]
-            scale(component, amount * typical_rate if is_rate else amount)
+    for block, amount in amounts.items():
+        for name in AMOUNTS[block]:
+            scale(model.component(block).component(name), amount)
+        for name in RATES[block]:
+            scale(model.component(block).component(name), amount * typical_rate)
     scale(model.find_component("barrier.limit"), system.capacity * typical_rate**2)
     for name, size in (("price", control.price_max), ("admission", control.admission_max)):
         scale(model.component(name), size)
         scale(model.component(f"{name}_rate_limit"), size)
-    factors[model.objective] = 1 / objective
+    scale(active_objective(model), objective)

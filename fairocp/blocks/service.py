@@ -12,12 +12,18 @@ from pyomo.dae import DerivativeVar
 from fairocp.blocks.demand import Demand
 from fairocp.blocks.mesh import Mesh
 from fairocp.scenario.laws import ServiceLaw
+from fairocp.scenario.system import System
+
+KINK_ROUNDING = 0.02
+"""At full speed, the share of μ* by which the rate may pass under the kink, to keep it smooth."""
 
 
-def define_service_queue(mesh: Mesh, demand: Demand) -> None:
+def define_service_queue(mesh: Mesh, demand: Demand, capacity: float) -> None:
     model = mesh.model
     block = model.service = pyo.Block()
     block.initial = pyo.Param(mutable=True, initialize=0.0)
+    block.max_rate = pyo.Param(model.windows, mutable=True, initialize=0.0)
+    block.capacity = pyo.Param(mutable=True, initialize=capacity)
     block.queue = pyo.Var(model.time, initialize=0.0)
     block.rate = pyo.Var(model.time, initialize=0.0)
     block.change = DerivativeVar(block.queue, wrt=model.time, initialize=0.0)
@@ -30,14 +36,25 @@ def define_service_queue(mesh: Mesh, demand: Demand) -> None:
 
 def define_service_pieces(mesh: Mesh, critical_queue: float) -> None:
     """On a discretised mesh, keep the rate under both pieces of μ. The flat one is its bound."""
-    model, block = mesh.model, mesh.model.service
-    block.max_rate = pyo.Param(model.windows, mutable=True, initialize=0.0)
+    block = mesh.model.service
     block.unsaturated = pyo.Constraint(mesh.times[1:])
     for k, max_rate in block.max_rate.items():
         slope = ServiceLaw(max_rate, critical_queue).slope
         for t, _ in mesh.quadrature(k):
             block.rate[t].setub(max_rate)
             block.unsaturated[t] = block.rate[t] - slope * block.queue[t] <= 0
+
+
+def define_full_speed(mesh: Mesh, system: System, first_window: int) -> None:
+    """Keep the rate on one of the pieces of μ, for a model that would gain from a longer queue."""
+    block = mesh.model.service
+    block.full_speed = pyo.ConstraintList()
+    for k in range(first_window, mesh.windows):
+        law = system.service(block.max_rate[k].value)
+        for t, _ in mesh.quadrature(k):
+            under_flat = (law.max_rate - block.rate[t]) / system.service_scale
+            under_sloping = (law.slope * block.queue[t] - block.rate[t]) / system.service_scale
+            block.full_speed.add(under_flat * under_sloping <= KINK_ROUNDING**2)
 
 
 def define_service_line(mesh: Mesh) -> None:
@@ -54,10 +71,9 @@ def define_service_line(mesh: Mesh) -> None:
     )
 
 
-def define_capacity_limit(mesh: Mesh, capacity: float) -> None:
+def define_capacity_limit(mesh: Mesh) -> None:
     """q ≤ q_max at all times, on a discretised mesh."""
     block = mesh.model.service
-    block.capacity = pyo.Param(mutable=True, initialize=capacity)
     block.limit = pyo.ConstraintList()
     for piece in mesh.pieces():
         for coefficient in mesh.coefficients(lambda t: block.queue[t], piece):

@@ -10,6 +10,7 @@ from typer import Option
 
 from fairocp.cli import options, scenarios
 from fairocp.cli.options import (
+    ExtensionFile,
     Formats,
     Out,
     ScenarioName,
@@ -82,6 +83,7 @@ def run(
     policy: Annotated[str, Option(metavar="NAME", help=f"One of {', '.join(POLICIES)}.")],
     out: Out = None,
     settings: Settings = None,
+    extend: ExtensionFile = None,
     solver: SolverName = "auto",
     solver_options: SolverOptions = None,
     time_limit: TimeLimit = None,
@@ -97,8 +99,8 @@ def run(
     loaded, noted = _load(scenario, settings, time_limit)
     folder = options.folder(out, loaded.name, f"-{policy}")
     Folder(folder).check(result_files(formats))
-    result = api.run(loaded, policy, **options.solving(solver, solver_options))
-    _show(Comparison(loaded, {policy: result}), noted)
+    result = api.run(loaded, policy, **options.solving(solver, solver_options, extend))
+    _show(Comparison(result.scenario, {policy: result}), noted)
     _wrote(result.save(folder, formats))
 
 
@@ -110,6 +112,7 @@ def compare(
     ] = None,
     out: Out = None,
     settings: Settings = None,
+    extend: ExtensionFile = None,
     solver: SolverName = "auto",
     solver_options: SolverOptions = None,
     time_limit: TimeLimit = None,
@@ -126,7 +129,7 @@ def compare(
     loaded, noted = _load(scenario, settings, time_limit)
     folder = options.folder(out, loaded.name)
     check_comparison_folder(folder, names, formats)
-    comparison = api.compare(loaded, policies, **options.solving(solver, solver_options))
+    comparison = api.compare(loaded, policies, **options.solving(solver, solver_options, extend))
     if comparison.results:
         _show(comparison, noted)
         _wrote(comparison.save(folder, formats) / "report.html")
@@ -155,6 +158,7 @@ def sweep(
     ] = None,
     out: Out = None,
     settings: Settings = None,
+    extend: ExtensionFile = None,
     solver: SolverName = "auto",
     solver_options: SolverOptions = None,
     time_limit: TimeLimit = None,
@@ -176,7 +180,7 @@ def sweep(
         scheduler=scheduler,
         out=folder,
         formats=options.formats(plot_format),
-        **options.solving(solver, solver_options),
+        **options.solving(solver, solver_options, extend),
     )
     if warned := [cell for cell in result.table["warnings"] if cell]:
         message = (

@@ -2,12 +2,15 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, TypedDict
+from typing import TYPE_CHECKING, Annotated, TypedDict
 
 from typer import Argument, Option
 
 from fairocp.backends.names import SOLVERS, Options, read_options
 from fairocp.errors import InputError
+
+if TYPE_CHECKING:
+    from fairocp.problems.extension import Extend
 
 ScenarioName = Annotated[
     str,
@@ -32,6 +35,10 @@ SolverName = Annotated[
 ]
 SolverOptions = Annotated[
     Path | None, Option(metavar="FILE", help="A file of Ipopt options, `name value` a line.")
+]
+ExtensionFile = Annotated[
+    Path | None,
+    Option(metavar="FILE.py", help="Run this file, and apply its extend(model) to Problem 1."),
 ]
 TimeLimit = Annotated[
     float | None, Option(metavar="SECONDS", help="Have offline return its best after this long.")
@@ -87,17 +94,21 @@ def formats(text: str) -> list[str]:
 class Solving(TypedDict):
     """The keywords that `run`, `compare` and `sweep` share."""
 
+    extend: "Extend | None"
     solver: str
     solver_options: Options | None
     progress: bool
 
 
-def solving(solver: str, file: Path | None) -> Solving:
-    return {
-        "solver": solver,
-        "solver_options": None if file is None else read_options(file),
-        "progress": True,
-    }
+def solving(solver: str, profile: Path | None, extension: Path | None) -> Solving:
+    from fairocp.problems.extension import read_extension
+
+    return Solving(
+        extend=None if extension is None else read_extension(extension),
+        solver=solver,
+        solver_options=None if profile is None else read_options(profile),
+        progress=True,
+    )
 
 
 def folder(out: Path | None, name: str, suffix: str = "") -> Path:

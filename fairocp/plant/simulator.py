@@ -114,6 +114,26 @@ class Plant:
             plant.hold(price, admission)
         return plant
 
+    def queue_at(self, windows: Array, elapsed: Array) -> Array:
+        """q at a time into each of these windows."""
+        chosen, times = [], []
+        for k, time in zip(windows.tolist(), elapsed.tolist(), strict=True):
+            *earlier, stretch = self.stretches[k]
+            for part in earlier:
+                if time <= part.length:
+                    stretch = part
+                    break
+                time -= part.length
+            chosen.append(stretch)
+            times.append(time)
+        columns = Stretch._make(np.array(field) for field in zip(*chosen, strict=True))
+        return columns.queue_at(np.array(times))
+
+    @property
+    def objective(self) -> float:
+        """Of a finished run."""
+        return float(self.revenue[-1])
+
     @property
     def admitted(self) -> Array:
         """Users admitted (window, class)."""

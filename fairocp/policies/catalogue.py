@@ -4,7 +4,9 @@ Policies that solve anything are imported when first used, since Pyomo and CasAD
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 from fairocp.backends.names import Route
 from fairocp.errors import InputError
@@ -13,9 +15,13 @@ from fairocp.policies.loop import Run, drive
 from fairocp.policies.messages import Controller, Forecast
 from fairocp.policies.names import Policy, name_of
 from fairocp.policies.surge import Surge
+from fairocp.problems.extension import Extend, Extension
 from fairocp.progress import progress_bar
 from fairocp.scenario.schema import Scenario
 from fairocp.scenario.system import Case, System
+
+if TYPE_CHECKING:
+    from fairocp.search.judge import Judge
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,19 @@ class Setting:
     case: Case
     route: Route
     progress: bool | None
+    extend: Extend | None = None
+
+    @cached_property
+    def judge(self) -> "Judge | None":
+        """Scores runs by the user's extension of Problem 1, if there is one."""
+        if self.extend is None:
+            return None
+        from fairocp.problems.problem1_offline import HorizonProblem, check_size
+        from fairocp.search.judge import Judge
+
+        check_size(self.case, "extend", "leave the extension out")
+        extension = Extension(self.scenario, self.extend)
+        return Judge(HorizonProblem(self.case, self.scenario.offline.points, extension=extension))
 
 
 def refusal(case: Case, policy: Policy) -> str | None:
@@ -44,19 +63,34 @@ def refusal(case: Case, policy: Policy) -> str | None:
 
 def play(name: str, policy: Policy, setting: Setting, others: Mapping[str, Plant]) -> Run:
     """Run a policy. `others` are the runs so far, which `offline` will not fall short of."""
-    scenario, case = setting.scenario, setting.case
-    if policy == "offline":
-        from fairocp.policies.offline import run_offline
+    if reason := refusal(setting.case, policy):
+        raise InputError(reason)
+    judge = setting.judge  # A faulty extension shows now, before any work.
+    run = _offline(setting, others) if policy == "offline" else _causal(name, policy, setting)
+    return run if judge is None else replace(run, verdict=judge.assess(run.plant))
 
-        return run_offline(
-            case, scenario.offline, scenario.seed, setting.route, setting.progress, others
-        )
+
+def _causal(name: str, policy: Policy, setting: Setting) -> Run:
+    scenario, case = setting.scenario, setting.case
     if isinstance(policy, str):
-        controller = built_in(scenario, policy, setting.route)
+        controller = built_in(scenario, policy, setting.route, extend=setting.extend)
     else:
         controller = _users_own(policy, scenario)
     with progress_bar(name, case.windows, setting.progress) as advance:
         return drive(case, controller, scenario.seed, advance)
+
+
+def _offline(setting: Setting, others: Mapping[str, Plant]) -> Run:
+    from fairocp.policies.extended_search import ExtendedSearch
+    from fairocp.policies.offline import Search, iteration_budget, run_offline
+
+    settings, seed, route = setting.scenario.offline, setting.scenario.seed, setting.route
+    if setting.judge is not None:
+        extended = partial(ExtendedSearch, setting.judge, settings, seed, route)
+        return run_offline(extended, None, setting.progress, others)
+    budget = iteration_budget(setting.case, settings.effort)
+    plain = partial(Search, setting.case, settings, seed, route)
+    return run_offline(plain, budget, setting.progress, others)
 
 
 def _users_own(policy: object, scenario: Scenario) -> Controller:
@@ -72,7 +106,11 @@ def _users_own(policy: object, scenario: Scenario) -> Controller:
 
 
 def built_in(
-    scenario: Scenario, name: str, route: Route, forecast: Forecast | None = None
+    scenario: Scenario,
+    name: str,
+    route: Route,
+    forecast: Forecast | None = None,
+    extend: Extend | None = None,
 ) -> Controller:
     if name_of(name) == "offline":
         raise InputError(
@@ -94,4 +132,5 @@ def built_in(
         return Robust(system, route)
     from fairocp.policies.lookahead import Lookahead
 
-    return Lookahead(system, scenario.lookahead, route, forecast)
+    extension = None if extend is None else Extension(scenario, extend)
+    return Lookahead(system, scenario.lookahead, route, forecast, extension)

@@ -3,6 +3,8 @@
 import math
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import softmax
 
 from fairocp.arrays import Array
 from fairocp.policies.messages import Observation
@@ -16,6 +18,8 @@ SHORTEST_MEMORY = 10
 """Evidence fades over T_I, or over this many windows, so that one noisy window cannot decide."""
 FIRST_EVIDENCE = 1e-3
 """The first backlog hints at the split of the arrivals, but any real evidence outweighs it."""
+STEEPEST_TILT = 1e3
+"""An exponential tilt this steep puts practically everyone in the class at one end."""
 
 
 class MixEstimate:
@@ -28,7 +32,8 @@ class MixEstimate:
     def __init__(self, system: System) -> None:
         self._system = system
         _, table = system.dropout_table(PRICES_COMPARED)
-        order = np.argsort(table.mean(0), kind="stable").tolist()
+        self._mean_rates = table.mean(0)
+        order = np.argsort(self._mean_rates, kind="stable").tolist()
         self._elastic, self._inelastic = order[-1], order[0]
         self.classes = list(dict.fromkeys([self._elastic, self._inelastic]))
         widest = float((table[:, self._elastic] - table[:, self._inelastic]).max())
@@ -61,6 +66,26 @@ class MixEstimate:
             return total * self.split
         elastic = min(self._left + self._elastic_share * self._added, total)
         return np.array([elastic, total - elastic])
+
+    def among_all_classes(self, blend: Array) -> Array:
+        """The most even mix of all classes that has the same total and the same mean dropout."""
+        rates, total = self._mean_rates, blend.sum()
+        spread = np.ptp(rates)
+        if not (spread and total):
+            return np.full(len(rates), total / len(rates))
+        heights = (rates - rates.min()) / spread
+
+        def mix(tilt: float) -> Array:
+            return np.asarray(softmax(tilt * heights))
+
+        def excess(tilt: float) -> float:
+            return float(mix(tilt) @ heights - blend[0] / total)
+
+        if excess(-STEEPEST_TILT) >= 0:
+            return total * mix(-STEEPEST_TILT)
+        if excess(STEEPEST_TILT) <= 0:
+            return total * mix(STEEPEST_TILT)
+        return total * mix(brentq(excess, -STEEPEST_TILT, STEEPEST_TILT))
 
     def update(
         self, observation: Observation, price: float, admission: float, arrival_rate: float

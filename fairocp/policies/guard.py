@@ -74,6 +74,8 @@ class Guard:
         self._time: float | None = None
         self._known_fair = False
         """Whether the last window was held as decided, and is known to have kept I within θ."""
+        self._queue_cap = math.inf
+        """A limit on q that a plan asks for, which counts where it is under the capacity."""
         self._warned: set[str] = set()
         self._problem.condensed.point[:] = 0.0
 
@@ -223,7 +225,8 @@ class Guard:
         """The better of two ways to hold the capacity: by a model of q, or by the inflow alone."""
         system, problem = self._system, self._problem
         problem.spending_cap[:] = attempt.spending_cap
-        problem.capacity[0] = max(system.capacity, self._queue) if self._on else math.inf
+        capacity = min(system.capacity, self._queue_cap)
+        problem.capacity[0] = max(capacity, self._queue) if self._on else math.inf
         problem.barrier_slack[0] = 0.0 if attempt.barrier else math.inf
         problem.most_inflow[0] = math.inf
         by_queue = problem.solve(attempt.allowed, confirm=confirm)
@@ -231,7 +234,7 @@ class Guard:
             return by_queue
         # q cannot pass the capacity while no more is admitted than a full queue serves.
         problem.capacity[0] = problem.barrier_slack[0] = math.inf
-        problem.most_inflow[0] = system.service(self._service_rate).rate(system.capacity)
+        problem.most_inflow[0] = system.service(self._service_rate).rate(capacity)
         by_inflow = problem.solve(attempt.allowed)
         return max(filter(None, (by_queue, by_inflow)), key=problem.merit, default=None)
 

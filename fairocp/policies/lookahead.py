@@ -1,6 +1,7 @@
 """Problem 1 on a receding horizon, from aggregates and a forecast, within `robust`'s limits."""
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -9,9 +10,18 @@ from fairocp.backends.names import Route
 from fairocp.errors import InputError
 from fairocp.plant.simulator import Plant
 from fairocp.policies.estimate import MixEstimate
+from fairocp.policies.extended_planner import ExtendedPlanner
 from fairocp.policies.messages import Decision, Forecast, Observation
-from fairocp.policies.planner import RATE_LIMITED_MARGIN, Planner, Situation, spans
+from fairocp.policies.planner import (
+    RATE_LIMITED_MARGIN,
+    Plan,
+    Planner,
+    RulePlanner,
+    Situation,
+    spans,
+)
 from fairocp.policies.robust import Robust
+from fairocp.problems.extension import Extension
 from fairocp.scenario.controls import Controls
 from fairocp.scenario.schema import Initial
 from fairocp.scenario.schema import Lookahead as Settings
@@ -31,18 +41,27 @@ class Lookahead(Robust):
     name = "lookahead"
 
     def __init__(
-        self, system: System, settings: Settings, route: Route, forecast: Forecast | None = None
+        self,
+        system: System,
+        settings: Settings,
+        route: Route,
+        forecast: Forecast | None = None,
+        extension: Extension | None = None,
     ) -> None:
         self._spans = spans(system, settings)
         self._forecast = forecast
-        self._planner = Planner(system, MixEstimate(system).classes, self._spans.plan, route)
+        self._planner: RulePlanner
+        if extension is None:
+            self._planner = Planner(system, MixEstimate(system).classes, self._spans.plan, route)
+        else:
+            self._planner = ExtendedPlanner(system, self._spans.plan, route, extension)
         super().__init__(system, route)
 
     def reset(self) -> None:
         super().reset()
         self._planner.reset()
         self._estimate = MixEstimate(self._system)
-        self._current: Plant | None = None
+        self._current: Plan | None = None
         self._age = self._spans.between_plans
         """The windows since the last plan. A first one is due at once."""
         self._recent: list[float] = []
@@ -50,7 +69,9 @@ class Lookahead(Robust):
 
     def step(self, observation: Observation) -> Decision:
         decision = super().step(observation)
-        if self._current is None and decision.status in ("ok", "no_barrier"):
+        plan = self._current
+        unplanned = plan is None or plan.unsolved or plan.broken
+        if unplanned and decision.status in ("ok", "no_barrier"):
             return dataclasses.replace(decision, status="no_plan")
         return decision
 
@@ -59,6 +80,10 @@ class Lookahead(Robust):
             assert self._price is not None and self._admission is not None
             self._estimate.update(observation, self._price, self._admission, self._recent[-1])
         self._remember(observation.arrival_rate)
+        if isinstance(self._planner, ExtendedPlanner):
+            self._planner.observe(
+                self._situation(observation, np.array([observation.arrival_rate]))
+            )
         if self._plan_is_due(observation.arrival_rate):
             self._replan(observation)
         k = self._age
@@ -75,8 +100,9 @@ class Lookahead(Robust):
         return sum(self._recent) / len(self._recent)
 
     def _plan_is_due(self, arrival_rate: float) -> bool:
-        plan, age, between = self._current, self._age, self._spans.between_plans
-        if age >= between:
+        age, between = self._age, self._spans.between_plans
+        plan = self._current and self._current.run
+        if age >= between or (plan and age >= plan.window):
             return True
         if plan is None or age < SOONEST_FOR_DRIFT * between:
             return False
@@ -97,26 +123,37 @@ class Lookahead(Robust):
             or overfull / system.capacity > RATE_LIMITED_MARGIN
         )
 
-    def _replan(self, observation: Observation) -> None:
-        now = Situation(
-            initial=Initial.model_construct(
-                queue=observation.queue, price=self._price, admission=self._admission
-            ),
-            waiting=self._estimate.waiting(observation.waiting),
-            arrivals=self._expected(observation)[:, None] * self._estimate.split,
-            service_rate=self._service_rate,
-            ledger=self._ledger,
+    def _situation(self, observation: Observation, arrival_rates: Array) -> Situation:
+        waiting, split = self._estimate.waiting(observation.waiting), self._estimate.split
+        if isinstance(self._planner, ExtendedPlanner):
+            waiting, split = map(self._estimate.among_all_classes, (waiting, split))
+        initial = Initial.model_construct(
+            queue=observation.queue, price=self._price, admission=self._admission
         )
-        old = self._current
-        rest = None if old is None else (old.price[self._age :], old.admission[self._age :])
-        self._current = self._planner.plan(now, rest)
+        arrivals = arrival_rates[:, None] * split
+        return Situation(
+            observation.time, initial, waiting, arrivals, self._service_rate, self._ledger
+        )
+
+    def _replan(self, observation: Observation) -> None:
+        rest = None
+        if self._current is not None:
+            old = self._current.run
+            rest = old.price[self._age :], old.admission[self._age :]
+        now = self._situation(observation, self._expected(observation))
+        self._current = plan = self._planner.plan(now, rest)
         self._age, self._booked = 0, self._ledger.booked
-        if self._current is None:
-            self._warn(
-                "plan",
-                "Ipopt found no plan; acting as robust until the next, with such steps marked "
-                "no_plan",
-            )
+        self._queue_cap = math.inf if plan is None else plan.longest_queue
+        if plan is None:
+            trouble = "Ipopt found no plan; acting as robust"
+        elif plan.broken:
+            names = ", ".join(plan.broken)
+            trouble = f"found no plan that holds {names}; following the one that comes closest"
+        elif plan.unsolved:
+            trouble = "Ipopt found no plan; following the best guess"
+        else:
+            return
+        self._warn("plan", f"{trouble} until the next, with such steps marked no_plan")
 
     def _expected(self, observation: Observation) -> Array:
         """The total arrival rate in each window of the plan. The first is known."""
@@ -136,17 +173,19 @@ class Lookahead(Robust):
         rates[0] = observation.arrival_rate
         return rates
 
-    def _follow(self, plan: Plant, k: int, observation: Observation) -> Controls:
+    def _follow(self, plan: Plan, k: int, observation: Observation) -> Controls:
         """The planned price, and the admission rate that brings q to where the plan has it."""
-        step, highest = self._system.step, self._system.control.admission_max
-        price, admission = float(plan.price[k]), float(plan.admission[k])
-        if admission >= FULLY_OPEN * highest:
+        run, step = plan.run, self._system.step
+        price, admission = float(run.price[k]), float(run.admission[k])
+        admission_max = self._system.control.admission_max
+        highest = admission_max if plan.may_adjust_admission else admission
+        if admission >= FULLY_OPEN * admission_max:
             return Controls(price, highest)
-        planned_waiting = plan.waiting[k].sum() + plan.case.arrivals[k].sum() * step / 2
+        planned_waiting = run.waiting[k].sum() + run.case.arrivals[k].sum() * step / 2
         waiting = observation.waiting + observation.arrival_rate * step / 2
-        if admission > 0 and waiting > 0 and planned_waiting > 0:
+        if plan.may_adjust_admission and admission > 0 and waiting > 0 and planned_waiting > 0:
             inflow = admission * planned_waiting
-            shortfall = (plan.queue[k] - observation.queue) / step
+            shortfall = (run.queue[k] - observation.queue) / step
             # The inflow is never more than doubled, so that a pause between pulses stays a pause.
             admission = float(np.clip(inflow + shortfall, 0, 2 * inflow) / waiting)
         return Controls(price, min(admission, highest))

@@ -11,6 +11,7 @@ from fairocp.policies.messages import ClassObservation, Controller, Decision, Ob
 from fairocp.progress import Advance
 from fairocp.scenario.system import Case
 from fairocp.search.repair import too_fast
+from fairocp.search.verdict import Verdict
 from fairocp.summary import Findings
 
 
@@ -23,6 +24,8 @@ class Run:
     ranges: Array | None = None
     """The estimated demand queues (window, least or most, class)."""
     findings: Findings = field(default_factory=Findings)
+    verdict: Verdict | None = None
+    """By a user's own objective and constraints."""
 
     @classmethod
     def of_schedule(cls, plant: Plant, findings: Findings | None = None) -> "Run":

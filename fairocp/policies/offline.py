@@ -9,7 +9,7 @@ search ends when the gap or the budget says so. See docs/offline.md.
 import math
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -24,14 +24,15 @@ from fairocp.policies.loop import Run, drive
 from fairocp.policies.messages import Controller
 from fairocp.policies.nominal import Nominal
 from fairocp.policies.surge import Surge
-from fairocp.problems.problem1_offline import check_size
+from fairocp.problems.objective_bound import OUR_OBJECTIVE, ObjectiveForm
 from fairocp.progress import Advance, progress_bar
 from fairocp.scenario.schema import Offline
 from fairocp.scenario.system import Case
 from fairocp.search import starts
 from fairocp.search.bound import Ceiling, bound_details
-from fairocp.search.polish import Polished, Polisher
+from fairocp.search.polish import Improver, Polished, Polisher
 from fairocp.search.repair import faults, limits_broken, repair
+from fairocp.search.verdict import Verdict
 from fairocp.summary import Findings, ShadowPrices, SolveRecord, StartRecord
 
 WORK = 800_000
@@ -43,7 +44,7 @@ SHORTEST_SOLVE = 30
 LEAST_CHARGE = 10
 """What any solve costs of the budget, for its replay and its repair."""
 
-NEAR_BEST = 0.995
+NEAR_BEST = 0.005
 """A solution within this share of the best is worth a finer mesh, and its duals are kept."""
 TRUSTED_GAP = 0.01
 """Within this gap the bound follows the optimum, and its duals are the better shadow prices."""
@@ -58,6 +59,7 @@ class Rank(NamedTuple):
     """Candidates are compared by these, in order."""
 
     holds_limits: bool
+    holds_constraints: bool
     keeps_rate_limits: bool
     merit: float
 
@@ -68,6 +70,7 @@ class Candidate:
 
     name: str
     plant: Plant
+    verdict: Verdict
     solves: list[SolveRecord] = field(default_factory=list)
 
     @cached_property
@@ -85,15 +88,22 @@ class Candidate:
 
     @property
     def rank(self) -> Rank:
-        if self.admissible:
-            return Rank(True, not self.faults, self.revenue)
-        return Rank(False, False, -float(peaks.unfairness_peaks(self.plant).max()))
+        if not self.admissible:
+            return Rank(False, False, False, -float(peaks.unfairness_peaks(self.plant).max()))
+        if self.verdict.breaches:
+            return Rank(True, False, False, -self.verdict.total_breach)
+        return Rank(True, True, not self.faults, self.verdict.merit)
+
+    @property
+    def acceptable(self) -> bool:
+        """Whether it can be the answer."""
+        return self.admissible and not self.verdict.breaches
 
 
 class Duals(NamedTuple):
-    """The shadow prices of a converged solve, and what it earned."""
+    """The shadow prices of a converged solve, and the merit of its schedule."""
 
-    revenue: float
+    merit: float
     prices: dict[str, float]
 
 
@@ -112,18 +122,15 @@ def schedule_of(controller: Controller, case: Case, seed: int) -> Plant:
 
 
 def run_offline(
-    case: Case,
-    settings: Offline,
-    seed: int,
-    route: Route,
+    new_search: Callable[[Advance], "Search"],
+    budget: int | None,
     progress: bool | None,
     others: Mapping[str, Plant],
 ) -> Run:
     """`others` are finished runs of other policies, which the answer must not fall short of."""
-    check_size(case)
-    budget = iteration_budget(case, settings.effort)
-    with progress_bar("offline: Ipopt iterations, at most", budget, progress) as advance:
-        search = Search(case, settings, seed, route, advance)
+    title = "offline: Ipopt iterations" + (", at most" if budget else "")
+    with progress_bar(title, budget, progress) as advance:
+        search = new_search(advance)
         run = Run.of_schedule(search.run(others), search.findings())
     if reason := run.findings.get("loose_bound"):
         _warn(f"the upper bound holds, but is looser than it could be ({reason})")
@@ -152,6 +159,7 @@ class Search:
         self._records: list[StartRecord] = []
         self._duals = Duals(-math.inf, {})
         self._ended_by = "budget"
+        self._form: ObjectiveForm | str = OUR_OBJECTIVE
 
     def run(self, others: Mapping[str, Plant]) -> Plant:
         nominal = Nominal(self._case.system, Route())
@@ -164,18 +172,24 @@ class Search:
             if self._ceiling:
                 self._ceiling.cancel()
         for name, plant in others.items():
-            if Candidate(name, plant).rank > self._best.rank:
+            if self._judged(name, plant).rank > self._best.rank:
                 self._offer(name, plant)
-        if not self._best.admissible:
+        if not self._best.acceptable:
             raise NoSolutionError(self._why_not())
         return self._best.plant
 
     def _late(self) -> bool:
         return time.monotonic() > self._deadline
 
+    def _assess(self, plant: Plant) -> Verdict:
+        return Verdict.without_additions(plant)
+
+    def _judged(self, name: str, plant: Plant) -> Candidate:
+        return Candidate(name, plant, self._assess(plant))
+
     def _offer(self, name: str, plant: Plant) -> Candidate:
         """Record a start, and keep it if it is the best so far."""
-        start = Candidate(name, plant)
+        start = self._judged(name, plant)
         if not self._records or start.rank > self._best.rank:
             self._best = start
         self._records.append(
@@ -187,12 +201,19 @@ class Search:
 
     def _search(self) -> None:
         if not self._late():
-            self._ceiling = Ceiling(self._case, self._late)
+            self._ceiling = self._new_ceiling()
         cheap = self._cheap_starts()
         if not self._late():
-            self._polish_in_turn(self._starts(cheap))
+            self._improve(cheap)
         if self._late():
             self._ended_by = "time_limit"
+
+    def _new_ceiling(self) -> Ceiling:
+        return Ceiling(self._case, self._late)
+
+    def _improve(self, cheap: list[Candidate]) -> None:
+        polisher = Polisher(self._case, self._settings.points, self._route)
+        self._polish_in_turn(polisher, self._starts(by_promise(cheap)))
 
     def _cheap_starts(self) -> list[Candidate]:
         nominal = self._best
@@ -208,13 +229,13 @@ class Search:
     def _starts(self, cheap: list[Candidate]) -> Iterator[Candidate]:
         """The most promising first. Only a small problem's budget reaches the perturbed ones."""
         case = self._case
-        first, *rest = _by_promise(cheap)
-        yield first
+        yield from cheap[:1]
+        rest = cheap[1:]
         assert self._ceiling is not None
         if self._ceiling.revenue is not None:
             rest.append(self._offer("relaxation", repair(case, *self._ceiling.controls())))
         rest.append(self._offer("surge", schedule_of(Surge(case.system), case, self._seed)))
-        yield from _by_promise(rest)
+        yield from by_promise(rest)
 
         random = np.random.default_rng(0)
         # A handful of windows, growing slowly with the horizon, so that Ipopt can mend the rest.
@@ -224,8 +245,7 @@ class Search:
             plant = starts.perturbed(self._best.plant, random, share)
             yield self._offer(f"perturbed {number}", plant)
 
-    def _polish_in_turn(self, candidates: Iterator[Candidate]) -> None:
-        polisher = Polisher(self._case, self._settings.points, self._route)
+    def _polish_in_turn(self, polisher: Improver, candidates: Iterator[Candidate]) -> None:
         last_took = 0
         for start in candidates:
             before = self._iterations_left
@@ -240,7 +260,7 @@ class Search:
     def _settled(self) -> bool:
         """Whether no further start can matter."""
         assert self._ceiling is not None
-        if self._ceiling.wait().infeasible and not self._best.admissible:
+        if self._ceiling.wait().infeasible and not self._best.acceptable:
             return True
         gap = self._bound().get("gap")
         if gap is not None and gap <= self._settings.gap_tolerance and not self._best.faults:
@@ -252,38 +272,52 @@ class Search:
         self._advance()
         return self._late()
 
-    def _polish(self, polisher: Polisher, start: Candidate) -> None:
+    def _polish(self, polisher: Improver, start: Candidate, *, within_budget: bool = True) -> None:
         """Solve from one start, and again on a finer mesh for as long as that matters."""
         plant = start.plant
         while True:
             allowed = max(self._iterations_left, SHORTEST_SOLVE)
-            polished = polisher.improve(plant, allowed, self._monitor)
+            polished = polisher.improve(plant, allowed if within_budget else None, self._monitor)
             taken = polished.outcome.iterations
-            self._iterations_left -= max(allowed if taken is None else taken, LEAST_CHARGE)
+            if within_budget:
+                self._iterations_left -= max(allowed if taken is None else taken, LEAST_CHARGE)
             record = _record(polished)
             start.solves.append(record)
             if polished.plant is None:
                 return
             plant = polished.plant
-            candidate = Candidate(start.name, plant)
+            candidate = self._judged(start.name, plant)
             record["revenue"], record["limits_broken"] = candidate.revenue, candidate.faults
             if candidate.rank > self._best.rank:
                 self._best = candidate
-            if not self._near_best(max(candidate.revenue, polished.before_repair)):
+            merit = candidate.verdict.merit
+            lost_to_repair = (polished.unrepaired or plant).objective - plant.objective
+            if not self._near_best(merit + max(lost_to_repair, 0.0)):
                 return
-            if polished.shadow_prices and candidate.revenue > self._duals.revenue:
-                self._duals = Duals(candidate.revenue, polished.shadow_prices)
+            if polished.shadow_prices and merit > self._duals.merit:
+                self._duals = Duals(merit, polished.shadow_prices)
             if self._late() or not polisher.refine(polished):
                 return
 
-    def _near_best(self, revenue: float) -> bool:
-        return revenue >= NEAR_BEST * self._best.revenue
+    def _near_best(self, merit: float) -> bool:
+        best = self._best.verdict.merit
+        return merit >= best - NEAR_BEST * abs(best)
 
     def _bound(self) -> Findings:
-        return bound_details(self._ceiling, self._best.plant, admissible=self._best.admissible)
+        best = self._best
+        return bound_details(
+            self._ceiling,
+            best.plant,
+            admissible=best.acceptable,
+            objective=best.verdict.objective,
+            form=self._form,
+        )
 
     def _why_not(self) -> str:
         system, plant = self._case.system, self._best.plant
+        if self._best.admissible:
+            broken = ", ".join(self._best.verdict.broken)
+            return f"offline: found no schedule that holds both limits and {broken}"
         proved = self._ceiling is not None and self._ceiling.wait().infeasible
         if proved or "fairness" in self._best.faults:
             limit = f"the fairness limit {system.threshold:g}"
@@ -292,6 +326,8 @@ class Search:
             limit = f"the capacity limit {system.capacity:g}"
             peak = peaks.queue_peaks(plant).max()
         verdict = "no schedule can hold" if proved else "found no schedule that holds"
+        if self._ceiling and self._ceiling.case.system.control_range != system.control_range:
+            limit += " within the added bounds"
         return f"offline: {verdict} {limit}; the closest that was found peaks at {peak:.4g}"
 
     def findings(self) -> Findings:
@@ -313,7 +349,7 @@ class Search:
         trusted = ceiling is not None and gap is not None and gap <= TRUSTED_GAP
         if ceiling and trusted and (prices := ceiling.shadow_prices()):
             source = "bound"
-        elif self._near_best(self._duals.revenue):
+        elif self._near_best(self._duals.merit):
             prices, source = self._duals.prices, "collocation"
         else:
             return None
@@ -328,9 +364,9 @@ class Search:
         )
 
 
-def _by_promise(candidates: list[Candidate]) -> list[Candidate]:
+def by_promise(candidates: list[Candidate]) -> list[Candidate]:
     """As a start, a schedule need not keep the rate limits: Ipopt smooths it."""
-    return sorted(candidates, key=lambda one: (one.admissible, one.revenue), reverse=True)
+    return sorted(candidates, key=lambda one: (one.admissible, one.verdict.merit), reverse=True)
 
 
 def _record(polished: Polished) -> SolveRecord:
@@ -342,5 +378,7 @@ def _record(polished: Polished) -> SolveRecord:
         seconds=outcome.seconds,
         elements_per_window=polished.elements,
         collocation_error=polished.errors,
-        revenue_before_repair=polished.before_repair if polished.plant else None,
+        revenue_before_repair=float(polished.unrepaired.revenue[-1])
+        if polished.unrepaired
+        else None,
     )

@@ -6,6 +6,7 @@ Whichever of the two does better on a model of the plant becomes the plan. See d
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from fairocp.errors import InputError
 from fairocp.limits import MAX_PLAN_WINDOWS
 from fairocp.plant.simulator import Plant
 from fairocp.problems.ledger import Ledger
-from fairocp.problems.problem1_offline import HorizonProblem, elements_for
+from fairocp.problems.problem1_offline import HorizonProblem
 from fairocp.scenario.schema import Initial, Lookahead
 from fairocp.scenario.system import Case, System
 from fairocp.search.random_search import BREACH_PENALTY, families, tune
@@ -76,6 +77,7 @@ def _natural_length(system: System) -> float:
 class Situation(NamedTuple):
     """Where a plan starts, and what it expects. Arrays have an entry for each planned class."""
 
+    time: float
     initial: Initial
     waiting: Array
     arrivals: Array
@@ -83,73 +85,112 @@ class Situation(NamedTuple):
     ledger: Ledger
 
 
-class Planner:
-    """Plans for a few of the system's `classes`, which stand for all of them."""
+class Plan(NamedTuple):
+    """A run on a model plant, and what a user's constraints mean for following it."""
 
-    def __init__(self, system: System, classes: list[int], windows: int, route: Route) -> None:
+    run: Plant
+    broken: Sequence[str] = ()
+    """The user's constraints that even this plan breaks."""
+    unsolved: bool = False
+    """Whether Ipopt failed, so that this is only a guess."""
+    longest_queue: float = math.inf
+    may_adjust_admission: bool = True
+
+
+Schedule = tuple[Array, Array]
+"""Prices and admission rates."""
+
+
+class RulePlanner:
+    """What both planners share: the system with its margins, and starts from feedback rules."""
+
+    def __init__(
+        self, system: System, classes: Sequence[int], fairness_margin: float = 0.0
+    ) -> None:
         margin = RATE_LIMITED_MARGIN * system.rate_limited
-        self._spare = margin * system.threshold if math.isfinite(system.threshold) else 0.0
+        finite = math.isfinite(system.threshold)
+        self._spare = max(margin, fairness_margin) * system.threshold if finite else 0.0
         rate_limits = ("price_rate_limit", "admission_rate_limit")
         slower = {
             name: RATE_SHARE * limit
             for name in rate_limits
             if (limit := getattr(system.control, name))
         }
-        self._system = system = dataclasses.replace(
+        self._system = dataclasses.replace(
             system,
             classes=tuple(system.classes[i] for i in classes),
             control=system.control.model_copy(update=slower),
             capacity=system.capacity * (1 - margin),
             threshold=system.threshold - self._spare,
         )
-        self._problem = HorizonProblem(system, windows, POINTS, elements_for(system))
-        self._solver = ipopt.bind(self._problem.model, route, tuning.ROUGHLY)
-        self.reset()
-
-    def reset(self) -> None:
         self._elites: dict[str, Array] = {}
 
-    def plan(self, now: Situation, rest: tuple[Array, Array] | None) -> Plant | None:
-        """The plan as a run on a model plant, or None if Ipopt fails.
+    def reset(self) -> None:
+        self._elites = {}
 
-        `rest` has the prices and the admission rates that are left of the last plan.
-        """
+    def plan(self, now: Situation, rest: Schedule | None) -> Plan | None:
+        """None if there is nothing to follow. `rest` is what is left of the last plan."""
+        raise NotImplementedError
+
+    def _case(self, now: Situation) -> Case:
         system = self._system.starting_at(now.initial, now.waiting)
-        case = Case(system, now.arrivals, np.full(len(now.arrivals), now.service_rate))
+        return Case(system, now.arrivals, np.full(len(now.arrivals), now.service_rate))
 
-        def score(plant: Plant) -> float:
-            return _score(plant, now.ledger)
-
-        guess = max(self._guesses(case, now.ledger, rest), key=score)
-        problem = self._problem
-        problem.load(case, now.ledger)
-        problem.model.service.capacity.set_value(max(system.capacity, now.initial.queue))
-        problem.draw_in(capacity=0.0, fairness=self._spare)
-        problem.start_from(guess)
-        if not self._solver.solve(iterations=ITERATIONS).has_point:
-            return None
-        # An iterate at the end of the budget is judged as any guess is: by running it.
-        return max(guess, Plant.replay(case, *problem.controls()), key=score)
-
-    def _guesses(self, case: Case, ledger: Ledger, rest: tuple[Array, Array] | None) -> list[Plant]:
-        guesses = []
+    def _tuned_rules(self, case: Case, ledger: Ledger) -> list[Schedule]:
+        schedules = []
         for name, family in families(case).items():
             elite = self._elites.get(name)
             rounds = FIRST_ROUNDS if elite is None else LATER_ROUNDS
             tuned = tune(case, family, rounds, ledger=ledger, elite=elite)
             self._elites[name] = tuned.elite
-            guesses.append(Plant.replay(case, tuned.prices, tuned.admissions))
-        if rest is not None and case.system.rate_limited:
-            prices, admissions = rest
-            if len(prices):
-                padding = 0, case.windows - len(prices)
-                padded = np.pad(prices, padding, "edge"), np.pad(admissions, padding, "edge")
-                guesses.append(Plant.replay(case, *padded))
-        return guesses
+            schedules.append((tuned.prices, tuned.admissions))
+        return schedules
+
+    def _leave_margins(self, problem: HorizonProblem, now: Situation) -> None:
+        problem.model.service.capacity.set_value(max(self._system.capacity, now.initial.queue))
+        problem.draw_in(capacity=0.0, fairness=self._spare)
 
 
-def _score(plant: Plant, ledger: Ledger) -> float:
-    """Revenue, less a penalty for the worst breach of a limit at the decision times."""
+class Planner(RulePlanner):
+    """Plans for a few of the system's `classes`, which stand for all of them."""
+
+    def __init__(self, system: System, classes: list[int], windows: int, route: Route) -> None:
+        super().__init__(system, classes)
+        empty = Case(self._system, np.zeros((windows, len(classes))), np.zeros(windows))
+        self._problem = HorizonProblem(empty, POINTS)
+        self._solver = ipopt.bind(self._problem.model, route, tuning.ROUGHLY)
+
+    def plan(self, now: Situation, rest: Schedule | None) -> Plan | None:
+        case, problem = self._case(now), self._problem
+
+        # Without rate limits the guard trims a breach at once, at about its own size in revenue.
+        penalty = BREACH_PENALTY if case.system.rate_limited else 1
+
+        def score(plant: Plant) -> float:
+            return float(plant.revenue[-1] / (1 + penalty * worst_breach(plant, now.ledger)))
+
+        schedules = self._tuned_rules(case, now.ledger)
+        if rest is not None and len(rest[0]) and case.system.rate_limited:
+            schedules.append(padded(rest, case.windows))
+        guess = max((Plant.replay(case, *schedule) for schedule in schedules), key=score)
+        problem.load(case, now.ledger)
+        self._leave_margins(problem, now)
+        problem.start_from(guess)
+        if not self._solver.solve(iterations=ITERATIONS).has_point:
+            return None
+        # An iterate at the end of the budget is judged as any guess is: by running it.
+        return Plan(max(guess, Plant.replay(case, *problem.controls()), key=score))
+
+
+def padded(schedule: Schedule, windows: int) -> Schedule:
+    """Brought to a length, by holding its last controls."""
+    prices, admissions = schedule
+    kept = np.minimum(np.arange(windows), len(prices) - 1)
+    return prices[kept], admissions[kept]
+
+
+def worst_breach(plant: Plant, ledger: Ledger) -> float:
+    """The largest share by which a plan passes a limit at the decision times."""
     system = plant.system
     (past,) = ledger.remaining()
     spent = np.concatenate([-past[:-1], plant.spent[:, 0]])
@@ -157,7 +198,4 @@ def _score(plant: Plant, ledger: Ledger) -> float:
     unfairness = spent - np.interp(times - system.lag, times, spent)
     fullest = plant.queue[1:].max() / system.capacity
     least_fair = unfairness[len(past) :].max() / (system.threshold or 1e-9)
-    breach = max(fullest, least_fair, 1.0) - 1
-    # Without rate limits the guard trims a breach at once, and at about its own size in revenue.
-    penalty = BREACH_PENALTY if system.rate_limited else 1
-    return float(plant.revenue[-1] / (1 + penalty * breach))
+    return float(max(fullest, least_fair, 1.0) - 1)

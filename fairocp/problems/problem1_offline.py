@@ -14,19 +14,26 @@ from fairocp.errors import InputError
 from fairocp.limits import MAX_OFFLINE_CLASS_WINDOWS
 from fairocp.plant import flows
 from fairocp.plant.simulator import Plant
+from fairocp.problems.blueprint import Blueprint
+from fairocp.problems.extending import extend_and_discretise
+from fairocp.problems.extension import Extension
 from fairocp.problems.ledger import Ledger, LookBack
 from fairocp.scenario.laws import utilisation
 from fairocp.scenario.system import Case, System
 from fairocp.summary import CollocationError
 
+LEAST_ERROR = 2e-3
+"""What a solver's tolerances may add to the error of collocation. That is at most about half the
+turnover of an element with one Radau point, and a twentieth of its cube with more."""
 
-def check_size(case: Case) -> None:
+
+def check_size(case: Case, user: str = "offline", remedy: str = "leave offline out") -> None:
     size = case.arrivals.size
     if size > MAX_OFFLINE_CLASS_WINDOWS:
         raise InputError(
             f"horizon: {size:,} windows times classes is over the limit of "
-            f"{MAX_OFFLINE_CLASS_WINDOWS:,} for offline; lengthen control.decision_window, shorten "
-            "the horizon or leave offline out"
+            f"{MAX_OFFLINE_CLASS_WINDOWS:,} for {user}; lengthen control.decision_window, shorten "
+            f"the horizon or {remedy}"
         )
 
 
@@ -36,42 +43,74 @@ def elements_for(system: System) -> int:
 
 
 class HorizonProblem:
-    """The Pyomo `model`, built once. `load` gives it a case, and `start_from` a first guess."""
+    """The Pyomo `model` of a case. `load` gives it another, and `start_from` a first guess.
+
+    With an `extension`, the model is a user's to change, and `blueprint` tells our parts from theirs.
+    """
+
+    blueprint: Blueprint
 
     @without_gc
-    def __init__(self, system: System, windows: int, points: int, elements: int) -> None:
-        self.system = system
+    def __init__(
+        self,
+        case: Case,
+        points: int,
+        elements: int | None = None,
+        extension: Extension | None = None,
+    ) -> None:
+        system = case.system
         self.model = model = pyo.ConcreteModel("Problem 1")
-        self.mesh = mesh = Mesh(model, windows, system.step, points, elements)
+        elements = elements or elements_for(system)
+        self.mesh = mesh = Mesh(model, case.windows, system.step, points, elements)
+        self.past = 0
+        """The first windows, in which everything is given."""
         controls.define_controls(model, system)
         controls.define_rate_limits(model, system)
         demand = Demand(mesh, class_dropouts(system))
-        service.define_service_queue(mesh, demand)
+        service.define_service_queue(mesh, demand, system.capacity)
         fairness.define_fairness(mesh, demand, system, system.support)
-        mesh.discretise()
+        revenue.declare_objective(model)
+        model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+        self._load_plant(case)
+        if extension is None:
+            mesh.discretise()
+        else:
+            extend_and_discretise(mesh, system, extension)
         service.define_service_pieces(mesh, system.critical_queue)
-        service.define_capacity_limit(mesh, system.capacity)
+        service.define_capacity_limit(mesh)
         fairness.define_fairness_limit(mesh, system)
-        self._revenue = sum(revenue.window_revenues(mesh, demand))
-        model.objective = pyo.Objective(expr=self._revenue, sense=pyo.maximize)
+        revenue.define_revenue(mesh, demand)
         typical = system.control.price_max * system.service_scale * system.step
         scaling.define_scaling(model, system, objective=typical)
-        model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-        self.look_back = LookBack(mesh, system)
+        self._look_back = LookBack(mesh, system)
+        fill(model.fairness.allowance, self.allowance(system))
+        if extension is not None:
+            self.blueprint = Blueprint(model)
 
     def load(self, case: Case, ledger: Ledger | None = None) -> None:
         """Set the demand, the start and the fairness already spent (by default, the scenario's)."""
+        self._load_plant(case)
+        fill(self.model.fairness.allowance, self.allowance(case.system, ledger))
+
+    def _load_plant(self, case: Case) -> None:
         model, system = self.model, case.system
-        ledger = ledger or Ledger(system, len(system.support))
-        indices, classes = np.array(list(model.fairness.terms)).T
-        _fill(model.demand.arrivals, case.arrivals)
-        _fill(model.demand.initial, system.initial_waiting)
-        _fill(model.service.max_rate, case.service_rates)
-        _fill(model.fairness.weight, case.weights[:, indices, classes])
-        _fill(model.fairness.allowance, np.maximum(ledger.allowance(self.look_back), 0.0))
+        self.case, self.system = case, system
+        fill(model.demand.arrivals, case.arrivals)
+        fill(model.demand.initial, system.initial_waiting)
+        fill(model.service.max_rate, case.service_rates)
+        fill(model.fairness.weight, self.weights(case))
         model.service.initial.set_value(system.initial.queue)
-        first_move = system.range_after(system.initial.price, system.initial.admission)
-        controls.bound_window(model, 0, first_move)
+        controls.bound_window(model, 0, system.first_range)
+
+    def weights(self, case: Case) -> Array:
+        """The values of `fairness.weight` in a case."""
+        indices, classes = np.array(list(self.model.fairness.terms)).T
+        return case.weights[:, indices, classes]
+
+    def allowance(self, system: System, ledger: Ledger | None = None) -> Array:
+        """The values of `fairness.allowance` after a ledger's past, or else the scenario's."""
+        ledger = ledger or Ledger(system, len(system.support))
+        return np.maximum(ledger.allowance(self._look_back), 0.0)
 
     def draw_in(self, capacity: float, fairness: float) -> None:
         """Tighten the limits by these amounts, to make room for the error of collocation."""
@@ -81,13 +120,14 @@ class HorizonProblem:
             allowance.set_value(max(allowance.value - fairness, 0.0))
 
     def start_from(self, plant: Plant) -> None:
-        """Set every variable from a run on the plant."""
-        for variable, numbers in self._values_in(plant):
+        """Set each of our variables that is not fixed from a run on the plant."""
+        for variable, numbers in self.values_in(plant, exact=False):
             for entry, number in zip(variable.values(), numbers.ravel().tolist(), strict=True):
-                entry.set_value(number, skip_validation=True)
+                if not entry.fixed:
+                    entry.set_value(number, skip_validation=True)
 
-    def _values_in(self, plant: Plant) -> list[tuple[pyo.Var, Array]]:
-        """Each variable, with its values in a run."""
+    def values_in(self, plant: Plant, *, exact: bool = True) -> list[tuple[pyo.Var, Array]]:
+        """Each of our variables, with its values in a run. Unless `exact`, q is interpolated."""
         model, mesh, case = self.model, self.mesh, plant.case
         within_element = radau_nodes(mesh.points)[1:]
         nodes = (np.arange(mesh.elements)[:, None] + within_element).ravel() / mesh.elements
@@ -101,9 +141,17 @@ class HorizonProblem:
         waiting = flows.waiting(plant.waiting[k], arrivals, drain, elapsed)
         exposure = flows.exposure(plant.waiting[k], arrivals, drain, elapsed)
         queue = plant.queue[k] + share * np.diff(plant.queue)[k]
+        if exact:
+            queue = plant.queue_at(k, share * mesh.step)
+        # A recorded past can jump at the decision times, where it was measured.
+        waiting[mesh.at_decisions] = plant.waiting
+        if exact or self.past:
+            queue[mesh.at_decisions] = plant.queue
         served = case.service_rates[k] * utilisation(queue, case.system.critical_queue)
         weights = case.weights[k] * plant.dropout[k, None] / case.system.fairness_window
         spent = plant.spent[k] + np.einsum("tmi,ti->tm", weights, exposure)
+        # The ledger speaks for the past, so the model's own account starts at its end.
+        spent = np.where((k < self.past)[:, None], 0.0, spent - plant.spent[self.past])
         return [
             (model.price, plant.price),
             (model.admission, plant.admission),
@@ -119,25 +167,39 @@ class HorizonProblem:
     def controls(self) -> tuple[Array, Array]:
         """The model's prices and admission rates, within their bounds."""
         low, high = self.system.control_range
-        prices = _read(self.model.price).clip(low.price, high.price)
-        admissions = _read(self.model.admission).clip(low.admission, high.admission)
+        prices = read(self.model.price).clip(low.price, high.price)
+        admissions = read(self.model.admission).clip(low.admission, high.admission)
         return prices, admissions
 
     def errors(self, plant: Plant) -> CollocationError:
         """How far the model's states are from a replay of its controls, at the decision times."""
         model, mesh = self.model, self.mesh
-        at_decisions = slice(None, None, mesh.points * mesh.elements)
-        spent = _read(model.fairness.spent).reshape(-1, len(mesh.times)).T[at_decisions]
-        queue = _read(model.service.queue)[at_decisions]
+        spent = read(model.fairness.spent).reshape(-1, len(mesh.times)).T[mesh.at_decisions]
+        queue = read(model.service.queue)[mesh.at_decisions]
         earned = float(plant.revenue[-1])
         drift = spent - plant.spent
         a_window_ago = np.maximum(np.arange(len(drift)) - math.ceil(self.system.lag), 0)
         return {
-            "revenue": abs(pyo.value(self._revenue) - earned) / earned if earned else 0.0,
+            "revenue": abs(pyo.value(model.demand.revenue) - earned) / earned if earned else 0.0,
             # The model may serve more slowly than it could, so only too short a queue is an error.
             "queue": max(float((plant.queue - queue).max()), 0.0) / self.system.capacity,
             "unfairness": float(abs(drift - drift[a_window_ago]).max()),
         }
+
+    def unexplained_error(self, plant: Plant) -> str | None:
+        """What the model and a replay of its controls differ on by more than collocation can."""
+        model, mesh = self.model, self.mesh
+        turnover = min(self.system.fastest_drain * mesh.step / mesh.elements, 1)
+        explained = LEAST_ERROR + (turnover / 2 if mesh.points == 1 else turnover**3 / 20)
+        users = self.system.service_scale * mesh.step
+        waiting = read(model.demand.waiting).reshape(-1, len(mesh.times)).T[mesh.at_decisions]
+        errors = {
+            "the demand queues": abs(waiting - plant.waiting).max() / (plant.waiting.max() + users),
+            "the revenue": abs(pyo.value(model.demand.revenue) - plant.revenue[-1])
+            / (plant.revenue[-1] + users * self.system.control.price_max),
+        }
+        found = [f"{what} by {error:.1%}" for what, error in errors.items() if error > explained]
+        return " and ".join(found) or None
 
     def shadow_prices(self) -> dict[str, float] | None:
         """d revenue / d limit from the duals of the last solve, if it converged."""
@@ -145,16 +207,17 @@ class HorizonProblem:
         if not model.dual:
             return None
 
-        def worth(limit: pyo.Constraint) -> float:
-            return max(sum(model.dual.get(row, 0.0) for row in limit.values()), 0.0)
+        def worth(block: pyo.Block) -> float:
+            rows = (block.component("limit") or {}).values()
+            return max(sum(model.dual.get(row, 0.0) for row in rows), 0.0)
 
-        return {"capacity": worth(model.service.limit), "fairness": worth(model.fairness.limit)}
+        return {"capacity": worth(model.service), "fairness": worth(model.fairness)}
 
 
-def _read(component: pyo.Var | pyo.Param) -> Array:
+def read(component: pyo.Var | pyo.Param) -> Array:
     return np.array([entry.value for entry in component.values()], dtype=float)
 
 
-def _fill(parameter: pyo.Param, numbers: Array) -> None:
+def fill(parameter: pyo.Param, numbers: Array) -> None:
     for entry, number in zip(parameter.values(), numbers.ravel().tolist(), strict=True):
         entry.set_value(number)

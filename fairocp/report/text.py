@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from fairocp.report.seeds import over_seeds
@@ -17,6 +18,8 @@ _PULSES = 5
 """Fewer than this are hardly a pattern."""
 _LEAST_GAP = 0.001
 """In percent. The limits' own tolerance makes a smaller gap meaningless."""
+_WIDE_GAP = 0.01
+"""From here on a reader should know what the bound leaves out."""
 
 
 class Compared(NamedTuple):
@@ -43,7 +46,7 @@ def percent(share: float | None) -> str:
 
 
 def _rounded_up(value: float, digits: int) -> float:
-    unit = 10.0 ** (math.floor(math.log10(value)) + 1 - digits) if value > 0 else 1.0
+    unit = 10.0 ** (math.floor(math.log10(abs(value))) + 1 - digits) if value else 1.0
     return math.ceil(value / unit) * unit
 
 
@@ -53,21 +56,38 @@ def policy_rows(compared: Compared) -> Rows:
         if len(compared.summaries) > 1:
             shares["of offline"] = "share_of_offline"
         shares["of bound"] = "share_of_bound"
-    rows = [["policy", "revenue", *shares, "peak queue", "peak unfairness", "limits held", "time"]]
-    for policy, row in compared.table.iterrows():
-        broken = " and ".join(compared.summaries[policy]["limits_broken"])
+    table = compared.table
+    objective = ["objective"] * differs_from_revenue(table)
+    constraints = ["constraints held"] * ("constraints_held" in table)
+    limits = ["peak queue", "peak unfairness", "limits held"]
+    rows = [["policy", "revenue", *objective, *shares, *limits, *constraints, "time"]]
+    for policy, row in table.iterrows():
+        summary = compared.summaries[policy]
         rows.append(
             [
                 policy,
-                number(row["revenue"], 6),
+                *(number(row[column], 6) for column in ["revenue", *objective]),
                 *(percent(row[column]) for column in shares.values()),
                 number(row["max_queue"], 5),
                 f"{row['max_unfairness']:.4f}",
-                f"no: {broken}" if broken else "yes",
+                _held(summary["limits_broken"]),
+                *[_held(summary.get("constraints_broken", []))] * len(constraints),
                 f"{row['seconds']:.1f} s",
             ]
         )
     return rows
+
+
+def differs_from_revenue(table: pd.DataFrame) -> bool:
+    """Whether the runs have an objective that is worth a column of its own."""
+    if "objective" not in table:
+        return False
+    ran = table.dropna(subset="revenue")
+    return not np.allclose(ran["objective"].astype(float), ran["revenue"], rtol=1e-12, atol=0)
+
+
+def _held(broken: list[str]) -> str:
+    return f"no: {' and '.join(broken)}" if broken else "yes"
 
 
 def class_rows(compared: Compared) -> Rows:
@@ -83,29 +103,30 @@ def sweep_rows(table: pd.DataFrame, keys: list[str]) -> Rows:
     """A row for each setting and policy: means over the seeds, and the worst peaks."""
     by = [*keys, "policy"]
     several_seeds = table["seed"].nunique() > 1
-    interval = ["± (95%)"] * several_seeds
-    rows = [[*by, "revenue", *interval, "peak queue", "peak unfairness", "limits held"]]
-    revenues = over_seeds(table, by, "revenue")[["mean", "half"]].to_numpy()
-    groups = table.groupby(by, sort=False, dropna=False)
-    for (mean, half), (setting, runs) in zip(revenues, groups, strict=True):
-        rows.append(
-            [
-                *map(str, setting),
-                number(mean, 6),
-                *[number(half, 2)] * several_seeds,
-                number(runs["max_queue"].max(), 5),
-                number(runs["max_unfairness"].max()),
-                _how_many_held(runs),
-            ]
-        )
+    means = ["revenue"] + ["objective"] * differs_from_revenue(table)
+    held = {"limits held": "limits_held", "constraints held": "constraints_held"}
+    held = {heading: column for heading, column in held.items() if column in table}
+    header = [*by]
+    for name in means:
+        header += [name] + ["± (95%)"] * several_seeds
+    rows = [[*header, "peak queue", "peak unfairness", *held]]
+    averages = [over_seeds(table, by, name) for name in means]
+    for at, (setting, runs) in enumerate(table.groupby(by, sort=False, dropna=False)):
+        row = list(map(str, setting))
+        for average in averages:
+            row += [number(average["mean"][at], 6)] + [
+                number(average["half"][at], 2)
+            ] * several_seeds
+        row += [number(runs["max_queue"].max(), 5), number(runs["max_unfairness"].max())]
+        rows.append(row + [_how_many_held(runs, column) for column in held.values()])
     return rows
 
 
-def _how_many_held(runs: pd.DataFrame) -> str:
+def _how_many_held(runs: pd.DataFrame, column: str) -> str:
     failed = int(runs["error"].astype(bool).sum())
     parts = []
     if failed < len(runs):
-        parts.append(f"{int(runs['limits_held'].sum())} of {len(runs) - failed}")
+        parts.append(f"{int(runs[column].sum())} of {len(runs) - failed}")
     if failed:
         parts.append(f"{failed} failed")
     return ", ".join(parts)
@@ -114,6 +135,8 @@ def _how_many_held(runs: pd.DataFrame) -> str:
 def notes(compared: Compared) -> list[str]:
     """What a reader of the table must also know."""
     found = []
+    if name := compared.scenario.extension:
+        found.append(f"Each run is judged by the objective and the constraints of {name}.")
     for policy, summary in compared.summaries.items():
         steps = summary["steps"].items()
         if marked := [f"{count:,} {status}" for status, count in steps if status != "ok"]:
@@ -150,11 +173,23 @@ def _bound_note(policy: str, summary: Summary, scenario: Scenario) -> str:
             f"({summary['no_bound']})."
         )
     # Both are rounded up, so that the claim stays true.
-    within = _rounded_up(max(100 * gap, _LEAST_GAP), 2)
     most = number(_rounded_up(bound, 6), 6)
-    rate_limited = scenario.control.price_rate_limit or scenario.control.admission_rate_limit
-    caveat = " (the bound ignores the rate limits)" if rate_limited else ""
+    achieved = summary.get("objective", summary["revenue"]) or 0.0
+    if achieved > 0 or not gap:
+        distance = f"{_rounded_up(max(100 * gap, _LEAST_GAP), 2):g}%"
+    else:
+        distance = number(_rounded_up(bound - achieved, 3), 3)
+    holds = (
+        "the limits and the added constraints" if "constraints_held" in summary else "the limits"
+    )
+    gets = "earns" if achieved == summary["revenue"] else "has an objective"
+    ignored = []
+    if scenario.control.price_rate_limit or scenario.control.admission_rate_limit:
+        ignored.append("the rate limits")
+    if "constraints_held" in summary and gap > _WIDE_GAP:
+        ignored.append("all that was added but bounds on the controls")
+    caveat = f" (the bound ignores {' and '.join(ignored)})" if ignored else ""
     return (
-        f"{policy} is within {within:g}% of the optimum: no policy that holds the limits earns "
-        f"over {most}{caveat}."
+        f"{policy} is within {distance} of the optimum: no policy that holds {holds} {gets} over "
+        f"{most}{caveat}."
     )

@@ -35,6 +35,8 @@ FIGURES = (
     "rate_limit_steps",
     "seconds",
 )
+JUDGED = ("objective", "constraints_held")
+"""The columns that come last, in tables whose runs have them."""
 
 
 def check_comparison_folder(
@@ -71,15 +73,18 @@ class Comparison:
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each policy. The two shares are NaN without `offline`, or without its bound."""
+        """A row for each policy. A share is NaN where there is nothing positive to divide by."""
         summaries = [result.summary for result in self.results.values()]
+        judged = [name for name in JUDGED if any(name in summary for summary in summaries)]
         index = pd.Index(list(self.results), name="policy")
-        table = pd.DataFrame(summaries, index=index, columns=["revenue", *FIGURES])
+        table = pd.DataFrame(summaries, index=index, columns=["revenue", *FIGURES, *judged])
+        achieved = table["objective" if "objective" in judged else "revenue"].astype(float)
         best = bound = None
-        if offline := self.results.get("offline"):
-            best, bound = offline.summary["revenue"], offline.summary.get("upper_bound")
-        table.insert(1, "share_of_offline", table["revenue"] / (best or math.nan))
-        table.insert(2, "share_of_bound", table["revenue"] / (bound or math.nan))
+        offline = self.results.get("offline")
+        if offline and offline.summary.get("maximised", True):
+            best, bound = achieved["offline"], offline.summary.get("upper_bound")
+        table.insert(1, "share_of_offline", _shares(achieved, best))
+        table.insert(2, "share_of_bound", _shares(achieved, bound))
         return table.astype({"paid_price": float})
 
     def plot(self) -> "Figure":
@@ -143,3 +148,7 @@ def as_tables(comparison: Comparison) -> Compared:
     return Compared(
         comparison.scenario, comparison.table, summaries, comparison.failures, comparison.skipped
     )
+
+
+def _shares(achieved: pd.Series, whole: float | None) -> pd.Series:
+    return achieved / (whole if whole is not None and whole > 0 else math.nan)

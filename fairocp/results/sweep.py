@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from fairocp.errors import InputError
-from fairocp.results.comparison import FIGURES
+from fairocp.results.comparison import FIGURES, JUDGED
 from fairocp.results.folder import Folder, PathLike
 from fairocp.results.result import plot_files
 from fairocp.results.tables import to_csv
@@ -113,10 +113,13 @@ def tabulate(rows: list[Row], keys: list[str], noted: list[str]) -> pd.DataFrame
         name for row in rows for name in row if name.startswith(("served_share_", "dropped_share_"))
     )
     figures = list(dict.fromkeys([*COLUMNS, *shares]))
-    table = pd.DataFrame(rows, columns=[*keys, "policy", "seed", *figures, "warnings", "error"])
+    judged = [name for name in JUDGED if any(name in row for row in rows)]
+    columns = [*keys, "policy", "seed", *figures, "warnings", "error", *judged]
+    table = pd.DataFrame(rows, columns=columns)
     table["warnings"] = [
         "\n".join([*dict.fromkeys(noted), str(row.get("warnings", ""))]).strip() for row in rows
     ]
     table["error"] = [row.get("error", "") for row in rows]
     counts = dict.fromkeys(("fallback_steps", "rate_limit_steps", "pulses"), "Int64")
-    return table.astype({**dict.fromkeys(figures, float), **counts, "limits_held": "boolean"})
+    flags = {name: "boolean" for name in ("limits_held", "constraints_held") if name in table}
+    return table.astype({**dict.fromkeys([*figures, *judged], float), **counts, **flags})

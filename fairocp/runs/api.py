@@ -14,6 +14,7 @@ from fairocp.policies import catalogue
 from fairocp.policies.loop import Run
 from fairocp.policies.messages import Controller, Forecast
 from fairocp.policies.names import POLICIES, Policies, Policy, by_name
+from fairocp.problems.extension import Extend
 from fairocp.results.comparison import Comparison
 from fairocp.results.result import Result
 from fairocp.runs.runner import Runner, checked_route
@@ -25,6 +26,7 @@ def run(
     scenario: Source,
     policy: Policy,
     *,
+    extend: Extend | None = None,
     solver: str = "auto",
     solver_options: Options | None = None,
     progress: bool | None = None,
@@ -37,6 +39,9 @@ def run(
         Whatever `load_scenario` takes.
     policy : str, Controller or callable
         A built-in policy's name, a controller, or a function that makes one from the scenario.
+    extend : callable, optional
+        Called with each Problem 1 before it is discretised, to add to it. `lookahead` and `offline`
+        then solve that model, and any policy's run is judged by it. See docs/extend.md.
     solver : {"auto", "casadi", "cyipopt", "ipopt"}, default "auto"
         The route to Ipopt.
     solver_options : mapping, optional
@@ -52,12 +57,12 @@ def run(
     Raises
     ------
     InputError
-        If an argument is not valid, or the policy cannot take this scenario.
+        If an argument is not valid, the policy cannot take this scenario, or `extend` fails.
     NoSolutionError
         If `offline` finds no schedule that holds the limits.
     """
     ((name, policy),) = by_name([policy]).items()
-    runner = Runner.of(scenario, checked_route(solver, solver_options), progress)
+    runner = Runner.of(scenario, checked_route(solver, solver_options), progress, extend)
     result, _ = runner.play(name, policy, {})
     return result
 
@@ -66,6 +71,7 @@ def compare(
     scenario: Source,
     policies: Policies | None = None,
     *,
+    extend: Extend | None = None,
     solver: str = "auto",
     solver_options: Options | None = None,
     progress: bool | None = None,
@@ -79,7 +85,7 @@ def compare(
     policies : iterable or mapping, optional
         Policies as `run` takes them, or a dict of them by name. By default, each built-in one that
         can take the scenario.
-    solver, solver_options, progress
+    extend, solver, solver_options, progress
         As for `run`.
 
     Returns
@@ -93,7 +99,7 @@ def compare(
         If an argument is not valid, or a policy that was asked for cannot take this scenario.
     """
     named = by_name(POLICIES if policies is None else policies)
-    runner = Runner.of(scenario, checked_route(solver, solver_options), progress)
+    runner = Runner.of(scenario, checked_route(solver, solver_options), progress, extend)
     reasons = {name: catalogue.refusal(runner.setting.case, one) for name, one in named.items()}
     skipped = {name: reason for name, reason in reasons.items() if reason}
     if skipped and policies is not None:
@@ -173,6 +179,7 @@ def make_controller(
     policy: str,
     *,
     forecast: Forecast | None = None,
+    extend: Extend | None = None,
     solver: str = "auto",
     solver_options: Options | None = None,
 ) -> Controller:
@@ -186,6 +193,8 @@ def make_controller(
         The policy's name.
     forecast : callable, optional
         For `lookahead`: maps an array of coming times to the total arrival rate from each on.
+    extend : callable, optional
+        As for `run`. Only `lookahead` plans with it; the others solve no Problem 1.
     solver, solver_options
         As for `run`.
 
@@ -200,4 +209,4 @@ def make_controller(
         If an argument is not valid, or the policy cannot take this scenario.
     """
     route = checked_route(solver, solver_options)
-    return catalogue.built_in(load_scenario(scenario), policy, route, forecast)
+    return catalogue.built_in(load_scenario(scenario), policy, route, forecast, extend)

@@ -1,39 +1,39 @@
 """Problem 1 as a Pyomo model that a user may change, and the solve that brings it to the plant."""
 
-import contextlib
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 
 import pyomo.core as pyo
 
-from fairocp.backends import ipopt, tuning
+from fairocp.backends import ipopt
 from fairocp.backends.names import Options, Route
-from fairocp.errors import InputError, NoSolutionError
-from fairocp.plant import peaks
+from fairocp.errors import FairocpWarning, InputError, NoSolutionError
 from fairocp.plant.simulator import Plant
 from fairocp.policies.catalogue import Setting
 from fairocp.policies.loop import Run
 from fairocp.policies.nominal import Nominal
 from fairocp.policies.offline import schedule_of
-from fairocp.problems.problem1_offline import HorizonProblem, check_size, elements_for
+from fairocp.problems.edits import follow_edits
+from fairocp.problems.extension import Extend, Extension
+from fairocp.problems.objective_bound import objective_form
+from fairocp.problems.problem1_offline import HorizonProblem, check_size
 from fairocp.progress import Advance, progress_bar
 from fairocp.results.result import Result
 from fairocp.runs.api import replayed
-from fairocp.runs.runner import Runner, checked_route
+from fairocp.runs.runner import Runner, checked_route, noted_warnings, recording
 from fairocp.scenario.load import Source, load_scenario
 from fairocp.scenario.schema import Scenario
 from fairocp.scenario.system import Case
 from fairocp.search import starts
-from fairocp.search.bound import Ceiling, bound_details
-from fairocp.search.repair import limits_broken
+from fairocp.search.bound import Ceiling, bound_details, bounded_case
+from fairocp.search.judge import Judge
+from fairocp.search.local import LocalSolver, Solved
+from fairocp.search.repair import limits_broken, repair
+from fairocp.summary import Findings, ShadowPrices
 
 _ORIGIN = "_fairocp_origin"
-
-DRAWINGS_IN, DRAW_IN_GROWTH = 4, 1.5
-"""A limit is drawn in by more than its breach, and by more again at each of a few tries."""
-SMALL_BREACH = 0.02
-"""A breach beyond this share and the error of collocation means that the limit was lifted."""
+LIMITS = ("capacity", "fairness")
 
 
 @dataclass
@@ -41,14 +41,12 @@ class Origin:
     """What a model was built from. It travels with the model, and with its clones."""
 
     scenario: Scenario
-    case: Case
     problem: HorizonProblem
 
-    def nominal_run(self) -> Plant:
-        return schedule_of(Nominal(self.case.system, Route()), self.case, self.scenario.seed)
 
-
-def build_offline_model(scenario: Source, *, start: Result | None = None) -> pyo.ConcreteModel:
+def build_offline_model(
+    scenario: Source, *, start: Result | None = None, extend: Extend | None = None
+) -> pyo.ConcreteModel:
     """Build Problem 1 as a discretised pyomo.dae model. docs/model.md names its parts.
 
     Parameters
@@ -57,6 +55,8 @@ def build_offline_model(scenario: Source, *, start: Result | None = None) -> pyo
         Whatever `load_scenario` takes.
     start : Result, optional
         A run whose controls are the first guess. By default, the best of `nominal` and the rules.
+    extend : callable, optional
+        Called with the model before it is discretised, to add to it.
 
     Returns
     -------
@@ -66,24 +66,34 @@ def build_offline_model(scenario: Source, *, start: Result | None = None) -> pyo
     Raises
     ------
     InputError
-        If the scenario is not valid or is too large, or if `start` does not fit it.
+        If the scenario is not valid or is too large, if `start` does not fit it, or if `extend`
+        fails or changes the plant.
     """
     loaded = load_scenario(scenario)
+    extension = Extension(loaded, extend)
     case = Case.of(loaded)
     check_size(case)
-    elements = elements_for(case.system)
-    problem = HorizonProblem(case.system, case.windows, loaded.offline.points, elements)
-    problem.load(case)
-    origin = Origin(loaded, case, problem)
+    problem = HorizonProblem(case, loaded.offline.points, extension=extension)
     if start is None:
-        rules = (plant for _, plant in starts.tuned_rules(case, loaded.offline.effort))
-        guess = max(origin.nominal_run(), *rules, key=lambda plant: plant.revenue[-1])
+        guess = _first_guess(case, loaded)
     else:
         held = start.trajectory.iloc[:-1]
         guess = replayed(case, held["price"], held["admission"])
-    problem.start_from(guess)
-    setattr(problem.model, _ORIGIN, origin)
+    if extend is None:
+        problem.start_from(guess)
+    else:
+        Judge(problem).start_from(guess)
+    setattr(problem.model, _ORIGIN, Origin(recording(extension), problem))
     return problem.model
+
+
+def _nominal_run(case: Case, scenario: Scenario) -> Plant:
+    return schedule_of(Nominal(case.system, Route()), case, scenario.seed)
+
+
+def _first_guess(case: Case, scenario: Scenario) -> Plant:
+    rules = (plant for _, plant in starts.tuned_rules(case, scenario.offline.effort))
+    return max(_nominal_run(case, scenario), *rules, key=lambda plant: plant.objective)
 
 
 def solve_offline_model(
@@ -95,22 +105,25 @@ def solve_offline_model(
 ) -> Result:
     """Solve a model from `build_offline_model` once, locally, and replay it on the plant.
 
+    The replay and the bound follow the model's edits, as docs/extend.md lists them.
+
     Parameters
     ----------
     model : pyomo.environ.ConcreteModel
-        The model, with whatever was added to it. It is left holding the solution and its duals.
+        The model, with whatever was changed or added. It is left with the solution and its duals.
     solver, solver_options, progress
         As for `run`.
 
     Returns
     -------
     Result
-        The replay. Its bound is that of the scenario as it stands, so it ignores what was added.
+        The replay, whose `scenario` has the edits in it.
 
     Raises
     ------
     InputError
-        If the model did not come from `build_offline_model`, or Ipopt cannot take a part of it.
+        If the model did not come from `build_offline_model`, if the plant cannot follow an edit, or
+        if Ipopt cannot take a part of the model.
     NoSolutionError
         If Ipopt does not converge.
     """
@@ -120,20 +133,87 @@ def solve_offline_model(
         raise InputError(
             "this model did not come from build_offline_model; bind_solver takes any Pyomo model"
         )
-    route = checked_route(solver, solver_options)
-    ceiling = Ceiling(origin.case)
+    route, problem = checked_route(solver, solver_options), origin.problem
+    before = problem.case
+    scenario, lifted = follow_edits(problem, origin.scenario)
+    judge = Judge(problem)
+    if not problem.case.same_as(before):
+        _start_anew(judge, scenario)
+
+    form = objective_form(problem, judge.additions)
+    if lifted:
+        form = (
+            f"the {lifted[0]} limit was lifted, and it covers only schedules that hold the limits"
+        )
+    ceiling = Ceiling(bounded_case(problem.case, judge.additions.box(), form))
     try:
-        with progress_bar("Ipopt iterations", None, progress) as advance, _limits_restored(model):
-            plant = _solve(origin, route, advance)
-        findings = bound_details(ceiling, plant, admissible=not limits_broken(plant))
+        with progress_bar("Ipopt iterations", None, progress) as advance:
+            held = [limit for limit in LIMITS if limit not in lifted]
+            solved = _solve(LocalSolver(judge, route, held), judge, scenario, advance)
+        plant, verdict = solved.plant, solved.verdict
+        assert plant is not None and verdict is not None
+        admissible = not (limits_broken(plant) or verdict.breaches)
+        findings = bound_details(
+            ceiling, plant, admissible=admissible, objective=verdict.objective, form=form
+        )
     finally:
         ceiling.cancel()
-    findings["objective"] = pyo.value(next(model.component_data_objects(pyo.Objective, True)))
-    findings["collocation_error"] = origin.problem.errors(plant)
-    prices = origin.problem.shadow_prices()
-    findings["shadow_prices"] = prices and {**prices, "source": "collocation"}  # type: ignore
-    runner = Runner(Setting(origin.scenario, origin.case, route, progress))
-    return runner.result("offline", Run.of_schedule(plant, findings), began)
+
+    with noted_warnings() as noted:
+        _warn_of_surprises(problem, solved, held)
+    run = replace(Run.of_schedule(plant, findings | _about(problem, plant)), verdict=verdict)
+    runner = Runner(Setting(scenario, problem.case, route, progress))
+    return runner.result("offline", run, began, noted)
+
+
+def _start_anew(judge: Judge, scenario: Scenario) -> None:
+    """The model's values are those of another plant, so they are no start for this one."""
+    case = judge.problem.case
+    kept = repair(case, *judge.problem.controls())
+    judge.start_from(max(kept, _first_guess(case, scenario), key=lambda plant: plant.objective))
+
+
+def _solve(solver: LocalSolver, judge: Judge, scenario: Scenario, advance: Advance) -> Solved:
+    """Solve from the model's present values, or failing that from `nominal`'s run."""
+
+    def monitor() -> bool:
+        advance()
+        return False
+
+    solved = solver.solve(monitor=monitor)
+    if not solved.outcome.converged:
+        judge.start_from(_nominal_run(judge.problem.case, scenario))
+        solved = solver.solve(monitor=monitor)
+    if not solved.outcome.converged:
+        raise NoSolutionError(f"Ipopt found no solution of this model: {solved.outcome.message}")
+    return solved
+
+
+def _about(problem: HorizonProblem, plant: Plant) -> Findings:
+    findings = Findings(collocation_error=problem.errors(plant), shadow_prices=None)
+    if prices := problem.shadow_prices():
+        findings["shadow_prices"] = ShadowPrices(
+            capacity=prices["capacity"], fairness=prices["fairness"], source="collocation"
+        )
+    return findings
+
+
+def _warn_of_surprises(problem: HorizonProblem, solved: Solved, held: list[str]) -> None:
+    """The last net, for whatever has made the model differ from the plant."""
+    assert solved.plant is not None and solved.verdict is not None
+    messages = []
+    if what := problem.unexplained_error(solved.plant):
+        messages.append(
+            f"the model and its replay disagree on {what}, which is more than collocation explains; "
+            "the figures are the replay's, but the schedule is not the optimum that the model claims"
+        )
+    broken = [f"the {limit} limit" for limit in limits_broken(solved.plant) if limit in held]
+    if broken := broken + solved.verdict.broken:
+        messages.append(
+            f"the model holds {', '.join(broken)}, but its replay does not; try more offline.points"
+        )
+    for message in messages:
+        warnings.warn(message, FairocpWarning, stacklevel=3)
 
 
 def bind_solver(
@@ -159,50 +239,3 @@ def bind_solver(
         If Ipopt cannot take a part of the model, or refuses an option.
     """
     return ipopt.bind(model, checked_route(solver, solver_options))
-
-
-@contextlib.contextmanager
-def _limits_restored(model: pyo.ConcreteModel) -> Iterator[None]:
-    limits = [model.service.capacity, *model.fairness.allowance.values()]
-    before = [limit.value for limit in limits]
-    try:
-        yield
-    finally:
-        for limit, number in zip(limits, before, strict=True):
-            limit.set_value(number)
-
-
-def _solve(origin: Origin, route: Route, advance: Advance) -> Plant:
-    """Solve from the model's present values, or failing that from `nominal`'s run.
-
-    A repair could break the user's constraints. So where the replay exceeds a limit by the error of
-    collocation, the limit is drawn in and the model solved again.
-    """
-    problem, system = origin.problem, origin.case.system
-    solver = ipopt.bind(problem.model, route, tuning.FROM_A_GOOD_START)
-
-    def monitor() -> bool:
-        advance()
-        return False
-
-    outcome = solver.solve(monitor=monitor)
-    if not outcome.converged:
-        problem.start_from(origin.nominal_run())
-        outcome = solver.solve(monitor=monitor)
-    for attempt in range(DRAWINGS_IN + 1):
-        if not outcome.converged:
-            raise NoSolutionError(f"Ipopt found no solution of this model: {outcome.message}")
-        plant = Plant.replay(origin.case, *problem.controls())
-        queue = float(peaks.queue_peaks(plant).max()) - system.capacity
-        unfairness = float(peaks.unfairness_peaks(plant).max()) - system.threshold
-        errors = problem.errors(plant)
-        lifted = (
-            queue > (SMALL_BREACH + 2 * errors["queue"]) * system.capacity
-            or unfairness > SMALL_BREACH * system.threshold + 2 * errors["unfairness"]
-        )
-        if lifted or attempt == DRAWINGS_IN or not limits_broken(plant):
-            break
-        boost = DRAW_IN_GROWTH ** (attempt + 1)
-        problem.draw_in(boost * max(queue, 0.0), boost * max(unfairness, 0.0))
-        outcome = solver.solve(monitor=monitor)
-    return plant

@@ -13,11 +13,14 @@ from fairocp.policies import catalogue
 from fairocp.policies.catalogue import Setting
 from fairocp.policies.loop import Run
 from fairocp.policies.names import Policy
+from fairocp.problems.extension import Extend, Extension
 from fairocp.results import figures
 from fairocp.results.result import Result
 from fairocp.scenario.load import Source, load_scenario
+from fairocp.scenario.schema import Scenario
 from fairocp.scenario.system import Case
-from fairocp.summary import FORMAT_VERSION, Summary
+from fairocp.search.verdict import Verdict
+from fairocp.summary import FORMAT_VERSION, Judgement, Summary
 
 
 @contextlib.contextmanager
@@ -47,6 +50,36 @@ def checked_route(solver: str, options: Options | None) -> Route:
     return route
 
 
+def recording(extension: Extension) -> Scenario:
+    """The scenario with the name of the extension that is used now, in place of any earlier."""
+    scenario = extension.scenario
+    name = None if extension.function is None else extension.name
+    if scenario.extension is not None and name is None:
+        warnings.warn(
+            f"this scenario was run with the extension {scenario.extension!r}, which is not applied "
+            "now; give --extend or extend= to repeat that run",
+            FairocpWarning,
+            stacklevel=4,
+        )
+    return (
+        scenario if name == scenario.extension else scenario.model_copy(update={"extension": name})
+    )
+
+
+def _judgement(verdict: Verdict | None, scenario: Scenario) -> Judgement:
+    if verdict is None:
+        return {}
+    judgement = Judgement(
+        objective=verdict.objective,
+        maximised=verdict.maximised,
+        constraints_held=not verdict.breaches,
+        constraints_broken=verdict.broken,
+    )
+    if scenario.extension is not None:
+        judgement["extension"] = scenario.extension
+    return judgement
+
+
 @dataclass(frozen=True)
 class Runner:
     setting: Setting
@@ -54,10 +87,12 @@ class Runner:
     """What loading the scenario warned of."""
 
     @classmethod
-    def of(cls, source: Source, route: Route, progress: bool | None) -> "Runner":
+    def of(
+        cls, source: Source, route: Route, progress: bool | None, extend: Extend | None = None
+    ) -> "Runner":
         with noted_warnings() as noted:
-            scenario = load_scenario(source)
-        return cls(Setting(scenario, Case.of(scenario), route, progress), noted)
+            scenario = recording(Extension(load_scenario(source), extend))
+        return cls(Setting(scenario, Case.of(scenario), route, progress, extend), noted)
 
     def play(self, name: str, policy: Policy, others: Mapping[str, Plant]) -> tuple[Result, Plant]:
         """`others` are the runs so far, which `offline` will not fall short of."""
@@ -74,6 +109,7 @@ class Runner:
             **figures.read_off(run.plant, run.statuses),
             "seconds": time.perf_counter() - began,
             **run.findings,
+            **_judgement(run.verdict, self.setting.scenario),
             "warnings": [*self.noted, *noted],
             "solver": {"name": route.name, "options": dict(route.options)},
             "versions": dict(figures.versions()),

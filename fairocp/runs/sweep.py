@@ -10,11 +10,12 @@ import fairocp.limits as limits
 from fairocp.backends.names import Options
 from fairocp.errors import FairocpWarning, InputError
 from fairocp.policies.names import Policies, by_name
+from fairocp.problems.extension import Extend, Extension
 from fairocp.progress import progress_bar
 from fairocp.results.folder import Folder, PathLike
 from fairocp.results.sweep import Row, Sweep, sweep_files, tabulate
 from fairocp.runs import grid, workers
-from fairocp.runs.runner import checked_route, noted_warnings
+from fairocp.runs.runner import checked_route, noted_warnings, recording
 from fairocp.runs.store import Store
 from fairocp.runs.tasks import Task, failure
 from fairocp.scenario.load import Source
@@ -34,6 +35,7 @@ def sweep(
     scheduler: str | None = None,
     out: PathLike | None = None,
     formats: Sequence[str] = ("png",),
+    extend: Extend | None = None,
     solver: str = "auto",
     solver_options: Options | None = None,
     progress: bool | None = None,
@@ -61,7 +63,7 @@ def sweep(
         stay the same.
     formats : sequence of {"png", "pdf", "svg"}, default ("png",)
         The formats of the saved plot.
-    solver, solver_options, progress
+    extend, solver, solver_options, progress
         As for `run`.
 
     Returns
@@ -83,7 +85,10 @@ def sweep(
         dict(zip(varied, values, strict=True)) for values in itertools.product(*varied.values())
     ]
     with noted_warnings() as noted:
-        points = grid.load_points(scenario, overrides or {}, settings)
+        points = [
+            recording(Extension(point, extend)) if isinstance(point, Scenario) else point
+            for point in grid.load_points(scenario, overrides or {}, settings)
+        ]
     first = next(point for point in points if isinstance(point, Scenario))
     rows: list[Row] = []
     runs: list[tuple[Row, Task]] = []
@@ -96,14 +101,8 @@ def sweep(
                 )
                 continue
             rows.append({**cells, "policy": name, "seed": point.seed + offset})
-            runs.append(
-                (
-                    rows[-1],
-                    Task(
-                        point.model_copy(update={"seed": point.seed + offset}), name, policy, route
-                    ),
-                )
-            )
+            seeded = point.model_copy(update={"seed": point.seed + offset})
+            runs.append((rows[-1], Task(seeded, name, policy, route, extend)))
     reused = _fill_in(runs, out, jobs, scheduler, progress)
     keys = [key for key in varied if key != "seed"]
     result = Sweep(first, keys, tabulate(rows, keys, noted), reused)

@@ -13,6 +13,8 @@ from typing import cast
 from fairocp.backends.names import Route
 from fairocp.errors import FairocpError, FairocpWarning
 from fairocp.policies.names import Policy
+from fairocp.problems.extension import Extend
+from fairocp.results.comparison import JUDGED
 from fairocp.results.figures import versions
 from fairocp.results.sweep import COLUMNS, Row
 from fairocp.runs.runner import Runner
@@ -26,6 +28,7 @@ class Task:
     name: str
     policy: Policy
     route: Route
+    extend: Extend | None = None
 
     def fingerprint(self) -> str | None:
         """A checksum of the run's inputs; None if they hold Python, which can change unseen."""
@@ -33,9 +36,8 @@ class Task:
             self.scenario.fairness.measure,
             *(user.dropout for user in self.scenario.classes),
         )
-        if not isinstance(self.policy, str) or any(
-            isinstance(function, Custom) for function in functions
-        ):
+        has_function = any(isinstance(function, Custom) for function in functions)
+        if has_function or self.extend is not None or not isinstance(self.policy, str):
             return None
         inputs = [
             self.scenario.model_dump(),
@@ -71,7 +73,7 @@ def perform(task: Task) -> Row:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FairocpWarning)
-            runner = Runner.of(task.scenario, task.route, progress=False)
+            runner = Runner.of(task.scenario, task.route, progress=False, extend=task.extend)
             summary = runner.play(task.name, policy, {})[0].summary
     except (Exception, SystemExit) as error:
         return failure(error)
@@ -82,5 +84,6 @@ def perform(task: Task) -> Row:
         row[f"served_share_{name}"] = fate["served_share"]
     for name, fate in summary["classes"].items():
         row[f"dropped_share_{name}"] = fate["dropped_share"]
+    row |= cast(Row, {name: summary.get(name) for name in JUDGED if name in summary})
     row["warnings"] = "\n".join(summary["warnings"])
     return row

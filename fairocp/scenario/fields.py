@@ -1,7 +1,7 @@
 """The kinds of value that a scenario holds: numbers, profiles in time and dropout functions."""
 
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NoReturn
 
 from pydantic import (
     AfterValidator,
@@ -10,7 +10,9 @@ from pydantic import (
     ConfigDict,
     Discriminator,
     Field,
+    SerializeAsAny,
     Tag,
+    WrapValidator,
 )
 from pydantic import model_validator as validator
 
@@ -129,3 +131,33 @@ def _whole(value: object) -> object:
 
 
 Count = Annotated[int, Field(strict=True), BeforeValidator(_whole)]
+
+
+class FrozenNumbers(dict[str, float]):
+    """A dict that cannot change, so that a scenario stays frozen and hashable."""
+
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
+        raise TypeError("a scenario is frozen; load_scenario makes a changed copy")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, float]]]:
+        return FrozenNumbers, (dict(self),)
+
+    def __missing__(self, name: str) -> NoReturn:
+        raise KeyError(f"{name} is not in [parameters]; set parameters.{name}")
+
+
+def _keeping_whole_numbers(value: object, validate: Callable[[object], float]) -> float:
+    """So that a parameter can count things."""
+    number = validate(value)
+    return value if isinstance(value, int) else number
+
+
+Parameters = Annotated[
+    dict[Text, Annotated[Number, WrapValidator(_keeping_whole_numbers), SerializeAsAny()]],
+    AfterValidator(FrozenNumbers),
+]

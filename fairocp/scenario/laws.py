@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, Union
 
 import numpy as np
 from scipy.special import exprel
@@ -16,7 +16,7 @@ from fairocp.scenario.schema import UserClass
 if TYPE_CHECKING:
     from pyomo.core.expr import NumericValue
 
-Term: TypeAlias = "float | NumericValue"
+Term: TypeAlias = Union[float, "NumericValue"]
 """A number or a Pyomo expression."""
 
 _Queue = TypeVar("_Queue", float, Array)

@@ -14,8 +14,10 @@ from fairocp.scenario.fields import (
     Count,
     Dropout,
     Fraction,
+    FrozenNumbers,
     Measure,
     NonNegative,
+    Parameters,
     Positive,
     Profile,
     Steps,
@@ -161,6 +163,8 @@ class Scenario(Table):
     robust: Robust = Robust()
     lookahead: Lookahead = Lookahead()
     offline: Offline = Offline()
+    parameters: Parameters = FrozenNumbers()
+    extension: str | None = None
     data: DataTable | None = None
     classes: Annotated[tuple[UserClass, ...], Field(min_length=1, max_length=limits.MAX_CLASSES)]
 

@@ -120,6 +120,11 @@ class System:
             Controls(control.price_min, 0.0), Controls(control.price_max, control.admission_max)
         )
 
+    @cached_property
+    def first_range(self) -> ControlRange:
+        """What the rate limits allow in the first window."""
+        return self.range_after(self.initial.price, self.initial.admission)
+
     def range_after(self, price: float | None, admission: float | None) -> ControlRange:
         """What the rate limits allow after these controls. One that is None may go anywhere."""
         if not self.rate_limited:
@@ -228,6 +233,13 @@ class Case:
     @property
     def windows(self) -> int:
         return len(self.arrivals)
+
+    def same_as(self, other: "Case") -> bool:
+        return (
+            self.system == other.system
+            and np.array_equal(self.arrivals, other.arrivals)
+            and np.array_equal(self.service_rates, other.service_rates)
+        )
 
     @cached_property
     def weights(self) -> Array:

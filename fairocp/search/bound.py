@@ -7,6 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from fairocp.arrays import Array
 from fairocp.backends.highs import LinearOutcome, LinearProgram
 from fairocp.plant.simulator import Plant
+from fairocp.problems.additions import Box
+from fairocp.problems.objective_bound import OUR_OBJECTIVE, ObjectiveForm
 from fairocp.problems.reach import most_revenue
 from fairocp.problems.relaxation import Relaxation
 from fairocp.scenario.system import Case
@@ -17,6 +19,7 @@ class Ceiling:
     """Starts at once, and gives up when `stop()` is true. Reading it waits for the solve."""
 
     def __init__(self, case: Case, stop: Callable[[], bool] = lambda: False) -> None:
+        self.case = case
         self._relaxation = Relaxation(case)
         self._program = LinearProgram(self._relaxation.model)
         self._cancelled = cancelled = threading.Event()
@@ -59,17 +62,38 @@ class Ceiling:
         return self._relaxation.shadow_prices(self._program.gain)
 
 
-def bound_details(ceiling: Ceiling | None, plant: Plant, *, admissible: bool) -> Findings:
-    """The bound, and the gap to the run on `plant`. Without a `ceiling`, the closed form serves."""
-    if not admissible:
-        reason = "it covers only schedules that hold the limits"
+def bounded_case(case: Case, box: Box, form: ObjectiveForm | str) -> Case:
+    """The case whose bound serves a user's model: with only the controls that the model allows."""
+    return box.narrow(case, queue_too=False)
+
+
+def relative_gap(objective: float, bound: float) -> float:
+    """1 − objective / bound where both are positive, and of the larger in size otherwise."""
+    size = max(abs(bound), abs(objective))
+    return (bound - objective) / size if size else 0.0
+
+
+def bound_details(
+    ceiling: Ceiling | None,
+    plant: Plant,
+    *,
+    admissible: bool,
+    objective: float | None = None,
+    form: ObjectiveForm | str = OUR_OBJECTIVE,
+) -> Findings:
+    """The bound, and the gap to the run on `plant`. Without a `ceiling`, the closed form serves.
+
+    A user's `objective` comes with its `form`, or with the reason why it has none.
+    """
+    if isinstance(form, str) or not admissible:
+        reason = form if isinstance(form, str) else "it covers only schedules that hold the limits"
         return Findings(upper_bound=None, gap=None, no_bound=reason)
-    bound = ceiling.revenue if ceiling else None
-    if bound is None:
-        bound = most_revenue(plant.case)
-    # Only a bound of exactly 0 proves that earning nothing is optimal.
-    gap = 1 - float(plant.revenue[-1]) / bound if bound > 0 else 0.0
-    details = Findings(upper_bound=bound, gap=gap)
+    ours = ceiling.revenue if ceiling else None
+    if ours is None:
+        ours = most_revenue(plant.case)
+    bound = form.factor * ours + form.rest
+    achieved = plant.objective if objective is None else objective
+    details = Findings(upper_bound=bound, gap=relative_gap(achieved, bound))
     if ceiling is None:
         details["loose_bound"] = "the search ended before the relaxation was built"
     elif not ceiling.wait().solved:

@@ -1,6 +1,7 @@
 """Improving one schedule with Ipopt on the collocation model, and judging it on the plant."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 from fairocp.backends import ipopt, tuning
 from fairocp.backends.names import Route
@@ -24,8 +25,14 @@ class Polished:
     elements: int
     plant: Plant | None = None
     errors: CollocationError | None = None
-    before_repair: float = 0.0
+    unrepaired: Plant | None = None
     shadow_prices: dict[str, float] | None = None
+
+
+class Improver(Protocol):
+    def improve(self, start: Plant, iterations: int | None, monitor: ipopt.Monitor) -> Polished: ...
+
+    def refine(self, polished: Polished) -> bool: ...
 
 
 class Polisher:
@@ -37,12 +44,10 @@ class Polisher:
         self._build(elements_for(case.system))
 
     def _build(self, elements: int) -> None:
-        case = self._case
-        self._problem = HorizonProblem(case.system, case.windows, self._points, elements)
-        self._problem.load(case)
+        self._problem = HorizonProblem(self._case, self._points, elements)
         self._solver = ipopt.bind(self._problem.model, self._route, tuning.FROM_A_GOOD_START)
 
-    def improve(self, start: Plant, iterations: int, monitor: ipopt.Monitor) -> Polished:
+    def improve(self, start: Plant, iterations: int | None, monitor: ipopt.Monitor) -> Polished:
         problem, case = self._problem, self._case
         problem.start_from(start)
         outcome = self._solver.solve(iterations=iterations, monitor=monitor)
@@ -54,7 +59,7 @@ class Polisher:
             problem.mesh.elements,
             plant=repair(case, replay.price, replay.admission),
             errors=problem.errors(replay),
-            before_repair=float(replay.revenue[-1]),
+            unrepaired=replay,
             shadow_prices=problem.shadow_prices(),
         )
 
@@ -62,10 +67,10 @@ class Polisher:
         """Halve the elements if the error of collocation matters here. Returns whether it did."""
         if self._refinements == REFINEMENTS:
             return False
-        if not (polished.outcome.converged and polished.plant and polished.errors):
+        plant, unrepaired = polished.plant, polished.unrepaired
+        if not (polished.outcome.converged and plant and unrepaired and polished.errors):
             return False
-        kept = (1 - ERROR_THAT_MATTERS) * polished.before_repair
-        repair_was_costly = polished.plant.revenue[-1] < kept
+        repair_was_costly = plant.revenue[-1] < (1 - ERROR_THAT_MATTERS) * unrepaired.revenue[-1]
         if polished.errors["revenue"] <= ERROR_THAT_MATTERS and not repair_was_costly:
             return False
         self._refinements += 1

@@ -92,7 +92,7 @@ def _allowed_next(plant: Plant) -> ControlRange:
     system, k = plant.system, plant.window
     if k:
         return system.range_after(plant.price[k - 1], plant.admission[k - 1])
-    return system.range_after(system.initial.price, system.initial.admission)
+    return system.first_range
 
 
 def _hold_trimmed(plant: Plant, wanted: Controls, allowed: ControlRange) -> Excess:

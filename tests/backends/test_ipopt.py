@@ -14,7 +14,7 @@ from fairocp.errors import InputError
 from fairocp.plant.simulator import Plant
 from fairocp.policies.loop import drive
 from fairocp.policies.nominal import Nominal
-from fairocp.problems import problem1_offline as horizon
+from fairocp.problems.problem1_offline import HorizonProblem
 from fairocp.scenario.load import load_scenario
 from fairocp.scenario.system import Case
 
@@ -371,8 +371,7 @@ def test_problem_2_agrees_with_the_fast_path(route):
 
 def test_problem_1_improves_on_its_start_and_replays(route):
     case = overload(24)
-    start, problem = closed_loop(case, Route()), horizon.HorizonProblem(case.system, 24, 2, 1)
-    problem.load(case)
+    start, problem = closed_loop(case, Route()), HorizonProblem(case, 2, 1)
     problem.start_from(start)
     bound = ipopt.bind(problem.model, route, tuning.FROM_A_GOOD_START)
     assert bound.solve(iterations=3).status == "stopped"

@@ -40,8 +40,7 @@ def test_a_run_on_the_plant_satisfies_the_equations_and_the_limits_bound_its_pea
     case = Case.of(load_scenario("heavy", changes))
     prices, admissions = np.random.default_rng(0).random((2, 8))
     plant = Plant.replay(case, 10 * prices, admissions)
-    problem = HorizonProblem(case.system, 8, 3, 2)
-    problem.load(case)
+    problem = HorizonProblem(case, 3, 2)
     problem.start_from(plant)
     model, mesh = problem.model, problem.mesh
     for t in mesh.times[1:]:
@@ -66,7 +65,7 @@ def test_a_window_leaves_only_its_two_controls_free(points, elements):
     mesh = Mesh(model, 1, system.step, points, elements)
     controls.define_controls(model, system)
     demand = Demand(mesh, [lambda price: 0.05 * price, lambda _: 0.0])
-    service.define_service_queue(mesh, demand)
+    service.define_service_queue(mesh, demand, 15)
     service.define_service_line(mesh)
     fairness.define_fairness(mesh, demand, system, system.support)
     mesh.discretise()

@@ -1,0 +1,180 @@
+"""One local solve of a user's model, whose replay holds the limits and the user's constraints.
+
+A repair could break those constraints. So where the replay breaks something by the error of
+collocation, that bound is drawn in and the model is solved again.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import pyomo.core as pyo
+from pyomo.common.modeling import unique_component_name
+
+from fairocp.backends import ipopt, tuning
+from fairocp.backends.names import Options, Route
+from fairocp.blocks import service
+from fairocp.blocks.controls import bound_window
+from fairocp.plant import peaks
+from fairocp.plant.simulator import Plant
+from fairocp.problems.additions import Rule
+from fairocp.problems.problem1_offline import fill, read
+from fairocp.search.judge import Judge
+from fairocp.search.repair import limits_broken
+from fairocp.search.verdict import Verdict
+
+DRAWINGS_IN, DRAW_IN_GROWTH = 5, 1.5
+"""A bound is drawn in by more than its breach, and by more again at each of a few tries."""
+IDLING = 0.01
+"""A model whose queue is this share of the capacity over the replay's has served too slowly."""
+DISAGREEMENT = 1e-3
+"""The share by which a model's objective may differ from its replay's before idling is suspected."""
+EXACT = 1e-12
+"""A rule whose body agrees with the replay's to this share has no error to make room for."""
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The last solve, with the iterations and seconds of all, and the replay of its point."""
+
+    outcome: ipopt.Outcome
+    plant: Plant | None = None
+    verdict: Verdict | None = None
+
+
+class LocalSolver:
+    """`limits` are those of `capacity` and `fairness` that the replay must hold."""
+
+    def __init__(
+        self,
+        judge: Judge,
+        route: Route,
+        limits: Sequence[str] = ("capacity", "fairness"),
+        options: Options = tuning.FROM_A_GOOD_START,
+    ) -> None:
+        self._judge, self._problem = judge, judge.problem
+        self._route, self._limits, self._options = route, limits, options
+        self._solver = self._bind()
+
+    def _bind(self) -> ipopt.Solver:
+        return ipopt.bind(self._problem.model, self._route, self._options)
+
+    def replay(self) -> Plant:
+        return Plant.replay(self._problem.case, *self._problem.controls())
+
+    def solve_once(self, iterations: int) -> ipopt.Outcome:
+        return self._solver.solve(iterations=iterations)
+
+    def solve(self, iterations: int | None = None, monitor: ipopt.Monitor | None = None) -> Solved:
+        """Solve from the model's present values. Its bounds are as they were afterwards."""
+        solver, taken, seconds = self._solver, 0, 0.0
+        with self._restored():
+            for attempt in range(DRAWINGS_IN + 1):
+                outcome = solver.solve(iterations=iterations, monitor=monitor)
+                taken, seconds = taken + (outcome.iterations or 0), seconds + outcome.seconds
+                outcome = replace(outcome, iterations=taken, seconds=seconds)
+                if not outcome.has_point:
+                    return Solved(outcome)
+                plant = self.replay()
+                verdict = self._judge.assess(plant)
+                if not outcome.converged or attempt == DRAWINGS_IN:
+                    break
+                boost = DRAW_IN_GROWTH ** (attempt + 1)
+                if self._stop_idling(plant, verdict) or self._draw_in_rules(verdict, boost):
+                    self._draw_in_limits(plant, boost)
+                    solver = self._bind()
+                elif not self._draw_in_limits(plant, boost):
+                    break
+        return Solved(outcome, plant, verdict)
+
+    @contextlib.contextmanager
+    def _restored(self) -> Iterator[None]:
+        model = self._problem.model
+        capacity, allowance = model.service.capacity.value, read(model.fairness.allowance)
+        try:
+            yield
+        finally:
+            model.service.capacity.set_value(capacity)
+            fill(model.fairness.allowance, allowance)
+            for rule in self._judge.additions.rules:
+                rule.restore()
+            if (full_speed := model.service.component("full_speed")) is not None:
+                for row in full_speed.values():
+                    model.dual.pop(row, None)
+                model.service.del_component(full_speed)
+
+    def _draw_in_limits(self, plant: Plant, boost: float) -> bool:
+        """Returns whether there was a breach."""
+        broken = [limit for limit in limits_broken(plant) if limit in self._limits]
+        queue = unfairness = 0.0
+        if "capacity" in broken:
+            queue = float(peaks.queue_peaks(plant).max()) - plant.system.capacity
+        if "fairness" in broken:
+            unfairness = float(peaks.unfairness_peaks(plant).max()) - plant.system.threshold
+        self._problem.draw_in(boost * queue, boost * unfairness)
+        return bool(broken)
+
+    def _draw_in_rules(self, verdict: Verdict, boost: float) -> bool:
+        """Returns whether there was a breach.
+
+        The next solve moves the breach to a neighbouring row, so all rows of a component are drawn
+        in by its worst.
+        """
+        over: dict[str, float] = {}
+        under: dict[str, float] = {}
+        for breach in verdict.breaches:
+            rule, name = breach.rule, breach.rule.name
+            if rule.lower == rule.upper:
+                rule.shift(-breach.excess, -breach.excess)
+            else:
+                over[name] = max(over.get(name, 0.0), breach.excess)
+                under[name] = max(under.get(name, 0.0), -breach.excess)
+        for rule, replayed in zip(self._judge.additions.rules, verdict.bodies, strict=True):
+            name = rule.name
+            if name not in over or rule.lower == rule.upper:
+                continue
+            if abs(pyo.value(rule.body) - replayed) > EXACT * abs(replayed):
+                rule.shift(boost * under[name], -boost * over[name])
+        return bool(verdict.breaches)
+
+    def _stop_idling(self, plant: Plant, verdict: Verdict) -> bool:
+        """The model may serve more slowly than the plant does. Forbid that if it gains from it."""
+        problem, additions = self._problem, self._judge.additions
+        block = problem.model.service
+        if block.component("full_speed") is not None:
+            return False
+        if not additions.uses(block.queue, block.rate, block.change):
+            return False
+        idled = (read(block.queue)[problem.mesh.at_decisions] - plant.queue).max()
+        promised = pyo.value(additions.objective)
+        disagrees = abs(promised - (verdict.objective or 0.0)) > DISAGREEMENT * abs(promised)
+        if idled <= IDLING * plant.system.capacity or not (verdict.breaches or disagrees):
+            return False
+        service.define_full_speed(problem.mesh, problem.system, problem.past)
+        self._judge.start_from(plant)
+        return True
+
+
+def soften(judge: Judge, rules: Sequence[Rule]) -> None:
+    """Turn rules into steep penalties, for good. The equations of a user's variables stay."""
+    problem, additions = judge.problem, judge.additions
+    model, system = problem.model, problem.system
+    model.add_component(unique_component_name(model, "softened"), block := pyo.Block())
+    block.rows, block.slack = pyo.ConstraintList(), pyo.VarList(bounds=(0, None), initialize=0.0)
+    for rule in rules:
+        defines = rule.lower == rule.upper and not all(map(additions.is_ours, rule.variables))
+        if defines or (not rule.is_row and rule.owner.fixed):
+            continue
+        size = judge.size_of(rule)
+        rule.lift()
+        if rule.upper < math.inf:
+            block.rows.add((rule.body - rule.upper) / size <= block.slack.add())
+        if rule.lower > -math.inf:
+            block.rows.add((rule.lower - rule.body) / size <= block.slack.add())
+    for k in range(problem.past, problem.mesh.windows):
+        bound_window(model, k, system.control_range if k else system.first_range)
+    # A row that is broken by its whole size costs all that the model's span could earn.
+    whole = system.control.price_max * system.service_scale * problem.mesh.end
+    objective = additions.objective
+    objective.expr += int(objective.sense) * whole * pyo.quicksum(block.slack.values())
