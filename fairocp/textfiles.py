@@ -1,7 +1,9 @@
-"""Text files that people type, in whichever Unicode encoding and line ending their editor chose."""
+"""Files as people name and save them, in whichever encoding and line ending their editor chose."""
 
 import codecs
+import os
 import re
+import unicodedata
 from pathlib import Path
 
 from fairocp.errors import InputError
@@ -17,6 +19,27 @@ _STRAY_BYTE = re.compile("[\udc80-\udcff].*")
 _COMMENT = re.compile(r"""(?:[^#"']|"(?:\\.|[^"\\])*"|'[^']*')*#""")
 
 
+def marked_encoding(content: bytes) -> str | None:
+    """The encoding that a UTF-16 or UTF-32 byte-order mark declares."""
+    return next((name for mark, name in _MARKS if content.startswith(mark)), None)
+
+
+def find_file(name: str) -> Path:
+    """The path of a file that a text names, whatever the locale and however its accents are stored.
+
+    Most disks hold names in UTF-8 even when the locale says otherwise, and macOS splits an accent
+    from its letter. Where no spelling exists, the path is one that the system can at least look up.
+    """
+    forms = [name, unicodedata.normalize("NFC", name), unicodedata.normalize("NFD", name)]
+    in_utf8 = [os.fsdecode(form.encode("utf-8", "surrogateescape")) for form in forms]
+    return Path(next(filter(os.path.exists, [*forms, *in_utf8]), in_utf8[0]))
+
+
+def readable(path: str | Path) -> str:
+    """A path as text that can be printed and saved, even if the locale could not decode it."""
+    return str(path).encode("utf-8", "surrogateescape").decode("utf-8", "replace")
+
+
 def read_text(path: Path, max_bytes: int) -> str:
     """The file's text, with no byte-order mark and with `\\n` between lines."""
     try:
@@ -25,7 +48,7 @@ def read_text(path: Path, max_bytes: int) -> str:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    encoding = marked_encoding(content) or "utf-8-sig"
     if encoding == "utf-8-sig" and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"

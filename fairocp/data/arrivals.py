@@ -1,123 +1,139 @@
-"""Arrival rates from a log with a row for each arrival."""
+"""Arrival rates from a log with a row for each arrival, or for each group that came together."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
-import pandas as pd
 
-from fairocp.data.cells import Cells, as_text, first_true, fold, listing, plural, quote
-from fairocp.data.resample import Pieces
+from fairocp.arrays import Array
+from fairocp.data.cells import Cells, first_true, plural, setting
+from fairocp.data.counts import checked_counts
+from fairocp.data.labels import Labels
+from fairocp.data.resample import Pieces, Resampled
+from fairocp.data.start import earliest_sound
 from fairocp.data.table import UNTIL_NEXT_ROW, DataTable
 from fairocp.data.timeline import Timeline
 from fairocp.errors import InputError
 
-EVERY_ROW = "*"
-"""The label that counts all the rows of a log."""
+_USUAL_SILENCES = 5
+"""A log may begin or end this many median silences inside the horizon without a warning."""
 
 
 def log_rates(
-    cells: Cells, table: DataTable, timeline: Timeline, labels: Sequence[str]
-) -> dict[str, np.ndarray]:
-    """Return each label's mean rate in each decision window."""
+    cells: Cells,
+    table: DataTable,
+    timeline: Timeline,
+    labels: Labels,
+    numbers: Mapping[str, Array],
+    history: int,
+) -> Resampled:
+    """Return the rates of each name in `labels`. `numbers` holds the column of counts, if any."""
     if table.values == "rates" or table.interval == UNTIL_NEXT_ROW:
-        key = 'data.values = "rates"' if table.values == "rates" else 'data.interval = "next"'
-        raise InputError(f"{key} does not apply to a log, in which each row is one arrival")
-    distinct = np.unique(timeline.times)
-    _check_cover(cells, timeline, distinct)
-    begins = timeline.positions(timeline.times)
-    ends = timeline.positions(timeline.times + (timeline.interval or 0.0))
-    used = ((begins >= 0) | (ends > 0)) & (begins < timeline.windows)
-    if not used.any():
+        key = setting(values="rates") if table.values == "rates" else setting(interval="next")
+        raise InputError(
+            f"{key} does not apply to a log, in which each row is one arrival; "
+            "if a column holds the numbers, set data.count_column"
+        )
+    rows = timeline.rows
+    end_times = rows.times + (rows.interval or 0.0) if rows.ends is None else rows.ends
+    spread = rows.interval is not None or rows.ends is not None
+    distinct = np.unique(rows.times)
+    _check_cover(cells, timeline, distinct, float(end_times.max() - distinct[-1]))
+    begins = timeline.positions(rows.times)
+    ends = timeline.positions(end_times) if spread else begins
+    within = ((begins >= 0) | (ends > 0)) & (begins < timeline.windows)
+    if not within.any():
         raise timeline.no_rows(cells.source)
-    _check_stamps(cells, table, timeline, distinct)
+    if not spread:
+        _warn_of_bursts(cells, timeline, distinct)
+    labels.warn_of_unclaimed(cells, within)
+    claimed = labels.claimed
+    sizes = _group_sizes(cells, table, numbers, within & claimed)
 
-    rates = {}
-    for label, rows in _rows_by_label(cells, table, labels, used).items():
-        if timeline.interval is None:
-            counts = np.bincount(begins[rows].astype(np.intp), minlength=timeline.windows)
-            rates[label] = counts / timeline.window
+    def rates(taken: Array, before: int, windows: int) -> Array:
+        """The rates in `windows` windows, of which the first lies `before` windows before 0."""
+        weights = np.nan_to_num(sizes[taken])
+        if spread:
+            counts = _spread(begins[taken] + before, ends[taken] + before, weights, windows)
         else:
-            opened, closed = np.sort(begins[rows]), np.sort(ends[rows])
-            pieces = Pieces(np.concatenate([opened, closed]), timeline.windows)
-            active = opened.searchsorted(pieces.begins, "right") - closed.searchsorted(
-                pieces.begins, "right"
-            )
-            rates[label] = pieces.window_means(active * timeline.unit / timeline.interval)
-    return rates
+            window = np.floor(begins[taken]).astype(np.intp) + before
+            counts = np.bincount(window, weights=weights, minlength=windows)
+        return counts / timeline.window
+
+    # The history reaches back to the first row, or to the last one with no usable size.
+    troubled = claimed & (begins < 0) & np.isnan(sizes)
+    since = earliest_sound(distinct, timeline.end - timeline.start)
+    if troubled.any():
+        since = max(since, end_times[troubled].max() + timeline.width / 2)
+    before = timeline.windows_since(since, history)
+    earlier = (begins < 0) & (ends >= -before) & (before > 0)
+    return Resampled(
+        rates={
+            name: rates(labels.rows(name) & within, 0, timeline.windows) for name in labels.taken
+        },
+        history={name: rates(labels.rows(name) & earlier, before, before) for name in labels.taken},
+        used=within & claimed,
+        step=None if rows.interval is None else rows.show_length(rows.interval),
+    )
 
 
-def _check_cover(cells: Cells, timeline: Timeline, distinct: np.ndarray) -> None:
-    """A log does not say when it was switched on and off, so allow a silence like its own at either end."""
-    first, last = distinct[0], distinct[-1] + (timeline.interval or 0.0)
+def _group_sizes(
+    cells: Cells, table: DataTable, numbers: Mapping[str, Array], used: Array
+) -> Array:
+    """Return how many arrivals each row stands for."""
+    if (name := table.count_column) is None:
+        return np.ones(len(used))
+    sizes = checked_counts(cells, name, numbers[name], used)
+    if (blank := np.isnan(sizes) & used).any():
+        cells.warn(
+            f"took {plural(int(blank.sum()), 'blank cell')} of data.count_column for no arrivals "
+            f"(first on {cells.place(first_true(blank))})"
+        )
+    return sizes
+
+
+def _spread(begins: Array, ends: Array, sizes: Array, windows: int) -> Array:
+    """Return the arrivals in each window, when each row's are spread evenly over its span."""
+    pieces = Pieces(np.concatenate([begins, ends]), windows)
+    densities = sizes / np.maximum(ends - begins, np.finfo(float).tiny)
+
+    def passed(bounds: Array) -> tuple[Array, Array]:
+        """The number of rows, and the sum of their densities, whose bound each piece has passed."""
+        order = np.argsort(bounds)
+        count = bounds[order].searchsorted(pieces.begins, "right")
+        return count, np.append(0.0, np.cumsum(densities[order]))[count]
+
+    (opened, gained), (closed, lost) = passed(begins), passed(ends)
+    # Where no row is open, the two sums differ by rounding alone.
+    return pieces.window_means(np.where(opened > closed, np.maximum(gained - lost, 0), 0))
+
+
+def _check_cover(cells: Cells, timeline: Timeline, distinct: Array, length: float) -> None:
+    """A log does not say when it was switched on and off, so allow a silence at each end."""
+    show = timeline.rows.show
+    first, last = distinct[0], distinct[-1] + length
     silences = np.diff(distinct) if len(distinct) > 1 else np.zeros(1)
     timeline.require_cover(cells.source, first, last, timeline.width + silences.max())
     # The median, unlike the mean, is not inflated by nights or by a stray stamp.
-    usual = timeline.width + 5 * np.median(silences)
-    inside = distinct[(distinct >= timeline.start) & (distinct < timeline.end)]
-    if not len(inside):
+    usual = timeline.width + _USUAL_SILENCES * np.median(silences)
+    if not ((distinct >= timeline.start) & (distinct < timeline.end)).any():
         return
     if first - timeline.start > usual:
-        cells.warn(
-            f"the log begins at {timeline.show(first)}; from data.start until then nobody arrives"
-        )
+        cells.warn(f"the log begins at {show(first)}; from data.start until then nobody arrives")
     # A last row that stands alone, far beyond the horizon, is no sign that the log went on.
-    stray_end = len(distinct) > 3 and silences[-1] > max(
-        distinct[-2] - first, timeline.end - timeline.start
-    )
-    last = distinct[-2] + (timeline.interval or 0.0) if stray_end else last
+    horizon = timeline.end - timeline.start
+    if len(distinct) > 3 and silences[-1] > max(distinct[-2] - first, horizon):
+        last = distinct[-2] + length
     if timeline.end - last > usual:
-        cells.warn(
-            f"the log ends at {timeline.show(last)}; from then until the horizon nobody arrives"
-        )
+        cells.warn(f"the log ends at {show(last)}; from then until the horizon nobody arrives")
 
 
-def _check_stamps(cells: Cells, table: DataTable, timeline: Timeline, distinct: np.ndarray) -> None:
-    """Warn of rows that look like counts, and of stamps so coarse that they would make false bursts."""
+def _warn_of_bursts(cells: Cells, timeline: Timeline, distinct: Array) -> None:
+    """Warn of stamps so coarse that they would make false bursts."""
     steps = np.diff(distinct)
-    if len(steps) < 2 or len(distinct) == len(timeline.times):
-        return
-    if table.class_column is not None and np.allclose(steps, steps[0], atol=0):
-        pairs = pd.DataFrame({"time": timeline.times, "label": cells.columns[table.class_column]})
-        if len(pairs) == len(distinct) * pairs["label"].nunique() and not pairs.duplicated().any():
-            cells.warn(
-                "every label comes once at every stamp, as in a table of counts, but with data.class_column "
-                "each row is one arrival; for counts, give each class a column of its own"
-            )
-    if timeline.interval is None and steps.min() > 1.001 * timeline.width:
-        length = timeline.show_length(steps.min())
+    shared = len(distinct) < len(timeline.rows.times)
+    if shared and len(steps) > 1 and steps.min() > 1.001 * timeline.width:
+        length = timeline.rows.show_length(steps.min())
         cells.warn(
-            f"stamps are shared and at least {length} apart, which is more than a decision window, so "
-            f"arrivals come in bursts; if the stamps were rounded down, set data.interval to {length}"
+            f"stamps are shared and at least {length} apart, which is more than a decision window, "
+            f"so arrivals come in bursts; if they were rounded down, set data.interval to {length}"
         )
-
-
-def _rows_by_label(
-    cells: Cells, table: DataTable, labels: Sequence[str], used: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Return the rows of each label within the horizon, and warn of rows that no class takes."""
-    name = table.class_column
-    if name is None:
-        return {EVERY_ROW: np.flatnonzero(used)}
-    codes, values = pd.factorize(cells.columns[name], use_na_sentinel=False)
-    texts = np.array([as_text(value) for value in values], dtype=object)
-    folded = np.array([fold(text) for text in texts], dtype=object)
-    wanted = [fold(label) for label in labels]
-    rows, left = {}, used.copy()
-    for label, loose in zip(labels, wanted, strict=True):
-        # Spelling is loose, unless it is all that tells two classes apart.
-        matches = texts == label if wanted.count(loose) > 1 else folded == loose
-        if label == EVERY_ROW:
-            matches[:] = True
-        if not matches.any():
-            raise InputError(
-                f"{cells.source}: no label {quote(label)} among {listing(list(texts))} in column "
-                f"{quote(name)}; check data.class_column and each class's demand column{cells.encoding_hint}"
-            )
-        rows[label] = np.flatnonzero(matches[codes] & used)
-        left[rows[label]] = False
-    if left.any():
-        cells.warn(
-            f"left out {plural(int(left.sum()), 'row')} within the horizon whose label no class names: "
-            f"{listing(list(texts[np.unique(codes[left])]), 5)} (first on {cells.place(first_true(left))})"
-        )
-    return rows

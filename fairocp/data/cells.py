@@ -1,21 +1,41 @@
-"""The columns that were asked for, whatever they were read from, and how to find them under a header."""
+"""The columns that were asked for, whatever they were read from, and the messages about them."""
 
+import datetime as dt
+import json
 import re
 import unicodedata
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
+from fairocp.arrays import Array
 from fairocp.errors import FairocpWarning, InputError
 
-HEADER_ROWS = 200
-"""How far down a header is looked for."""
+HEADING, CELL = "\0heading", "\0cell"
+"""The two columns into which a wide table is unrolled. No file has a column of either name."""
+
 _NOTE_ROWS = 5
 """How many rows of units, totals or notes may lie at either end of the data."""
+
+Answer = str | bool
+
+
+class Question(InputError):
+    """A refusal. `answer` holds the `[data]` keys that most likely settle it, if any do."""
+
+    def __init__(self, message: str, **answer: Answer) -> None:
+        super().__init__(message)
+        self.answer = answer
+
+
+class Fail(Protocol):
+    """Makes the error for the text at a position, from what is wrong with it."""
+
+    def __call__(self, position: int, problem: str, /, **answer: Answer) -> InputError: ...
 
 
 @dataclass(frozen=True)
@@ -25,9 +45,11 @@ class Cells:
     source: str
     """The data's name in messages."""
     columns: Mapping[str, pd.Series]
-    """Indexed by position. Text is stripped; workbooks and DataFrames also give numbers and dates."""
+    """Indexed by position. Text is stripped; other sources also give numbers and dates."""
     rows: pd.Index
     """Each row's line number, row number or index label."""
+    others: Mapping[str, pd.Series] = field(default_factory=dict)
+    """The first rows of the columns that were not asked for, which show the kind of table."""
     row_word: str = "row"
     separator: str | None = None
     encoding_hint: str = ""
@@ -37,23 +59,38 @@ class Cells:
         """Name a row as the user sees it."""
         return f"{self.row_word} {self.rows[position]}"
 
-    def error(self, name: str, position: int, problem: str) -> InputError:
+    def heading(self, name: str, position: int) -> str:
+        """Name a cell's column as the user sees it."""
+        return quote(self.columns[HEADING].iloc[position] if name in (HEADING, CELL) else name)
+
+    def error(self, name: str, position: int, problem: str, /, **answer: Answer) -> Question:
         """Make an error that names a cell and its value, followed by `problem`."""
         value = quote(self.columns[name].iloc[position])
-        return InputError(
-            f"{self.source}, {self.place(position)}: {value} in column {quote(name)} {problem}"
-        )
+        cell = f"{self.place(position)}: {value} in column {self.heading(name, position)}"
+        return Question(f"{self.source}, {cell} {problem}", **answer)
 
     def warn(self, message: str) -> None:
         """Warn about this data."""
         warnings.warn(f"{self.source}: {message}", FairocpWarning, stacklevel=2)
 
+    def take(self, positions: Array) -> "Cells":
+        """Keep the rows at these positions."""
+
+        def taken(columns: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
+            return {
+                name: cells.iloc[positions[positions < len(cells)]].reset_index(drop=True)
+                for name, cells in columns.items()
+            }
+
+        rows = self.rows[positions]
+        return replace(self, columns=taken(self.columns), rows=rows, others=taken(self.others))
+
     def without_notes(self, time_column: str) -> "Cells":
-        """Leave out the units below the header and the totals below the data: rows with no digit for time."""
+        """Leave out units below the header and totals below the data: their time has no digit."""
         stamps = self.columns[time_column]
 
-        def leading_notes(values: Iterable[Any]) -> int:
-            return next((i for i, value in enumerate(values) if re.search(r"\d", str(value))), 0)
+        def leading_notes(values: Iterable[object]) -> int:
+            return next((i for i, value in enumerate(values) if has_digit(value)), 0)
 
         first = leading_notes(stamps.iloc[: _NOTE_ROWS + 1])
         last = len(stamps) - leading_notes(stamps.iloc[::-1].iloc[: _NOTE_ROWS + 1])
@@ -62,11 +99,14 @@ class Cells:
             return self
         listed = ", ".join(f"{self.place(i)} ({quote(stamps.iloc[i])})" for i in notes)
         self.warn(f"left out {plural(len(notes), 'row')} with no time: {listed}")
-        kept = {
-            name: cells.iloc[first:last].reset_index(drop=True)
-            for name, cells in self.columns.items()
-        }
-        return replace(self, columns=kept, rows=self.rows[first:last])
+        return self.take(np.arange(first, last))
+
+
+def setting(**keys: Answer) -> str:
+    """Write `[data]` keys as a user would type them."""
+    return " and ".join(
+        f"data.{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items()
+    )
 
 
 def quote(value: object) -> str:
@@ -86,54 +126,40 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def first_true(mask: Any) -> int:
+def first_true(mask: Array | Sequence[bool]) -> int:
     """Return the position of the first true element."""
     return int(np.argmax(np.asarray(mask)))
 
 
+def has_digit(value: object) -> bool:
+    """Whether a cell could be a time or a number."""
+    return re.search(r"\d", str(value)) is not None
+
+
 def as_text(value: object) -> str:
-    """Return a name or a label as text; a whole number has no decimals, however it was stored."""
+    """Return a cell as text; a whole number has no decimals, however it was stored."""
     if isinstance(value, str):
         return value.strip()
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
+    if isinstance(value, dt.timedelta):  # How a spreadsheet holds 24:00.
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
     return "" if pd.isna(value) is True else str(value)
 
 
+def vocabulary(text: str) -> tuple[str, ...]:
+    """Return the words of a list that is written with spaces."""
+    return tuple(text.split())
+
+
 def fold(name: str) -> str:
-    """Return what is left of a name without its case, its spacing and the way its accents are stored."""
+    """Return a name without its case, its spacing and the way its accents are stored."""
     text = unicodedata.normalize("NFKC", name).casefold()
     return re.sub(r"[\s_\u200b\ufeff]+|(?<=\w)-(?=\w)", " ", text).strip()
 
 
-def names_found(row: Sequence[object], names: Sequence[str]) -> int:
-    """Count the names that a row holds: the header holds them all."""
-    present = {fold(as_text(cell)) for cell in row}
-    return sum(fold(name) in present for name in names)
-
-
-def likeness(row: Sequence[object], names: Sequence[str]) -> tuple[int, int]:
-    """Rank rows by how much they look like the header, to show the best when none has every name."""
-    return names_found(row, names), sum(bool(as_text(cell)) for cell in row)
-
-
-def locate(header: Sequence[object], names: Sequence[str], where: str, hint: str = "") -> list[int]:
-    """Return each name's position in the header. An exact spelling wins over a loose one."""
-    texts = [as_text(cell) for cell in header]
-    folded = [fold(text) for text in texts]
-    positions = []
-    for name in names:
-        loose = fold(name)
-        matches = [i for i, text in enumerate(texts) if text == name.strip()]
-        matches = matches or [i for i, text in enumerate(folded) if text == loose]
-        if not matches:
-            raise InputError(
-                f"{where}: no column {quote(name)} among {listing([text for text in texts if text])}; "
-                f"check data.time, data.class_column and each class's demand column{hint}"
-            )
-        if len(matches) > 1:
-            raise InputError(
-                f"{where}: columns {matches[0] + 1} and {matches[1] + 1} are both named {quote(name)}; rename one"
-            )
-        positions.append(matches[0])
-    return positions
+def unaccented(text: str) -> str:
+    """Return text in lower case and without accents."""
+    letters = unicodedata.normalize("NFKD", text.casefold())
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))

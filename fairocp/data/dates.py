@@ -1,195 +1,163 @@
-"""Reads dates and times of day from text.
+"""Reads dates that have no time of day, all in the one order of their parts that fits them all."""
 
-A stamp is cut into its date, its time of day and its offset, and each distinct piece is read once. So a
-column may mix forms, as when midnight is written as a bare date, but day and month never swap within it.
-"""
-
-import datetime as dt
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from fairocp.data.cells import first_true
-from fairocp.data.numbers import plain
+from fairocp.arrays import Array
+from fairocp.data.cells import Fail, first_true, setting
+from fairocp.data.moments import DAY, DateStyle, as_datetime, microseconds, month_of, usual_step
+from fairocp.data.months import spell_out
 
-SECOND = 1e6
-"""Times are microseconds since 1970 held in floats, which is exact until the year 2255."""
-HOUR = 3600 * SECOND
-DAY = 24 * HOUR
-EPOCH = dt.datetime(1970, 1, 1)
-
-Fail = Callable[[int, str], Exception]
-"""Makes the error for the text at a position, from what is wrong with it."""
-
-_OFFSET = re.compile(r"(?:Z|UTC|GMT|(?:UTC|GMT)?([-+])(\d\d?)(?::?([0-5]\d))?)$")
-_CLOCK = re.compile(
-    r"(?<![\d:])(\d\d?)(?=:|\s*[ap]\.?m)(?::([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?)?\s*(?:([ap])\.?m\.?)?$",
-    re.IGNORECASE,
+NOT_A_STAMP = (
+    "is not a date and time; correct it, or give its pattern in data.time_format, "
+    'as in "%d.%m.%Y %Hh", or the language of its month in data.language'
 )
-_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
-_DATE_NOISE = re.compile(
-    r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th|t)\b|\bat\b"
-)
-_PLAIN_FORMS = ["%Y %m %d", "%d %b %Y", "%b %d %Y", "%d %B %Y", "%B %d %Y", "%Y %b %d", "%d %b %y"]
-_FORMS = {True: ["%d %m %Y", "%d %m %y"], False: ["%m %d %Y", "%m %d %y"]}
-_NOT_A_STAMP = 'is not a date and time; correct it, or give its pattern in data.time_format, as in "%d.%m.%Y %Hh"'
+
+# The forms of dates as `spell_out` writes them, with "M3" for a month that had a name.
+_CLEAR = ["%Y %m %d", "%d M%m %Y", "M%m %d %Y", "%Y M%m %d", "%Y %d M%m"]
+_NAMED = ["%d M%m %y", "M%m %d %y"]
+_DAY_FIRST = ["%d %m %Y", "%d %m %y", *_NAMED]
+_MONTH_FIRST = ["%m %d %Y", "%m %d %y", *_NAMED]
+_YEAR_FIRST = ["%y %m %d", "%y M%m %d"]
+_MONTHS = ["%Y %m", "%m %Y", "M%m %Y", "%Y M%m"]
+_SHORT_MONTHS = ["M%m %y", "%y M%m"]
+
+_QUARTER = re.compile(r"(?:(\d{4})\W*)?Q([1-4])(?:\W+(\d{4}))?", re.IGNORECASE)
+_COMPACT = re.compile(r"^(\d{4})(\d\d)(\d\d)$")
+_LONGEST_MONTH = 31 * DAY
 
 
 @dataclass(frozen=True)
-class Stamps:
-    """What a column of dates says."""
+class Dates:
+    """What distinct dates say."""
 
-    wall: np.ndarray
-    """The time on the clock."""
-    offset: np.ndarray
-    """The clock's lead over UTC, or NaN where none is written."""
-    day_first: bool | None = None
-    dated: bool = True
-    """False for times of day alone, which are put on 1970-01-01."""
+    midnights: Array
+    style: DateStyle
+    """With whatever the dates have settled."""
+    months: int = 0
+    """How many months each one names, if it names no day."""
 
 
-def from_datetimes(values: pd.Series) -> Stamps:
-    """Convert a column of pandas datetimes; a missing one becomes NaN."""
-    if values.dt.tz is None:
-        return Stamps(microseconds(values), np.full(len(values), np.nan))
-    wall = microseconds(values.dt.tz_localize(None))
-    return Stamps(wall, wall - microseconds(values.dt.tz_convert(None)))
+def read_dates(texts: Sequence[str], style: DateStyle, fail: Fail) -> Dates:
+    """Read distinct dates, given in the order of their first rows."""
+    quarters = [found for text in texts if (found := _QUARTER.fullmatch(text.strip()))]
+    if len(quarters) == len(texts):
+        firsts = [f"{found[1] or found[3]} {3 * int(found[2]) - 2}" for found in quarters]
+        return Dates(_parse(firsts, _MONTHS), style, months=3)
+    spelt = [_COMPACT.sub(r"\1 \2 \3", text) for text in spell_out(texts, style.language, fail)]
+    if spelt[0].count(" ") == 1:
+        return Dates(_read_months(spelt, fail), style, months=1)
+    clear = _parse(spelt, _CLEAR)
+    if not np.isnan(clear).any():
+        return Dates(clear, style)
 
-
-def microseconds(values: pd.Series | pd.DatetimeIndex) -> np.ndarray:
-    """Convert datetimes that have no zone."""
-    moments = values.to_numpy().astype("datetime64[us]")
-    return np.where(np.isnat(moments), np.nan, moments.astype(np.int64))
-
-
-def read_stamps(texts: Sequence[str], day_first: bool | None, fail: Fail) -> Stamps:
-    """Read stamps in any of the usual forms."""
-    offset = np.full(len(texts), np.nan)
-    if not all(map(_ISO.fullmatch, texts)):
-        texts, offset = split_offsets([plain(text) for text in texts])
-        if not all(map(_ISO.fullmatch, texts)):
-            return _read_pieces(texts, offset, day_first, fail)
-    wall = microseconds(
-        pd.to_datetime(pd.Series(texts, dtype=object), format="ISO8601", errors="coerce")
+    day_first, month_first, year_first = (
+        np.where(np.isnan(clear), _parse(spelt, forms), clear)
+        for forms in (_DAY_FIRST, _MONTH_FIRST, _YEAR_FIRST)
     )
-    if np.isnan(wall).any():  # 24:00, or a date that does not exist
-        return _read_pieces(texts, offset, day_first, fail)
-    return Stamps(wall, offset, day_first)
+    if style.year_first:
+        _require(year_first, f"is not a date with {setting(year_first=True)}", fail)
+        return Dates(year_first, style)
+    if style.year_first is None and not style.day_first:
+        rivals = [month_first] if style.day_first is False else [day_first, month_first]
+        dashed = style.day_first is None and re.match(r"\d\d-\d\d-\d\d\b", texts[0]) is not None
+        _ask_about_the_year(year_first, rivals, fail, dashed=dashed)
+    _require(np.fmax(day_first, month_first), NOT_A_STAMP, fail)
+    order = style.day_first
+    if order is None:
+        order = _settle_order(day_first, month_first, texts, fail)
+    midnights = day_first if order else month_first
+    _require(midnights, f"is not a date with {setting(day_first=bool(order))}", fail)
+    return Dates(midnights, replace(style, day_first=order, year_first=False))
 
 
-def read_pattern(texts: Sequence[str], pattern: str, fail: Fail) -> Stamps:
-    """Read stamps that follow a `strptime` pattern."""
-    offset = np.full(len(texts), np.nan)
-    if pattern.endswith("%z"):
-        pattern = pattern.removesuffix("%z").rstrip()
-        texts, offset = split_offsets(texts, anywhere=True)
-    problem = f"does not match data.time_format = {pattern!r}"
-    try:
-        stamps = from_datetimes(pd.to_datetime(pd.Series(texts), format=pattern, errors="coerce"))
-    except (ValueError, re.error, AttributeError):
-        raise fail(0, problem) from None
-    if np.isnan(stamps.wall).any():
-        raise fail(first_true(np.isnan(stamps.wall)), problem)
-    return Stamps(stamps.wall, np.where(np.isnan(offset), stamps.offset, offset))
-
-
-def split_offsets(texts: Sequence[str], anywhere: bool = False) -> tuple[list[str], np.ndarray]:
-    """Cut offsets from UTC off the ends of stamps. Only a time of day has one, unless `anywhere`."""
-    rests, offsets = list(texts), np.full(len(texts), np.nan)
-    for position, text in enumerate(texts):
-        begin = 0 if anywhere else text.find(":")
-        if begin >= 0 and (match := _OFFSET.search(text, max(begin, len(text) - 9))):
-            sign, hours, minutes = match.groups("0")
-            if int(hours) <= 14:
-                rests[position] = text[: match.start()].rstrip()
-                offsets[position] = (
-                    (-60 if sign == "-" else 60) * (60 * int(hours) + int(minutes)) * SECOND
-                )
-    return rests, offsets
-
-
-def time_of_day(text: str) -> float:
-    """Read "13:30", "1:30:05 PM", "1pm" or "24:00" as the time since midnight; anything else is NaN."""
-    match = _CLOCK.match(text)
-    if not match:
-        return np.nan
-    hours = int(match[1])
-    if match[4]:
-        if not 1 <= hours <= 12:
-            return np.nan
-        hours = hours % 12 + (12 if match[4] in "pP" else 0)
-    seconds = 3600 * hours + 60 * int(match[2] or 0) + float((match[3] or "0").replace(",", "."))
-    return round(seconds * SECOND) if seconds <= 86400 else np.nan
-
-
-def _read_pieces(
-    texts: Sequence[str], offset: np.ndarray, day_first: bool | None, fail: Fail
-) -> Stamps:
-    cuts = [match.start() if (match := _CLOCK.search(text)) else len(text) for text in texts]
-    codes, clocks = pd.factorize(
-        np.array([t[cut:] for t, cut in zip(texts, cuts, strict=True)], object)
-    )
-    times = np.array([time_of_day(clock) if clock else 0.0 for clock in clocks])[codes]
-    if np.isnan(times).any():
-        raise fail(first_true(np.isnan(times)), _NOT_A_STAMP)
-    if not any(cuts) and all(texts):
-        return Stamps(times, offset, day_first, dated=False)
-
-    codes, dates = pd.factorize(
-        np.array([t[:cut] for t, cut in zip(texts, cuts, strict=True)], object)
-    )
-    days, day_first = _read_dates(
-        dates, day_first, lambda i, problem: fail(first_true(codes == i), problem)
-    )
-    return Stamps(days[codes] + times, offset, day_first)
-
-
-def _read_dates(
-    dates: Sequence[str], day_first: bool | None, fail: Fail
-) -> tuple[np.ndarray, bool | None]:
-    """Read distinct dates in the one order of day and month that fits them all."""
-    readings = np.empty((2, len(dates)))
-    for position, text in enumerate(dates):
-        words = " ".join(re.findall(r"[^\s,./-]+", _DATE_NOISE.sub("", text.lower())))
-        words = words.replace("sept ", "sep ")
-        readings[:, position] = [
-            _midnight(words, _FORMS[order] + _PLAIN_FORMS) for order in (False, True)
-        ]
-        # 24-03-11 may as well begin with its year.
-        year_unclear = day_first is None and re.match(r"\d\d-\d\d-\d\d\b", text)
-        if year_unclear or np.isnan(readings[:, position]).all():
-            raise fail(position, _NOT_A_STAMP)
-    unfit = np.isnan(readings)
-    if day_first is None:
-        if unfit.any(axis=1).all():
-            early, late = sorted(first_true(row) for row in unfit)
-            raise fail(
-                late,
-                f"has day and month in the other order than {dates[early].strip()!r}; "
-                "write every date in one order (data.day_first)",
-            )
-        if not unfit.any():
-            if (differ := readings[0] != readings[1]).any():
-                raise fail(
-                    first_true(differ),
-                    "may be day-first or month-first, and no other date settles it; "
-                    "set data.day_first to true or false",
-                )
-            return readings[0], None
-        day_first = bool(unfit[0].any())
-    if unfit[int(day_first)].any():
-        problem = f"is not a date with data.day_first = {str(day_first).lower()}"
-        raise fail(first_true(unfit[int(day_first)]), problem)
-    return readings[int(day_first)], day_first
-
-
-def _midnight(words: str, forms: Sequence[str]) -> float:
+def _parse(spelt: Sequence[str], forms: Sequence[str]) -> Array:
+    """Read each date by the first form that fits it, or as NaN."""
+    texts = pd.Series(spelt, dtype=object)
+    midnights = np.full(len(texts), np.nan)
     for form in forms:
-        try:
-            return (dt.datetime.strptime(words, form) - EPOCH).days * DAY
-        except ValueError:
-            continue
-    return np.nan
+        if (left := np.isnan(midnights)).any():
+            dates = pd.to_datetime(texts[left], format=form, errors="coerce")
+            midnights[left] = microseconds(dates)
+    return midnights
+
+
+def _require(midnights: Array, problem: str, fail: Fail) -> None:
+    if np.isnan(midnights).any():
+        raise fail(first_true(np.isnan(midnights)), problem)
+
+
+def _fits(midnights: Array) -> bool:
+    return not np.isnan(midnights).any()
+
+
+def _read_months(spelt: Sequence[str], fail: Fail) -> Array:
+    """Read "2024-01" or "Jan 2024". "Jan-24" may be a day, so it needs a run of months."""
+    midnights = _parse(spelt, _MONTHS)
+    short = _parse(spelt, _SHORT_MONTHS)
+    if _fits(short) and usual_step(short) <= _LONGEST_MONTH:
+        return short
+    _require(midnights, NOT_A_STAMP, fail)
+    return midnights
+
+
+def _in_order(midnights: Array) -> bool:
+    steps = np.diff(midnights)
+    return bool((steps >= 0).all() or (steps <= 0).all())
+
+
+def _ask_about_the_year(
+    year_first: Array, rivals: list[Array], fail: Fail, *, dashed: bool
+) -> None:
+    """Refuse dates such as 24/03/01 if they make better sense with the year first than last.
+
+    Almost any such date can be read both ways, and most are written with the year last. But dates
+    that are read in the wrong order scatter over decades. With dashes, neither order is usual.
+    """
+    if not _fits(year_first):
+        return
+    rivals = [rival for rival in rivals if _fits(rival)]
+    on_firsts = (month_of(year_first) != month_of(year_first - DAY)).all() and len(year_first) > 1
+
+    def beats(rival: Array) -> bool:
+        if _in_order(rival) != _in_order(year_first):
+            return _in_order(year_first) and np.ptp(year_first) <= np.ptp(rival)
+        return bool(on_firsts or np.ptp(year_first) < np.ptp(rival))
+
+    likelier = all(map(beats, rivals)) and (bool(rivals) or _in_order(year_first))
+    if likelier or (dashed and rivals):
+        first, second = setting(year_first=likelier), setting(year_first=not likelier)
+        raise fail(
+            0,
+            f"may begin with its year, as {as_datetime(year_first[0]).date()}, or end with it; "
+            f"set {first} or {second}, or give a pattern in data.time_format",
+            year_first=likelier,
+        )
+
+
+def _settle_order(
+    day_first: Array, month_first: Array, texts: Sequence[str], fail: Fail
+) -> bool | None:
+    """Return whether the day comes first, or None if it makes no difference."""
+    if _fits(day_first) != _fits(month_first):
+        return _fits(day_first)
+    if not _fits(day_first):
+        early, late = sorted(first_true(np.isnan(order)) for order in (day_first, month_first))
+        raise fail(
+            late,
+            f"has day and month in the other order than {texts[early].strip()!r}; "
+            "write every date in one order (data.day_first)",
+        )
+    if (differ := day_first != month_first).any():
+        closer = bool(np.ptp(day_first) <= np.ptp(month_first))
+        raise fail(
+            first_true(differ),
+            "may be day-first or month-first, and no other date settles it; "
+            f"set {setting(day_first=closer)} or {setting(day_first=not closer)}",
+            day_first=closer,
+        )
+    return None

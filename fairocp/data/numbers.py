@@ -3,11 +3,12 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
+from typing import SupportsFloat
 
 import numpy as np
 import pandas as pd
 
+from fairocp.arrays import Array
 from fairocp.data.cells import Cells, first_true, quote
 
 UNREADABLE = -np.inf
@@ -28,23 +29,37 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _TO_PYTHON = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
 
 
-def read_numbers(cells: Cells, name: str, decimal: str | None) -> np.ndarray:
+def read_numbers(cells: Cells, name: str, decimal: str | None) -> Array:
     """Return a column as floats, with NaN for a blank and `UNREADABLE` for other text."""
     column = cells.columns[name]
+    typed = column.dtype.kind in "iuf"
+    return to_numbers(column, "." if typed else decimal or _decimal_mark(cells, name))
+
+
+def rough_numbers(column: pd.Series) -> Array:
+    """Return a column under the decimal mark that it shows, if any: enough to tell what it is."""
+    return to_numbers(column, _evident_mark(column) or ".")
+
+
+def to_numbers(column: pd.Series, mark: str) -> Array:
+    """Read each distinct cell once."""
     if column.dtype.kind in "iuf":
         return column.to_numpy(dtype=float, na_value=np.nan)
-    mark = decimal or _decimal_mark(cells, name)
     codes, distinct = pd.factorize(column.astype(object), use_na_sentinel=False)
     return np.array([to_number(value, mark) for value in distinct.to_numpy()], dtype=float)[codes]
 
 
-def to_number(value: Any, mark: str) -> float:
+def to_number(value: object, mark: str) -> float:
     """Read one cell."""
     if not isinstance(value, str):
+        if isinstance(value, bool) or not isinstance(value, SupportsFloat):
+            return UNREADABLE
         try:
-            return UNREADABLE if isinstance(value, bool) else float(value)
+            return float(value)
         except (TypeError, ValueError, OverflowError):
             return UNREADABLE
+    if value.isdecimal():
+        return float(value)
     text = plain(value)
     if _PATTERNS[mark].fullmatch(text):
         return float(text.translate(_TO_PYTHON[mark]))
@@ -62,27 +77,28 @@ def plain(text: str) -> str:
 
 
 def _decimal_mark(cells: Cells, name: str) -> str:
-    """Settle the decimal mark from the column, else from the other columns, else from the separator."""
+    """Settle the decimal mark from the column, else from the others, else from the separator."""
     column = cells.columns[name]
     if mark := _evident_mark(column):
         return mark
     doubtful = [_has_mark(value) and is_number(value) for value in column]
     if not any(doubtful):
         return "."
-    others = {_evident_mark(other) for other in cells.columns.values() if other.dtype == object} - {
-        None
-    }
+    texts = [other for other in cells.columns.values() if other.dtype == object]
+    others = set(map(_evident_mark, texts)) - {None}
     if len(others) == 1:
         return str(others.pop())
     position = first_true(doubtful)
     value = column.iloc[position]
     if cells.separator != ",":
         readings = " or ".join(f"{to_number(value, mark):g}" for mark in _PATTERNS)
-        raise cells.error(name, position, f'may be {readings}; set data.decimal to "." or ","')
+        problem = f'may be {readings}; set data.decimal to "." or ","'
+        # Counts are whole, so the mark more likely stands between thousands.
+        raise cells.error(name, position, problem, decimal="." if "," in plain(value) else ",")
     if "," in plain(value):
         cells.warn(
-            f"read {quote(value)} on {cells.place(position)} as {to_number(value, '.'):g}, since commas "
-            'separate the columns; set data.decimal to "." to confirm that, or to ","'
+            f"read {quote(value)} on {cells.place(position)} as {to_number(value, '.'):g}, since "
+            'commas separate the columns; set data.decimal to "." to confirm that, or to ","'
         )
     return "."
 

@@ -3,15 +3,31 @@
 import datetime as dt
 import re
 import zoneinfo
-from typing import Any, Literal
+from typing import Literal, TypeGuard
 
-from pydantic import BaseModel, ConfigDict, field_validator
+from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator
 
 UNTIL_NEXT_ROW = "next"
 """The `interval` of rows that are unevenly spaced."""
 
 NUMERIC_DATES = {"unix": (1.0, 0.0), "unix_ms": (0.001, 0.0), "excel": (86400.0, 25569.0)}
-"""Each `time_format` for dates written as numbers: the seconds in one unit, and the number of 1970-01-01."""
+"""The `time_format`s of dates written as numbers: the seconds in one, and 1970-01-01's number."""
+
+ELAPSED = {
+    "milliseconds": 0.001,
+    "seconds": 1.0,
+    "minutes": 60.0,
+    "hours": 3600.0,
+    "days": 86400.0,
+    "weeks": 604800.0,
+}
+"""The `time_format`s of elapsed time, and the seconds in one."""
+
+MODEL_TIME = "model"
+"""The `time_format` of numbers that count units of model time."""
+
+EVERY_ROW = "*"
+"""The label that takes all the rows of a log, or of a long or wide table."""
 
 LARGEST = 1e30
 """Far above any time or count, and far enough below overflow for their sums and ratios."""
@@ -39,17 +55,17 @@ def duration_seconds(text: str) -> float:
     return seconds
 
 
-def _is_number(value: object) -> bool:
+def _is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < LARGEST
 
 
 class DataTable(BaseModel):
-    """Where demand data is and how to read it. A key left unset is settled from the data, or asked for."""
+    """Where demand data is and how to read it. An unset key is inferred, or asked for."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     file: str | None = None
-    """A CSV, TSV or xlsx file; unset when a DataFrame is given."""
+    """A CSV, TSV, xlsx or Parquet file, packed or not; unset when a DataFrame is given."""
     time: str | tuple[str, str]
     """The column of stamps, or a date column and an hour column."""
     start: str | float | dt.datetime | dt.date | dt.time | None = None
@@ -57,19 +73,29 @@ class DataTable(BaseModel):
     time_unit: str | float | None = None
     """One unit of model time: a duration for dates, a number (by default 1) for plain numbers."""
     class_column: str | None = None
-    """Makes the data a log: each row is one arrival, and this column holds its label."""
+    """The column of labels. Without `count_column` or a wide layout, each row is one arrival."""
+    count_column: str | None = None
+    """The column that says how many arrivals a row stands for."""
+    layout: Literal["log", "long", "wide"] | None = None
+    """Whether a row is an arrival, one label's count, or a run of counts under hours or months."""
     values: Literal["counts", "rates"] = "counts"
     """Whether a value is the arrivals in its interval, or the arrivals per unit of model time."""
     interval: str | float | None = None
-    """How long a row lasts, written like `time_unit`, or "next"; by default the usual step between rows."""
+    """How long a row lasts, written like `time_unit`, or "next"; by default the usual step."""
+    stamps: Literal["start", "end"] | None = None
+    """Which end of its interval a stamp marks."""
     gaps: Literal["zero", "interpolate", "error"] = "zero"
     """What absent rows and blank cells mean."""
-    repeats: Literal["error", "sum", "mean"] = "error"
+    repeats: Literal["error", "once", "sum", "mean"] = "error"
     """What rows with the same stamp mean, other than at a clock change."""
     day_first: bool | None = None
     """Whether 03/04/2024 is the third of April."""
+    year_first: bool | None = None
+    """Whether 24/03/01 is in 2024."""
+    language: str | None = None
+    """The language of the months' names, as a code such as "hr"."""
     time_format: str | None = None
-    """A `strptime` pattern, "unix", "unix_ms" or "excel", for stamps that are not recognised."""
+    """A `strptime` pattern, or what numbers count: see `NUMERIC_DATES`, `ELAPSED`, `MODEL_TIME`."""
     time_zone: str | None = None
     """The IANA zone whose clock the stamps follow."""
     decimal: Literal[".", ","] | None = None
@@ -78,6 +104,8 @@ class DataTable(BaseModel):
     """The encoding of a text file that has no byte-order mark."""
     sheet: str | None = None
     """The name of a workbook's sheet."""
+    member: str | None = None
+    """The name of a file within a zip archive."""
 
     @property
     def time_columns(self) -> tuple[str, ...]:
@@ -86,7 +114,7 @@ class DataTable(BaseModel):
 
     @field_validator("time", mode="before")
     @classmethod
-    def _check_time(cls, value: Any) -> Any:
+    def _check_time(cls, value: object) -> object:
         names = list(value) if isinstance(value, list | tuple) else [value]
         if len(names) not in (1, 2) or not all(
             isinstance(name, str) and name.strip() for name in names
@@ -98,14 +126,14 @@ class DataTable(BaseModel):
 
     @field_validator("start", mode="before")
     @classmethod
-    def _check_start(cls, value: Any) -> Any:
+    def _check_start(cls, value: object) -> object:
         if value is None or isinstance(value, str | dt.date | dt.time) or _is_number(value):
             return value
         raise ValueError('must be a stamp such as "2024-03-04 08:00", or a number')
 
     @field_validator("time_unit", "interval", mode="before")
     @classmethod
-    def _check_length(cls, value: Any, info: Any) -> Any:
+    def _check_length(cls, value: object, info: ValidationInfo) -> object:
         if value is None or (info.field_name == "interval" and value == UNTIL_NEXT_ROW):
             return value
         if isinstance(value, str):
@@ -117,11 +145,24 @@ class DataTable(BaseModel):
     @field_validator("time_format")
     @classmethod
     def _check_time_format(cls, value: str | None) -> str | None:
-        if value is not None and value not in NUMERIC_DATES and "%" not in value:
+        names = [*NUMERIC_DATES, *ELAPSED, MODEL_TIME]
+        if value is not None and value not in names and "%" not in value:
             raise ValueError(
-                'must be "unix", "unix_ms", "excel" or a pattern such as "%Y%m%d %H%M"'
+                f'must be a pattern such as "%Y%m%d %H%M", or one of {", ".join(names)}'
             )
         return value
+
+    @field_validator("language")
+    @classmethod
+    def _check_language(cls, value: str | None) -> str | None:
+        if value is None:
+            return None
+        from babel import Locale, UnknownLocaleError
+
+        try:
+            return str(Locale.parse(value.replace("-", "_")))
+        except (UnknownLocaleError, ValueError):
+            raise ValueError(f'{value!r} is not a language code such as "de" or "hr"') from None
 
     @field_validator("time_zone")
     @classmethod

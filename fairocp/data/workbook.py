@@ -1,108 +1,93 @@
 """Reads xlsx workbooks: finds the sheet and its header."""
 
+import io
 import warnings
-import zipfile
 from collections.abc import Sequence
 from itertools import islice
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-import pandas as pd
-
-import fairocp.limits as limits
-from fairocp.data.cells import (
-    HEADER_ROWS,
-    Cells,
-    fold,
-    likeness,
-    listing,
-    locate,
-    names_found,
-    quote,
-)
+from fairocp.data.cells import Cells, Question, as_text, fold, listing, quote, setting
+from fairocp.data.containers import Content
+from fairocp.data.headers import HEADER_ROWS, Header, find_header
+from fairocp.data.records import Wanted, gather
 from fairocp.errors import InputError
 
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.worksheet.worksheet import Worksheet
 
-def read_workbook(path: Path, names: Sequence[str], sheet: str | None) -> Cells:
-    """Return the named columns of the one sheet that has them."""
+
+def read_workbook(content: Content, wanted: Wanted, title: str | None) -> Cells:
+    """Return the wanted columns of the one sheet that has them."""
     try:
         import openpyxl
     except ImportError:
         raise InputError(
-            f"{path.name} is a workbook, which needs: pip install 'fairocp[xlsx]'"
+            f"{content.source} is a workbook, which needs: pip install 'fairocp[xlsx]'"
         ) from None
     try:
-        _check_unpacked_size(path)
-        with path.open("rb") as stream, warnings.catch_warnings():
+        with warnings.catch_warnings():
             # openpyxl warns of the styles and extensions that it would not write back.
             warnings.filterwarnings("ignore", module="openpyxl")
-            book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
-            return _read_sheet(_choose_sheet(book, path.name, names, sheet), path.name, names)
+            book = openpyxl.load_workbook(
+                io.BytesIO(content.data), read_only=True, data_only=True, keep_links=False
+            )
+            sheet = _choose_sheet(book, content.source, wanted.names, title)
+            return _read_sheet(sheet, f"{content.source}, sheet {quote(sheet.title)}", wanted)
     except (InputError, MemoryError):
         raise
-    except (
-        Exception
-    ) as error:  # A damaged workbook raises whatever the zip or XML layer happens to meet.
+    except Exception as error:
+        # A damaged workbook raises whatever the zip or XML layer happens to meet.
         raise InputError(
-            f"{path.name} cannot be read as an xlsx workbook ({quote(error)}); save it as xlsx or CSV"
+            f"{content.source} cannot be read as an xlsx workbook ({quote(error)}); "
+            "save it as xlsx or CSV"
         ) from error
 
 
-def _check_unpacked_size(path: Path) -> None:
-    # zipfile never gives more of a member than its declared size, so the declared sizes are a true bound.
-    with zipfile.ZipFile(path) as archive:
-        size = sum(member.file_size for member in archive.infolist())
-    if size > limits.MAX_DATA_BYTES:
-        raise InputError(
-            f"{path.name} unpacks to {size:,} bytes; the limit is {limits.MAX_DATA_BYTES:,}"
-        )
-
-
-def _choose_sheet(book: Any, source: str, names: Sequence[str], wanted: str | None) -> Any:
+def _choose_sheet(
+    book: "Workbook", source: str, names: Sequence[str], title: str | None
+) -> "Worksheet":
     sheets = [
-        sheet for sheet in book.worksheets if wanted is None or fold(sheet.title) == fold(wanted)
+        sheet for sheet in book.worksheets if title is None or fold(sheet.title) == fold(title)
     ]
     if not sheets:
         raise InputError(
-            f"{source}: data.sheet = {wanted!r} is not among {listing(book.sheetnames)}"
+            f"{source}: data.sheet = {title!r} is not among {listing(book.sheetnames)}"
         )
-    found = [names_found(_find_header(sheet, names)[1], names) for sheet in sheets]
-    whole = [sheet.title for sheet, count in zip(sheets, found, strict=True) if count == len(names)]
+    ranks = [_header(sheet, names).likeness for sheet in sheets]
+    whole = [
+        sheet.title
+        for sheet, rank in zip(sheets, ranks, strict=True)
+        if names and rank.names_found == len(names)
+    ]
     if len(whole) > 1:
-        raise InputError(
-            f"{source}: sheets {listing(whole)} each have the columns; set data.sheet to one"
+        raise Question(
+            f"{source}: sheets {listing(whole)} each have the columns; "
+            f"choose one, as in {setting(sheet=whole[0])}",
+            sheet=whole[0],
         )
-    return sheets[found.index(max(found))]
+    return sheets[ranks.index(max(ranks))]
 
 
-def _find_header(sheet: Any, names: Sequence[str]) -> tuple[int, Sequence[object]]:
-    """Return the number and the cells of the first row with every name, or of the likeliest."""
+def _header(sheet: "Worksheet", names: Sequence[str]) -> Header:
     sheet.reset_dimensions()  # Many programs declare a wrong extent.
-    head = list(enumerate(islice(sheet.iter_rows(values_only=True), HEADER_ROWS), start=1))
-    whole = next((item for item in head if names_found(item[1], names) == len(names)), None)
-    return whole or max(head, key=lambda item: likeness(item[1], names), default=(1, ()))
+    head = list(islice(sheet.iter_rows(values_only=True), HEADER_ROWS))
+    width = max(map(len, head), default=0)
+    return find_header([[*row, *[None] * (width - len(row))] for row in head], names)
 
 
-def _read_sheet(sheet: Any, file_name: str, names: Sequence[str]) -> Cells:
-    source = f"{file_name}, sheet {quote(sheet.title)}"
-    header_row, header = _find_header(sheet, names)
-    if not header:
+def _read_sheet(sheet: "Worksheet", source: str, wanted: Wanted) -> Cells:
+    header = _header(sheet, wanted.names)
+    if not header.names:
         raise InputError(f"{source} is empty")
-    positions = locate(header, names, f"{source}, row {header_row}")
-    numbers, records = [], []
-    rows = sheet.iter_rows(min_row=header_row + 1, max_col=max(positions) + 1, values_only=True)
-    for number, row in enumerate(rows, start=header_row + 1):
-        record = [_tidy(row[position]) for position in positions]
-        if any(cell != "" for cell in record):
-            numbers.append(number)
-            records.append(record)
-    columns = {
-        name: pd.Series([row[i] for row in records], dtype=object) for i, name in enumerate(names)
-    }
-    return Cells(source, columns, pd.Index(numbers))
-
-
-def _tidy(cell: object) -> object:
-    if isinstance(cell, str | bool):
-        return str(cell).strip()
-    return "" if cell is None else cell
+    header_row = header.last_row + 1
+    positions = header.locate(wanted.names, f"{source}, row {header_row}")
+    rows = sheet.iter_rows(min_row=header_row + 1, max_col=len(header.names), values_only=True)
+    # Sheets often have notes beside the table, so only the wanted columns make a row count.
+    telling = positions or range(len(header.names))
+    records = (
+        (number, row)
+        for number, row in enumerate(rows, start=header_row + 1)
+        if any(as_text(row[position]) for position in telling)
+    )
+    return gather(source, records, header, positions, wanted)

@@ -88,4 +88,8 @@ def test_coarse_stamps_are_spread_by_the_interval(read):
 
 def test_a_table_of_counts_is_not_taken_for_a_log_in_silence(read):
     text = "time,kind,n\n" + "".join(f"{i},{kind},50\n" for i in range(3) for kind in "ab")
-    read(text, 3, class_column="kind", columns=["a", "b"], warns="as in a table of counts")
+    keys = {"class_column": "kind", "columns": ["a", "b"]}
+    with pytest.raises(InputError, match='looks like a table of counts.*data.count_column = "n"'):
+        read(text, 3, **keys)
+    rates = read(text.replace("50", "50 people"), 3, warns="as in a table of counts", **keys)
+    assert rates == {"a": [1, 1, 1], "b": [1, 1, 1]}

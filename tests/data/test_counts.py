@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fairocp.data.rates import window_rates
+from fairocp.data.rates import read_demand
 from fairocp.data.table import DataTable
 from fairocp.errors import InputError
 
@@ -35,7 +35,7 @@ def test_resampling_keeps_the_total_in_any_row_order(counts, minutes, windows, s
     frame = pd.DataFrame({"time": times, "n": counts}).sample(frac=1, random_state=seed)
     window = len(counts) * minutes / 60 / windows
     table = DataTable(time="time", time_unit="1h")
-    rates = window_rates(table, ["n", "n"], window=window, windows=windows, frame=frame)["n"]
+    rates = read_demand(table, ["n", "n"], window=window, windows=windows, frame=frame).rates["n"]
     assert rates.shape == (windows,)
     assert rates.min() >= 0
     so_far = np.interp(
@@ -45,7 +45,10 @@ def test_resampling_keeps_the_total_in_any_row_order(counts, minutes, windows, s
 
 
 def test_the_rules_for_gaps(read):
-    counted = "2 absent rows of 1 (first at 2, after line 3) and 1 blank cell (first on line 5, column 'n')"
+    counted = (
+        "2 absent rows of 1 (first at 2, after line 3) "
+        "and 1 blank cell (first on line 5, column 'n')"
+    )
     assert read(GAPS, 7, warns=counted) == [10, 20, 0, 0, 50, 0, 70]
     assert read(GAPS, 7, gaps="interpolate", warns=counted) == [10, 20, 30, 40, 50, 60, 70]
     with pytest.raises(InputError, match="2 absent rows.*data.gaps"):

@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from fairocp.data.rates import window_rates
+from fairocp.data.rates import read_demand
 from fairocp.data.table import DataTable
 from fairocp.errors import InputError
 
@@ -47,4 +47,4 @@ def test_an_error_names_the_index_label(read):
 @pytest.mark.parametrize(("frame", "message"), [(None, "set data.file"), ([1, 2], "not list")])
 def test_no_frame_and_no_file(frame, message):
     with pytest.raises(InputError, match=message):
-        window_rates(DataTable(time="time"), ["n"], window=1, windows=1, frame=frame)
+        read_demand(DataTable(time="time"), ["n"], window=1, windows=1, frame=frame)

@@ -58,7 +58,7 @@ def test_day_and_month_with_nothing_to_settle_them(read):
         (["2024-03-04", "2024-03-04 01:00 EST"], {}, "line 3"),
         (["2024-03-04", "9999-12-31"], {}, "line 3"),
         (["2024-03-04 01:00Z", "2024-03-04 02:00"], {}, "line 3: .*data.time_zone"),
-        (["08:00-09:00", "09:00-10:00", "10:00-11:00"], {}, "is a range"),
+        (["08:00-09:30", "09:00-10:00", "10:00-11:00"], {}, "line 3: .*data.interval"),
         (["23:00", "00:00"], {}, "line 3: .*has no date"),
         (["45363", "45364"], {}, "line 2: .*may be a date.*data.time_format"),
         (["1710284400000", "1710288000000"], {"time_format": "unix"}, "line 2: .*data.time_format"),

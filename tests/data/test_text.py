@@ -1,5 +1,3 @@
-import gzip
-
 import pytest
 
 from fairocp import limits
@@ -70,7 +68,7 @@ def test_an_exact_name_wins(read):
         ("time,n\n0,900\n1,1,200\n", "line 3: '1,1,200' has 3 cells"),
         ('time,n,note\n0,1,"a\n1,2,b\n2,3,c"\n3,4,d\n', "line 2: a quotation mark"),
         ('Title\n\ntime,n,note\n0,1,"a\nb"\n\n1,x,c\n', "line 7: 'x' in column 'n'"),
-        (gzip.compress(PLAIN.encode(), mtime=0), "gzip"),
+        (b"%PDF-1.7", "is a PDF file"),
     ],
 )
 def test_refusals(read, content, message):

@@ -1,0 +1,202 @@
+"""Settles what a time column of plain numbers counts, or asks where two readings fit."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from fairocp.arrays import Array
+from fairocp.data import names
+from fairocp.data.cells import Cells, Question, setting
+from fairocp.data.moments import usual_step
+from fairocp.data.numbers import is_number
+from fairocp.data.stamps import (
+    column_texts,
+    holds_years,
+    like_dotted_clock,
+    like_hhmm,
+    zero_padded,
+)
+from fairocp.data.table import ELAPSED, MODEL_TIME, DataTable, duration_seconds
+
+_HHMM = "%H%M"
+_DATE_LIKE = 10_000
+"""Plain numbers that begin above this are more likely coded dates than elapsed time."""
+_MONTH = r"(?:0[1-9]|1[0-2])"
+_DATE_CODES = {
+    rf"(?:19|20)\d\d{_MONTH}[0-3]\d\d{{6}}": "%Y%m%d%H%M%S",
+    rf"(?:19|20)\d\d{_MONTH}[0-3]\d\d{{4}}": "%Y%m%d%H%M",
+    rf"(?:19|20)\d\d{_MONTH}[0-3]\d[0-2]\d": "%Y%m%d%H",
+    rf"(?:19|20)\d\d{_MONTH}[0-3]\d": "%Y%m%d",
+    rf"(?:19|20)\d\d{_MONTH}": "%Y%m",
+    rf"\d\d{_MONTH}[0-3]\d": "%y%m%d",
+    r"\d{12,13}(?:[.,]\d+)?": "unix_ms",
+    r"\d{9,10}(?:[.,]\d+)?": "unix",
+    r"[3-6]\d{4}(?:[.,]\d+)?": "excel",
+}
+_ROUND_STEPS = [
+    *(1, 2, 5, 10, 15, 20, 30),
+    *(60 * minutes for minutes in (1, 2, 3, 5, 6, 10, 15, 20, 30)),
+    *(3600 * hours for hours in (1, 2, 3, 4, 6, 8, 12, 24, 7 * 24)),
+]
+"""The intervals, in seconds, over which people count. Rows of 15 or 1,800 hours are not so."""
+_COMMONEST_STEP = 1800
+"""In seconds. Of several readings, the one whose step is nearest to this is offered first."""
+_FEW_ARRIVALS = 5
+"""Nobody means to run a horizon that holds fewer, out of a log that goes on far longer."""
+_ENOUGH_CLOCKS = 8
+"""So many arbitrary whole numbers all end below 60 less than one time in fifty."""
+_NEAR = 0.25
+"""A log within this share of the horizon's length looks made for that horizon."""
+_YEAR_SECONDS = 365 * 86400
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """The times as one `time_format` would have them, in seconds."""
+
+    time_format: str
+    step: float
+    extent: float
+
+    @classmethod
+    def of(cls, time_format: str, seconds: Array) -> "_Reading":
+        step = usual_step(seconds)
+        return cls(time_format, step, float(np.ptp(seconds)) + step)
+
+    @property
+    def round(self) -> bool:
+        return bool(np.isclose(self.step, _ROUND_STEPS, rtol=0.01).any())
+
+
+def holds_numbers(cells: Cells, table: DataTable) -> bool:
+    """Whether time is a number that no calendar format has been given for."""
+    column = cells.columns[table.time_columns[0]]
+    if len(table.time_columns) == 2 and holds_years(column):
+        return False
+    if table.time_format is not None:
+        return table.time_format in (*ELAPSED, MODEL_TIME)
+    head = column.iloc[:9]
+    return 2 * sum(map(is_number, head)) > len(head)
+
+
+def settle_format(
+    cells: Cells, table: DataTable, numbers: Array, horizon: float, *, log: bool
+) -> str:
+    """Return the `time_format` of a column of numbers. `horizon` is in units of model time."""
+    name = table.time_columns[0]
+    if len(table.time_columns) == 2:
+        raise _ask_about_dates(cells, name, "is a number where a date is needed", "")
+    if table.time_format or isinstance(table.time_unit, float):
+        return table.time_format or MODEL_TIME
+    named = names.unit_of(name)
+    clock = _as_clock(cells, name, numbers)
+    if clock and named not in ("milliseconds", "seconds", "minutes"):
+        texts = column_texts(cells.columns[name])
+        if like_dotted_clock(texts) or (zero_padded(texts) and (log or clock.round)):
+            return clock.time_format
+    if table.time_unit is None:
+        return MODEL_TIME
+
+    unit = duration_seconds(table.time_unit)
+    # Unix times count seconds too, but only as dates do they suit a start that is a date.
+    if numbers.min() > _DATE_LIKE and (not named or numbers.min() > _YEAR_SECONDS):
+        otherwise = f", and if not {setting(time_format='seconds')} or what else it counts"
+        raise _ask_about_dates(cells, name, "may be a date", otherwise)
+    model = _Reading.of(MODEL_TIME, numbers * unit)
+    if unit < _YEAR_SECONDS and not log and holds_years(cells.columns[name]) and not clock:
+        raise _ask(cells, name, "may be a year", ["%Y"])
+    if named and ELAPSED[named] != unit and not (clock and named == "hours"):
+        # A column "day" that holds 0, 24, 48 is named for its rows, not for its numbers.
+        if model.step == ELAPSED[named]:
+            raise _ask(cells, name, f"may count {named}", [named])
+        return named
+
+    rivals = [] if named else _finer_readings(numbers, unit)
+    if clock and (not log or len(np.unique(numbers)) >= _ENOUGH_CLOCKS):
+        rivals.insert(0, clock)
+    rivals = (_rivals_for_log if log else _rivals_for_table)(model, rivals, horizon * unit)
+    if rivals:
+        kind = "be a time of day" if rivals[0] is clock else f"count {rivals[0].time_format}"
+        raise _ask(cells, name, f"may {kind}", [rival.time_format for rival in rivals])
+    return MODEL_TIME
+
+
+def _as_clock(cells: Cells, name: str, numbers: Array) -> _Reading | None:
+    """Return the reading as 0830 or 8.30, if every number allows one and an hour is crossed."""
+    if like_hhmm(numbers) and np.ptp(numbers // 100) > 0:
+        return _Reading.of(_HHMM, numbers // 100 * 3600 + numbers % 100 * 60)
+    if numbers.max() <= 24 and like_dotted_clock(column_texts(cells.columns[name])):
+        clock = _Reading.of("%H.%M", numbers // 1 * 3600 + np.round(numbers % 1 * 100) * 60)
+        # 0.10, 0.20, ... 0.50 are tenths, unless they go on to 1.00.
+        return (
+            clock
+            if np.ptp(numbers // 1) > 0 and np.ptp(np.diff(np.unique(numbers))) > 0.1
+            else None
+        )
+    return None
+
+
+def _finer_readings(numbers: Array, unit: float) -> list[_Reading]:
+    plain = _Reading.of(MODEL_TIME, numbers)
+    return [
+        _Reading(name, plain.step * ELAPSED[name], plain.extent * ELAPSED[name])
+        for name in ("seconds", "minutes", "hours")
+        if ELAPSED[name] < unit
+    ]
+
+
+def _rivals_for_table(model: _Reading, rivals: list[_Reading], horizon: float) -> list[_Reading]:
+    """Return the readings that give round rows and reach the horizon, if model time looks odd."""
+    if np.isclose(model.extent, horizon):
+        return []
+    within_one_row = horizon <= model.step
+    fitting = [
+        rival
+        for rival in rivals
+        if rival.round
+        and (rival.time_format == _HHMM or not model.round)
+        and (within_one_row or rival.extent >= horizon * (1 - 1e-9))
+    ]
+    return sorted(
+        fitting,
+        key=lambda rival: (rival.time_format != _HHMM, abs(np.log(rival.step / _COMMONEST_STEP))),
+    )
+
+
+def _rivals_for_log(model: _Reading, rivals: list[_Reading], horizon: float) -> list[_Reading]:
+    """Return the readings that match the horizon, or that reach it where model time is too thin."""
+    thin = 0 < horizon < _FEW_ARRIVALS * model.step
+    fitting = [
+        rival
+        for rival in rivals
+        if rival.time_format == _HHMM
+        or (thin and rival.extent > horizon / 2)
+        or (abs(rival.extent - horizon) < _NEAR * horizon and model.step > horizon / 100)
+    ]
+    return sorted(
+        fitting, key=lambda rival: (rival.time_format != _HHMM, abs(rival.extent - horizon))
+    )
+
+
+def _ask(cells: Cells, name: str, doubt: str, formats: list[str]) -> Question:
+    choices = " or ".join(setting(time_format=choice) for choice in formats)
+    return cells.error(
+        name,
+        min(1, len(cells.rows) - 1),  # The first is often 0, which shows nothing.
+        f"{doubt}; set {choices}, or {setting(time_format=MODEL_TIME)} if the column counts units "
+        "of data.time_unit",
+        time_format=formats[0],
+    )
+
+
+def _ask_about_dates(cells: Cells, name: str, doubt: str, otherwise: str) -> Question:
+    texts = column_texts(cells.columns[name].iloc[:99])
+    for pattern, time_format in _DATE_CODES.items():
+        if all(re.fullmatch(pattern, text) for text in texts):
+            problem = f"{doubt}; if it is one set {setting(time_format=time_format)}{otherwise}"
+            return cells.error(name, 0, problem, time_format=time_format)
+    choices = '"excel", "unix", "unix_ms" or a pattern such as "%Y%m%d"'
+    return cells.error(
+        name, 0, f"{doubt}; if it is one set data.time_format to {choices}{otherwise}"
+    )

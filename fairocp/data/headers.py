@@ -1,0 +1,212 @@
+"""Finds a table's header, which may lie under titles, span several rows or lack its first name."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import NamedTuple
+
+from fairocp.data.cells import as_text, fold, has_digit, listing, quote, setting
+from fairocp.errors import InputError
+
+HEADER_ROWS = 200
+"""How far down a header is looked for."""
+
+INDEX = "index"
+"""The name of a first column that has none, as pandas writes its index."""
+
+_MOST_ROWS = 3
+"""The tallest header: two levels of columns, and the row in which pandas names its index."""
+_ROWS_BELOW = 50
+"""How many rows under a header are kept, to tell a missing column from a label."""
+
+Texts = list[list[str]]
+
+
+class Likeness(NamedTuple):
+    """Ranks the headers that different separators or sheets give."""
+
+    names_found: int
+    wordy: bool
+    """Words rather than numbers mark a header in which no name was found."""
+    width: int
+
+
+@dataclass(frozen=True)
+class Header:
+    """A name for each column."""
+
+    names: list[str]
+    rows: list[Sequence[object]]
+    """The header's own rows, as they were read."""
+    last_row: int
+    """The position of the last of them."""
+    below: Texts
+    likeness: Likeness
+
+    def locate(self, names: Sequence[str], where: str, hint: str = "") -> list[int]:
+        """Return each name's position. An exact spelling wins over a loose one."""
+        positions = []
+        for name in names:
+            matches = [i for i, text in enumerate(self.names) if text == name.strip()]
+            matches = matches or [i for i, text in enumerate(self.names) if _same(text, name)]
+            if not matches:
+                present = listing([text for text in self.names if text])
+                raise InputError(
+                    f"{where}: no column {quote(name)} among {present}; {self._advice(name)}{hint}"
+                )
+            if len(matches) > 1:
+                raise InputError(
+                    f"{where}: columns {matches[0] + 1} and {matches[1] + 1} are both named "
+                    f"{quote(name)}; rename one"
+                )
+            positions.append(matches[0])
+        return positions
+
+    def others(self, positions: Sequence[int]) -> dict[str, int]:
+        """Return the position of every other column that has a name, by that name."""
+        return {name: i for i, name in enumerate(self.names) if name and i not in positions}
+
+    def _advice(self, name: str) -> str:
+        for row in self.below:
+            for column, cell in zip(self.names, row, strict=False):
+                if column and _same(cell, name):
+                    return f"it is a label in column {quote(column)}, so set " + setting(
+                        class_column=column
+                    )
+        advice = "check data.time, data.class_column and each class's demand column"
+        if sum(text[:1].isdigit() for text in self.names) > 2:
+            advice += '; a column for each hour needs data.layout = "wide" and column = "*"'
+        return advice
+
+
+def find_header(rows: Sequence[Sequence[object]], names: Sequence[str]) -> Header:
+    """Return the first header with every name, or else the likeliest.
+
+    The first name is that of a column of time. With no names, the header is what precedes the data.
+    """
+    texts = [[as_text(cell) for cell in row] for row in rows] or [[]]
+    span = _named_rows(texts, names) or _likeliest_rows(texts, names)
+    flat = flatten(texts[span.start : span.stop], names)
+    found = _count_found(flat, names)
+    wordy = found > 0 or not any(re.match(r"[-+]?\d", name) for name in flat[:1])
+    return Header(
+        names=flat,
+        rows=list(rows[span.start : span.stop]),
+        last_row=span.stop - 1,
+        below=texts[span.stop : span.stop + _ROWS_BELOW],
+        likeness=Likeness(found, wordy, _filled(flat)),
+    )
+
+
+def flatten(rows: Texts, names: Sequence[str]) -> list[str]:
+    """Give each column under several rows one name: a wanted one, or one that tells it apart."""
+    width = max(map(len, rows))
+    rows = [row + [""] * (width - len(row)) for row in rows]
+    main = max(rows, key=lambda row: (_count_found(row, names), len(set(row) - {""})))
+    # A merged cell holds its text in its first column only.
+    spread = [list(accumulate(row, _or_left)) for row in rows[:-1]]
+    copies = Counter(main)
+    wanted = {fold(name): name for name in names}
+    taken = {fold(name) for name in main}
+    flat = []
+    for i, name in enumerate(main):
+        stack = [row[i] for row in reversed(rows) if row[i]]
+        joined = " ".join(filter(None, [row[i] for row in [*spread, rows[-1]]]))
+        aliases = [*stack, joined]
+        if i == 0 and not all(row[0] for row in rows):
+            aliases += [INDEX, "Unnamed: 0"]
+        asked = [alias for alias in aliases if fold(alias) in wanted and fold(alias) not in taken]
+        if asked and fold(name) not in wanted:
+            name = asked[0]
+        elif name and copies[name] > 1:
+            name = joined
+        elif not name or (i == 0 and fold(name) not in wanted and _filled(rows[-1]) == 1):
+            name = stack[0] if stack else INDEX if i == 0 and fold(INDEX) not in taken else ""
+        flat.append(name)
+    return flat
+
+
+def _or_left(left: str, cell: str) -> str:
+    return cell or left
+
+
+def _same(text: str, name: str) -> bool:
+    return fold(text) == fold(name)
+
+
+def _filled(row: Sequence[str]) -> int:
+    return sum(map(bool, row))
+
+
+def _count_found(row: Sequence[str], names: Sequence[str]) -> int:
+    present = set(map(fold, row))
+    return sum(fold(name) in present for name in names)
+
+
+def _named_rows(texts: Texts, names: Sequence[str]) -> range | None:
+    """Return the first rows, as few as possible, that hold every name and no data."""
+    if not names:
+        return None
+    for i, row in enumerate(texts):
+        if _count_found(row, names) == len(names):
+            return _with_neighbours(texts, i, names)
+    for height in range(1, _MOST_ROWS + 1):
+        for top in range(min(len(texts), _first_data_row(texts)) - height + 1):
+            rows = texts[top : top + height]
+            if all(map(any, rows)) and _count_found(flatten(rows, names), names) == len(names):
+                return (
+                    _with_neighbours(texts, top, names) if height == 1 else range(top, top + height)
+                )
+    return None
+
+
+def _with_neighbours(texts: Texts, i: int, names: Sequence[str]) -> range:
+    """Add the row above or below, if it names the columns that row `i` leaves blank or alike."""
+    row = flatten([texts[i]], names)
+    time = [_same(text, names[0]) for text in row].index(True)
+
+    def names_blanks(other: list[str]) -> bool:
+        return sum(bool(cell) and not own for own, cell in zip(row, other, strict=False)) > 1
+
+    above = texts[i - 1] if i else []
+    below = texts[i + 1] if i + 1 < len(texts) else []
+    if names_blanks(below) and not any(below[time : time + 1]):
+        return range(i, i + 2)
+    alike = any(sum(_same(text, name) for text in row) > 1 for name in names)
+    groups = alike and _filled(above) > 1 and len(set(row)) < len(row)
+    return range(i - 1 if names_blanks(above) or groups else i, i + 1)
+
+
+def _first_data_row(texts: Texts) -> int:
+    """Return the first row that has digits where most rows do."""
+    shapes = [tuple(i for i, cell in enumerate(row) if has_digit(cell)) for row in texts]
+    counts = Counter(shape for shape in reversed(shapes) if shape)
+    if not counts:
+        return len(texts)
+    usual = max(counts, key=lambda shape: counts[shape] * len(shape))
+    filled = _filled(texts[len(shapes) - 1 - shapes[::-1].index(usual)])
+    return next(
+        i for i, shape in enumerate(shapes) if usual[0] in shape and 2 * _filled(texts[i]) > filled
+    )
+
+
+def _likeliest_rows(texts: Texts, names: Sequence[str]) -> range:
+    """Return the row with the most names, or else the rows just above the data."""
+    found = [_count_found(row, names) for row in texts]
+    stop = max(_first_data_row(texts), 1)
+    if any(found[:stop]):
+        best = found.index(max(found[:stop]))
+        return range(best, best + 1)
+    while stop > 1 and not any(texts[stop - 1]):
+        stop -= 1
+    top = stop - 1
+    while top > 0 and stop - top < _MOST_ROWS and _is_upper_row(texts[top - 1], texts[top]):
+        top -= 1
+    return range(top, stop)
+
+
+def _is_upper_row(row: list[str], below: list[str]) -> bool:
+    """Tell a row of a header from a title, which is narrower or fills its first cell alone."""
+    return len(row) == len(below) and _filled(row[1:]) > 0
