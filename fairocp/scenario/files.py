@@ -1,5 +1,6 @@
 """Scenario files: finding, decoding and writing them."""
 
+import contextlib
 import re
 import tomllib
 from importlib import resources
@@ -18,6 +19,8 @@ PRESETS = ("light", "heavy", "dynamic", "three-class")
 _SLIPS = (
     (r"[^\S \t]|[\u200b\ufeff]", "replace the special space by a plain one"),
     ("[“”‘’„]", "use straight quotation marks"),
+    (r"=\s*(?:True|TRUE|False|FALSE|Inf|INF)\b", "write true, false and inf in lower case"),
+    ("[−–—]\\d", "write the minus sign as a plain hyphen"),
     ("^```", "remove the Markdown fence"),
     (r"=\s*\d+,\d+\s*$", "write numbers with a decimal point and no commas"),
     (r'"[^"]*\\', "write paths with / between folders"),
@@ -48,8 +51,16 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
     return raw
 
 
+def _beside(scenario: Path, name: str) -> str:
+    """The full path of a file that a scenario names, perhaps with Windows' separators or a ~."""
+    file = Path(name.replace("\\", "/"))
+    with contextlib.suppress(RuntimeError, ValueError):  # "~old.csv" is nobody's home.
+        file = file.expanduser()
+    return str(scenario.absolute().parent / file)
+
+
 def read(source: str | Path) -> dict[str, Any]:
-    """The raw tables of a preset or a TOML file, with its name and the full path of its data file."""
+    """The raw tables of a preset or a TOML file, with its name and its data file's full path."""
     if isinstance(source, str) and source in PRESETS:
         return {"name": source, **tomllib.loads(preset_text(source))}
     path = Path(source)
@@ -65,10 +76,9 @@ def read(source: str | Path) -> dict[str, Any]:
     raw = _parse(read_text(path, limits.MAX_SCENARIO_BYTES), path)
     data = raw.get("data")
     if isinstance(data, dict) and isinstance(data.get("file"), str):
-        data["file"] = str(
-            path.absolute().parent / Path(data["file"].replace("\\", "/")).expanduser()
-        )
-    return {"name": path.stem, **raw}
+        data["file"] = _beside(path, data["file"])
+    # A name that the locale could not decode can be neither saved nor made into a folder's.
+    return {"name": re.sub("[\udc80-\udcff]+", "_", path.stem), **raw}
 
 
 def to_toml(scenario: Scenario) -> str:
