@@ -1,18 +1,79 @@
 """The commands that help to write a scenario."""
 
+import sys
+from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Typer
+from typer import Argument, Option, Typer
+
+from fairocp.cli import options
+from fairocp.cli.options import Formats, Out, ScenarioName, Settings
+from fairocp.errors import InputError
 
 
 def init(
-    preset: Annotated[str, Argument(help="light, heavy, dynamic or three-class.")] = "heavy",
+    preset: Annotated[
+        str | None, Argument(help="light, heavy (the default), dynamic or three-class.")
+    ] = None,
+    file: Annotated[
+        Path | None, Option("--data", metavar="FILE", help="Draft a scenario for this demand file.")
+    ] = None,
+    settings: Annotated[
+        list[str] | None,
+        Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="With --data, a key that you know, such as data.day_first=true. Repeatable.",
+        ),
+    ] = None,
 ) -> None:
     """Print a commented scenario to start from."""
-    from fairocp.scenario.template import commented
+    if file is None:
+        from fairocp.scenario.template import commented
 
-    print(commented(preset), end="")
+        if settings:
+            raise InputError("--set goes with --data; a preset is printed as it is")
+        print(commented("heavy" if preset is None else preset), end="")
+        return
+    from fairocp.scenario.draft import draft
+
+    if preset is not None:
+        raise InputError("give either a preset or --data, and not both")
+    print(draft(file, options.overrides(settings, None)), end="")
+
+
+def data(
+    scenario: ScenarioName,
+    out: Out = None,
+    settings: Settings = None,
+    plot_format: Formats = "png",
+) -> None:
+    """Say what was read from a scenario's demand file, and plot the demand."""
+    from fairocp.results.folder import Folder
+    from fairocp.results.result import plot_files
+    from fairocp.scenario.preview import preview
+
+    names = plot_files("demand", options.formats(plot_format))
+    found = preview(scenario, options.overrides(settings, None))
+    print(*found.lines, sep="\n")
+    if not names:
+        return
+    from fairocp.report.demand import plot_demand
+    from fairocp.report.style import render
+
+    figure = plot_demand(
+        found.edges,
+        found.arrivals,
+        found.service,
+        caption=found.lines,
+        calendar=found.calendar,
+        time_unit=found.time_unit,
+    )
+    folder = options.folder(out, found.name, "-data")
+    Folder(folder).write(render(figure, names))
+    print(f"Wrote {', '.join(str(folder / name) for name in names)}", file=sys.stderr)
 
 
 def add_commands(app: Typer) -> None:
     app.command()(init)
+    app.command()(data)
