@@ -26,7 +26,7 @@ RANGE = re.compile(
     rf"(?P<date>.*?[\sT])??(?P<since>{_END})(?P<dash>\s*(?:[-–—~]|to|bis|à)\s*)(?P<until>{_END})",
     re.IGNORECASE,
 )
-_BARE_CLOCK = re.compile(r"(\d\d?)(?:\.?(\d\d))?")
+_BARE_CLOCK = re.compile(r"(\d\d?)(?:\.?(\d\d))?(?:\s*uhr)?", re.IGNORECASE)
 _SAMPLE = 500
 """How many stamps are looked at to learn the form of a column, however long it is."""
 
@@ -83,13 +83,16 @@ def split_offsets(texts: Sequence[str], anywhere: bool = False) -> tuple[list[st
     return rests, offsets
 
 
-def split_abbreviations(texts: Sequence[str]) -> tuple[Sequence[str], list[str] | None]:
+def split_abbreviations(
+    texts: Sequence[str], anywhere: bool = False
+) -> tuple[Sequence[str], list[str] | None]:
     """Cut names such as CEST off the ends of stamps. A column that has only UTC keeps it."""
 
     def find(text: str) -> re.Match[str] | None:
         return _ABBREVIATION.search(text, max(len(text) - _LONGEST_OFFSET, 0))
 
-    if {match[1] for text in sample(texts) if ":" in text and (match := find(text))} <= {"UTC"}:
+    timed = [text for text in sample(texts) if anywhere or ":" in text]
+    if {match[1] for text in timed if (match := find(text))} <= {"UTC"}:
         return texts, None
     matches = [find(text) for text in texts]
     rests = [
@@ -141,6 +144,8 @@ def _match_ranges(texts: Sequence[str]) -> list[re.Match[str]] | None:
     if np.isnan(since + until).any():
         return None
     first = matches[0]
+    if first["date"] and first["since"].strip().isdecimal() != first["until"].isdecimal():
+        return None  # "4 Mar 2024 - 08:00" does not begin at 20:24.
     if first["dash"].lstrip() != "-":
         return matches
     # The end of a range moves on with its beginning, where an offset stays as it is.

@@ -151,32 +151,31 @@ def _named_rows(texts: Texts, names: Sequence[str]) -> range | None:
         return None
     for i, row in enumerate(texts):
         if _count_found(row, names) == len(names):
-            return _with_neighbours(texts, i, names)
+            return _with_neighbours(texts, range(i, i + 1), names)
     for height in range(1, _MOST_ROWS + 1):
         for top in range(min(len(texts), _first_data_row(texts)) - height + 1):
             rows = texts[top : top + height]
             if all(map(any, rows)) and _count_found(flatten(rows, names), names) == len(names):
-                return (
-                    _with_neighbours(texts, top, names) if height == 1 else range(top, top + height)
-                )
+                return _with_neighbours(texts, range(top, top + height), names)
     return None
 
 
-def _with_neighbours(texts: Texts, i: int, names: Sequence[str]) -> range:
-    """Add the row above or below, if it names the columns that row `i` leaves blank or alike."""
-    row = flatten([texts[i]], names)
-    time = [_same(text, names[0]) for text in row].index(True)
+def _with_neighbours(texts: Texts, span: range, names: Sequence[str]) -> range:
+    """Add the row above or below, if it names the columns that the header leaves blank or alike."""
+    flat = flatten(texts[span.start : span.stop], names)
+    time = [_same(text, names[0]) for text in flat].index(True)
 
-    def names_blanks(other: list[str]) -> bool:
-        return sum(bool(cell) and not own for own, cell in zip(row, other, strict=False)) > 1
+    def names_blanks(row: list[str]) -> bool:
+        return sum(bool(cell) and not own for own, cell in zip(flat, row, strict=False)) > 1
 
-    above = texts[i - 1] if i else []
-    below = texts[i + 1] if i + 1 < len(texts) else []
+    above = texts[span.start - 1] if span.start else []
+    below = texts[span.stop] if span.stop < len(texts) else []
     if names_blanks(below) and not any(below[time : time + 1]):
-        return range(i, i + 2)
-    alike = any(sum(_same(text, name) for text in row) > 1 for name in names)
-    groups = alike and _filled(above) > 1 and len(set(row)) < len(row)
-    return range(i - 1 if names_blanks(above) or groups else i, i + 1)
+        return range(span.start, span.stop + 1)
+    alike = any(flat.count(name) > 1 for name in names)
+    if names_blanks(above) or (alike and _filled(above[1:]) > 1):
+        return range(span.start - 1, span.stop)
+    return span
 
 
 def _first_data_row(texts: Texts) -> int:

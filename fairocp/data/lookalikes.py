@@ -47,9 +47,12 @@ def count_columns(cells: Cells) -> list[str]:
         for name, column in cells.others.items()
         if not names.says_property(name) and _like_counts(column, named=names.hints_at_count(name))
     ]
-    return sorted(
-        found, key=lambda name: (not names.says_count(name), not names.hints_at_count(name))
-    )
+
+    def rank(name: str) -> tuple[bool, bool, int]:
+        """By the name, and then by variety, which a code for a site or a lane lacks."""
+        return names.says_count(name), names.hints_at_count(name), cells.others[name].nunique()
+
+    return sorted(found, key=rank, reverse=True)
 
 
 def _like_counts(column: pd.Series, *, named: bool) -> bool:
@@ -110,6 +113,11 @@ def refuse_long_table(cells: Cells, table: DataTable, rows: Spans, labels: Label
         cells.warn(f"{confirm}, and also {setting(**answer)} if that column says how many came")
 
 
+def once_each(keys: pd.DataFrame) -> bool:
+    """Whether rows differ in their keys, but for a few: even a short table may have one copy."""
+    return keys.duplicated().sum() <= max((1 - _MOSTLY) * len(keys), len(keys) > 3)
+
+
 def round_times(times: Array, rows: Spans) -> bool:
     """Whether every stamp is a round time, or a whole number."""
     return not (times % (1 if rows.stamps is None else _ROUND)).any()
@@ -133,7 +141,7 @@ def _shape(keys: pd.DataFrame, rows: Spans) -> _Shape:
     return _Shape(
         even=bool(equal.sum() >= 2 and equal.mean() > 0.5),
         round=round_times(times, rows),
-        once=1 - keys.duplicated().mean() >= _MOSTLY,
+        once=once_each(keys),
         shared=len(keys) >= 1.5 * len(times),
     )
 
@@ -160,4 +168,4 @@ def _fill(keys: pd.DataFrame) -> float:
 
 def _fill_a_grid(keys: pd.DataFrame) -> bool:
     """Whether most series have a row at most stamps, and hardly ever two."""
-    return 1 - keys.duplicated().mean() >= _MOSTLY and _fill(keys) > 0.5
+    return once_each(keys) and _fill(keys) > 0.5

@@ -59,7 +59,7 @@ def spell_out(texts: Sequence[str], language: str | None, fail: Fail) -> list[st
     for code in [language] if language else LANGUAGES:
         known = _language(code)
         unknown[code] = len(words - known.months.keys() - known.others)
-        if code == "en" and not unknown[code]:
+        if code == "en" and None not in map(known.spell, dates):
             break  # Most files stop here, and do not pay for loading the other languages.
     fewest = min(unknown.values())
     code, *rivals = [code for code, count in unknown.items() if count == fewest]

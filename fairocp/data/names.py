@@ -25,13 +25,12 @@ _LIKE_COUNTS = _COUNTS + vocabulary(
     "total value num number volume demand calls visits visitors entries trips riders passengers "
     "customers users orders requests rides sum summe wert valeur valor"
 )
-_CLASSES = vocabulary(
-    "class kind type category segment group tier label member art typ classe tipo"
-)
+_CLASSES = vocabulary("class kind type category segment group tier label art typ classe tipo")
 _TIMES = vocabulary(
     "time t timestamp he clock period interval slot zeit uhrzeit heure hora ora uur"
 )
 _PROPERTIES = vocabulary(
+    "site station sensor "
     "id index instant unnamed no nr code zip postcode age price fare fee cost tip paid eur usd "
     "duration length wait waiting delay distance km miles speed lat latitude lon lng longitude "
     "year yr month mnth week weekday day dow hour hr minute minutes min second seconds sec ms "

@@ -66,7 +66,6 @@ def _place_stamps(cells: Cells, table: DataTable, stamps: Stamps, counted: Count
     unit, interval = _calendar_lengths(table, cells.source)
     if not log:
         stamps = periods.with_late_midnights(stamps)
-    _check_times_of_day(cells, table, stamps, counted)
     first, last = (
         show_wall(wall, dated=stamps.dated) for wall in (stamps.wall.min(), stamps.wall.max())
     )
@@ -107,26 +106,6 @@ def _calendar_lengths(table: DataTable, source: str) -> tuple[float, float | Non
     if table.interval is None or table.interval == UNTIL_NEXT_ROW:
         return unit, None
     return unit, duration_seconds(table.interval) * SECOND
-
-
-def _check_times_of_day(
-    cells: Cells, table: DataTable, stamps: Stamps, counted: Counted | None
-) -> None:
-    """Refuse times with no date that go back, since they have most likely passed midnight."""
-    if stamps.dated or (table.time_format and counted is None):
-        return
-    rows = np.arange(len(stamps.wall))
-    series = np.zeros(len(rows)) if counted is None else counted.series
-    rows = np.argsort(series, kind="stable")
-    steps = np.where(np.diff(series[rows]) == 0, np.diff(stamps.wall[rows]), 0)
-    newest_on_top = (steps <= 0).all() and steps.min(initial=0) > -DAY / 2
-    if (steps < 0).any() and not newest_on_top:
-        raise cells.error(
-            table.time_columns[0],
-            rows[first_true(steps < 0) + 1],
-            "is earlier than the row above and has no date; "
-            'add one, as in data.time = ["date", "time"]',
-        )
 
 
 def _row_length(cells: Cells, ends: Array, interval: float | None, *, log: bool) -> float:

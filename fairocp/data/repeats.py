@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from fairocp.arrays import Array
 from fairocp.data.cells import Cells, Question, plural, setting
 from fairocp.data.intervals import Intervals
 from fairocp.data.labels import Labels
-from fairocp.data.moments import DAY, HOUR, JITTER
+from fairocp.data.moments import HOUR, JITTER
 from fairocp.data.table import DataTable
 from fairocp.data.timeline import Spans
 from fairocp.data.zones import LONGEST_CHANGE, at_night, clock_changes
@@ -97,13 +96,14 @@ def _repeated_hours(rows: Spans, intervals: Intervals, twice: Array, *, whole: b
 
     With `whole`, a change explains them only if every row of its hour comes twice.
     """
-    if not rows.on_bare_clock or intervals.step > (1 + JITTER) * HOUR:
+    if not len(twice) or not rows.on_bare_clock or intervals.step > (1 + JITTER) * HOUR:
         return []
     times = np.concatenate([[-np.inf], rows.times[intervals.first_row], [np.inf]])
-    nights = pd.Series(twice).groupby((times[twice + 1] + DAY / 2) // DAY)
+    runs = np.split(twice, np.flatnonzero(np.diff(times[twice + 1]) > HOUR) + 1)
     explained = []
-    for _, night in nights:
-        before, first, last, after = times[night.iloc[[0, 0, -1, -1]] + [0, 1, 1, 2]]
+    for run in runs:
+        before, first = times[run[0] : run[0] + 2]
+        last, after = times[run[-1] + 1 : run[-1] + 3]
         if last - first >= LONGEST_CHANGE or not at_night(first):
             continue
         zones = np.zeros(1, dtype=bool)
@@ -113,8 +113,8 @@ def _repeated_hours(rows: Spans, intervals: Intervals, twice: Array, *, whole: b
             if whole:
                 fits &= (clock_changes(before + lead) == 0) & (clock_changes(after + lead) == 0)
             zones = zones | fits
-        explained.append((list(night), zones))
+        explained.append((list(run), zones))
     if not explained:
         return []
     best = np.sum([zones for _, zones in explained], axis=0).argmax()
-    return [interval for night, zones in explained if zones[best] for interval in night]
+    return [interval for run, zones in explained if zones[best] for interval in run]

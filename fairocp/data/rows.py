@@ -8,8 +8,9 @@ import pandas as pd
 
 from fairocp.arrays import Array
 from fairocp.data import lookalikes, wide
-from fairocp.data.cells import Cells, fold
+from fairocp.data.cells import Cells, first_true, fold
 from fairocp.data.labels import Labels, match_labels
+from fairocp.data.moments import DAY
 from fairocp.data.numbers import read_numbers
 from fairocp.data.placing import Counted, place_rows
 from fairocp.data.records import SAMPLE_ROWS, Wanted
@@ -84,6 +85,8 @@ def read_rows(
         cells = cells.take(spans.kept)
         labels = replace(labels, of_row=labels.of_row[spans.kept])
         numbers = {name: column[spans.kept] for name, column in numbers.items()}
+    if spans.stamps and not spans.stamps.dated:
+        _check_times_of_day(cells, table, spans.times, labels)
     if supposed_log:
         lookalikes.refuse_long_table(cells, table, spans, labels)
     return Rows(cells, table, layout, count, spans, labels, numbers)
@@ -102,3 +105,25 @@ def _layout(table: DataTable, names: Sequence[str]) -> str:
             f'{label!r} is a label and needs data.class_column; column = "*" takes every row'
         )
     return layout
+
+
+def _check_times_of_day(cells: Cells, table: DataTable, times: Array, labels: Labels) -> None:
+    """Refuse times with no date that go back, since they have most likely passed midnight."""
+    steps = np.diff(times)
+    changes = np.diff(labels.of_row) != 0
+    if changes.sum() == len(labels.texts) - 1:  # The rows are sorted by label first.
+        steps[changes] = 0
+    newest_on_top = (steps <= 0).all()
+    past_midnight = steps < -DAY / 2
+    # Rows that a user has given a pattern for may come in any order, short of a leap back.
+    if table.time_format:
+        back = past_midnight if (steps < 0).sum() == 1 else np.zeros_like(past_midnight)
+    else:
+        back = past_midnight if newest_on_top else steps < 0
+    if back.any():
+        raise cells.error(
+            table.time_columns[0],
+            first_true(back) + 1,
+            "is earlier than the row above and has no date; "
+            'add one, as in data.time = ["date", "time"]',
+        )

@@ -66,7 +66,7 @@ def read_pattern(
     problem = f"does not match data.time_format = {pattern!r}"
     offset, names = np.full(len(texts), np.nan), None
     if pattern.endswith(("%z", "%Z")):
-        rests, names = clocks.split_abbreviations(texts)
+        rests, names = clocks.split_abbreviations(texts, anywhere=True)
         if names or pattern.endswith("%z"):
             pattern = pattern[:-2].rstrip()
             texts, offset = clocks.split_offsets(rests, anywhere=True)

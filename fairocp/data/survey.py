@@ -102,7 +102,7 @@ def survey(file: str, given: Mapping[str, object]) -> Survey:
     for key in ("layout", "count_column", "repeats"):
         keys.doubts.pop(key, None)
     sample = rows.spans.times[: len(cells.others[counts[0]])] if counts else np.zeros(0)
-    shared = len(np.unique(sample)) < 0.9 * len(sample)
+    shared = not lookalikes.once_each(pd.DataFrame({"time": sample}))
     tabular = rows.layout == "long" or (
         rows.log and not shared and lookalikes.round_times(sample, rows.spans)
     )
@@ -198,7 +198,9 @@ def _label_column(cells: Cells) -> str | None:
         texts = set(map(as_text, column))
         repeated = len(texts) <= min(len(column) - 1, _MOST_LABELS)
         worded = not any(map(is_number, texts)) and column.dtype.kind != "M" and any(texts)
-        if repeated and (names.says_class(name) or (worded and not names.says_property(name))):
+        coded = names.says_class(name) and len(texts) <= min(MOST_CLASSES, len(column) / 2)
+        fitting = names.says_class(name) or not names.says_property(name)
+        if coded or (repeated and worded and fitting):
             found.append((not names.says_class(name), len(texts) == 1, len(texts), name))
     return min(found)[-1] if found else None
 

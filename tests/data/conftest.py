@@ -9,7 +9,6 @@ from fairocp.data.rates import read_demand
 from fairocp.data.table import DataTable
 from fairocp.errors import InputError
 
-
 _KEY = r'data\.(\w+) = ("[^"]*"|true|false)'
 
 
