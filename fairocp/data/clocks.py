@@ -44,6 +44,12 @@ def sample(texts: Sequence[str]) -> list[str]:
     return [*texts[:: len(texts) // _SAMPLE + 1], *texts[-1:]]
 
 
+def clock_position(text: str) -> int:
+    """Return where a stamp's time of day begins, or the stamp's length if it has none."""
+    match = CLOCK.search(text, max(text.find(":") - len("08"), 0))
+    return match.start() if match else len(text)
+
+
 def time_of_day(text: str) -> float:
     """Read "13:30", "1:30:05 PM", "13h30" or "24:00" as the time since midnight, or give NaN."""
     match = CLOCK.match(text)

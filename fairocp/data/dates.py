@@ -72,7 +72,9 @@ def read_dates(texts: Sequence[str], style: DateStyle, fail: Fail) -> Dates:
         order = _settle_order(day_first, month_first, texts, fail)
     midnights = day_first if order else month_first
     _require(midnights, f"is not a date with {setting(day_first=bool(order))}", fail)
-    return Dates(midnights, replace(style, day_first=order, year_first=False))
+    year_open = style.year_first is None and not np.ptp(midnights) and _fits(year_first)
+    settled = replace(style, day_first=order, year_first=False, year_open=year_open)
+    return Dates(midnights, settled)
 
 
 def _parse(spelt: Sequence[str], forms: Sequence[str]) -> Array:

@@ -1,5 +1,6 @@
 """Settles what a time column of plain numbers counts, or asks where two readings fit."""
 
+import math
 import re
 from dataclasses import dataclass
 
@@ -19,7 +20,6 @@ from fairocp.data.stamps import (
 )
 from fairocp.data.table import ELAPSED, MODEL_TIME, DataTable, duration_seconds
 
-_HHMM = "%H%M"
 _DATE_LIKE = 10_000
 """Plain numbers that begin above this are more likely coded dates than elapsed time."""
 _MONTH = r"(?:0[1-9]|1[0-2])"
@@ -44,6 +44,8 @@ _COMMONEST_STEP = 1800
 """In seconds. Of several readings, the one whose step is nearest to this is offered first."""
 _FEW_ARRIVALS = 5
 """Nobody means to run a horizon that holds fewer, out of a log that goes on far longer."""
+_MANY_ARRIVALS = 100
+"""With so many in the horizon, a match in length with another reading is taken for chance."""
 _ENOUGH_CLOCKS = 8
 """So many arbitrary whole numbers all end below 60 less than one time in fifty."""
 _NEAR = 0.25
@@ -63,6 +65,10 @@ class _Reading:
     def of(cls, time_format: str, seconds: Array) -> "_Reading":
         step = usual_step(seconds)
         return cls(time_format, step, float(np.ptp(seconds)) + step)
+
+    @property
+    def clock(self) -> bool:
+        return "%" in self.time_format
 
     @property
     def round(self) -> bool:
@@ -100,7 +106,8 @@ def settle_format(
 
     unit = duration_seconds(table.time_unit)
     # Unix times count seconds too, but only as dates do they suit a start that is a date.
-    if numbers.min() > _DATE_LIKE and (not named or numbers.min() > _YEAR_SECONDS):
+    explained = (named and numbers.min() < _YEAR_SECONDS) or (clock and clock.round)
+    if numbers.min() > _DATE_LIKE and not explained:
         otherwise = f", and if not {setting(time_format='seconds')} or what else it counts"
         raise _ask_about_dates(cells, name, "may be a date", otherwise)
     model = _Reading.of(MODEL_TIME, numbers * unit)
@@ -112,36 +119,37 @@ def settle_format(
             raise _ask(cells, name, f"may count {named}", [named])
         return named
 
-    rivals = [] if named else _finer_readings(numbers, unit)
+    rivals = [] if named else _finer_readings(numbers, unit, log=log)
     if clock and (not log or len(np.unique(numbers)) >= _ENOUGH_CLOCKS):
         rivals.insert(0, clock)
-    rivals = (_rivals_for_log if log else _rivals_for_table)(model, rivals, horizon * unit)
+    if log:
+        rivals = _rivals_for_log(_mean_silence(numbers) * unit, rivals, horizon * unit)
+    else:
+        rivals = _rivals_for_table(model, rivals, horizon * unit)
     if rivals:
-        kind = "be a time of day" if rivals[0] is clock else f"count {rivals[0].time_format}"
+        kind = "be a time of day" if rivals[0].clock else f"count {rivals[0].time_format}"
         raise _ask(cells, name, f"may {kind}", [rival.time_format for rival in rivals])
     return MODEL_TIME
 
 
 def _as_clock(cells: Cells, name: str, numbers: Array) -> _Reading | None:
-    """Return the reading as 0830 or 8.30, if every number allows one and an hour is crossed."""
-    if like_hhmm(numbers) and np.ptp(numbers // 100) > 0:
-        return _Reading.of(_HHMM, numbers // 100 * 3600 + numbers % 100 * 60)
-    if numbers.max() <= 24 and like_dotted_clock(column_texts(cells.columns[name])):
-        clock = _Reading.of("%H.%M", numbers // 1 * 3600 + np.round(numbers % 1 * 100) * 60)
-        # 0.10, 0.20, ... 0.50 are tenths, unless they go on to 1.00.
-        return (
-            clock
-            if np.ptp(numbers // 1) > 0 and np.ptp(np.diff(np.unique(numbers))) > 0.1
-            else None
-        )
-    return None
+    """Return the reading as 0830, 083000 or 8.30, if all numbers allow it and cross an hour."""
+    pattern, hhmm = "%H%M", numbers
+    if numbers.max() > 2400:
+        pattern, hhmm = "%H%M%S", numbers / 100
+    elif numbers.max() <= 24 and like_dotted_clock(column_texts(cells.columns[name])):
+        pattern, hhmm = "%H.%M", np.round(numbers * 100)
+    if not like_hhmm(hhmm) or not np.ptp(hhmm // 100):
+        return None
+    return _Reading.of(pattern, hhmm // 100 * 3600 + hhmm % 100 * 60)
 
 
-def _finer_readings(numbers: Array, unit: float) -> list[_Reading]:
-    plain = _Reading.of(MODEL_TIME, numbers)
+def _finer_readings(numbers: Array, unit: float, *, log: bool) -> list[_Reading]:
+    step = usual_step(numbers)
+    extent = len(numbers) * _mean_silence(numbers) if log else float(np.ptp(numbers)) + step
     return [
-        _Reading(name, plain.step * ELAPSED[name], plain.extent * ELAPSED[name])
-        for name in ("seconds", "minutes", "hours")
+        _Reading(name, step * ELAPSED[name], extent * ELAPSED[name])
+        for name in ("milliseconds", "seconds", "minutes", "hours")
         if ELAPSED[name] < unit
     ]
 
@@ -150,33 +158,41 @@ def _rivals_for_table(model: _Reading, rivals: list[_Reading], horizon: float) -
     """Return the readings that give round rows and reach the horizon, if model time looks odd."""
     if np.isclose(model.extent, horizon):
         return []
-    within_one_row = horizon <= model.step
+    rivals = [rival for rival in rivals if rival.clock or not model.round]
+    reaching = [rival for rival in rivals if rival.extent >= horizon * (1 - 1e-9)]
+    fitting = [rival for rival in reaching if rival.round]
+    if horizon <= model.step:  # The whole run would lie within one row.
+        fitting = fitting or [rival for rival in rivals if rival.round]
+    if 0 < horizon < model.step:
+        fitting = fitting or reaching
+
+    def rank(rival: _Reading) -> tuple[bool, bool, float]:
+        distance = abs(math.log(rival.step / _COMMONEST_STEP))
+        return not rival.clock, not math.isclose(rival.extent, horizon), distance
+
+    return sorted(fitting, key=rank)
+
+
+def _mean_silence(times: Array) -> float:
+    """The mean time between a log's rows, without the tenth at either end, where strays lie."""
+    middle = np.sort(times)[math.ceil(len(times) / 10) : -math.ceil(len(times) / 10)]
+    return float(np.diff(middle).mean()) if len(middle) > 1 else 0.0
+
+
+def _rivals_for_log(silence: float, rivals: list[_Reading], horizon: float) -> list[_Reading]:
+    """Return the readings that match the horizon, or that reach it where model time is too thin.
+
+    `silence` is the mean time between arrivals if the numbers are model time.
+    """
+    thin = 0 < horizon < _FEW_ARRIVALS * silence
     fitting = [
         rival
         for rival in rivals
-        if rival.round
-        and (rival.time_format == _HHMM or not model.round)
-        and (within_one_row or rival.extent >= horizon * (1 - 1e-9))
-    ]
-    return sorted(
-        fitting,
-        key=lambda rival: (rival.time_format != _HHMM, abs(np.log(rival.step / _COMMONEST_STEP))),
-    )
-
-
-def _rivals_for_log(model: _Reading, rivals: list[_Reading], horizon: float) -> list[_Reading]:
-    """Return the readings that match the horizon, or that reach it where model time is too thin."""
-    thin = 0 < horizon < _FEW_ARRIVALS * model.step
-    fitting = [
-        rival
-        for rival in rivals
-        if rival.time_format == _HHMM
+        if rival.clock
         or (thin and rival.extent > horizon / 2)
-        or (abs(rival.extent - horizon) < _NEAR * horizon and model.step > horizon / 100)
+        or (abs(rival.extent - horizon) < _NEAR * horizon and horizon < _MANY_ARRIVALS * silence)
     ]
-    return sorted(
-        fitting, key=lambda rival: (rival.time_format != _HHMM, abs(rival.extent - horizon))
-    )
+    return sorted(fitting, key=lambda rival: (not rival.clock, abs(rival.extent - horizon)))
 
 
 def _ask(cells: Cells, name: str, doubt: str, formats: list[str]) -> Question:

@@ -41,7 +41,7 @@ def _tidy(column: pd.Series) -> pd.Series:
     column = column.reset_index(drop=True)
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.dt.start_time
-    if column.dtype.kind in "iuf" or pd.api.types.is_datetime64_any_dtype(column.dtype):
+    if column.dtype.kind in "iufm" or pd.api.types.is_datetime64_any_dtype(column.dtype):
         return column
     return tidy_cells(column.astype(object).where(column.notna(), "").to_numpy())
 

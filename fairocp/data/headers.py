@@ -53,8 +53,9 @@ class Header:
             matches = matches or [i for i, text in enumerate(self.names) if _same(text, name)]
             if not matches:
                 present = listing([text for text in self.names if text])
+                advice = self._advice(name, time=name == names[0])
                 raise InputError(
-                    f"{where}: no column {quote(name)} among {present}; {self._advice(name)}{hint}"
+                    f"{where}: no column {quote(name)} among {present}; {advice}{hint}"
                 )
             if len(matches) > 1:
                 raise InputError(
@@ -68,8 +69,8 @@ class Header:
         """Return the position of every other column that has a name, by that name."""
         return {name: i for i, name in enumerate(self.names) if name and i not in positions}
 
-    def _advice(self, name: str) -> str:
-        for row in self.below:
+    def _advice(self, name: str, *, time: bool) -> str:
+        for row in [] if time else self.below:
             for column, cell in zip(self.names, row, strict=False):
                 if column and _same(cell, name):
                     return f"it is a label in column {quote(column)}, so set " + setting(
@@ -86,15 +87,19 @@ def find_header(rows: Sequence[Sequence[object]], names: Sequence[str]) -> Heade
 
     The first name is that of a column of time. With no names, the header is what precedes the data.
     """
-    texts = [[as_text(cell) for cell in row] for row in rows] or [[]]
+    every = [[as_text(cell) for cell in row] for row in rows]
+    positions = [i for i, row in enumerate(every) if any(row)]
+    if not positions:
+        return Header([], [], 0, [], Likeness(0, False, 0))
+    texts = [every[i] for i in positions]
     span = _named_rows(texts, names) or _likeliest_rows(texts, names)
     flat = flatten(texts[span.start : span.stop], names)
     found = _count_found(flat, names)
     wordy = found > 0 or not any(re.match(r"[-+]?\d", name) for name in flat[:1])
     return Header(
         names=flat,
-        rows=list(rows[span.start : span.stop]),
-        last_row=span.stop - 1,
+        rows=[rows[positions[i]] for i in span],
+        last_row=positions[span.stop - 1],
         below=texts[span.stop : span.stop + _ROWS_BELOW],
         likeness=Likeness(found, wordy, _filled(flat)),
     )
@@ -155,7 +160,7 @@ def _named_rows(texts: Texts, names: Sequence[str]) -> range | None:
     for height in range(1, _MOST_ROWS + 1):
         for top in range(min(len(texts), _first_data_row(texts)) - height + 1):
             rows = texts[top : top + height]
-            if all(map(any, rows)) and _count_found(flatten(rows, names), names) == len(names):
+            if _count_found(flatten(rows, names), names) == len(names):
                 return _with_neighbours(texts, range(top, top + height), names)
     return None
 
@@ -198,8 +203,6 @@ def _likeliest_rows(texts: Texts, names: Sequence[str]) -> range:
     if any(found[:stop]):
         best = found.index(max(found[:stop]))
         return range(best, best + 1)
-    while stop > 1 and not any(texts[stop - 1]):
-        stop -= 1
     top = stop - 1
     while top > 0 and stop - top < _MOST_ROWS and _is_upper_row(texts[top - 1], texts[top]):
         top -= 1

@@ -16,8 +16,8 @@ from fairocp.data.table import DataTable
 from fairocp.data.timeline import Spans
 from fairocp.data.wide import time_headings
 
-_MOSTLY = 0.9
-"""The share of cells or rows that must fit, which leaves room for typos and clock changes."""
+_FAULTS = 0.1
+"""The share of cells or rows that need not fit, which leaves room for typos and clock changes."""
 _EVEN = 0.1
 """How far a step may be from the usual one and count as equal, as February does to March."""
 _ROUND = 5 * MINUTE
@@ -50,20 +50,26 @@ def count_columns(cells: Cells) -> list[str]:
 
     def rank(name: str) -> tuple[bool, bool, int]:
         """By the name, and then by variety, which a code for a site or a lane lacks."""
-        return names.says_count(name), names.hints_at_count(name), cells.others[name].nunique()
+        variety = 0 if _running(cells.others[name]) else cells.others[name].nunique()
+        return names.says_count(name), names.hints_at_count(name), variety
 
     return sorted(found, key=rank, reverse=True)
 
 
 def _like_counts(column: pd.Series, *, named: bool) -> bool:
-    if column.dtype.kind == "M":
+    if column.dtype.kind in "Mm":
         return False
     numbers = rough_numbers(column)
     numbers = numbers[~np.isnan(numbers)]
-    if not len(numbers) or (numbers >= 0).mean() < _MOSTLY or (numbers == 1).all():
+    if not len(numbers) or not _few(numbers < 0) or (numbers == 1).all():
         return False
-    running = len(numbers) > 2 and (np.diff(numbers[numbers >= 0]) == 1).all()
-    return named or not running
+    return named or not (_running(column) and numbers[0] <= 1)
+
+
+def _running(column: pd.Series) -> bool:
+    """Whether a column numbers the rows."""
+    steps = np.diff(np.maximum(rough_numbers(column), -1))
+    return len(steps) > 1 and bool((steps == 1).all())
 
 
 def refuse_wide_table(cells: Cells, table: DataTable) -> None:
@@ -90,9 +96,9 @@ def refuse_long_table(cells: Cells, table: DataTable, rows: Spans, labels: Label
     shape = _shape(keys, rows)
     confirm = f"each row was taken for one arrival; set {setting(layout='log')} to confirm that"
     if not (candidates := count_columns(cells)):
-        if shape.even and shape.shared and not keys.duplicated().any() and _fill(keys) == 1:
+        if shape.even and cells.others and _fill_a_grid(keys):
             cells.warn(
-                "every label comes once at every stamp, as in a table of counts, but "
+                "rows come once at each of evenly spaced stamps, as in a table of counts, but "
                 f"{confirm}, or else data.count_column"
             )
         return
@@ -114,20 +120,28 @@ def refuse_long_table(cells: Cells, table: DataTable, rows: Spans, labels: Label
 
 
 def once_each(keys: pd.DataFrame) -> bool:
-    """Whether rows differ in their keys, but for a few: even a short table may have one copy."""
-    return keys.duplicated().sum() <= max((1 - _MOSTLY) * len(keys), len(keys) > 3)
+    """Whether all but a few rows differ in their keys."""
+    return _few(keys.duplicated().to_numpy())
+
+
+def _few(faults: Array) -> bool:
+    """Even a short table may have one fault."""
+    return bool(faults.sum() <= max(_FAULTS * len(faults), len(faults) > 3))
 
 
 def round_times(times: Array, rows: Spans) -> bool:
-    """Whether every stamp is a round time, or a whole number."""
-    return not (times % (1 if rows.stamps is None else _ROUND)).any()
+    """Whether every stamp is a round time. Plain numbers must be whole, and close on their grid."""
+    if rows.stamps is not None:
+        return not (times % _ROUND).any()
+    steps = np.diff(np.unique(times))
+    return not (times % 1).any() and (not len(steps) or np.median(steps) <= 2 * steps.min())
 
 
 def _surely_counts(cells: Cells, name: str, keys: pd.DataFrame, shape: _Shape) -> bool:
     """The more a column's name says, the less the stamps have to."""
     if shape.round and names.says_count(name):
         return True
-    if (shape.even or shape.round) and shape.once and names.hints_at_count(name):
+    if shape.even and shape.once and names.hints_at_count(name):
         return True
     if shape.round and shape.once and shape.shared:
         return True

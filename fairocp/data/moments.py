@@ -28,6 +28,8 @@ class DateStyle:
     day_first: bool | None = None
     year_first: bool | None = None
     language: str | None = None
+    year_open: bool = False
+    """Whether the year was taken to come last in a single date that it could as well begin."""
 
 
 @dataclass(frozen=True)

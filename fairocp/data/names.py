@@ -27,7 +27,7 @@ _LIKE_COUNTS = _COUNTS + vocabulary(
 )
 _CLASSES = vocabulary("class kind type category segment group tier label art typ classe tipo")
 _TIMES = vocabulary(
-    "time t timestamp he clock period interval slot zeit uhrzeit heure hora ora uur"
+    "time t h timestamp he clock period interval slot zeit uhrzeit heure hora ora uur"
 )
 _PROPERTIES = vocabulary(
     "site station sensor "
@@ -58,7 +58,7 @@ def unit_of(name: str) -> str | None:
 
 def marks_ends(name: str) -> bool:
     """Whether a column of time is named like "hour_ending"."""
-    return name == "HE" or _has_any(name, _ENDS)
+    return name in ("HE", "to", "To", "TO") or _has_any(name, _ENDS)
 
 
 def says_count(name: str) -> bool:
@@ -75,6 +75,8 @@ def says_property(name: str) -> bool:
     """Whether a name is that of an identifier, a part of a date, or a measure that is no count."""
     if "per" in words(name):  # "calls_per_hour"
         return not hints_at_count(name)
+    if words(name)[:2] in (["no", "of"], ["number", "of"]):
+        return False
     return _has_any(name, _PROPERTIES) and not _has_any(name, _COUNTS)
 
 

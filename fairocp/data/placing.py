@@ -28,8 +28,12 @@ class Counted:
 def place_rows(cells: Cells, table: DataTable, horizon: float, counted: Counted | None) -> Spans:
     """Return when each row is. `horizon`, in model time, helps to tell what plain numbers count."""
     log = counted is None
+    name = table.time_columns[0]
+    if len(table.time_columns) == 1 and cells.columns[name].dtype.kind == "m":
+        cells = replace(cells, columns={name: cells.columns[name].dt.total_seconds()})
+        table = table.model_copy(update={"time_format": "seconds"})
     if elapsed.holds_numbers(cells, table):
-        numbers = finite_numbers(cells, table.time_columns[0], table)
+        numbers = finite_numbers(cells, name, table)
         time_format = elapsed.settle_format(cells, table, numbers, horizon, log=log)
         table = table.model_copy(update={"time_format": time_format})
         if time_format in (*ELAPSED, MODEL_TIME):

@@ -157,7 +157,7 @@ def _read_instants(texts: Sequence[str], style: DateStyle, fail: Fail) -> Stamps
     texts, offset = clocks.split_offsets(texts)
     if stamps := _read_iso(texts, offset, style):
         return stamps
-    cuts = [match.start() if (match := clocks.CLOCK.search(text)) else len(text) for text in texts]
+    cuts = list(map(clocks.clock_position, texts))
     tails = [text[cut:] for text, cut in zip(texts, cuts, strict=True)]
     codes, distinct = pd.factorize(np.array(tails, dtype=object))
     times = np.array([clocks.time_of_day(clock) if clock else 0.0 for clock in distinct])[codes]

@@ -84,8 +84,9 @@ def like_hhmm(numbers: Array) -> bool:
 
 
 def zero_padded(texts: list[str]) -> bool:
-    """Whether numbers are all written with four digits, some of them as in 0830."""
-    return all(len(text) == 4 and text.isdecimal() for text in texts) and min(texts) < "1"
+    """Whether numbers are all written with as many digits, some of them as in 0830."""
+    width = max(len(texts[0]), len("0830"))
+    return all(len(text) == width and text.isdecimal() for text in texts) and min(texts) < "1"
 
 
 def like_dotted_clock(texts: list[str]) -> bool:

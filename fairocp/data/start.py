@@ -7,7 +7,7 @@ import numpy as np
 from fairocp.arrays import Array
 from fairocp.data import periods
 from fairocp.data.cells import Answer, Cells, Question, first_true, plural, quote, setting
-from fairocp.data.moments import Stamps, on_calendar, usual_step
+from fairocp.data.moments import DAY, Stamps, on_calendar, usual_step
 from fairocp.data.numbers import to_number
 from fairocp.data.spellings import read_pattern, read_stamps
 from fairocp.data.stamps import from_numbers
@@ -30,6 +30,13 @@ def lay_windows(
         start = _plain_start(table)
     else:
         start = _calendar_start(table, rows.stamps)
+        if rows.stamps.style.year_open and abs(start - rows.times[0]) > 2 * DAY:
+            raise Question(
+                f"data.start is outside the data: {cells.source} was read as beginning at "
+                f"{rows.first_stamp}; if its dates begin with the year, "
+                f"set {setting(year_first=True)}",
+                year_first=True,
+            )
     timeline = Timeline(rows, start, window, windows)
     if rows.guessed is not None:
         guessed = rows.guessed & (rows.times >= start) & (rows.times < timeline.end)
@@ -56,12 +63,16 @@ def ask_about_ends(cells: Cells, table: DataTable, timeline: Timeline) -> None:
     With no `data.start` the rates are the same either way, and only the dates are in doubt.
     """
     rows = timeline.rows
-    if table.stamps or rows.stamps is None or rows.moved_back or rows.ends is not None:
+    if table.stamps or rows.moved_back or rows.ends is not None:
+        return
+    advice = f"set {setting(stamps='end')} if they do, or {setting(stamps='start')}"
+    if rows.stamps is None:
+        if table.start is not None and np.array_equal(np.unique(rows.times), np.arange(1, 25)):
+            cells.warn(f"the times run from 1 to 24, and may mark the ends of hours; {advice}")
         return
     if not (sign := periods.sign_of_ends(rows.stamps)):
         return
     doubt = f"{sign}, as when stamps mark the ends of their rows"
-    advice = f"set {setting(stamps='end')} if they do, or {setting(stamps='start')}"
     last_end = rows.times.max() + periods.missing_tick(rows.stamps)
     if table.start is None:
         cells.warn(f"{doubt}, but they were taken for beginnings; {advice}")

@@ -93,6 +93,8 @@ def survey(file: str, given: Mapping[str, object]) -> Survey:
     if "time" not in given:
         keys.values["time"] = _time_columns(cells, keys.table())
     time = keys.table().time_columns
+    if time[0][:1].isdigit() and not names.words(time[0].replace("T", "")):
+        raise InputError(f"{cells.source} has no header; add a first row that names its columns")
     cells = keys.answering(lambda table: read_cells(table, Wanted(time), None))
     label = keys.table().class_column or _label_column(cells)
     counts = [name for name in lookalikes.count_columns(cells) if name != label]
@@ -162,6 +164,8 @@ def _kind_of_time(cells: Cells, name: str, table: DataTable) -> str | None:
     has_years = column.map(as_text).str.contains(r"\d{4}|\D\d\d").any()
     if words & {"month", "mnth", "monat", "mois", "mes"} and not has_years:
         return "month"
+    if column.dtype.kind == "m":
+        return "clock"
     if column.dtype.kind != "M" and all(map(is_number, column.iloc[:9])):
         return _kind_of_numbers(name, column)
     try:
@@ -181,14 +185,19 @@ def _kind_of_numbers(name: str, column: pd.Series) -> str | None:
         return "year"
     if words & {"date", "datum", "fecha"} and rough_numbers(column).min() > 10_000:
         return "date"
+    numbers = rough_numbers(column)
     if not names.says_time(name):
-        return None
-    of_day = names.unit_of(name) in ("hours", None) and rough_numbers(column).max() <= 2400
+        every_hour = np.unique(numbers).tolist() in (list(range(24)), list(range(1, 25)))
+        return "hour" if every_hour and _ascending(column) else None
+    of_day = names.unit_of(name) in ("hours", None) and numbers.max() <= 2400
     return "hour" if of_day else "elapsed"
 
 
 def _ascending(column: pd.Series) -> bool:
-    return bool((np.diff(np.nan_to_num(rough_numbers(column), neginf=np.nan)) >= 0).mean() > 0.9)
+    """Whether a column of numbers falls less often than hours of the day do, or about as often."""
+    numbers = rough_numbers(column)
+    rises = np.diff(numbers[np.isfinite(numbers)]) >= 0
+    return len(rises) > 0 and bool(rises.mean() > 0.9)
 
 
 def _label_column(cells: Cells) -> str | None:
@@ -197,7 +206,7 @@ def _label_column(cells: Cells) -> str | None:
     for name, column in cells.others.items():
         texts = set(map(as_text, column))
         repeated = len(texts) <= min(len(column) - 1, _MOST_LABELS)
-        worded = not any(map(is_number, texts)) and column.dtype.kind != "M" and any(texts)
+        worded = not any(map(is_number, texts)) and column.dtype.kind not in "Mm" and any(texts)
         coded = names.says_class(name) and len(texts) <= min(MOST_CLASSES, len(column) / 2)
         fitting = names.says_class(name) or not names.says_property(name)
         if coded or (repeated and worded and fitting):
@@ -209,7 +218,9 @@ def _demand_columns(cells: Cells, counts: list[str]) -> list[str]:
     """Choose among columns of numbers: a total's parts, or those that look most like counts."""
     numbers = {name: rough_numbers(cells.others[name]) for name in cells.others if name in counts}
     numbers = {name: np.nan_to_num(column, neginf=0) for name, column in numbers.items()}
-    whole = [name for name, column in numbers.items() if not (column % 1).any() and column.any()]
+    whole = [
+        name for name, column in numbers.items() if np.median(column % 1) == 0 and column.any()
+    ]
     for total in counts[:_MOST_PARTS]:
         rest = [name for name in (whole or numbers) if name != total][:_MOST_PARTS]
         for size in range(2, MOST_CLASSES + 1):

@@ -9,6 +9,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 
+import pandas as pd
+
 from fairocp.data.cells import Cells, quote
 from fairocp.data.headers import HEADER_ROWS, Header, find_header
 from fairocp.data.records import Record, Wanted, gather
@@ -27,11 +29,20 @@ def read_text(content: bytes, source: str, wanted: Wanted, encoding: str | None)
     if not text or text.isspace():
         raise InputError(f"{source} is empty")
     stream = io.StringIO(text.replace("\0", ""), newline=None)
+    del text
     separator, header, header_line = _find_layout(stream, wanted.names)
     positions = header.locate(wanted.names, f"{source}, line {header_line}", hint)
+    regular = None
+    if positions and wanted.other_rows is not None:
+        regular = _read_regular(stream, separator, header_line, header, positions)
     stream.seek(0)
     records = _records(stream, source, separator, header_line, header)
-    cells = gather(source, records, header, positions, wanted)
+    if regular is None:
+        cells = gather(source, records, header, positions, wanted)
+    else:
+        head = gather(source, islice(records, wanted.other_rows), header, positions, wanted)
+        lines = pd.RangeIndex(len(regular[0])) + header_line + 1
+        cells = replace(head, columns=dict(zip(wanted.names, regular, strict=True)), rows=lines)
     return replace(cells, row_word="line", separator=separator, encoding_hint=hint)
 
 
@@ -82,12 +93,47 @@ def _find_layout(stream: io.StringIO, names: Sequence[str]) -> tuple[str, Header
     return max(candidates, key=lambda candidate: candidate[1].likeness)
 
 
+def _read_regular(
+    stream: io.StringIO, separator: str, header_line: int, header: Header, positions: list[int]
+) -> list[pd.Series] | None:
+    """The fast path: let pandas read the columns if each line is one whole row of data."""
+    stream.seek(0)
+    for _ in range(header_line):
+        stream.readline()
+    body = stream.read().rstrip("\n")
+    if "\ufeff" in body or not body:
+        return None
+    if {line.count(separator) for line in body.split("\n")} != {len(header.names) - 1}:
+        return None
+    try:
+        frame = pd.read_csv(
+            io.BytesIO(body.encode()),
+            sep=separator,
+            header=None,
+            usecols=positions,
+            dtype=object,
+            na_filter=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+        )
+    except ValueError:
+        return None
+    if len(frame) != body.count("\n") + 1:  # A quoted cell runs over several lines.
+        return None
+    columns = [list(map(str.strip, frame[position].to_numpy())) for position in positions]
+    # An empty row, or the header again, shows in the column of time.
+    marks = {"", *(str(cell).strip() for row in header.rows for cell in row)}
+    if not marks.isdisjoint(columns[0]):
+        return None
+    return [pd.Series(column, dtype=object) for column in columns]
+
+
 def _records(
     stream: io.StringIO, source: str, separator: str, header_line: int, header: Header
 ) -> Iterator[Record]:
     """Yield each row of data, as wide as the header, with the number of its first line.
 
-    The standard library's reader is used because pandas gives no line numbers, and drops the
+    The standard library reads untidy files because pandas gives no line numbers, and drops the
     surplus cells of a row in silence when it reads only some columns.
     """
     reader = csv.reader(

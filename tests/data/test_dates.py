@@ -138,3 +138,8 @@ def test_24_00_with_a_pattern(read):
     assert read(text, 3, window=0.5, **keys) == [2, 4, 6]
     with pytest.raises(InputError, match="line 3: .*does not match"):
         read(text.replace("2400", "2415"), 1, **keys)
+
+
+def test_a_start_shows_that_a_single_date_begins_with_its_year(read):
+    text = rows(["24/03/01 08:00", "24/03/01 09:00"])
+    assert read(text, 1, start="2024-03-01 09:00", asks="2001-03-24") == [2]

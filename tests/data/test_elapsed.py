@@ -24,7 +24,9 @@ def test_seconds_of_the_day_are_no_date(read):
     assert read(text, 2, time="second_of_day", start=32400) == [2, 3]
 
 
-@pytest.mark.parametrize(("step", "unit"), [(1800, "seconds"), (30, "minutes")])
+@pytest.mark.parametrize(
+    ("step", "unit"), [(1800, "seconds"), (30, "minutes"), (1.8e6, "milliseconds")]
+)
 def test_rows_of_an_odd_length_are_asked_about(read, step, unit):
     text = rows(np.arange(4) * step)
     assert read(text, 2, asks=f"may count {unit}") == [3, 7]
@@ -62,6 +64,7 @@ def test_times_of_day_with_no_colon(read):
     assert read(rows(["0830", "0900", "0930", "1000"]), 1, start="09:00") == [5]
     assert read(rows(["0830", "0900", "0930", "1000"]), 1, start="0900") == [5]
     assert read(rows(["8.30", "9.00", "9.30", "10.00"]), 1, start="09:00") == [5]
+    assert read(rows(["083000", "090000", "093000"]), 1, start="09:00") == [5]
     assert read(rows([0, 100, 200, 300]), 2, start=100, asks="may be a time of day") == [2, 3]
     assert read(rows([1130, 1200, 1230, 1300]), 2, asks="may be a time of day") == [3, 7]
 
@@ -97,3 +100,12 @@ def test_the_advice_on_a_coded_date_gives_its_format(demand, times, days):
 def test_elapsed_time_needs_a_unit(read):
     with pytest.raises(InputError, match="counts seconds, so data.time_unit"):
         read(rows([0, 60]), 1, time_format="seconds", time_unit=None)
+
+
+def test_the_reading_that_ends_with_the_horizon_is_offered_first(read):
+    assert read(rows(range(0, 7200, 60)), 1, window=2, asks="may count seconds") == [3630]
+
+
+def test_durations_in_a_frame(read):
+    frame = pd.DataFrame({"n": range(30)}, index=pd.to_timedelta(range(30), unit="h"))
+    assert read(frame, 30, time="index") == list(range(30))

@@ -20,6 +20,7 @@ def test_a_first_column_with_no_name(read, name):
     "header",
     [
         ",count,count\nkind,a,b\ntime,,",
+        ",count,count\nkind,a,b\n,,\ntime,,",
         "time,Arrivals,\n,a,b",
         ",a,b\ntime,people,people",
         "Report\n\n,Arrivals,\ntime,a,b",

@@ -31,7 +31,7 @@ def wide_table(headings, days=("2024-03-04", "2024-03-05")):
 
 
 @pytest.mark.parametrize(
-    "heading", ["count", "Anzahl", "value", "Zählstand", "x", "calls_per_hour"]
+    "heading", ["count", "Anzahl", "value", "Zählstand", "No. of people", "calls_per_hour"]
 )
 @pytest.mark.parametrize(
     "form", ["2024-03-04 {:02}:00", "{}", "{:02}:00", "2024-03-04 {:02}:07:11"]
@@ -208,3 +208,12 @@ def test_a_gzipped_long_table_with_stamps_that_end_their_hours(read):
     packed = gzip.compress(long_table(hours=range(1, 25)).replace(",", ";").encode("utf-16"))
     rates = read(packed, 2, start="2024-03-04 08:00", asks=NOT_A_LOG, warns="data.stamps", **AB)
     assert rates == {"a": [9, 10], "b": [90, 100]}
+
+
+def test_one_bad_cell_does_not_make_a_table_a_log(read):
+    with pytest.raises(InputError, match=NOT_A_LOG):
+        read(long_table().replace("b,90", "b,#DIV/0!"), 3, **AB)
+
+
+def test_even_rows_with_a_number_that_is_named_as_no_count_get_a_warning(read):
+    assert read(long_table("size"), 1, warns="data.count_column", **AB) == {"a": [1], "b": [1]}

@@ -116,3 +116,7 @@ def test_an_absent_month_is_one_gap(read):
 def test_rows_of_four_weeks_are_not_months(read):
     text = rows(["2023-01-31", "2023-02-28", "2023-03-28"])
     assert read(text, 3, window=28, time_unit="1d") == [1 / 28, 2 / 28, 3 / 28]
+
+
+def test_plain_hours_from_1_to_24_are_not_shifted_or_kept_in_silence(read):
+    assert read(rows(range(1, 25)), 1, start=8, warns='data.stamps = "end"') == [8]

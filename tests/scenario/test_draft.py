@@ -122,6 +122,7 @@ def test_an_open_question_is_answered_aloud_or_by_the_user(saved):
     [
         ("name,n\nx,1\ny,2\n", {}, "no column of time.*--set data.time"),
         ("", {}, "is empty"),
+        ("2024-03-04 08:00,1\n2024-03-04 09:00,2\n", {}, "has no header"),
         ("time,n\n0,1\n1,2\n", {"horizon": 3}, "only the keys of"),
         ("time,n\n0,1\n1,2\n", {"data.gaps": "skip"}, "data.gaps"),
         ("time,n\n0,0\n1,0\n2,0\n", {}, "no arrivals"),
