@@ -49,11 +49,11 @@ def gather(
 def tidy_cells(cells: Sequence[object]) -> pd.Series:
     """Return a column with its text stripped, an empty text for a blank, and booleans as text."""
     return pd.Series(
-        [cell.strip() if isinstance(cell, str) else _tidy(cell) for cell in cells], dtype=object
+        [cell.strip() if type(cell) is str else _tidy(cell) for cell in cells], dtype=object
     )
 
 
 def _tidy(cell: object) -> object:
-    if isinstance(cell, bool):
-        return str(cell)
+    if isinstance(cell, str | bool):
+        return str(cell).strip()
     return "" if cell is None else cell

@@ -27,8 +27,11 @@ MOST_CLASSES = 6
 
 _MOST_LABELS = 50
 """A column with more distinct values holds names or notes, not classes."""
+_MOSTLY = 0.9
+"""Hours of the day rise in 23 steps of 24, and counts in about half."""
 _MOST_PARTS = 12
 """Among how many columns a total's parts are looked for. Every subset of them is tried."""
+_LAYOUT_KEYS = ("class_column", "count_column", "layout")
 _TOTALS = ("total", "all", "sum", "gesamt", "summe")
 
 Result = TypeVar("Result")
@@ -99,30 +102,40 @@ def survey(file: str, given: Mapping[str, object]) -> Survey:
     label = keys.table().class_column or _label_column(cells)
     counts = [name for name in lookalikes.count_columns(cells) if name != label]
 
+    # Reading the file as a log raises the questions whose answers make it a long or wide table.
     keys.values["class_column"] = label
     rows = keys.answering(lambda table: read_rows(table, [EVERY_ROW], 0.0, None))
-    for key in ("layout", "count_column", "repeats"):
+    for key in (*_LAYOUT_KEYS, "repeats"):
         keys.doubts.pop(key, None)
-    sample = rows.spans.times[: len(cells.others[counts[0]])] if counts else np.zeros(0)
-    shared = not lookalikes.once_each(pd.DataFrame({"time": sample}))
-    tabular = rows.layout == "long" or (
-        rows.log and not shared and lookalikes.round_times(sample, rows.spans)
-    )
-    chosen_by_user = {"class_column", "count_column", "layout"} & given.keys()
-    by_label = label and shared and (len(counts) == 1 or names.says_count(counts[0]))
-    if counts and tabular and not by_label and not chosen_by_user:
+    if given.keys().isdisjoint(_LAYOUT_KEYS) and _has_a_column_a_class(cells, rows, label, counts):
         columns = _demand_columns(cells, counts)
-        keys.values |= dict.fromkeys(["class_column", "count_column", "repeats"])
+        keys.values |= dict.fromkeys([*_LAYOUT_KEYS, "repeats"])
         rows = keys.answering(lambda table: read_rows(table, columns, 0.0, None))
         return Survey(keys, columns, [name for name in counts if name not in columns], rows)
-    if label is None:
-        return Survey(keys, [EVERY_ROW], [], rows)
+    return _by_label(keys, rows) if label else Survey(keys, [EVERY_ROW], [], rows)
+
+
+def _has_a_column_a_class(cells: Cells, rows: Rows, label: str | None, counts: list[str]) -> bool:
+    """Whether rows that were read as a log or a long table are better read column by column."""
+    if not counts:
+        return False
+    times = rows.spans.times[: len(cells.others[counts[0]])]
+    shared = not lookalikes.once_each(pd.DataFrame({"time": times}))
+    if rows.log:
+        return not shared and lookalikes.round_times(times, rows.spans)
+    one_count = len(counts) == 1 or names.says_count(counts[0])
+    return rows.layout == "long" and not (label and shared and one_count)
+
+
+def _by_label(keys: Keys, rows: Rows) -> Survey:
+    """Make a class of each label, the largest first. Too many labels are taken together."""
     sizes = np.bincount(rows.labels.of_row, weights=_weights(rows))
     labels = [str(rows.labels.texts[i]) for i in np.argsort(-sizes, kind="stable")]
-    parts = [text for text in labels if text and fold(text) not in _TOTALS]
-    if not 0 < len(parts) <= MOST_CLASSES and len(parts) == len(labels):
-        return Survey(keys, [EVERY_ROW], [], rows)
-    return Survey(keys, parts or [EVERY_ROW], [text for text in labels if text not in parts], rows)
+    totals = [text for text in labels if fold(text) in _TOTALS]
+    parts = [text for text in labels if text and text not in totals]
+    columns = parts if 0 < len(parts) <= MOST_CLASSES else totals[:1] or [EVERY_ROW]
+    unused = [] if columns == [EVERY_ROW] else [text for text in labels if text not in columns]
+    return Survey(keys, columns, unused, rows)
 
 
 def _weights(rows: Rows) -> Array | None:
@@ -194,10 +207,10 @@ def _kind_of_numbers(name: str, column: pd.Series) -> str | None:
 
 
 def _ascending(column: pd.Series) -> bool:
-    """Whether a column of numbers falls less often than hours of the day do, or about as often."""
+    """Whether a column of numbers seldom falls, as hours do once a day."""
     numbers = rough_numbers(column)
     rises = np.diff(numbers[np.isfinite(numbers)]) >= 0
-    return len(rises) > 0 and bool(rises.mean() > 0.9)
+    return len(rises) > 0 and bool(rises.mean() > _MOSTLY)
 
 
 def _label_column(cells: Cells) -> str | None:

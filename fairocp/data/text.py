@@ -100,14 +100,16 @@ def _read_regular(
     stream.seek(0)
     for _ in range(header_line):
         stream.readline()
-    body = stream.read().rstrip("\n")
-    if "\ufeff" in body or not body:
+    body, mark = stream.read().rstrip("\n").encode(errors="replace"), separator.encode()
+    if not body or body.startswith(codecs.BOM_UTF8):
         return None
-    if {line.count(separator) for line in body.split("\n")} != {len(header.names) - 1}:
+    separators = len(header.names) - 1
+    # Lazily, so that an untidy file is given up at its first such line.
+    if any(line.count(mark) != separators for line in io.BytesIO(body)):
         return None
     try:
         frame = pd.read_csv(
-            io.BytesIO(body.encode()),
+            io.BytesIO(body),
             sep=separator,
             header=None,
             usecols=positions,
@@ -118,7 +120,7 @@ def _read_regular(
         )
     except ValueError:
         return None
-    if len(frame) != body.count("\n") + 1:  # A quoted cell runs over several lines.
+    if len(frame) != body.count(b"\n") + 1:  # A quoted cell runs over several lines.
         return None
     columns = [list(map(str.strip, frame[position].to_numpy())) for position in positions]
     # An empty row, or the header again, shows in the column of time.
@@ -148,7 +150,7 @@ def _records(
                     f"{source}, line {line}: a quotation mark is not closed on its row"
                 )
             # A header comes again where exports were joined end to end.
-            if row in header_rows or not "".join(row).strip():
+            if row in header_rows or not (row and row[0].strip() or "".join(row).strip()):
                 continue
             if len(row) < width:
                 row += [""] * (width - len(row))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from itertools import islice
 from typing import TYPE_CHECKING
 
-from fairocp.data.cells import Cells, Question, as_text, fold, listing, quote, setting
+from fairocp.data.cells import Cells, Question, fold, listing, quote, setting
 from fairocp.data.containers import Content
 from fairocp.data.headers import HEADER_ROWS, Header, find_header
 from fairocp.data.records import Wanted, gather
@@ -88,6 +88,6 @@ def _read_sheet(sheet: "Worksheet", source: str, wanted: Wanted) -> Cells:
     records = (
         (number, row)
         for number, row in enumerate(rows, start=header_row + 1)
-        if any(as_text(row[position]) for position in telling)
+        if any(row[i] is not None and str(row[i]).strip() for i in telling)
     )
     return gather(source, records, header, positions, wanted)

@@ -114,16 +114,9 @@ def _choose_grid(rows: Rows, keys: Keys) -> _Grid:
     elif first > spans.times.min():
         keys.values["start"] = spans.show(first) if spans.stamps else float(first)
 
-    time_unit: str | float | None = keys.table().time_unit
     unit = spans.unit
-    if "time_unit" not in keys.given and (spans.stamps or spans.counted_in):
-        second = SECOND if spans.stamps else 1 / ELAPSED[str(spans.counted_in)]
-        time_unit = _duration(step / second, (last - first) / second)
-        unit = duration_seconds(time_unit) * second
-    elif "time_unit" not in keys.given:
-        unit = _rounded((last - first) / (_MOST_WINDOWS * _WINDOW) or 1) if rows.log else step
-        time_unit = None if unit == 1 else float(unit)
-    keys.values |= {"time_unit": time_unit}
+    if "time_unit" not in keys.given:
+        keys.values["time_unit"], unit = _choose_unit(rows, step, last - first)
     if spans.counted_in:
         keys.values["time_format"] = spans.counted_in
 
@@ -132,6 +125,18 @@ def _choose_grid(rows: Rows, keys: Keys) -> _Grid:
     window = 1.0 if step > 2 * unit and length > _MOST_WINDOWS * _WINDOW else _WINDOW
     windows = math.floor(length / window + 1e-6) + rows.log  # A log's last row is inside too.
     return _Grid(window, min(max(windows, 1), _MOST_WINDOWS), length)
+
+
+def _choose_unit(rows: Rows, step: float, length: float) -> tuple[str | float | None, float]:
+    """Return `data.time_unit`, and its length in the data's own measure."""
+    spans = rows.spans
+    if spans.stamps or spans.counted_in:
+        second = SECOND if spans.stamps else 1 / ELAPSED[str(spans.counted_in)]
+        duration = _duration(step / second, length / second)
+        return duration, duration_seconds(duration) * second
+    # Plain numbers have no hours: a unit is a table's row, or what makes a log fill the horizon.
+    unit = _rounded(length / (_MOST_WINDOWS * _WINDOW) or 1) if rows.log else float(step)
+    return None if unit == 1 else unit, unit
 
 
 def _first_busy_time(rows: Rows, step: float) -> float:
@@ -150,9 +155,9 @@ def _first_busy_time(rows: Rows, step: float) -> float:
 def _duration(step: float, length: float) -> str:
     """Return the unit of time for rows that are `step` seconds apart and last `length` in all."""
     hour, day = 3600, 86400
-    if step > 40 * day:
+    if step > 40 * day:  # Longer than a month.
         return "1w"
-    if step > day - 2 * hour:
+    if step >= day - hour:  # A day in spring has 23 hours.
         return "1d"
     return "1h" if length >= 2 * hour else "1min" if length >= 120 else "1s"
 
