@@ -1,4 +1,4 @@
-"""Random scenarios at the edges of the guarantee's assumptions, and sensors that err at their worst.
+"""Random scenarios at the edges of the guarantee's assumptions, and sensors at their worst.
 
 Every scenario meets the assumptions of docs/guarantee.md, most of them only just.
 """

@@ -188,7 +188,11 @@ def sweep(
         )
         warnings.warn(message, FairocpWarning, stacklevel=1)
     counts = f"{len(result.table):,} runs, {result.reused:,} of them kept from before."
-    show(text.sweep_rows(result.table, result.keys), len(result.keys) + 1, [counts])
+    show(
+        text.sweep_rows(result.table, result.keys),
+        len(result.keys) + 1,
+        [counts, *(result.scenario.data_read or ())],
+    )
     _wrote(folder / "report.html")
     if result.table["error"].astype(bool).all():
         raise NoSolutionError("every run failed; sweep.csv has the reasons")

@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from fairocp.backends.names import SOLVERS, Options, read_options
 from fairocp.errors import InputError
+from fairocp.textfiles import find_file, readable
 
 if TYPE_CHECKING:
     from fairocp.problems.extension import Extend
@@ -49,6 +50,7 @@ Formats = Annotated[
 
 
 def _pair(flag: str, text: str) -> tuple[str, str]:
+    text = readable(text)
     # A class's name may hold an equals sign, so such a key runs on to one of a class's own keys.
     found = re.fullmatch(r"(classes\..+?\.[\w.]+)\s*=(.*)", text, re.S) or re.fullmatch(
         r"([^=]+)=(.*)", text, re.S
@@ -112,6 +114,5 @@ def solving(solver: str, profile: Path | None, extension: Path | None) -> Solvin
 
 
 def folder(out: Path | None, name: str, suffix: str = "") -> Path:
-    return out or Path(
-        "results", (re.sub(r"[^\w.-]+", "_", name)[:100].strip("._") or "scenario") + suffix
-    )
+    safe = re.sub(r"[^\w.-]+", "_", name)[:100].strip("._") or "scenario"
+    return out or find_file(f"results/{safe}{suffix}")

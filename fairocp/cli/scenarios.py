@@ -51,10 +51,12 @@ def data(
     """Say what was read from a scenario's demand file, and plot the demand."""
     from fairocp.results.folder import Folder
     from fairocp.results.result import plot_files
+    from fairocp.scenario.load import load_scenario
     from fairocp.scenario.preview import preview
 
     names = plot_files("demand", options.formats(plot_format))
-    found = preview(scenario, options.overrides(settings, None))
+    loaded = load_scenario(scenario, options.overrides(settings, None))
+    found = preview(loaded)
     print(*found.lines, sep="\n")
     if not names:
         return
@@ -66,10 +68,9 @@ def data(
         found.arrivals,
         found.service,
         caption=found.lines,
-        calendar=found.calendar,
-        time_unit=found.time_unit,
+        calendar=loaded.calendar,
     )
-    folder = options.folder(out, found.name, "-data")
+    folder = options.folder(out, loaded.name, "-data")
     Folder(folder).write(render(figure, names))
     print(f"Wrote {', '.join(str(folder / name) for name in names)}", file=sys.stderr)
 

@@ -77,18 +77,6 @@ def read_demand(
     return Demand(found.rates, _reading(rows, timeline, found), _calendar(timeline), found.history)
 
 
-def window_rates(
-    table: DataTable,
-    columns: Sequence[str],
-    *,
-    window: float,
-    windows: int,
-    frame: pd.DataFrame | None = None,
-) -> dict[str, Array]:
-    """Return the rates of `read_demand` alone."""
-    return dict(read_demand(table, columns, window=window, windows=windows, frame=frame).rates)
-
-
 def _reading(rows: Rows, timeline: Timeline, found: Resampled) -> Reading:
     spans, numbers = rows.spans, rows.cells.rows
     wide = rows.table.layout == "wide"  # It was unrolled into a row for each cell.

@@ -248,7 +248,7 @@ class Guard:
         """The lowest price, which loses the fewest users, and all the admission that fits."""
         system, problem = self._system, self._problem
         lowest, highest = system.control_range
-        # If admitting nobody at the lowest price meets the last attempt, the limits are not at fault.
+        # If admitting nobody at the lowest price meets the last attempt, no limit is at fault.
         if tried and (problem.holds(lowest) if self._on else problem.trouble):
             cause = (
                 f"the step was not solved ({problem.trouble or 'Ipopt found no feasible point'})"

@@ -84,7 +84,7 @@ def _objective_kept(model: pyo.ConcreteModel) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _integrals_kept(model: pyo.ConcreteModel) -> Iterator[None]:
-    """pyomo.dae gives an indexed Integral new entries, and leaves the old ones where they are used."""
+    """pyomo.dae gives an indexed Integral new entries, and leaves the old ones in use."""
     indexed = [integral for integral in model.component_objects(Integral) if integral.is_indexed()]
     entries = [(integral, index, old) for integral in indexed for index, old in integral.items()]
     yield

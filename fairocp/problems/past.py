@@ -60,7 +60,7 @@ class Past:
         return all(map(self.holds, rule.variables))
 
     def fix(self, plant: Plant) -> None:
-        """Fix our variables up to the present at their values in a run, and drop their equations."""
+        """Fix our variables up to the present at a run's values, and drop their equations."""
         for variable, numbers in self._problem.values_in(plant):
             for entry, number in zip(variable.values(), numbers.ravel().tolist(), strict=True):
                 if self.holds(entry):

@@ -45,7 +45,7 @@ def elements_for(system: System) -> int:
 class HorizonProblem:
     """The Pyomo `model` of a case. `load` gives it another, and `start_from` a first guess.
 
-    With an `extension`, the model is a user's to change, and `blueprint` tells our parts from theirs.
+    With an `extension` a user may change the model, and `blueprint` tells our parts from theirs.
     """
 
     blueprint: Blueprint

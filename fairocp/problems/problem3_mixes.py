@@ -12,7 +12,7 @@ ROUNDING = 1e-9
 NEGLIGIBLE_RATE = 1e-13
 """The same where the dropout rate is zero, as a share of the highest admission rate."""
 NOBODY = 1e-200
-"""A backlog that has drained below this is about to lose its digits, and says nothing of the mix."""
+"""A backlog that has drained below this is about to lose its digits, and shows no mix."""
 
 
 class Mixes(NamedTuple):

@@ -2,18 +2,16 @@
 
 import itertools
 import textwrap
-import zoneinfo
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from matplotlib import dates
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
 from fairocp.arrays import Array
-from fairocp.data.reading import Calendar
-from fairocp.report import style
+from fairocp.report import dates, style
+from fairocp.scenario.schema import Calendar
 
 _MOST_STEPS = 1200
 """About one to a pixel. More windows than this are averaged in groups."""
@@ -29,7 +27,6 @@ def plot_demand(
     *,
     caption: Sequence[str],
     calendar: Calendar | None,
-    time_unit: str | None,
 ) -> Figure:
     """Stack the classes' arrival rates under the service's rate.
 
@@ -41,7 +38,7 @@ def plot_demand(
         The rates in each window; `arrivals` has a column for each class.
     caption
         Lines to write above the plot.
-    calendar, time_unit
+    calendar
         Where the demand came with them, the dates and the unit for the axes.
 
     Returns
@@ -55,16 +52,8 @@ def plot_demand(
     group = -(-len(arrivals) // _MOST_STEPS)
     groups = np.arange(len(arrivals)) // group
     places = np.append(edges[:-1:group], edges[-1])
-    x_label = f"time, in units of {time_unit}" if time_unit else "time"
-    if calendar:
-        start = pd.Timestamp(calendar.start)
-        zone = zoneinfo.ZoneInfo(calendar.zone) if calendar.zone else start.tzinfo
-        places = dates.date2num(start.to_pydatetime()) + places * calendar.unit_seconds / 86400
-        locator = dates.AutoDateLocator(tz=zone, minticks=4)
-        axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))
-        axes.xaxis.get_offset_text().set_fontsize(8)
-        x_label = f"date and time ({zone})" if zone else "date and time"
+    places = dates.places(calendar, places)
+    x_label = dates.show_dates(axes, calendar) if calendar else "time"
 
     entries: dict[str, Artist] = {}
     bands = _largest(arrivals).groupby(groups).mean()
@@ -77,7 +66,7 @@ def plot_demand(
     # The space keeps this apart from any class's name, which cannot end in one.
     entries["service.max_rate "] = axes.stairs(served, places, baseline=None, **style.LIMIT)
 
-    y_label = f"arrivals per {time_unit or 'unit of time'}"
+    y_label = f"arrivals per {dates.unit_name(calendar)}"
     style.label(axes, x_label, y_label if group == 1 else f"{y_label}, mean of {group} windows")
     style.from_zero(axes)
     axes.set_xlim(places[0], places[-1])

@@ -71,6 +71,7 @@ def sweep_page(scenario: Scenario, table: pd.DataFrame, keys: list[str], plot: b
         f"{len(table):,} runs. Revenue and shares are means over the seeds, and peaks the worst of "
         "them."
     ]
+    notes += scenario.data_read or ()
     notes.append("The scenario below is the grid's first point.")
     if table["gap"].notna().any():
         notes.append(

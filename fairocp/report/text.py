@@ -134,7 +134,7 @@ def _how_many_held(runs: pd.DataFrame, column: str) -> str:
 
 def notes(compared: Compared) -> list[str]:
     """What a reader of the table must also know."""
-    found = []
+    found = list(compared.scenario.data_read or ())
     if name := compared.scenario.extension:
         found.append(f"Each run is judged by the objective and the constraints of {name}.")
     for policy, summary in compared.summaries.items():

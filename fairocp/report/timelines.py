@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fairocp.arrays import Array
-from fairocp.report import series, style
+from fairocp.report import dates, series, style
 from fairocp.report.pulses import leaps
 from fairocp.scenario.schema import Scenario
 
@@ -172,6 +172,10 @@ def _draw_close_up(axes: Axes, table: pd.DataFrame, scenario: Scenario) -> None:
 def _finish(
     figure: Figure, title: str, scenario: Scenario, tables: Mapping[str, pd.DataFrame]
 ) -> Figure:
+    if scenario.calendar is not None:
+        for axes in figure.axes:
+            if (label := axes.get_xlabel()).startswith("time"):
+                axes.set_xlabel(label.replace("time", dates.show_dates(axes, scenario.calendar), 1))
     figure.suptitle(style.shortened(title, 90), parse_math=False, fontsize=11, x=0.01, ha="left")
     if _demand_smoothing(scenario) > 1 or any(
         _smoothing(table, scenario) > 1 for table in tables.values()
@@ -180,7 +184,13 @@ def _finish(
     return figure
 
 
+def _placed(table: pd.DataFrame, scenario: Scenario) -> pd.DataFrame:
+    """With `t` as the time axis will take it."""
+    return table.assign(t=dates.places(scenario.calendar, table["t"]))
+
+
 def plot_result(figure: Figure, scenario: Scenario, policy: str, table: pd.DataFrame) -> Figure:
+    table = _placed(table, scenario)
     figure.set_size_inches(10, 9)
     demand, waiting, *runs, close_up = figure.subplots(4, 2).ravel()
     _draw_demand(demand, table, scenario)
@@ -195,6 +205,7 @@ def plot_result(figure: Figure, scenario: Scenario, policy: str, table: pd.DataF
 def plot_comparison(
     figure: Figure, scenario: Scenario, tables: Mapping[str, pd.DataFrame]
 ) -> Figure:
+    tables = {policy: _placed(table, scenario) for policy, table in tables.items()}
     figure.set_size_inches(10, 9)
     demand, waiting, *runs, key = figure.subplots(4, 2).ravel()
     for policy, look in style.looks(tables).items():

@@ -13,6 +13,7 @@ import pandas as pd
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from fairocp.errors import InputError
+from fairocp.report.dates import timestamps
 from fairocp.scenario.schema import Scenario
 from fairocp.summary import FORMAT_VERSION, Summary
 
@@ -160,6 +161,9 @@ def parse_trajectory(text: str, path: Path, scenario: Scenario) -> pd.DataFrame:
     )
     table["status"] = table["status"].fillna("").astype(str).str.strip()
     refuse((table["status"] == "") & ~last, "status is empty")
+    if scenario.calendar is not None:
+        # They follow from t, and a spreadsheet would have rewritten them in its own way.
+        table["timestamp"] = timestamps(scenario.calendar, table["t"])
     return table
 
 

@@ -204,8 +204,9 @@ def _warn_of_surprises(problem: HorizonProblem, solved: Solved, held: list[str])
     messages = []
     if what := problem.unexplained_error(solved.plant):
         messages.append(
-            f"the model and its replay disagree on {what}, which is more than collocation explains; "
-            "the figures are the replay's, but the schedule is not the optimum that the model claims"
+            f"the model and its replay disagree on {what}, which is more than collocation "
+            "explains; the figures are the replay's, but the schedule is not the optimum that "
+            "the model claims"
         )
     broken = [f"the {limit} limit" for limit in limits_broken(solved.plant) if limit in held]
     if broken := broken + solved.verdict.broken:

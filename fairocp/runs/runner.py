@@ -14,6 +14,7 @@ from fairocp.policies.catalogue import Setting
 from fairocp.policies.loop import Run
 from fairocp.policies.names import Policy
 from fairocp.problems.extension import Extend, Extension
+from fairocp.report.dates import timestamps
 from fairocp.results import figures
 from fairocp.results.result import Result
 from fairocp.scenario.load import Source, load_scenario
@@ -56,8 +57,8 @@ def recording(extension: Extension) -> Scenario:
     name = None if extension.function is None else extension.name
     if scenario.extension is not None and name is None:
         warnings.warn(
-            f"this scenario was run with the extension {scenario.extension!r}, which is not applied "
-            "now; give --extend or extend= to repeat that run",
+            f"this scenario was run with the extension {scenario.extension!r}, which is not "
+            "applied now; give --extend or extend= to repeat that run",
             FairocpWarning,
             stacklevel=4,
         )
@@ -115,4 +116,6 @@ class Runner:
             "versions": dict(figures.versions()),
         }
         trajectory = figures.trajectory(run.plant, run.statuses, run.ranges)
+        if (calendar := self.setting.scenario.calendar) is not None:
+            trajectory["timestamp"] = timestamps(calendar, trajectory["t"])
         return Result(self.setting.scenario, name, trajectory, summary)

@@ -53,5 +53,6 @@ def _check_turnover(system: System, dropout: float, what: str) -> None:
     if turnover > MAX_TURNOVER * (1 + ROUNDING):
         raise InputError(
             f"control.decision_window times {what} is {turnover:.4g}, and the limit is "
-            f"{MAX_TURNOVER}: a demand queue turns over that often in one window; shorten the window"
+            f"{MAX_TURNOVER}: a demand queue turns over that often in one window; shorten the "
+            "window"
         )

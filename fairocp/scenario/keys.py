@@ -19,7 +19,7 @@ _MESSAGES = {
 
 
 def parse_value(text: str) -> Any:
-    """A value typed on the command line: TOML if it reads as TOML, `none` for no value, else plain text."""
+    """A value from the command line: TOML if it reads as that, `none` for none, or else text."""
     if text.strip().lower() == "none":
         return None
     for candidate in (text, text.lower()):
@@ -34,7 +34,7 @@ def parse_value(text: str) -> Any:
 
 
 def plain(value: Any) -> Any:
-    """A deep copy in dicts, lists and Python numbers, whatever containers and NumPy types it came in."""
+    """A deep copy in dicts, lists and Python numbers, whatever types it came in."""
     if isinstance(value, BaseModel):
         return plain(value.model_dump(exclude_none=True))
     if isinstance(value, Mapping):
@@ -113,7 +113,7 @@ def _dotted(path: tuple[str | int, ...], raw: Mapping[str, Any]) -> str:
 
 
 def explain(error: ValidationError, raw: Mapping[str, Any]) -> str:
-    """One line on the first problem. An unknown key comes first, as it often explains a missing one."""
+    """One line on the first problem. An unknown key comes first: it may explain a missing one."""
     problem = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
     path, kind = problem["loc"], problem["type"]
     key = _dotted(path, raw)

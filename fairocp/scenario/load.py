@@ -1,6 +1,7 @@
 """The edge: whatever a user gives becomes a validated `Scenario` with its data read in."""
 
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,9 +12,10 @@ from pydantic import ValidationError
 from fairocp.errors import InputError
 from fairocp.scenario import files, keys, profiles
 from fairocp.scenario.checks import check_dropouts
-from fairocp.scenario.fields import Column, Custom
+from fairocp.scenario.columns import columns_of, read_columns
+from fairocp.scenario.fields import Custom
 from fairocp.scenario.migrations import Raw, upgrade
-from fairocp.scenario.schema import GAINS, Scenario, profiles_of
+from fairocp.scenario.schema import GAINS, Scenario
 from fairocp.scenario.system import System
 
 if TYPE_CHECKING:
@@ -56,12 +58,11 @@ def load_scenario(
     upgrade(raw)
     for key, value in (overrides or {}).items():
         keys.assign(raw, key, value)
+        if re.fullmatch(r"horizon|classes(\..+\.(demand|name)\b.*)?", key):
+            raw.pop("data_read", None)  # Its totals would be those of other arrivals.
     scenario = _validate(raw)
-    columns = {
-        key: found for key, found in profiles_of(scenario).items() if isinstance(found, Column)
-    }
-    if columns:
-        _read_columns(scenario, columns, raw, data)
+    if columns_of(scenario):
+        read_columns(scenario, raw, data)
     elif data is not None or any(key.startswith("data.") for key in overrides or {}):
         raise InputError(
             "data is given, but no demand names a column of it (a loaded scenario holds rates, not "
@@ -94,23 +95,6 @@ def _validate(raw: Raw) -> Scenario:
         return Scenario.model_validate(raw)
     except ValidationError as error:
         raise InputError(keys.explain(error, raw)) from None
-
-
-def _read_columns(
-    scenario: Scenario,
-    columns: dict[str, Column],
-    raw: Raw,
-    frame: "pd.DataFrame | None",
-) -> None:
-    from fairocp.data.rates import window_rates
-
-    assert scenario.data is not None
-    step = scenario.control.decision_window
-    names = list(dict.fromkeys(profile.column for profile in columns.values()))
-    rates = window_rates(scenario.data, names, window=step, windows=scenario.windows, frame=frame)
-    for key, profile in columns.items():
-        scaled = rates[profile.column] * (profile.scale * profile.share)
-        keys.assign(raw, key, {"rates": scaled, "interval": step})
 
 
 def _check(scenario: Scenario) -> None:

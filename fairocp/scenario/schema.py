@@ -2,7 +2,9 @@
 
 import math
 import re
+from datetime import datetime
 from typing import Annotated, Literal, Self
+from zoneinfo import ZoneInfo
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
@@ -106,6 +108,9 @@ class Lookahead(Table):
 
     horizon: Positive | None = None
     replan: Positive | None = None
+    period: Positive | None = None
+    history: Steps | None = None
+    """The total arrival rates up to time 0."""
 
 
 class Offline(Table):
@@ -115,6 +120,31 @@ class Offline(Table):
     gap_tolerance: Fraction = 1e-3
     effort: Annotated[Positive, Field(le=1000)] = 1.0
     time_limit: Positive | None = None
+
+
+class Calendar(Table):
+    """Model time t is the date and time `start` plus t times `unit_seconds`, shown in `zone`."""
+
+    start: Text
+    zone: Text | None = None
+    unit_seconds: Positive
+
+    @field_validator("start")
+    @classmethod
+    def _a_date(cls, start: str) -> str:
+        try:
+            datetime.fromisoformat(start)
+        except ValueError:
+            raise ValueError('must be a date and time such as "2024-03-01T08:00"') from None
+        return start
+
+    @field_validator("zone")
+    @classmethod
+    def _a_zone(cls, zone: str | None) -> str | None:
+        try:
+            return zone and ZoneInfo(zone).key
+        except (KeyError, ValueError, OSError):
+            raise ValueError('must be a time zone such as "Europe/Paris"') from None
 
 
 class UserClass(Table):
@@ -165,6 +195,8 @@ class Scenario(Table):
     offline: Offline = Offline()
     parameters: Parameters = FrozenNumbers()
     extension: str | None = None
+    data_read: tuple[str, ...] | None = None
+    calendar: Calendar | None = None
     data: DataTable | None = None
     classes: Annotated[tuple[UserClass, ...], Field(min_length=1, max_length=limits.MAX_CLASSES)]
 

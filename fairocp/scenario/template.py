@@ -12,7 +12,7 @@ _MEANINGS = {
     "threshold": "theta: the limit on dropouts over arrivals; inf turns it off",
     "window": "T_I: the time over which that ratio is averaged",
     "decision_window": "T_d: how long a price and an admission rate are held",
-    "price_sensitivity": "r_1: the dropout rate is r_1 * price + r_2, within [0, 1]",
+    "price_sensitivity": "r_1: the dropout rate is r_1 * price + r_2",
     "base_dropout": "r_2",
     "demand": 'K: a rate, [time, rate] points, or { column = "NAME" } from [data]',
 }
@@ -20,15 +20,15 @@ _AFTER = {
     "window": '# measure = "aggregate"  # or "worst_class"',
     "price_max": """\
 # price_min = 0.0
-# admission_max = 1.0
+# admission_max = 1.0  # a rate, per unit of time
 # price_rate_limit = 1.0  # per unit of time; no limit unless given
 # admission_rate_limit = 0.5  # likewise""",
 }
 _OPTIONAL = """
 # [barrier]
 # guard = true  # false gives the paper's controller, which can overshoot
-# lambda1 = 1.0
-# lambda2 = 1.0
+# lambda1 = 1.0  # a rate; by default control.admission_max
+# lambda2 = 1.0  # likewise
 
 # [initial]
 # queue = 0.0

@@ -29,7 +29,7 @@ DRAWINGS_IN, DRAW_IN_GROWTH = 5, 1.5
 IDLING = 0.01
 """A model whose queue is this share of the capacity over the replay's has served too slowly."""
 DISAGREEMENT = 1e-3
-"""The share by which a model's objective may differ from its replay's before idling is suspected."""
+"""A model's objective may differ from its replay's by this share before idling is suspected."""
 EXACT = 1e-12
 """A rule whose body agrees with the replay's to this share has no error to make room for."""
 
