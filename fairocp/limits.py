@@ -6,6 +6,7 @@ MAX_CLASS_WINDOWS = 20_000_000
 """Classes times windows, for a run of any policy."""
 MAX_OFFLINE_CLASS_WINDOWS = 200_000
 """Classes times windows, for the whole-horizon model, which holds all of them at once."""
+MAX_PRICE_LEVELS = 100
 MAX_PLAN_WINDOWS = 10_000
 MAX_SCENARIO_BYTES = 512 * 2**20
 MAX_DATA_BYTES = 2**30

@@ -55,6 +55,12 @@ class ShadowPrices(TypedDict):
     source: str
 
 
+class TariffRow(TypedDict):
+    start: float
+    end: float
+    price: float
+
+
 class Findings(TypedDict, total=False):
     """What an optimiser adds to the figures of its run."""
 
@@ -64,6 +70,7 @@ class Findings(TypedDict, total=False):
     loose_bound: str
     shadow_prices: ShadowPrices | None
     search: SearchRecord
+    tariff: list[TariffRow]
     collocation_error: CollocationError
 
 
@@ -74,6 +81,7 @@ class ClassFigures(TypedDict):
     served_share: float | None
     dropped_share: float | None
     waiting_share: float | None
+    mean_wait: float | None
 
 
 class Figures(TypedDict):
@@ -92,12 +100,14 @@ class Figures(TypedDict):
     rate_limit_steps: int
     steps: dict[str, int]
     classes: dict[str, ClassFigures]
+    objective: float | None
+    mean_wait: float | None
+    price_changes: int
 
 
 class Judgement(TypedDict, total=False):
     """How a run fares in a user's own model."""
 
-    objective: float | None
     maximised: bool
     constraints_held: bool
     constraints_broken: list[str]

@@ -53,7 +53,7 @@ def public_functions():
             yield from filter(inspect.isfunction, members)
 
 
-@pytest.mark.parametrize("function", public_functions(), ids=lambda one: one.__qualname__)
+@pytest.mark.parametrize("function", list(public_functions()), ids=lambda one: one.__qualname__)
 def test_a_public_function_documents_its_parameters_and_its_result(function):
     signature, text = inspect.signature(function), inspect.getdoc(function)
     listed = re.findall(r"^(\w+(?:, \w+)*)(?: : .*)?$", text, re.MULTILINE)

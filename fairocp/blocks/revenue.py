@@ -4,6 +4,8 @@ That equals a collocated state, without its variables. pyomo.dae's `Integral` wo
 trapezoid rule.
 """
 
+from collections.abc import Mapping
+
 import pyomo.core as pyo
 from pyomo.core.base.objective import ObjectiveData
 
@@ -11,6 +13,7 @@ from fairocp.blocks.demand import Demand
 from fairocp.blocks.mesh import Mesh
 from fairocp.errors import InputError
 from fairocp.scenario.laws import Term
+from fairocp.scenario.system import System
 
 
 def window_revenues(mesh: Mesh, demand: Demand, bonus: float = 0.0) -> list[Term]:
@@ -36,9 +39,34 @@ def declare_objective(model: pyo.ConcreteModel) -> None:
     model.objective = pyo.Objective(expr=model.revenue - model.costs, sense=pyo.maximize)
 
 
-def define_revenue(mesh: Mesh, demand: Demand) -> None:
+def define_revenue(mesh: Mesh, demand: Demand, system: System) -> None:
     """Fill in the sums that were declared, on a discretised mesh."""
     demand.block.revenue.set_value(sum(window_revenues(mesh, demand)))
+    everyone = range(len(system.classes))
+    demand.block.costs.set_value(costs(mesh, demand, system, dict.fromkeys(everyone, 1.0)))
+
+
+def costs(mesh: Mesh, demand: Demand, system: System, counted: Mapping[int, float]) -> Term:
+    """Of the waiting in the admitted queues, and of the dropouts from the `counted` ones."""
+    waiting, dropout = system.costs.waiting, system.costs.dropout
+    terms: list[Term] = []
+    for k in mesh.model.windows if waiting or dropout else ():
+        for t, weight in mesh.quadrature(k):
+            if waiting:
+                terms.append(weight * waiting * demand.total(t))
+            if dropout:
+                terms += [
+                    weight * dropout * share * demand.dropouts(i, t, k)
+                    for i, share in counted.items()
+                ]
+    return sum(terms, 0.0)
+
+
+def typical_objective(system: System) -> float:
+    """What a window's decision is worth, about."""
+    waiting = system.costs.waiting / system.control.admission_max
+    per_user = system.control.price_max + waiting + system.costs.dropout
+    return per_user * system.service_scale * system.step
 
 
 def active_objective(model: pyo.ConcreteModel) -> ObjectiveData:

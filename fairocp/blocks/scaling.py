@@ -52,4 +52,5 @@ def define_scaling(model: pyo.ConcreteModel, system: System, objective: float) -
     for name, size in (("price", control.price_max), ("admission", control.admission_max)):
         scale(model.component(name), size)
         scale(model.component(f"{name}_rate_limit"), size)
+    scale(model.component("price_hold") if system.posting.hold > 1 else None, control.price_max)
     scale(active_objective(model), objective)

@@ -20,7 +20,7 @@ from fairocp.cli.options import (
     TimeLimit,
 )
 from fairocp.errors import FairocpWarning, NoSolutionError
-from fairocp.policies.names import POLICIES, by_name, name_of
+from fairocp.policies.names import BUILT_IN, POLICIES, by_name, name_of
 from fairocp.version import __version__
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def _show(comparison: "Comparison", noted: list[str]) -> None:
     from fairocp.results.comparison import as_tables
 
     for result in comparison.results.values():
-        result.summary["warnings"][:0] = noted
+        result.summary["warnings"] = list(dict.fromkeys([*noted, *result.summary["warnings"]]))
     compared = as_tables(comparison)
     show(text.policy_rows(compared), 1, text.notes(compared))
 
@@ -80,7 +80,7 @@ def _wrote(path: Path) -> None:
 @app.command()
 def run(
     scenario: ScenarioName,
-    policy: Annotated[str, Option(metavar="NAME", help=f"One of {', '.join(POLICIES)}.")],
+    policy: Annotated[str, Option(metavar="NAME", help=f"One of {', '.join(BUILT_IN)}.")],
     out: Out = None,
     settings: Settings = None,
     extend: ExtensionFile = None,
@@ -98,7 +98,7 @@ def run(
     policy, formats = name_of(policy), options.formats(plot_format)
     loaded, noted = _load(scenario, settings, time_limit)
     folder = options.folder(out, loaded.name, f"-{policy}")
-    Folder(folder).check(result_files(formats))
+    Folder(folder).check(result_files(formats, tariff=policy == "tariff"))
     result = api.run(loaded, policy, **options.solving(solver, solver_options, extend))
     _show(Comparison(result.scenario, {policy: result}), noted)
     _wrote(result.save(folder, formats))
@@ -129,7 +129,12 @@ def compare(
     loaded, noted = _load(scenario, settings, time_limit)
     folder = options.folder(out, loaded.name)
     check_comparison_folder(folder, names, formats)
-    comparison = api.compare(loaded, policies, **options.solving(solver, solver_options, extend))
+    comparison = api.compare(
+        loaded,
+        policies,
+        free_optimum="tariff" in names,
+        **options.solving(solver, solver_options, extend),
+    )
     if comparison.results:
         _show(comparison, noted)
         _wrote(comparison.save(folder, formats) / "report.html")
@@ -145,7 +150,7 @@ def sweep(
         Option(metavar="KEY=V1,V2,...", help="A key and its values. Repeat it for a grid."),
     ],
     policies: Annotated[
-        str, Option(metavar="A,B", help=f"Of {', '.join(POLICIES)}.")
+        str, Option(metavar="A,B", help=f"Of {', '.join(BUILT_IN)}.")
     ] = "surge,nominal,robust",
     seeds: Annotated[
         int, Option(metavar="N", help="How many seeds, counting up from the scenario's.")

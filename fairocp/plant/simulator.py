@@ -130,9 +130,14 @@ class Plant:
         return columns.queue_at(np.array(times))
 
     @property
+    def costs(self) -> float:
+        """Of all the waiting and the dropouts in a finished run."""
+        costs = self.system.costs
+        return float(costs.waiting * self.exposure.sum() + costs.dropout * self.dropped.sum())
+
+    @property
     def objective(self) -> float:
-        """Of a finished run."""
-        return float(self.revenue[-1])
+        return float(self.revenue[-1]) - self.costs
 
     @property
     def admitted(self) -> Array:

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 from fairocp.backends.names import Route
-from fairocp.errors import InputError
+from fairocp.errors import InputError, NoSolutionError
 from fairocp.plant.simulator import Plant
 from fairocp.policies.loop import Run, drive
 from fairocp.policies.messages import Controller, Forecast
@@ -50,11 +50,11 @@ class Setting:
 def refusal(case: Case, policy: Policy) -> str | None:
     """Why a built-in policy cannot take this case, if it cannot."""
     try:
-        if policy == "offline":
+        if policy in ("offline", "tariff"):
             from fairocp.problems.problem1_offline import check_size
 
             check_size(case)
-        elif policy in ("robust", "lookahead"):
+        if policy in ("robust", "lookahead", "tariff"):
             case.system.require_aggregate_measure(str(policy))
     except InputError as error:
         return str(error)
@@ -73,11 +73,16 @@ def play(name: str, policy: Policy, setting: Setting, others: Mapping[str, Plant
 def _causal(name: str, policy: Policy, setting: Setting) -> Run:
     scenario, case = setting.scenario, setting.case
     if isinstance(policy, str):
-        controller = built_in(scenario, policy, setting.route, extend=setting.extend)
+        controller = built_in(
+            scenario, policy, setting.route, extend=setting.extend, progress=setting.progress
+        )
     else:
         controller = _users_own(policy, scenario)
     with progress_bar(name, case.windows, setting.progress) as advance:
-        return drive(case, controller, scenario.seed, advance)
+        run = drive(case, controller, scenario.seed, advance)
+    if rows := getattr(controller, "tariff_rows", None):
+        run.findings["tariff"] = rows
+    return run
 
 
 def _offline(setting: Setting, others: Mapping[str, Plant]) -> Run:
@@ -111,6 +116,7 @@ def built_in(
     route: Route,
     forecast: Forecast | None = None,
     extend: Extend | None = None,
+    progress: bool | None = None,
 ) -> Controller:
     if name_of(name) == "offline":
         raise InputError(
@@ -130,7 +136,31 @@ def built_in(
         from fairocp.policies.robust import Robust
 
         return Robust(system, route)
+    if name == "tariff":
+        return _tariff(scenario, system, route, extend, progress)
     from fairocp.policies.lookahead import Lookahead
 
     extension = None if extend is None else Extension(scenario, extend)
     return Lookahead(system, scenario.lookahead, route, forecast, extension)
+
+
+def _tariff(
+    scenario: Scenario, system: System, route: Route, extend: Extend | None, progress: bool | None
+) -> Controller:
+    """Its schedule is `offline`'s for the expected demand, which has no noise and so no seed."""
+    from fairocp.policies.tariff import Tariff
+
+    threshold = scenario.fairness.threshold * (1 - scenario.tariff.margin)
+    threshold = max(threshold, scenario.initial.unfairness)
+    fairness = scenario.fairness.model_copy(update={"threshold": threshold})
+    expected = scenario.model_copy(update={"noise": 0.0, "seed": 0, "fairness": fairness})
+    setting = Setting(expected, Case.of(expected), route, progress, extend)
+    if reason := refusal(setting.case, "tariff"):
+        raise InputError(reason)
+    try:
+        schedule = _offline(setting, {}).plant
+    except NoSolutionError as error:
+        raise NoSolutionError(f"tariff: for the expected demand, {error}") from None
+    judge = setting.judge
+    steers = judge is None or not judge.additions.uses(judge.problem.model.admission)
+    return Tariff(system, route, schedule, steers)

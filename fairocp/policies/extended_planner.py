@@ -21,15 +21,14 @@ from fairocp.policies.planner import (
     RATE_LIMITED_MARGIN,
     Plan,
     RulePlanner,
-    Schedule,
     Situation,
+    breaches,
     padded,
-    worst_breach,
 )
 from fairocp.problems.extension import Extension
 from fairocp.problems.past import Past, StateKey, carry_states, own_states
 from fairocp.problems.problem1_offline import HorizonProblem
-from fairocp.scenario.controls import Controls
+from fairocp.scenario.controls import Controls, Schedule
 from fairocp.scenario.schema import Initial
 from fairocp.scenario.system import Case, System
 from fairocp.search.judge import Judge
@@ -41,6 +40,8 @@ ITERATIONS = 150
 """The start knows nothing of the user's constraints, so Ipopt must be let converge."""
 STATE_MARGIN = 0.01
 """A plan leaves this share of each bound on a state, for the errors of its mix and its forecast."""
+TRIMMABLE = 0.05
+"""A plan that passes a limit by more than this share is not what the guard would let happen."""
 
 
 class Record(NamedTuple):
@@ -57,8 +58,11 @@ class _Timeline:
         self._records, self._now, self.future = records, now, future
         began = [record.began for record in records]
         first = began[0] if began else now
+        posting = future.system.posting
+        posting = dataclasses.replace(posting, phase=posting.elapsed(-len(began)))
+        system = dataclasses.replace(future.system, posting=posting)
         self.case = Case(
-            future.system.starting_at(first.initial, first.waiting),
+            system.starting_at(first.initial, first.waiting),
             np.vstack([*(one.arrivals[0] for one in began), future.arrivals]),
             np.append([one.service_rate for one in began], future.service_rates),
         )
@@ -93,6 +97,7 @@ class _Option(NamedTuple):
     future: Plant
     verdict: Verdict
     score: float
+    can_be_followed: bool
 
 
 class ExtendedPlanner(RulePlanner):
@@ -130,12 +135,13 @@ class ExtendedPlanner(RulePlanner):
             whole = timeline.run(prices, admissions)
             future = Plant.replay(timeline.future, prices, admissions)
             verdict = judge.assess(whole)
-            penalty = 1 - 1 / (1 + BREACH_PENALTY * worst_breach(future, now.ledger))
+            breach = max(breaches(future, now.ledger))
+            penalty = 1 - 1 / (1 + BREACH_PENALTY * breach)
             score = verdict.merit - penalty * abs(float(future.revenue[-1]))
-            return _Option(whole, future, verdict, score)
+            return _Option(whole, future, verdict, score, breach <= TRIMMABLE)
 
         guesses = self._tuned_rules(box.narrow(timeline.future, queue_too=True), now.ledger)
-        if rest is not None and len(rest[0]):
+        if rest is not None and len(rest[0]) and self._system.posting.hold == 1:
             guesses.append(padded(rest, timeline.future.windows))
         schedules = [_smoothed(box.clip(*guess), timeline.future.system) for guess in guesses]
         self._forgive_the_past(judge.assess(timeline.run(*schedules[0])), past)
@@ -149,7 +155,9 @@ class ExtendedPlanner(RulePlanner):
         if solved is not None:
             options.append(option(solved.price[problem.past :], solved.admission[problem.past :]))
 
-        best = max(options, key=lambda one: (-one.verdict.total_breach, one.score))
+        best = max(
+            options, key=lambda one: (one.can_be_followed, -one.verdict.total_breach, one.score)
+        )
         self._keep_states(judge, best.whole)
         model = problem.model
         return Plan(
@@ -215,11 +223,14 @@ class ExtendedPlanner(RulePlanner):
 
 
 def _smoothed(schedule: Schedule, system: System) -> Schedule:
-    """The schedule as far as the rate limits allow, since they outrank the user's constraints."""
+    """The schedule as far as the rate limits, the hold and the levels allow, which come first."""
     allowed, held = system.first_range, []
-    for wanted in map(Controls, *schedule):
-        held.append(allowed.clip(wanted))
+    for k, wanted in enumerate(map(Controls, *schedule), 1):
+        price, admission = allowed.clip(wanted)
+        held.append(Controls(float(system.posting.round_down(price)), admission))
         allowed = system.range_after(*held[-1])
+        if not system.posting.may_change(k):
+            allowed = allowed.at_price(held[-1].price)
     prices, admissions = np.array(held).T
     return prices, admissions
 

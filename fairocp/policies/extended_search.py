@@ -82,7 +82,7 @@ class ExtendedSearch(Search):
         if narrowed.system == self._case.system:
             return
         nominal = schedule_of(Nominal(narrowed.system, Route()), narrowed, self._seed)
-        rules = starts.tuned_rules(narrowed, self._settings.effort, self._late)
+        rules = starts.from_the_surrogate(narrowed, self._settings.effort, self._late)
         for name, plant in [("nominal", nominal), *rules]:
             boxed = repair(self._case, *self._box.clip(plant.price, plant.admission))
             yield self._offer(f"{name}, within the added bounds", boxed)

@@ -19,7 +19,9 @@ from fairocp.policies.messages import Decision, Observation
 from fairocp.problems.ledger import Ledger, ratio_ceiling
 from fairocp.problems.window import CUSHION, WindowProblem
 from fairocp.scenario.controls import ControlRange, Controls
-from fairocp.scenario.system import TOLERANCE, System
+from fairocp.scenario.schema import Initial
+from fairocp.scenario.system import TOLERANCE, Case, System
+from fairocp.search.holding import keepable_price
 
 SPENT = 1e-8
 """A ledger this far over θ leaves nothing to spend. Less than that is the solver's rounding."""
@@ -42,6 +44,8 @@ class Outlook(NamedTuple):
     """The same for the K that the controller will then have to allow for."""
     overbooking: float = 1.0
     """The factor by which the ledger may come to overstate a window's dropouts."""
+    overweighting: float = 1.0
+    """The factor by which a dropout's weight exceeds that at the expected K."""
 
 
 class Attempt(NamedTuple):
@@ -61,7 +65,8 @@ class Guard:
         self._system, self._problem, self._indices = system, problem, indices
         self._on = system.barrier.guard
         self._cushion = CUSHION if self._on else 1.0
-        self._base_rates = system.dropout_rates(system.control.price_min)
+        self._base_rates = system.dropout_rates(system.control_range.low.price)
+        self._price_rounding = MOVE_ROUNDING * system.control.price_max
         has_base_dropout = bool(self._base_rates.any())
         self._keeps_reserve = self._on and has_base_dropout and math.isfinite(system.threshold)
         self.reset()
@@ -144,9 +149,11 @@ class Guard:
         decision = None
         if fair and not overfull:
             problem.allowance[:] = self._allowance(excess) / outlook.overbooking
-            decision = self._first_feasible(self._spending_cap(outlook), smooth, plan)
+            decision = self._choose(outlook, smooth, plan)
         if decision is None:
             decision = self._fall_back(tried=fair and not overfull, overfull=overfull)
+        elif self._held_price is not None and decision.price < self._held_price:
+            decision = Decision(decision.price, decision.admission, "price_cut")
         elif not self._is_within(smooth, decision):
             decision = Decision(decision.price, decision.admission, "rate_limit")
             cause = f"because {problem.trouble}" if problem.trouble else "to capacity or fairness"
@@ -154,6 +161,78 @@ class Guard:
         self._price, self._admission = decision.price, decision.admission
         self._known_fair = decision.status != "fallback"
         return decision
+
+    @property
+    def _window(self) -> int:
+        """The number of the coming window."""
+        return round((self._time or 0.0) / self._system.step)
+
+    @property
+    def _held_price(self) -> float | None:
+        """The price of a hold that is running."""
+        return None if self._system.posting.may_change(self._window) else self._price
+
+    def _choose(
+        self, outlook: Outlook, smooth: ControlRange, plan: Controls | None
+    ) -> Decision | None:
+        """A held price is kept while any admission rate allows, and is otherwise only lowered."""
+        system, cap = self._system, self._spending_cap(outlook)
+        posting, held = system.posting, self._held_price
+        # A price that was chosen with the future in view must not be second-guessed by one window.
+        self._problem.counts_costs[0] = plan is None and posting.hold == 1
+
+        def within(wanted: ControlRange, lowest_price: float) -> Decision | None:
+            ranges = self._ranges(wanted, lowest_price, plan)
+            return self._first_feasible(cap, ranges, wants_barrier=plan is None)
+
+        lowest = system.control_range.low.price
+        if not posting.restricted:
+            return within(smooth, lowest)
+        if held is not None:
+            if decision := within(smooth.at_price(held), held):
+                return decision
+            smooth = smooth.at_prices(lowest, max(held, lowest))
+        if plan is not None:
+            smooth = smooth.at_prices(smooth.low.price, smooth.clip(plan).price)
+        if posting.hold > 1 and (plan is None or held is not None):
+            smooth = smooth.at_prices(smooth.low.price, self._keepable_price(outlook, smooth))
+        free = within(smooth, lowest)
+        if free is None or not posting.levels:
+            return free
+        for level in self._levels_by_preference(free.price, smooth):
+            if decision := within(smooth.at_price(level), level):
+                return decision
+        return None
+
+    def _levels_by_preference(self, best_price: float, smooth: ControlRange) -> list[float]:
+        """From the best price downwards, but those that keep the rate limit before the others."""
+        rounding, levels = self._price_rounding, self._system.posting.levels
+        ceiling = max(smooth.high.price + rounding, levels[0])
+        under = [level for level in levels[::-1] if level <= min(best_price + rounding, ceiling)]
+        over = [level for level in levels if best_price + rounding < level <= ceiling]
+        in_reach = [level for level in under if level >= smooth.low.price - rounding]
+        return in_reach + over * (not in_reach) + under[len(in_reach) :]
+
+    def _expected_case(self, initial: Initial, windows: int) -> Case:
+        """The likely course of demand and service from now on. No guarantee rests on it."""
+        raise NotImplementedError
+
+    def _keepable_price(self, outlook: Outlook, smooth: ControlRange) -> float:
+        posting = self._system.posting
+        initial = Initial.model_construct(queue=self._queue, admission=self._admission)
+        case = self._expected_case(initial, posting.hold - posting.elapsed(self._window))
+
+        def reserve(waiting: Array) -> Array:
+            if not self._keeps_reserve:
+                return np.zeros((len(waiting), 1))
+            return np.array(
+                [self._ledger.reserve(self._base_ratios(outlook, one)) for one in waiting]
+            )
+
+        prices = smooth.low.price, smooth.high.price
+        return keepable_price(
+            case, self._ledger, prices, outlook.overbooking * outlook.overweighting, reserve
+        )
 
     def _is_within(self, allowed: ControlRange, decision: Decision) -> bool:
         control = self._system.control
@@ -176,23 +255,29 @@ class Guard:
         """What the window may add to each index, and still leave a reserve for base dropout."""
         if not self._keeps_reserve:
             return None
+        ratios = self._base_ratios(outlook, outlook.most_waiting)
+        return self._ledger.reserve_cap(ratios) / outlook.overbooking
+
+    def _base_ratios(self, outlook: Outlook, waiting: float) -> Array:
+        """Bounds on each integrand at the lowest price, for each window of the next T_I."""
         system = self._system
         windows_between = np.arange(math.ceil(system.lag))
         arrived = (outlook.most_arriving * windows_between + outlook.most_expected) * system.step
-        ratios = outlook.overbooking * np.outer(outlook.base_cost, outlook.most_waiting + arrived)
+        ratios = outlook.overbooking * np.outer(outlook.base_cost, waiting + arrived)
         # Those windows will be planned with the cushion too, and their model errs by less than it.
-        ratios = np.minimum(ratios, ratio_ceiling(system)) * CUSHION**2
-        return self._ledger.reserve_cap(ratios) / outlook.overbooking
+        return np.asarray(np.minimum(ratios, ratio_ceiling(system)) * CUSHION**2)
 
-    def _ranges(self, smooth: ControlRange, plan: Controls | None) -> list[ControlRange]:
+    def _ranges(
+        self, smooth: ControlRange, lowest_price: float, plan: Controls | None
+    ) -> list[ControlRange]:
         """Ranges of the controls, from the most wanted to the least."""
-        lowest, highest = self._system.control_range
+        lowest = Controls(lowest_price, 0.0)
         wanted = smooth.high if plan is None else smooth.clip(plan)
         ranges = [
             ControlRange(smooth.low, wanted),
             smooth,
             ControlRange(lowest, wanted),
-            ControlRange(lowest, Controls(wanted.price, highest.admission)),
+            ControlRange(lowest, Controls(wanted.price, self._system.control.admission_max)),
         ]
         return list(dict.fromkeys(ranges))
 
@@ -200,22 +285,21 @@ class Guard:
         self, cap: Array | None, ranges: list[ControlRange], barriers: list[bool]
     ) -> Iterator[Attempt]:
         """The limits outrank the reserve, that outranks the rate limits, and those the barrier."""
-        lowest_price = self._system.control.price_min
+        lowest_price = self._system.control_range.low.price
         for allowed in ranges:
             for barrier in barriers:
                 yield Attempt(math.inf if cap is None else cap, allowed, barrier)
-            if cap is not None and allowed.low.price == lowest_price:
+            if cap is not None and allowed.low.price <= lowest_price:
                 # The reserve is there to be spent at the lowest price.
-                cheapest = ControlRange(allowed.low, allowed.high._replace(price=lowest_price))
+                cheapest = allowed.at_price(lowest_price)
                 for barrier in barriers:
                     yield Attempt(math.inf, cheapest, barrier)
 
     def _first_feasible(
-        self, cap: Array | None, smooth: ControlRange, plan: Controls | None
+        self, cap: Array | None, ranges: list[ControlRange], *, wants_barrier: bool
     ) -> Decision | None:
-        wants_barrier = plan is None
         barriers = [True, False] if wants_barrier and self._on else [wants_barrier]
-        attempts = list(self._attempts(cap, self._ranges(smooth, plan), barriers))
+        attempts = list(self._attempts(cap, ranges, barriers))
         for attempt in attempts:
             if answer := self._solve(attempt, confirm=attempt is attempts[-1]):
                 return Decision(*answer, "ok" if attempt.barrier == wants_barrier else "no_barrier")
@@ -247,7 +331,7 @@ class Guard:
     def _fall_back(self, *, tried: bool, overfull: bool) -> Decision:
         """The lowest price, which loses the fewest users, and all the admission that fits."""
         system, problem = self._system, self._problem
-        lowest, highest = system.control_range
+        lowest = system.control_range.low
         # If admitting nobody at the lowest price meets the last attempt, no limit is at fault.
         if tried and (problem.holds(lowest) if self._on else problem.trouble):
             cause = (
@@ -263,7 +347,7 @@ class Guard:
             problem.allowance[:] = problem.spending_cap[:] = math.inf
             problem.barrier_slack[0] = problem.most_inflow[0] = math.inf
             problem.capacity[0] = max(system.capacity, self._queue)
-            answer = problem.solve(ControlRange(lowest, highest._replace(price=lowest.price)))
+            answer = problem.solve(system.control_range.at_price(lowest.price))
         admission = "as much admission as the capacity allows" if answer else "no admission"
         self._warn(
             "fallback",

@@ -11,6 +11,8 @@ from fairocp.errors import InputError
 from fairocp.plant.simulator import Plant
 from fairocp.policies.estimate import MixEstimate
 from fairocp.policies.extended_planner import ExtendedPlanner
+from fairocp.policies.following import follow
+from fairocp.policies.forecast import Season, far_apart
 from fairocp.policies.messages import Decision, Forecast, Observation
 from fairocp.policies.planner import (
     RATE_LIMITED_MARGIN,
@@ -27,14 +29,8 @@ from fairocp.scenario.schema import Initial
 from fairocp.scenario.schema import Lookahead as Settings
 from fairocp.scenario.system import System
 
-SURPRISE = 0.35
-"""Arrivals or service this far from the plan's, relative to the larger, are more than noise."""
-REMEMBERED = 10
-"""The windows that the forecast averages, which cuts their noise to a third."""
 SOONEST_FOR_DRIFT, SOONEST_FOR_SURPRISE = 1 / 16, 1 / 4
 """Shares of the time between plans that must pass before an early one, which bounds their cost."""
-FULLY_OPEN = 0.99
-"""A planned admission rate above this share of the highest means to admit everyone."""
 
 
 class Lookahead(Robust):
@@ -49,7 +45,7 @@ class Lookahead(Robust):
         extension: Extension | None = None,
     ) -> None:
         self._spans = spans(system, settings)
-        self._forecast = forecast
+        self._settings, self._forecast = settings, forecast
         self._planner: RulePlanner
         if extension is None:
             self._planner = Planner(system, MixEstimate(system).classes, self._spans.plan, route)
@@ -60,12 +56,15 @@ class Lookahead(Robust):
     def reset(self) -> None:
         super().reset()
         self._planner.reset()
-        self._estimate = MixEstimate(self._system)
         self._current: Plan | None = None
         self._age = self._spans.between_plans
         """The windows since the last plan. A first one is due at once."""
-        self._recent: list[float] = []
-        """The arrival rates of the last few windows."""
+        settings = self._settings
+        self._season = Season(settings, self._system.step) if settings.period else None
+
+    @property
+    def _looks_ahead(self) -> bool:
+        return True
 
     def step(self, observation: Observation) -> Decision:
         decision = super().step(observation)
@@ -76,10 +75,8 @@ class Lookahead(Robust):
         return decision
 
     def _plan(self, observation: Observation) -> Controls | None:
-        if self._recent:
-            assert self._price is not None and self._admission is not None
-            self._estimate.update(observation, self._price, self._admission, self._recent[-1])
-        self._remember(observation.arrival_rate)
+        if self._season is not None:
+            self._season.see(observation.arrival_rate)
         if isinstance(self._planner, ExtendedPlanner):
             self._planner.observe(
                 self._situation(observation, np.array([observation.arrival_rate]))
@@ -88,29 +85,27 @@ class Lookahead(Robust):
             self._replan(observation)
         k = self._age
         self._age += 1
-        return None if self._current is None else self._follow(self._current, k, observation)
-
-    def _remember(self, arrival_rate: float) -> None:
-        """Persistence averages out noise, and forgets the past at a real change."""
-        if self._recent and _far(arrival_rate, self._recent_mean()):
-            self._recent = []
-        self._recent = [*self._recent, arrival_rate][-REMEMBERED:]
-
-    def _recent_mean(self) -> float:
-        return sum(self._recent) / len(self._recent)
+        if (plan := self._current) is None:
+            return None
+        if plan.may_adjust_admission:
+            return follow(plan.run, k, observation)
+        return Controls(float(plan.run.price[k]), float(plan.run.admission[k]))
 
     def _plan_is_due(self, arrival_rate: float) -> bool:
         age, between = self._age, self._spans.between_plans
         plan = self._current and self._current.run
         if age >= between or (plan and age >= plan.window):
             return True
+        posting = self._system.posting
+        if posting.hold > 1 and posting.may_change(self._window):
+            return True  # A price that will be held is worth the latest news.
         if plan is None or age < SOONEST_FOR_DRIFT * between:
             return False
-        if self._system.rate_limited and self._has_drifted(plan):
+        if self._system.rate_limited and posting.hold == 1 and self._has_drifted(plan):
             return True
         return age >= SOONEST_FOR_SURPRISE * between and (
-            _far(arrival_rate, plan.case.arrivals[age].sum())
-            or _far(self._service_rate, plan.case.service_rates[0])
+            far_apart(arrival_rate, plan.case.arrivals[age].sum())
+            or far_apart(self._service_rate, plan.case.service_rates[0])
         )
 
     def _has_drifted(self, plan: Plant) -> bool:
@@ -158,7 +153,10 @@ class Lookahead(Robust):
     def _expected(self, observation: Observation) -> Array:
         """The total arrival rate in each window of the plan. The first is known."""
         windows = self._spans.plan
-        rates = np.full(windows, self._recent_mean())
+        rates = np.full(windows, self._persistence.mean)
+        if self._season is not None:
+            seasonal = self._season.ahead(windows)
+            rates = np.where(np.isnan(seasonal), rates, seasonal)
         if self._forecast is not None:
             answer = self._forecast(observation.time + self._system.step * np.arange(windows))
             try:
@@ -172,24 +170,3 @@ class Lookahead(Robust):
                 raise InputError(f"the forecast at t = {observation.time:g} has the rate {wrong:g}")
         rates[0] = observation.arrival_rate
         return rates
-
-    def _follow(self, plan: Plan, k: int, observation: Observation) -> Controls:
-        """The planned price, and the admission rate that brings q to where the plan has it."""
-        run, step = plan.run, self._system.step
-        price, admission = float(run.price[k]), float(run.admission[k])
-        admission_max = self._system.control.admission_max
-        highest = admission_max if plan.may_adjust_admission else admission
-        if admission >= FULLY_OPEN * admission_max:
-            return Controls(price, highest)
-        planned_waiting = run.waiting[k].sum() + run.case.arrivals[k].sum() * step / 2
-        waiting = observation.waiting + observation.arrival_rate * step / 2
-        if plan.may_adjust_admission and admission > 0 and waiting > 0 and planned_waiting > 0:
-            inflow = admission * planned_waiting
-            shortfall = (run.queue[k] - observation.queue) / step
-            # The inflow is never more than doubled, so that a pause between pulses stays a pause.
-            admission = float(np.clip(inflow + shortfall, 0, 2 * inflow) / waiting)
-        return Controls(price, min(admission, highest))
-
-
-def _far(one: float, other: float) -> bool:
-    return bool(abs(one - other) > SURPRISE * max(one, other))

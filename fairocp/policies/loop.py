@@ -108,7 +108,7 @@ def _check(decision: object, case: Case, time: float) -> None:
         raise InputError(
             f"a policy's step must return a fairocp.Decision, not {type(decision).__name__}"
         )
-    low, high = case.system.control_range
+    low, high = case.system.full_range
     if not low.price <= decision.price <= high.price or decision.admission > high.admission:
         raise InputError(
             f"at t = {time:g} the policy chose price {decision.price:g} and admission "

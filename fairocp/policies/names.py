@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from fairocp.scenario.schema import Scenario
 
 POLICIES = ("surge", "nominal", "robust", "lookahead", "offline")
+"""Those that a comparison runs by default."""
+BUILT_IN = (*POLICIES, "tariff")
 
 Policy = str | Controller | Callable[["Scenario"], Controller]
 """A built-in's name, a controller, or a function or class that makes one from the scenario."""
@@ -19,8 +21,8 @@ Policies = Iterable[Policy] | Mapping[str, Policy]
 
 def name_of(policy: Policy) -> str:
     if isinstance(policy, str):
-        if policy not in POLICIES:
-            raise InputError(f"no policy is named {policy!r}; choose from {', '.join(POLICIES)}")
+        if policy not in BUILT_IN:
+            raise InputError(f"no policy is named {policy!r}; choose from {', '.join(BUILT_IN)}")
         return policy
     if not callable(policy) and not hasattr(policy, "step"):
         raise InputError(
@@ -56,5 +58,5 @@ def by_name(policies: Policies) -> dict[str, Policy]:
             raise InputError("the policy name 'offline' is kept for the benchmark")
         named[name] = policy
     if not named:
-        raise InputError(f"no policy is given; choose from {', '.join(POLICIES)}")
+        raise InputError(f"no policy is given; choose from {', '.join(BUILT_IN)}")
     return named

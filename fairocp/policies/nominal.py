@@ -7,10 +7,12 @@ import numpy as np
 from fairocp.arrays import Array
 from fairocp.backends.names import Route
 from fairocp.errors import InputError
+from fairocp.policies.forecast import Persistence
 from fairocp.policies.guard import Guard, Outlook
 from fairocp.policies.messages import ClassObservation, Decision, Observation
 from fairocp.problems.problem2_nominal import NominalProblem
-from fairocp.scenario.system import System
+from fairocp.scenario.schema import Initial
+from fairocp.scenario.system import Case, System
 
 
 class _Opening(NamedTuple):
@@ -32,6 +34,14 @@ class Nominal(Guard):
             list(self._problem.model.fairness.terms)
         ).T
 
+    def reset(self) -> None:
+        super().reset()
+        self._persistence = Persistence()
+
+    def _expected_case(self, initial: Initial, windows: int) -> Case:
+        system = self._system.starting_at(initial, self._opening.waiting)
+        return Case.steady(system, self._persistence.mean, self._service_rate, windows)
+
     def step(self, observation: Observation) -> Decision:
         system, problem = self._system, self._problem
         waiting, arrivals, dropped = self._by_class(observation)
@@ -40,6 +50,8 @@ class Nominal(Guard):
 
         weights = system.weights(arrivals)
         self._opening = _Opening(waiting, arrivals, weights)
+        if system.posting.hold > 1:
+            self._persistence.see(arrivals)
         problem.waiting[:] = waiting * self._cushion
         problem.arrivals[:] = arrivals * self._cushion
         problem.weights[:] = weights[self._indices_of_terms, self._classes_of_terms]

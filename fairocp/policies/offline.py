@@ -28,10 +28,10 @@ from fairocp.problems.objective_bound import OUR_OBJECTIVE, ObjectiveForm
 from fairocp.progress import Advance, progress_bar
 from fairocp.scenario.schema import Offline
 from fairocp.scenario.system import Case
-from fairocp.search import starts
+from fairocp.search import levels, starts
 from fairocp.search.bound import Ceiling, bound_details
 from fairocp.search.polish import Improver, Polished, Polisher
-from fairocp.search.repair import faults, limits_broken, repair
+from fairocp.search.repair import faults, repair
 from fairocp.search.verdict import Verdict
 from fairocp.summary import Findings, ShadowPrices, SolveRecord, StartRecord
 
@@ -52,6 +52,9 @@ DUAL_TRACE = 2e-5
 """The share of the revenue that an interior-point method leaves on a limit that does not bind."""
 SMALL_PROBLEM = 50
 """Up to this many windows, a schedule that is drawn wholly anew has a chance of being better."""
+PATIENCE, LEAST_GAIN = 3, 1e-4
+"""With a hold or levels, a larger problem ends once this many starts in a row gain under this
+share: Ipopt then finds the same few prices from any start."""
 LISTED_PERTURBATIONS = 10
 
 
@@ -83,7 +86,7 @@ class Candidate:
 
     @property
     def admissible(self) -> bool:
-        """Whether it holds capacity and fairness, which outrank the rate limits."""
+        """Whether it holds both limits, the hold and the levels, which outrank the rate limits."""
         return not set(self.faults) - {"rate"}
 
     @property
@@ -98,6 +101,10 @@ class Candidate:
     def acceptable(self) -> bool:
         """Whether it can be the answer."""
         return self.admissible and not self.verdict.breaches
+
+    def gains_on(self, other: "Candidate") -> bool:
+        merit = other.rank.merit
+        return self.rank > other.rank._replace(merit=merit + LEAST_GAIN * abs(merit))
 
 
 class Duals(NamedTuple):
@@ -114,11 +121,11 @@ def iteration_budget(case: Case, effort: float) -> int:
 
 
 def schedule_of(controller: Controller, case: Case, seed: int) -> Plant:
-    """A controller's run as a start, repaired if it breaks capacity or fairness."""
+    """A controller's run as a start, repaired if it breaks more than a rate limit."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FairocpWarning)
         plant = drive(case, controller, seed).plant
-    return repair(case, plant.price, plant.admission) if limits_broken(plant) else plant
+    return repair(case, plant.price, plant.admission) if set(faults(plant)) - {"rate"} else plant
 
 
 def run_offline(
@@ -159,6 +166,7 @@ class Search:
         self._records: list[StartRecord] = []
         self._duals = Duals(-math.inf, {})
         self._ended_by = "budget"
+        self._polished: set[bytes] = set()
         self._form: ObjectiveForm | str = OUR_OBJECTIVE
 
     def run(self, others: Mapping[str, Plant]) -> Plant:
@@ -219,7 +227,7 @@ class Search:
         nominal = self._best
         found = [nominal]
         if not self._late():
-            rules = starts.tuned_rules(self._case, self._settings.effort, self._late)
+            rules = starts.from_the_surrogate(self._case, self._settings.effort, self._late)
             found += [self._offer(name, plant) for name, plant in rules]
         if "rate" in nominal.faults and not self._late():
             smoothed = repair(self._case, nominal.plant.price, nominal.plant.admission)
@@ -232,11 +240,17 @@ class Search:
         yield from cheap[:1]
         rest = cheap[1:]
         assert self._ceiling is not None
-        if self._ceiling.revenue is not None:
+        if self._ceiling.objective is not None:
             rest.append(self._offer("relaxation", repair(case, *self._ceiling.controls())))
         rest.append(self._offer("surge", schedule_of(Surge(case.system), case, self._seed)))
         yield from by_promise(rest)
 
+        if case.system.posting.levels:
+            others = levels.other_levels(lambda: self._best.plant, self._polished)
+            for number, plant in enumerate(others, 1):
+                yield self._offer(f"perturbed {number}", plant)
+            self._ended_by = "no_progress"
+            return
         random = np.random.default_rng(0)
         # A handful of windows, growing slowly with the horizon, so that Ipopt can mend the rest.
         a_few = min(0.3, 3 / case.windows**0.75)
@@ -246,15 +260,24 @@ class Search:
             yield self._offer(f"perturbed {number}", plant)
 
     def _polish_in_turn(self, polisher: Improver, candidates: Iterator[Candidate]) -> None:
-        last_took = 0
+        posting = self._case.system.posting
+        impatient = posting.restricted and self._case.windows > SMALL_PROBLEM
+        last_took = in_vain = 0
         for start in candidates:
-            before = self._iterations_left
+            if posting.levels and start.plant.price.tobytes() in self._polished:
+                continue
+            self._polished.add(start.plant.price.tobytes())
+            iterations_before, best_before = self._iterations_left, self._best
             # A solve that is cut short gains nothing, and the next is likely as long as the last.
-            if before < last_took:
+            if iterations_before < last_took:
                 return
             self._polish(polisher, start)
-            last_took = before - self._iterations_left
+            last_took = iterations_before - self._iterations_left
             if self._late() or self._settled():
+                return
+            in_vain = 0 if self._best.gains_on(best_before) else in_vain + 1
+            if impatient and in_vain >= PATIENCE and self._best.acceptable:
+                self._ended_by = "no_progress"
                 return
 
     def _settled(self) -> bool:
@@ -365,8 +388,15 @@ class Search:
 
 
 def by_promise(candidates: list[Candidate]) -> list[Candidate]:
-    """As a start, a schedule need not keep the rate limits: Ipopt smooths it."""
-    return sorted(candidates, key=lambda one: (one.admissible, one.verdict.merit), reverse=True)
+    """As a start, a schedule need not keep the rate limits: Ipopt smooths it.
+
+    With levels it need not hold the limits either, since only near misses are left unrepaired.
+    """
+
+    def promise(start: Candidate) -> tuple[bool, float]:
+        return start.admissible or bool(start.plant.system.posting.levels), start.verdict.merit
+
+    return sorted(candidates, key=promise, reverse=True)
 
 
 def _record(polished: Polished) -> SolveRecord:

@@ -19,8 +19,10 @@ from fairocp.limits import MAX_PLAN_WINDOWS
 from fairocp.plant.simulator import Plant
 from fairocp.problems.ledger import Ledger
 from fairocp.problems.problem1_offline import HorizonProblem
+from fairocp.scenario.controls import Schedule
 from fairocp.scenario.schema import Initial, Lookahead
 from fairocp.scenario.system import Case, System
+from fairocp.search import beam
 from fairocp.search.random_search import BREACH_PENALTY, families, tune
 
 FAIRNESS_WINDOWS, EMPTYINGS = 1.5, 4
@@ -29,6 +31,8 @@ FEWEST_WINDOWS, MOST_WINDOWS, MOST_WINDOWS_TO_RAMP = 20, 150, 400
 """Shorter plans cost no less to make, and longer ones earn no more: see the horizon study."""
 PLANS_A_HORIZON = 3
 """Only the first third of a plan is used, since its end spends as if there were no future."""
+HOLDS_A_PLAN = 4
+"""Prices alternate between high and low, so a plan sees two such pairs."""
 
 POINTS = 2
 ITERATIONS = 30
@@ -38,6 +42,10 @@ FIRST_ROUNDS, LATER_ROUNDS = 4, 2
 
 RATE_LIMITED_MARGIN = 0.02
 """The share of each limit that a plan leaves when rate limits keep the guard from acting fast."""
+POSTED_MARGIN = 0.03
+"""The share of θ that a plan leaves when the guard could only cut a held price, or by a level."""
+BEAM_EFFORT = 0.03
+"""Of `offline`'s beam search. A plan is short, so this still gives it a wide beam."""
 RATE_SHARE = 0.9
 """Of each rate limit, the share that a plan may use. The rest is for catching up with it."""
 
@@ -59,7 +67,8 @@ def spans(system: System, settings: Lookahead) -> Spans:
         raise InputError(
             f"lookahead.horizon spans {windows:,} windows; the limit is {MAX_PLAN_WINDOWS:,}"
         )
-    return Spans(windows, between if settings.replan else max(windows // PLANS_A_HORIZON, 1))
+    usual = max(windows // PLANS_A_HORIZON, min(system.posting.hold, windows))
+    return Spans(windows, between if settings.replan else usual)
 
 
 def _natural_length(system: System) -> float:
@@ -68,10 +77,16 @@ def _natural_length(system: System) -> float:
     for_pulses = EMPTYINGS * system.capacity / system.service_scale / system.step
     plain = min(max(FAIRNESS_WINDOWS * system.lag, for_pulses, FEWEST_WINDOWS), MOST_WINDOWS)
     ramp = max(
-        (control.price_max - control.price_min) / moves.price,
+        (control.price_max - control.price_min) / moves.price * system.posting.hold,
         control.admission_max / moves.admission,
     )
-    return max(plain, min(2 * ramp, MOST_WINDOWS_TO_RAMP))
+    hold = system.posting.hold
+    # A held price is chosen with the next few in view, and must be seen to its end in any case.
+    return max(
+        plain,
+        min(max(2 * ramp, HOLDS_A_PLAN * hold), MOST_WINDOWS_TO_RAMP),
+        min(hold, MAX_PLAN_WINDOWS),
+    )
 
 
 class Situation(NamedTuple):
@@ -97,10 +112,6 @@ class Plan(NamedTuple):
     may_adjust_admission: bool = True
 
 
-Schedule = tuple[Array, Array]
-"""Prices and admission rates."""
-
-
 class RulePlanner:
     """What both planners share: the system with its margins, and starts from feedback rules."""
 
@@ -108,6 +119,7 @@ class RulePlanner:
         self, system: System, classes: Sequence[int], fairness_margin: float = 0.0
     ) -> None:
         margin = RATE_LIMITED_MARGIN * system.rate_limited
+        fairness_margin = max(fairness_margin, POSTED_MARGIN * system.posting.restricted)
         finite = math.isfinite(system.threshold)
         self._spare = max(margin, fairness_margin) * system.threshold if finite else 0.0
         rate_limits = ("price_rate_limit", "admission_rate_limit")
@@ -116,9 +128,10 @@ class RulePlanner:
             for name in rate_limits
             if (limit := getattr(system.control, name))
         }
+        if system.posting.levels:
+            slower.pop("price_rate_limit", None)  # The next level must stay within reach.
         self._system = dataclasses.replace(
-            system,
-            classes=tuple(system.classes[i] for i in classes),
+            system.of_classes(classes),
             control=system.control.model_copy(update=slower),
             capacity=system.capacity * (1 - margin),
             threshold=system.threshold - self._spare,
@@ -134,10 +147,16 @@ class RulePlanner:
 
     def _case(self, now: Situation) -> Case:
         system = self._system.starting_at(now.initial, now.waiting)
+        phase = round(now.time / system.step) % system.posting.hold
+        system = dataclasses.replace(
+            system, posting=dataclasses.replace(system.posting, phase=phase)
+        )
         return Case(system, now.arrivals, np.full(len(now.arrivals), now.service_rate))
 
     def _tuned_rules(self, case: Case, ledger: Ledger) -> list[Schedule]:
         schedules = []
+        if case.system.posting.restricted:
+            schedules += beam.search(case, effort=BEAM_EFFORT, ledger=ledger)
         for name, family in families(case).items():
             elite = self._elites.get(name)
             rounds = FIRST_ROUNDS if elite is None else LATER_ROUNDS
@@ -162,22 +181,26 @@ class Planner(RulePlanner):
 
     def plan(self, now: Situation, rest: Schedule | None) -> Plan | None:
         case, problem = self._case(now), self._problem
-
-        # Without rate limits the guard trims a breach at once, at about its own size in revenue.
-        penalty = BREACH_PENALTY if case.system.rate_limited else 1
+        system = case.system
 
         def score(plant: Plant) -> float:
-            return float(plant.revenue[-1] / (1 + penalty * worst_breach(plant, now.ledger)))
+            return float(plant.revenue[-1] / (1 + penalty(plant, now.ledger))) - plant.costs
 
         schedules = self._tuned_rules(case, now.ledger)
-        if rest is not None and len(rest[0]) and case.system.rate_limited:
+        if rest is not None and len(rest[0]) and system.rate_limited and system.posting.hold == 1:
             schedules.append(padded(rest, case.windows))
         guess = max((Plant.replay(case, *schedule) for schedule in schedules), key=score)
         problem.load(case, now.ledger)
         self._leave_margins(problem, now)
         problem.start_from(guess)
-        if not self._solver.solve(iterations=ITERATIONS).has_point:
-            return None
+        if system.posting.levels or not system.posting.may_change(0):
+            # A running price or a level cannot be trimmed to fit the margin, so that gives way.
+            excess = breaches(guess, now.ledger).fairness * system.threshold if self._spare else 0.0
+            problem.draw_in(capacity=0.0, fairness=-min(2 * excess, self._spare))
+        with problem.prices_on_levels():
+            outcome = self._solver.solve(iterations=ITERATIONS)
+        if not outcome.has_point:
+            return Plan(guess, unsolved=True) if case.system.posting.restricted else None
         # An iterate at the end of the budget is judged as any guess is: by running it.
         return Plan(max(guess, Plant.replay(case, *problem.controls()), key=score))
 
@@ -189,8 +212,14 @@ def padded(schedule: Schedule, windows: int) -> Schedule:
     return prices[kept], admissions[kept]
 
 
-def worst_breach(plant: Plant, ledger: Ledger) -> float:
-    """The largest share by which a plan passes a limit at the decision times."""
+class Breaches(NamedTuple):
+    """The largest share by which a plan passes each limit at the decision times."""
+
+    capacity: float
+    fairness: float
+
+
+def breaches(plant: Plant, ledger: Ledger) -> Breaches:
     system = plant.system
     (past,) = ledger.remaining()
     spent = np.concatenate([-past[:-1], plant.spent[:, 0]])
@@ -198,4 +227,18 @@ def worst_breach(plant: Plant, ledger: Ledger) -> float:
     unfairness = spent - np.interp(times - system.lag, times, spent)
     fullest = plant.queue[1:].max() / system.capacity
     least_fair = unfairness[len(past) :].max() / (system.threshold or 1e-9)
-    return float(max(fullest, least_fair, 1.0) - 1)
+    return Breaches(float(max(fullest, 1.0) - 1), float(max(least_fair, 1.0) - 1))
+
+
+def penalty(plant: Plant, ledger: Ledger) -> float:
+    """What a plan's breaches will cost, as a share of its revenue.
+
+    The guard trims a free control at once, which costs about the breach's own size. A control that
+    has a rate limit, a hold or levels costs far more to mend.
+    """
+    system, found = plant.system, breaches(plant, ledger)
+    stiff_price = system.rate_limited or system.posting.restricted
+    return max(
+        found.capacity * (BREACH_PENALTY if system.rate_limited else 1),
+        found.fairness * (BREACH_PENALTY if stiff_price else 1),
+    )

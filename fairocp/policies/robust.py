@@ -7,12 +7,15 @@ import numpy as np
 
 from fairocp.arrays import Array
 from fairocp.backends.names import Route
+from fairocp.policies.estimate import MixEstimate
+from fairocp.policies.forecast import Persistence
 from fairocp.policies.guard import Guard, Outlook
 from fairocp.policies.messages import Decision, Observation
 from fairocp.problems.problem3_mixes import ROUNDING, Mixes, consistent_mixes
 from fairocp.problems.problem4_robust import Knots, RobustProblem
 from fairocp.scenario.controls import Controls
-from fairocp.scenario.system import System
+from fairocp.scenario.schema import Initial
+from fairocp.scenario.system import Case, System
 
 CARRY_ROUNDING = 1e-6
 """A bound that is carried from window to window is loosened by this share, for rounding."""
@@ -42,11 +45,14 @@ def estimate_bounds(system: System, arrivals: Bounds) -> Bounds:
 class Robust(Guard):
     name = "robust"
     _problem: RobustProblem
+    _seen: Observation
 
     def __init__(self, system: System, route: Route) -> None:
         super().__init__(system, RobustProblem(system, route), indices=1)
         top_rates = system.dropout_rates(system.control.price_max)
-        self._end_rates = np.column_stack([self._base_rates, top_rates])
+        self._end_rates = np.column_stack(
+            [system.dropout_rates(system.control.price_min), top_rates]
+        )
         """Each class's dropout rate at the two ends of the range of prices."""
         self._fastest_at_ends: list[float] = self._end_rates.max(0).tolist()
 
@@ -57,6 +63,19 @@ class Robust(Guard):
         """Upper bounds, from past measurements, on d at the two ends of the range of prices."""
         self._known = np.zeros(len(self._system.classes))
         """Lower bounds, likewise, on each class's queue. Only nonlinear dropout needs them."""
+        self._estimate, self._persistence = MixEstimate(self._system), Persistence()
+
+    @property
+    def _looks_ahead(self) -> bool:
+        """Whether it needs a best guess at the mix and the demand, beside its bounds on them."""
+        return self._system.posting.hold > 1
+
+    def _expected_case(self, initial: Initial, windows: int) -> Case:
+        estimate = self._estimate
+        system = self._system.of_classes(estimate.classes)
+        system = system.starting_at(initial, estimate.waiting(self._seen.waiting))
+        arrivals = self._persistence.mean * estimate.split
+        return Case.steady(system, arrivals, self._service_rate, windows)
 
     def step(self, observation: Observation) -> Decision:
         system, problem, waiting = self._system, self._problem, observation.waiting
@@ -74,6 +93,8 @@ class Robust(Guard):
                 "guarantee does not cover this run; such steps are marked unexplained",
             )
 
+        if self._looks_ahead:
+            self._update_guesses(observation, passed)
         self._arrivals = arrival_bounds(system, observation.arrival_rate)
         problem.set_demand(waiting * self._cushion, self._arrivals.most * self._cushion)
         least, most = mixes.vertices.min(0) * waiting, mixes.vertices.max(0) * waiting
@@ -85,9 +106,18 @@ class Robust(Guard):
 
         decision = self._decide(self._outlook(waiting), self._plan(observation))
         status = decision.status
-        if not explained and status not in ("fallback", "rate_limit"):
+        if not explained and status not in ("fallback", "price_cut", "rate_limit"):
             status = "unexplained"
         return Decision(decision.price, decision.admission, status, (least.tolist(), most.tolist()))
+
+    def _update_guesses(self, observation: Observation, passed: bool) -> None:
+        if passed:
+            assert self._price is not None and self._admission is not None
+            self._estimate.update(
+                observation, self._price, self._admission, self._seen.arrival_rate
+            )
+        self._persistence.see(np.array([observation.arrival_rate]))
+        self._seen = observation
 
     def _plan(self, observation: Observation) -> Controls | None:
         """Controls not to exceed. `lookahead` has some."""
@@ -113,7 +143,10 @@ class Robust(Guard):
         # Later windows will be planned and booked from their own estimates, which err anew.
         expected = estimate_bounds(system, later)
         base_cost = np.array([self._weight(expected) * self._base_rates.max()])
-        return Outlook(most_waiting, base_cost, later.most, expected.most, overbooking)
+        overweighting = self._weight(arrivals) * max(sum(arrivals) / 2, floor)
+        return Outlook(
+            most_waiting, base_cost, later.most, expected.most, overbooking, overweighting
+        )
 
     def _close_window(self, observation: Observation, rates: Array) -> bool:
         """Book the last window. Returns whether its arrivals were within their bounds."""

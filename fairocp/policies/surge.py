@@ -23,4 +23,4 @@ class Surge:
         price = 1 + 9 * (3 * load**2 - 2 * load**3)
         admission = 1 - 0.129 * load - 0.967 * load**2 + 0.096 * load**3
         wanted = Controls(price * self._price_unit, admission * self._admission_unit)
-        return Decision(*self._system.control_range.clip(wanted))
+        return Decision(*self._system.full_range.clip(wanted))

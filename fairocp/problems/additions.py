@@ -18,6 +18,7 @@ from fairocp.blocks.revenue import active_objective
 from fairocp.errors import InputError
 from fairocp.problems.blueprint import VARIABLES
 from fairocp.problems.problem1_offline import HorizonProblem
+from fairocp.scenario.controls import ControlRange, Controls
 from fairocp.scenario.laws import Term
 from fairocp.scenario.system import TOLERANCE, Case
 
@@ -107,22 +108,20 @@ class Box(NamedTuple):
     def narrow(self, case: Case, *, queue_too: bool) -> Case:
         """The case with the narrowest ranges that hold every window's, and its tolerance."""
         system, control = case.system, case.system.control
+        low, high = system.control_range
         price_slack = TOLERANCE * control.price_max
-        price_max = min(self.highest_prices.max() + price_slack, control.price_max)
-        price_min = max(self.lowest_prices.min() - price_slack, control.price_min)
-        admission_max = self.highest_admissions.max() + TOLERANCE * control.admission_max
-        ranges = {
-            "price_min": float(min(price_min, price_max)),
-            "price_max": float(price_max),
-            "admission_max": float(min(admission_max, control.admission_max)),
-        }
+        highest = Controls(
+            float(min(self.highest_prices.max() + price_slack, high.price)),
+            float(min(self.highest_admissions.max() + TOLERANCE * high.admission, high.admission)),
+        )
+        lowest_price = float(max(self.lowest_prices.min() - price_slack, low.price))
+        allowed = ControlRange(Controls(min(lowest_price, highest.price), 0.0), highest)
+        if allowed != system.control_range:
+            system = system.within(allowed)
         capacity = system.capacity
         if queue_too and self.longest_queue > 0:
             capacity = max(min(capacity, self.longest_queue), system.initial.queue)
-        narrowed = dataclasses.replace(
-            system, control=control.model_copy(update=ranges), capacity=capacity
-        )
-        return dataclasses.replace(case, system=narrowed)
+        return dataclasses.replace(case, system=dataclasses.replace(system, capacity=capacity))
 
 
 class Additions:

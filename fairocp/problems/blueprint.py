@@ -1,11 +1,13 @@
 """Problem 1 as we built it, so that a user's changes can be told from our own parts."""
 
+import math
 from collections.abc import Iterator
 
 import pyomo.core as pyo
 from pyomo.core.base.constraint import ConstraintData
 
 from fairocp.errors import InputError
+from fairocp.scenario.system import System
 
 EQUATIONS = {
     "demand.balance": "classes.NAME.demand, price_sensitivity or dropout",
@@ -24,12 +26,14 @@ EQUATIONS = {
 LIMITS = {
     "service.limit": "service.capacity",
     "fairness.limit": "fairness.threshold",
+    "price_hold": "control.price_hold",
     "price_rate_limit": "control.price_rate_limit",
     "admission_rate_limit": "control.admission_rate_limit",
 }
 """Constraints that the plant does not need, so that a user may lift them."""
 
 PARAMS = {
+    "price_move": "control.price_hold",
     "demand.arrivals": "classes.NAME.demand",
     "demand.initial": "classes.NAME.initial_waiting",
     "service.initial": "initial.queue",
@@ -59,10 +63,18 @@ def refusal(what: str, key: str) -> InputError:
 class Blueprint:
     """Our components and their contents at one moment. A clone of the model gets its own."""
 
-    def __init__(self, model: pyo.ConcreteModel) -> None:
+    def __init__(self, model: pyo.ConcreteModel, system: System) -> None:
         self._model = model
         names = [*EQUATIONS, *LIMITS, *PARAMS, *VARIABLES]
-        found = {name: model.find_component(name) for name in names}
+        # A user may give these names to components of their own where we do not use them.
+        moves, held = system.largest_moves, system.posting.hold > 1
+        used = {
+            "price_hold": held,
+            "price_move": held,
+            "price_rate_limit": moves.price < math.inf,
+            "admission_rate_limit": moves.admission < math.inf,
+        }
+        found = {name: model.find_component(name) for name in names if used.get(name, True)}
         self._components = {name: part for name, part in found.items() if part is not None}
         self._rows = {
             name: [(row, row.expr) for row in part.values()]

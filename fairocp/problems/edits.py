@@ -34,6 +34,8 @@ def follow_edits(problem: HorizonProblem, built_from: Scenario) -> Edited:
     blueprint.check_equations()
     if list(model.time) != problem.mesh.times:
         raise refusal("model.time has new points", "offline.points")
+    if "price_hold" in blueprint.lifted_limits() or "price_move" in blueprint.changed_params():
+        raise refusal("the price's hold was changed", "control.price_hold")
     _check_service_rate(problem)
     overrides = _plant(problem, built_from) | _ranges(model, built_from)
     overrides |= _threshold(problem, built_from)

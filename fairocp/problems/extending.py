@@ -24,7 +24,7 @@ def extend_and_discretise(mesh: Mesh, system: System, extension: Extension) -> N
         mesh.discretise()
         return
 
-    before = Blueprint(model)
+    before = Blueprint(model, system)
     with users_errors("extend"):
         extension.function(model)
     before.check_untouched()

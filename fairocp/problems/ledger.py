@@ -94,6 +94,12 @@ class Ledger:
         reserve = ratios.cumsum(1) / lag
         return threshold - (self._since[:, 1:] + reserve).max(1)
 
+    def reserve(self, ratios: Array) -> Array:
+        """About what `reserve_cap` takes from each index's room, if the budget is spent evenly."""
+        lag, threshold = self._system.lag, self._system.threshold
+        freed = threshold / lag * np.arange(ratios.shape[1])
+        return np.asarray((ratios.cumsum(1) / max(lag, 1) - freed.clip(max=threshold)).max(1))
+
 
 def ratio_ceiling(system: System) -> float:
     """The highest dropout ratio that may go on for ever, when whole windows count against θ."""

@@ -1,6 +1,8 @@
 """Problem 1: the best controls over many windows, as a pyomo.dae model."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import pyomo.core as pyo
@@ -66,6 +68,7 @@ class HorizonProblem:
         """The first windows, in which everything is given."""
         controls.define_controls(model, system)
         controls.define_rate_limits(model, system)
+        controls.define_price_hold(model, system)
         demand = Demand(mesh, class_dropouts(system))
         service.define_service_queue(mesh, demand, system.capacity)
         fairness.define_fairness(mesh, demand, system, system.support)
@@ -79,13 +82,12 @@ class HorizonProblem:
         service.define_service_pieces(mesh, system.critical_queue)
         service.define_capacity_limit(mesh)
         fairness.define_fairness_limit(mesh, system)
-        revenue.define_revenue(mesh, demand)
-        typical = system.control.price_max * system.service_scale * system.step
-        scaling.define_scaling(model, system, objective=typical)
+        revenue.define_revenue(mesh, demand, system)
+        scaling.define_scaling(model, system, objective=revenue.typical_objective(system))
         self._look_back = LookBack(mesh, system)
         fill(model.fairness.allowance, self.allowance(system))
         if extension is not None:
-            self.blueprint = Blueprint(model)
+            self.blueprint = Blueprint(model, system)
 
     def load(self, case: Case, ledger: Ledger | None = None) -> None:
         """Set the demand, the start and the fairness already spent (by default, the scenario's)."""
@@ -101,6 +103,7 @@ class HorizonProblem:
         fill(model.fairness.weight, self.weights(case))
         model.service.initial.set_value(system.initial.queue)
         controls.bound_window(model, 0, system.first_range)
+        controls.load_price_hold(model, system)
 
     def weights(self, case: Case) -> Array:
         """The values of `fairness.weight` in a case."""
@@ -118,6 +121,17 @@ class HorizonProblem:
         limit.set_value(limit.value - capacity)
         for allowance in self.model.fairness.allowance.values():
             allowance.set_value(max(allowance.value - fairness, 0.0))
+
+    @contextlib.contextmanager
+    def limits_restored(self) -> Iterator[None]:
+        """Afterwards, undo whatever was drawn in."""
+        model = self.model
+        capacity, allowance = model.service.capacity.value, read(model.fairness.allowance)
+        try:
+            yield
+        finally:
+            model.service.capacity.set_value(capacity)
+            fill(model.fairness.allowance, allowance)
 
     def start_from(self, plant: Plant) -> None:
         """Set each of our variables that is not fixed from a run on the plant."""
@@ -164,10 +178,26 @@ class HorizonProblem:
             (model.fairness.change, np.einsum("tmi,ti->mt", weights, waiting)),
         ]
 
+    @contextlib.contextmanager
+    def prices_on_levels(self) -> Iterator[None]:
+        """With price levels, fix the prices at their present values while Ipopt finds the rest."""
+        levels = self.system.posting.levels
+        pinned = [price for price in self.model.price.values() if levels and not price.fixed]
+        for price in pinned:
+            price.fix()
+        try:
+            yield
+        finally:
+            for price in pinned:
+                price.unfix()
+
     def controls(self) -> tuple[Array, Array]:
         """The model's prices and admission rates, within their bounds."""
         low, high = self.system.control_range
         prices = read(self.model.price).clip(low.price, high.price)
+        # A solver holds a price only to its tolerance, so each hold takes that of its last window.
+        holds = self.system.posting.holds(len(prices))
+        prices = prices[np.searchsorted(holds, holds, side="right") - 1]
         admissions = read(self.model.admission).clip(low.admission, high.admission)
         return prices, admissions
 

@@ -10,4 +10,5 @@ class NominalProblem(WindowProblem):
     """Its demand queues are the classes themselves."""
 
     def __init__(self, system: System, route: Route) -> None:
-        super().__init__(system, route, lambda _: class_dropouts(system), system.support)
+        counted = dict.fromkeys(range(len(system.classes)), 1.0)
+        super().__init__(system, route, lambda _: class_dropouts(system), system.support, counted)

@@ -17,6 +17,7 @@ alone, and there a class that leaves very fast can lose fewer users than a slowe
 the backlog's stand-ins drain as slowly as queue 0, so that they lose more at every instant.
 """
 
+from collections import Counter
 from functools import partial
 from typing import NamedTuple
 
@@ -68,7 +69,10 @@ class RobustProblem(WindowProblem):
         if system.lag < 1 and fastest * system.step > 1:
             drained_as = dict.fromkeys(BACKLOG if system.linear else self._unknown, EVERYONE)
         dropouts = partial(_dropouts, system)
-        super().__init__(system, route, dropouts, support, [EVERYONE], drained_as)
+        # Costs need an estimate and no bound, so they take the mean over the indices' stand-ins.
+        uses = Counter(queue for queues in support for queue in queues)
+        counted = {queue: count / len(support) for queue, count in uses.items()}
+        super().__init__(system, route, dropouts, support, counted, [EVERYONE], drained_as)
         self._lines = self.condensed.values(self.model.dropout_line).reshape(-1, 2)
         self._steepest = float(system.sensitivities.max())
         self._span = control.price_max - control.price_min

@@ -77,6 +77,40 @@ def most_served(case: Case) -> Array:
 
 
 def reach(case: Case) -> Reach:
+    """A price that must be held is capped by a whole hold's dropouts, from a first pass."""
+    found = _reach(case, np.full(case.windows, case.system.control.price_max))
+    return _reach(case, _held_price_caps(case, found)) if case.system.posting.hold > 1 else found
+
+
+def _held_price_caps(case: Case, found: Reach) -> Array:
+    posting = case.system.posting
+    caps = [_highest_held_price(case, found, hold) for hold in posting.spans(case.windows)]
+    return np.array(caps)[posting.holds(case.windows)]
+
+
+def _highest_held_price(case: Case, found: Reach, hold: range) -> float:
+    """The highest price whose dropouts from a hold's start on need not exceed θ."""
+    system, step = case.system, case.system.step
+    windows = hold[: math.floor(system.lag)]
+    # With equal weights, a higher price loses more users in all, though fewer in a late window.
+    least_weights = case.weights[windows].min(0, initial=math.inf)
+
+    def least_unfairness(price: float) -> float:
+        rates, waiting = system.dropout_rates(price), found.low[hold.start]
+        dropped = np.zeros(len(rates))
+        for k in windows:
+            flow = waiting, case.arrivals[k], rates + found.admissions[k], step
+            dropped, waiting = dropped + rates * flows.exposure(*flow), flows.waiting(*flow)
+        return float((least_weights @ dropped).max()) / system.fairness_window
+
+    highest = float(found.prices[hold].min())
+    if not windows:
+        return highest
+    budget = system.threshold + TOLERANCE
+    return _highest(least_unfairness, budget, system.control.price_min, highest)
+
+
+def _reach(case: Case, price_caps: Array) -> Reach:
     system, step = case.system, case.system.step
     capacity = longest_queue(system)
     served = most_served(case)
@@ -94,7 +128,8 @@ def reach(case: Case) -> Reach:
     for k, (arrivals, law) in enumerate(zip(case.arrivals, service_laws(case), strict=True)):
         room = capacity - least_queue + served[k]
         admission = _highest_admission(system, found.low[k], least_backlog, arrivals, room)
-        price = _highest_price(case, k, found.low[k], admission)
+        price = min(_highest_price(case, k, found.low[k], admission), price_caps[k])
+        price = float(system.posting.round_down(price))
         found.prices[k] = price
         found.admissions[k] = admission
 
@@ -119,7 +154,7 @@ def most_revenue(case: Case, found: Reach | None = None) -> float:
     users = system.initial_waiting.sum() + case.arrivals.sum() * system.step
     room = longest_queue(system) * (1 + ROUNDING) - system.initial.queue + most_served(case).sum()
     admitted = min(users, room)
-    bound = system.control.price_max * admitted
+    bound = system.control_range.high.price * admitted
     if found is not None:
         most_waiting = np.maximum(found.high[:-1], found.high[1:]).sum(1)
         by_window = found.prices @ (found.admissions * system.step * most_waiting)

@@ -241,6 +241,11 @@ class Relaxation:
 
     def _define_objective(self) -> None:
         revenue = sum(self.revenue(k, i) for k, i in product(self._windows, self._classes))
+        system, costs = self.case.system, self.case.system.costs
+        waiting = costs.waiting * system.step / system.control.price_max
+        dropout = costs.dropout / system.control.price_max
+        for k, i in product(self._windows, self._classes) if waiting or dropout else ():
+            revenue -= waiting * self.exposure(k, i) + dropout * self.dropped(k, i)
         self.model.objective = pyo.Objective(expr=revenue, sense=pyo.maximize)
 
     @property

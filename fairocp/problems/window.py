@@ -36,11 +36,16 @@ def _elements(system: System) -> int:
     return math.ceil(max(system.fastest_drain, decay) * system.step / STIFFNESS)
 
 
-def _define_objective(mesh: Mesh, demand: Demand, system: System) -> None:
-    """Revenue, with ties broken towards admitting users, and then towards higher controls."""
+def _define_objective(
+    mesh: Mesh, demand: Demand, system: System, counted: Mapping[int, float]
+) -> None:
+    """Revenue less costs, with ties broken towards admitting users, and then higher controls."""
     model, control = mesh.model, system.control
     (earned,) = revenue.window_revenues(mesh, demand, bonus=TIE_BREAK * control.price_max)
-    typical = control.price_max * system.service_scale * system.step
+    model.counts_costs = pyo.Param(mutable=True, initialize=1.0)
+    if system.costs.waiting or system.costs.dropout:
+        earned -= model.counts_costs * revenue.costs(mesh, demand, system, counted)
+    typical = revenue.typical_objective(system)
     height = model.price[0] / control.price_max + model.admission[0] / control.admission_max
     model.objective = pyo.Objective(
         expr=earned + TIE_BREAK**2 * typical * height, sense=pyo.maximize
@@ -52,7 +57,8 @@ class WindowProblem:
     """One window's Pyomo model, and views of its Params that a controller fills before `solve`.
 
     `dropouts(model)` gives the dropout function of each demand queue, and `support` the queues in
-    each fairness index. `admitted` and `drained_as` are as in `Demand`.
+    each fairness index. `counted` has the share of each queue's dropouts that is charged for.
+    `admitted` and `drained_as` are as in `Demand`.
     """
 
     def __init__(
@@ -61,6 +67,7 @@ class WindowProblem:
         route: Route,
         dropouts: Callable[[pyo.ConcreteModel], Sequence[DropoutRate]],
         support: Sequence[Sequence[int]],
+        counted: Mapping[int, float],
         admitted: Sequence[int] = (),
         drained_as: Mapping[int, int] | None = None,
     ) -> None:
@@ -78,7 +85,7 @@ class WindowProblem:
         fairness.define_fairness_limit(mesh, system)
         fairness.define_spending_cap(mesh)
         barrier.define_barrier(mesh, demand, system)
-        _define_objective(mesh, demand, system)
+        _define_objective(mesh, demand, system, counted)
 
         self.look_back = LookBack(mesh, system)
         self.condensed = Condensed(model, [model.price[0], model.admission[0]])
@@ -89,6 +96,7 @@ class WindowProblem:
         self.allowance = view(model.fairness.allowance).reshape(len(support), -1)
         self.spending_cap = view(model.fairness.cap)
         self.most_inflow = view(model.service.most_inflow)
+        self.counts_costs = view(model.counts_costs)
         self.capacity = view(model.service.capacity)
         self.barrier_slack = view(model.barrier.slack)
         self.admission_before = view(model.barrier.admission_before)

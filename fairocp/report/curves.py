@@ -20,6 +20,8 @@ LABELS = {
     "late_price": "posted price, last fifth",
     "mean_price": "mean posted price",
     "paid_price": "price paid",
+    "mean_wait": "mean wait",
+    "price_changes": "price changes",
 }
 
 

@@ -50,6 +50,7 @@ def comparison_page(compared: text.Compared, plots: Mapping[str, bytes]) -> byte
         table=text.policy_rows(compared),
         notes=text.notes(compared),
         classes=text.class_rows(compared),
+        tariffs={name: text.tariff_rows(table) for name, table in compared.tariffs.items()},
         labels=1,
     )
 
@@ -59,14 +60,15 @@ def sweep_page(scenario: Scenario, table: pd.DataFrame, keys: list[str], plot: b
     names = [
         name.removeprefix("served_share_") for name in table if name.startswith("served_share_")
     ]
-    classes = [[*by, "class", "served", "dropped out"]]
+    classes = [[*by, "class", "served", "dropped out", "mean wait"]]
     for setting, runs in table.groupby(by, sort=False, dropna=False):
         for name in names:
             shares = (
                 text.percent(runs[f"{fate}_share_{name}"].astype(float).mean())
                 for fate in ("served", "dropped")
             )
-            classes.append([*map(str, setting), name, *shares])
+            wait = text.number(runs[f"mean_wait_{name}"].mean(), 3)
+            classes.append([*map(str, setting), name, *shares, wait])
     notes = [
         f"{len(table):,} runs. Revenue and shares are means over the seeds, and peaks the worst of "
         "them."
@@ -88,5 +90,6 @@ def sweep_page(scenario: Scenario, table: pd.DataFrame, keys: list[str], plot: b
         table=text.sweep_rows(table, keys),
         notes=notes,
         classes=classes,
+        tariffs={},
         labels=len(by),
     )

@@ -30,6 +30,8 @@ class Compared(NamedTuple):
     summaries: Mapping[str, Summary]
     failures: Mapping[str, str]
     skipped: Mapping[str, str]
+    tariffs: Mapping[str, pd.DataFrame]
+    free_optimum: Summary | None
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -60,7 +62,19 @@ def policy_rows(compared: Compared) -> Rows:
     objective = ["objective"] * differs_from_revenue(table)
     constraints = ["constraints held"] * ("constraints_held" in table)
     limits = ["peak queue", "peak unfairness", "limits held"]
-    rows = [["policy", "revenue", *objective, *shares, *limits, *constraints, "time"]]
+    rows = [
+        [
+            "policy",
+            "revenue",
+            *objective,
+            *shares,
+            "mean wait",
+            "price changes",
+            *limits,
+            *constraints,
+            "time",
+        ]
+    ]
     for policy, row in table.iterrows():
         summary = compared.summaries[policy]
         rows.append(
@@ -68,6 +82,8 @@ def policy_rows(compared: Compared) -> Rows:
                 policy,
                 *(number(row[column], 6) for column in ["revenue", *objective]),
                 *(percent(row[column]) for column in shares.values()),
+                number(row["mean_wait"], 3),
+                f"{summary['price_changes']:,}" if "price_changes" in summary else "-",
                 number(row["max_queue"], 5),
                 f"{row['max_unfairness']:.4f}",
                 _held(summary["limits_broken"]),
@@ -80,8 +96,6 @@ def policy_rows(compared: Compared) -> Rows:
 
 def differs_from_revenue(table: pd.DataFrame) -> bool:
     """Whether the runs have an objective that is worth a column of its own."""
-    if "objective" not in table:
-        return False
     ran = table.dropna(subset="revenue")
     return not np.allclose(ran["objective"].astype(float), ran["revenue"], rtol=1e-12, atol=0)
 
@@ -91,12 +105,25 @@ def _held(broken: list[str]) -> str:
 
 
 def class_rows(compared: Compared) -> Rows:
-    rows = [["policy", "class", "users", "served", "dropped out", "still waiting"]]
+    rows = [["policy", "class", "users", "served", "dropped out", "still waiting", "mean wait"]]
     for policy, summary in compared.summaries.items():
         for name, fate in summary["classes"].items():
             shares = fate["served_share"], fate["dropped_share"], fate["waiting_share"]
-            rows.append([policy, name, number(fate["users"]), *map(percent, shares)])
+            wait = number(fate.get("mean_wait"), 3)
+            rows.append([policy, name, number(fate["users"]), *map(percent, shares), wait])
     return rows
+
+
+def tariff_rows(tariff: pd.DataFrame) -> Rows:
+    """By date and time where those are known."""
+    if "start_timestamp" in tariff:
+        whole_minutes = not tariff["end_timestamp"].dt.second.any()
+        pattern = "%a %Y-%m-%d %H:%M" + ("" if whole_minutes else ":%S")
+        starts, ends = (tariff[f"{end}_timestamp"].dt.strftime(pattern) for end in ("start", "end"))
+    else:
+        starts, ends = (tariff[end].map("{:,.12g}".format) for end in ("start", "end"))
+    prices = tariff["price"].map("{:,.6g}".format)
+    return [["from", "until", "price"], *map(list, zip(starts, ends, prices, strict=True))]
 
 
 def sweep_rows(table: pd.DataFrame, keys: list[str]) -> Rows:
@@ -109,7 +136,7 @@ def sweep_rows(table: pd.DataFrame, keys: list[str]) -> Rows:
     header = [*by]
     for name in means:
         header += [name] + ["± (95%)"] * several_seeds
-    rows = [[*header, "peak queue", "peak unfairness", *held]]
+    rows = [[*header, "mean wait", "price changes", "peak queue", "peak unfairness", *held]]
     averages = [over_seeds(table, by, name) for name in means]
     for at, (setting, runs) in enumerate(table.groupby(by, sort=False, dropna=False)):
         row = list(map(str, setting))
@@ -117,6 +144,9 @@ def sweep_rows(table: pd.DataFrame, keys: list[str]) -> Rows:
             row += [number(average["mean"][at], 6)] + [
                 number(average["half"][at], 2)
             ] * several_seeds
+        row += [
+            number(runs[name].astype(float).mean(), 3) for name in ("mean_wait", "price_changes")
+        ]
         row += [number(runs["max_queue"].max(), 5), number(runs["max_unfairness"].max())]
         rows.append(row + [_how_many_held(runs, column) for column in held.values()])
     return rows
@@ -143,8 +173,28 @@ def notes(compared: Compared) -> list[str]:
             found.append(f"{policy} has marked steps: {', '.join(marked)}.")
         if "upper_bound" in summary:
             found += _optimum_notes(policy, summary, compared.scenario)
+    if compared.free_optimum is not None:
+        found += _free_optimum_notes(compared, compared.free_optimum)
     found += [f"{policy} was left out: {reason}." for policy, reason in compared.skipped.items()]
     return found
+
+
+def _free_optimum_notes(compared: Compared, free: Summary) -> Iterator[str]:
+    """What the hold and the levels cost."""
+    best, bound = free["objective"], free["upper_bound"]
+    if best is None:
+        return
+    measure = "a revenue" if best == free["revenue"] else "an objective"
+    proven = "" if bound is None else f", and none can pass {number(_rounded_up(bound, 6), 6)}"
+    yield (
+        f"With no price hold and no levels, the best schedule found has {measure} of "
+        f"{number(best, 6)}{proven}."
+    )
+    for policy in ("tariff", "offline"):
+        if (achieved := compared.table["objective"].get(policy)) is not None:
+            lost = best - achieved if free.get("maximised", True) else achieved - best
+            share = f", or {percent(lost / best)}" if best > 0 else ""
+            yield f"Against that free optimum, {policy} gives up {number(lost, 5)}{share}."
 
 
 def _optimum_notes(policy: str, summary: Summary, scenario: Scenario) -> Iterator[str]:
@@ -152,10 +202,10 @@ def _optimum_notes(policy: str, summary: Summary, scenario: Scenario) -> Iterato
     ended_by = summary["search"]["ended_by"] if "search" in summary else ""
     if ended_by in ("time_limit", "interrupt"):
         yield f"{policy} is the best found before the {ended_by.replace('_', ' ')}."
-    if summary["pulses"] >= _PULSES:
+    if summary["pulses"] >= _PULSES and not scenario.control.price_hold:
         yield (
             f"{policy} pulses {summary['pulses']:,} times; for smooth controls set "
-            "control.price_rate_limit and control.admission_rate_limit."
+            "control.price_rate_limit and control.admission_rate_limit, or control.price_hold."
         )
     if prices := summary["shadow_prices"]:
         yield (
@@ -179,13 +229,20 @@ def _bound_note(policy: str, summary: Summary, scenario: Scenario) -> str:
         distance = f"{_rounded_up(max(100 * gap, _LEAST_GAP), 2):g}%"
     else:
         distance = number(_rounded_up(bound - achieved, 3), 3)
-    holds = (
-        "the limits and the added constraints" if "constraints_held" in summary else "the limits"
-    )
+    control = scenario.control
+    kept = {
+        "the limits": True,
+        "the price hold": control.price_hold,
+        "the price levels": control.price_levels,
+        "the added constraints": "constraints_held" in summary,
+    }
+    holds = " and ".join(name for name, given in kept.items() if given)
     gets = "earns" if achieved == summary["revenue"] else "has an objective"
     ignored = []
-    if scenario.control.price_rate_limit or scenario.control.admission_rate_limit:
+    if control.price_rate_limit or control.admission_rate_limit:
         ignored.append("the rate limits")
+    if (control.price_hold or control.price_levels) and gap > _WIDE_GAP:
+        ignored.append("most of what a posted price costs")
     if "constraints_held" in summary and gap > _WIDE_GAP:
         ignored.append("all that was added but bounds on the controls")
     caveat = f" (the bound ignores {' and '.join(ignored)})" if ignored else ""

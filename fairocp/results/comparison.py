@@ -35,8 +35,11 @@ FIGURES = (
     "rate_limit_steps",
     "seconds",
 )
-JUDGED = ("objective", "constraints_held")
-"""The columns that come last, in tables whose runs have them."""
+LATER_FIGURES = ("objective", "mean_wait", "price_changes")
+"""These columns follow all that a table had in format 1."""
+JUDGED = "constraints_held"
+"""The last column, in a table whose runs had an extension."""
+FREE_OPTIMUM = "free-optimum"
 
 
 def check_comparison_folder(
@@ -44,7 +47,7 @@ def check_comparison_folder(
 ) -> None:
     Folder(directory).check(["comparison.csv", "report.html", *plot_files("plot", formats)])
     for policy in policies:
-        Folder(Path(directory, policy)).check(result_files(formats))
+        Folder(Path(directory, policy)).check(result_files(formats, tariff=policy == "tariff"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +64,15 @@ class Comparison:
         Why each policy that found no solution did not.
     skipped : dict of str
         Why each default policy that cannot take this scenario cannot.
+    free_optimum : Result or None
+        `offline` on the same arrivals with no price hold and no levels, if it was asked for.
     """
 
     scenario: Scenario = field(repr=False)
     results: dict[str, Result]
     failures: dict[str, str] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)
+    free_optimum: Result | None = None
 
     def __getitem__(self, policy: str) -> Result:
         return self.results[policy]
@@ -75,17 +81,20 @@ class Comparison:
     def table(self) -> pd.DataFrame:
         """A row for each policy. A share is NaN where there is nothing positive to divide by."""
         summaries = [result.summary for result in self.results.values()]
-        judged = [name for name in JUDGED if any(name in summary for summary in summaries)]
+        judged = [JUDGED] * any(JUDGED in summary for summary in summaries)
         index = pd.Index(list(self.results), name="policy")
-        table = pd.DataFrame(summaries, index=index, columns=["revenue", *FIGURES, *judged])
-        achieved = table["objective" if "objective" in judged else "revenue"].astype(float)
+        columns = ["revenue", *FIGURES, *LATER_FIGURES, *judged]
+        table = pd.DataFrame(summaries, index=index, columns=columns)
+        # A result of format 1 has no objective but its revenue.
+        table["objective"] = [one.get("objective", one["revenue"]) for one in summaries]
+        achieved = table["objective"].astype(float)
         best = bound = None
         offline = self.results.get("offline")
         if offline and offline.summary.get("maximised", True):
             best, bound = achieved["offline"], offline.summary.get("upper_bound")
         table.insert(1, "share_of_offline", _shares(achieved, best))
         table.insert(2, "share_of_bound", _shares(achieved, bound))
-        return table.astype({"paid_price": float})
+        return table.astype(dict.fromkeys(("paid_price", "objective", "mean_wait"), float))
 
     def plot(self) -> "Figure":
         """Draw every policy over time, on shared axes.
@@ -133,9 +142,16 @@ class Comparison:
             own = render(draw(result, shown=False), names)
             on_page[f"{policy} alone"] = own.pop("page.png")
             write_result(result, Path(directory, policy), own)
+        free = Path(directory, FREE_OPTIMUM)
+        if self.free_optimum is not None:
+            write_result(self.free_optimum, free, {})
+        elif FREE_OPTIMUM not in self.results:
+            Folder(free).remove(reversed(result_files([])))
         for policy in (*self.failures, *self.skipped):
             # An earlier run's result would pass for this one's.
-            Folder(Path(directory, policy)).remove(reversed(result_files(PLOT_FORMATS)))
+            Folder(Path(directory, policy)).remove(
+                reversed(result_files(PLOT_FORMATS, tariff=True))
+            )
         page = comparison_page(as_tables(self), on_page)
         Folder(directory).write(
             {"comparison.csv": to_csv(self.table.reset_index()), **plots, "report.html": page}
@@ -145,8 +161,17 @@ class Comparison:
 
 def as_tables(comparison: Comparison) -> Compared:
     summaries = {policy: result.summary for policy, result in comparison.results.items()}
+    free = comparison.free_optimum
     return Compared(
-        comparison.scenario, comparison.table, summaries, comparison.failures, comparison.skipped
+        comparison.scenario,
+        comparison.table,
+        summaries,
+        comparison.failures,
+        comparison.skipped,
+        tariffs={
+            name: one.tariff for name, one in comparison.results.items() if "tariff" in one.summary
+        },
+        free_optimum=None if free is None else free.summary,
     )
 
 

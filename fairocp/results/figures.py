@@ -13,6 +13,7 @@ from fairocp.arrays import Array
 from fairocp.plant import peaks
 from fairocp.plant.simulator import Plant
 from fairocp.report.pulses import leaps
+from fairocp.search.repair import price_changes
 from fairocp.summary import ClassFigures, Figures
 from fairocp.version import __version__
 
@@ -55,6 +56,7 @@ def read_off(plant: Plant, statuses: Sequence[str]) -> Figures:
         float(plant.admitted.sum()),
         Counter(statuses),
     )
+    users = _users(plant).sum()
     late = (np.arange(1, plant.window + 1) - LATE_FROM * plant.window).clip(0, 1)
     return {
         "revenue": revenue,
@@ -70,12 +72,19 @@ def read_off(plant: Plant, statuses: Sequence[str]) -> Figures:
         "rate_limit_steps": counts["rate_limit"],
         "steps": dict(counts),
         "classes": _shares(plant),
+        "objective": plant.objective,
+        "mean_wait": float(plant.exposure.sum() / users) if users else None,
+        "price_changes": len(price_changes(plant)),
     }
 
 
+def _users(plant: Plant) -> Array:
+    """Of each class, those who waited at the start included."""
+    return np.asarray(plant.case.arrivals.sum(0) * plant.system.step + plant.waiting[0])
+
+
 def _shares(plant: Plant) -> dict[str, ClassFigures]:
-    """What became of each class's users, those who waited at the start included."""
-    users = plant.case.arrivals.sum(0) * plant.system.step + plant.waiting[0]
+    users = _users(plant)
     served, dropped, waiting = plant.admitted.sum(0), plant.dropped.sum(0), plant.waiting[-1]
 
     def share(counts: Array, i: int) -> float | None:
@@ -87,6 +96,7 @@ def _shares(plant: Plant) -> dict[str, ClassFigures]:
             served_share=share(served, i),
             dropped_share=share(dropped, i),
             waiting_share=share(waiting, i),
+            mean_wait=share(plant.exposure.sum(0), i),
         )
         for i, name in enumerate(plant.system.names)
     }

@@ -30,6 +30,13 @@ class _Shares(_Strict):
     served_share: float | None
     dropped_share: float | None
     waiting_share: float | None
+    mean_wait: float | None = None
+
+
+class _TariffRow(_Strict):
+    start: float
+    end: float
+    price: float
 
 
 class _Summary(_Strict):
@@ -55,6 +62,10 @@ class _Summary(_Strict):
     versions: dict[str, str]
     upper_bound: float | None = None
     gap: float | None = None
+    objective: float | None = None
+    mean_wait: float | None = None
+    price_changes: int = 0
+    tariff: list[_TariffRow] = []
 
 
 def _once_each(pairs: list[tuple[str, object]]) -> dict[str, object]:

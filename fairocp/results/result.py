@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from fairocp.errors import FairocpWarning, InputError
+from fairocp.report.dates import timestamps
 from fairocp.results import reading
 from fairocp.results.folder import Folder, PathLike, disk_errors
 from fairocp.results.tables import to_csv
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PLOT_FORMATS = ("png", "pdf", "svg")
+TARIFF = "tariff.csv"
 _MAX_FILE_BYTES = 2**32
 
 
@@ -36,8 +38,9 @@ def plot_files(stem: str, formats: Sequence[str]) -> list[str]:
     return [f"{stem}.{kind}" for kind in formats]
 
 
-def result_files(formats: Sequence[str]) -> list[str]:
-    return ["scenario.toml", "trajectory.csv", *plot_files("plot", formats), "summary.json"]
+def result_files(formats: Sequence[str], *, tariff: bool = False) -> list[str]:
+    optional = [*[TARIFF] * tariff, *plot_files("plot", formats)]
+    return ["scenario.toml", "trajectory.csv", *optional, "summary.json"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +66,21 @@ class Result:
 
     @property
     def classes(self) -> pd.DataFrame:
-        """The share of each class that was served, dropped out, or still waits at the end."""
+        """Each class's shares that were served, dropped out or still wait, and its mean wait."""
         return pd.DataFrame.from_dict(
             self.summary["classes"], orient="index", dtype=float
         ).rename_axis("class")
+
+    @property
+    def tariff(self) -> pd.DataFrame | None:
+        """What the policy `tariff` posted: a row for each price, with its start and its end."""
+        if "tariff" not in self.summary:
+            return None
+        table = pd.DataFrame(self.summary["tariff"], columns=["start", "end", "price"])
+        if (calendar := self.scenario.calendar) is not None:
+            table["start_timestamp"] = timestamps(calendar, table["start"])
+            table["end_timestamp"] = timestamps(calendar, table["end"])
+        return table
 
     def plot(self) -> "Figure":
         """Draw demand, queues, price, admission, unfairness and revenue, with the limits.
@@ -117,14 +131,18 @@ def draw(result: Result, *, shown: bool) -> "Figure":
 
 def write_result(result: Result, directory: PathLike, plots: Mapping[str, bytes]) -> None:
     """The summary comes last, so that a folder which has one is whole."""
+    tariff = result.tariff
     Folder(directory).write(
         {
             "scenario.toml": to_toml(result.scenario).encode(),
             "trajectory.csv": to_csv(result.trajectory),
+            **({} if tariff is None else {TARIFF: to_csv(tariff)}),
             **plots,
             "summary.json": json.dumps(result.summary, indent=2, allow_nan=False).encode() + b"\n",
         }
     )
+    if tariff is None:
+        Folder(directory).remove([TARIFF])
 
 
 def load_result(directory: PathLike) -> Result:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from fairocp.errors import InputError
-from fairocp.results.comparison import FIGURES, JUDGED
+from fairocp.results.comparison import FIGURES, JUDGED, LATER_FIGURES
 from fairocp.results.folder import Folder, PathLike
 from fairocp.results.result import plot_files
 from fairocp.results.tables import to_csv
@@ -113,13 +113,17 @@ def tabulate(rows: list[Row], keys: list[str], noted: list[str]) -> pd.DataFrame
         name for row in rows for name in row if name.startswith(("served_share_", "dropped_share_"))
     )
     figures = list(dict.fromkeys([*COLUMNS, *shares]))
-    judged = [name for name in JUDGED if any(name in row for row in rows)]
-    columns = [*keys, "policy", "seed", *figures, "warnings", "error", *judged]
+    waits = (name for row in rows for name in row if name.startswith("mean_wait_"))
+    later = list(dict.fromkeys([*LATER_FIGURES, *waits]))
+    judged = [JUDGED] * any(JUDGED in row for row in rows)
+    columns = [*keys, "policy", "seed", *figures, "warnings", "error", *later, *judged]
     table = pd.DataFrame(rows, columns=columns)
     table["warnings"] = [
         "\n".join([*dict.fromkeys(noted), str(row.get("warnings", ""))]).strip() for row in rows
     ]
     table["error"] = [row.get("error", "") for row in rows]
-    counts = dict.fromkeys(("fallback_steps", "rate_limit_steps", "pulses"), "Int64")
-    flags = {name: "boolean" for name in ("limits_held", "constraints_held") if name in table}
-    return table.astype({**dict.fromkeys([*figures, *judged], float), **counts, **flags})
+    counts = dict.fromkeys(
+        ("fallback_steps", "rate_limit_steps", "pulses", "price_changes"), "Int64"
+    )
+    flags = dict.fromkeys(["limits_held", *judged], "boolean")
+    return table.astype({**dict.fromkeys([*figures, *later], float), **counts, **flags})

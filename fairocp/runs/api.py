@@ -2,7 +2,8 @@
 
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -71,6 +72,7 @@ def compare(
     scenario: Source,
     policies: Policies | None = None,
     *,
+    free_optimum: bool = False,
     extend: Extend | None = None,
     solver: str = "auto",
     solver_options: Options | None = None,
@@ -84,7 +86,9 @@ def compare(
         Whatever `load_scenario` takes.
     policies : iterable or mapping, optional
         Policies as `run` takes them, or a dict of them by name. By default, each built-in one that
-        can take the scenario.
+        can take the scenario, but for `tariff`.
+    free_optimum : bool, default False
+        If the scenario has a price hold or levels, whether to run `offline` without them as well.
     extend, solver, solver_options, progress
         As for `run`.
 
@@ -119,7 +123,23 @@ def compare(
             message = f"{name} has no result; the other policies are kept"
             warnings.warn(message, FairocpWarning, stacklevel=2)
     in_order = {name: results[name] for name in named if name in results}
-    return Comparison(runner.setting.scenario, in_order, failures, skipped)
+    free = _free_optimum(runner, plants) if free_optimum and results else None
+    return Comparison(runner.setting.scenario, in_order, failures, skipped, free)
+
+
+def _free_optimum(runner: Runner, plants: Mapping[str, Plant]) -> Result | None:
+    setting = runner.setting
+    if not setting.case.system.posting.restricted:
+        return None
+    control = setting.scenario.control.model_copy(update={"price_hold": None, "price_levels": None})
+    scenario = setting.scenario.model_copy(update={"control": control})
+    free = Runner(replace(setting, scenario=scenario, case=Case.of(scenario)))
+    case = free.setting.case
+    others = {name: Plant.replay(case, run.price, run.admission) for name, run in plants.items()}
+    try:
+        return free.play("offline", "offline", others)[0]
+    except NoSolutionError:
+        return None
 
 
 def replay(scenario: Source, prices: Sequence[float], admissions: Sequence[float]) -> Result:
@@ -149,7 +169,7 @@ def replay(scenario: Source, prices: Sequence[float], admissions: Sequence[float
 
 
 def replayed(case: Case, prices: Sequence[float], admissions: Sequence[float]) -> Plant:
-    low, high = case.system.control_range
+    low, high = case.system.full_range
     return Plant.replay(
         case,
         _checked("prices", prices, case.windows, low.price, high.price),
@@ -183,18 +203,18 @@ def make_controller(
     solver: str = "auto",
     solver_options: Options | None = None,
 ) -> Controller:
-    """Make a built-in causal policy, for a loop of your own. It never sees the demand to come.
+    """Make a built-in causal policy, for a loop of your own.
 
     Parameters
     ----------
     scenario : Scenario, str, path or dict
         Whatever `load_scenario` takes.
-    policy : {"surge", "nominal", "robust", "lookahead"}
-        The policy's name.
+    policy : {"surge", "nominal", "robust", "lookahead", "tariff"}
+        The policy's name. `tariff` alone reads the expected demand, to solve for its prices.
     forecast : callable, optional
         For `lookahead`: maps an array of coming times to the total arrival rate from each on.
     extend : callable, optional
-        As for `run`. Only `lookahead` plans with it; the others solve no Problem 1.
+        As for `run`. Only `lookahead` and `tariff` use it; the others solve no Problem 1.
     solver, solver_options
         As for `run`.
 

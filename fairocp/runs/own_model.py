@@ -73,6 +73,11 @@ def build_offline_model(
     extension = Extension(loaded, extend)
     case = Case.of(loaded)
     check_size(case)
+    if case.system.posting.levels:
+        raise InputError(
+            "control.price_levels makes Problem 1 discrete, which one Ipopt model cannot state; "
+            'use run(scenario, "offline", extend=...), or leave the levels out'
+        )
     problem = HorizonProblem(case, loaded.offline.points, extension=extension)
     if start is None:
         guess = _first_guess(case, loaded)
@@ -92,7 +97,7 @@ def _nominal_run(case: Case, scenario: Scenario) -> Plant:
 
 
 def _first_guess(case: Case, scenario: Scenario) -> Plant:
-    rules = (plant for _, plant in starts.tuned_rules(case, scenario.offline.effort))
+    rules = (plant for _, plant in starts.from_the_surrogate(case, scenario.offline.effort))
     return max(_nominal_run(case, scenario), *rules, key=lambda plant: plant.objective)
 
 

@@ -71,7 +71,6 @@ def _judgement(verdict: Verdict | None, scenario: Scenario) -> Judgement:
     if verdict is None:
         return {}
     judgement = Judgement(
-        objective=verdict.objective,
         maximised=verdict.maximised,
         constraints_held=not verdict.breaches,
         constraints_broken=verdict.broken,
@@ -111,10 +110,12 @@ class Runner:
             "seconds": time.perf_counter() - began,
             **run.findings,
             **_judgement(run.verdict, self.setting.scenario),
-            "warnings": [*self.noted, *noted],
+            "warnings": list(dict.fromkeys([*self.noted, *noted])),
             "solver": {"name": route.name, "options": dict(route.options)},
             "versions": dict(figures.versions()),
         }
+        if run.verdict is not None:
+            summary["objective"] = run.verdict.objective
         trajectory = figures.trajectory(run.plant, run.statuses, run.ranges)
         if (calendar := self.setting.scenario.calendar) is not None:
             trajectory["timestamp"] = timestamps(calendar, trajectory["t"])

@@ -143,7 +143,7 @@ def _fill_in(
         else:
             pending.append(((row, fingerprint), task))
     # The slow ones go first, so that no worker is left with one at the end while the others idle.
-    pending.sort(key=lambda run: run[1].policy not in ("offline", "lookahead"))
+    pending.sort(key=lambda run: run[1].policy not in ("offline", "tariff", "lookahead"))
     with progress_bar("runs", len(pending), progress) as advance:
         for (row, fingerprint), outcome in workers.finish(pending, jobs, scheduler):
             store.put(fingerprint, outcome)

@@ -14,7 +14,7 @@ from fairocp.backends.names import Route
 from fairocp.errors import FairocpError, FairocpWarning
 from fairocp.policies.names import Policy
 from fairocp.problems.extension import Extend
-from fairocp.results.comparison import JUDGED
+from fairocp.results.comparison import JUDGED, LATER_FIGURES
 from fairocp.results.figures import versions
 from fairocp.results.sweep import COLUMNS, Row
 from fairocp.runs.runner import Runner
@@ -84,6 +84,10 @@ def perform(task: Task) -> Row:
         row[f"served_share_{name}"] = fate["served_share"]
     for name, fate in summary["classes"].items():
         row[f"dropped_share_{name}"] = fate["dropped_share"]
-    row |= cast(Row, {name: summary.get(name) for name in JUDGED if name in summary})
+    row |= cast(
+        Row, {name: summary.get(name) for name in (*LATER_FIGURES, JUDGED) if name in summary}
+    )
+    for name, fate in summary["classes"].items():
+        row[f"mean_wait_{name}"] = fate["mean_wait"]
     row["warnings"] = "\n".join(summary["warnings"])
     return row

@@ -1,13 +1,15 @@
-"""The checks of a scenario that need its dropout functions evaluated."""
+"""The checks of a scenario that need its functions evaluated, or its data read."""
+
+import warnings
 
 import numpy as np
 
 from fairocp.arrays import Array
-from fairocp.errors import InputError
+from fairocp.errors import FairocpWarning, InputError
 from fairocp.limits import MAX_TURNOVER
 from fairocp.scenario.fields import Custom
 from fairocp.scenario.laws import dropout_rate
-from fairocp.scenario.schema import UserClass
+from fairocp.scenario.schema import Scenario, UserClass
 from fairocp.scenario.system import System
 
 PRICES_CHECKED = 1001
@@ -55,4 +57,20 @@ def _check_turnover(system: System, dropout: float, what: str) -> None:
             f"control.decision_window times {what} is {turnover:.4g}, and the limit is "
             f"{MAX_TURNOVER}: a demand queue turns over that often in one window; shorten the "
             "window"
+        )
+
+
+def check_history(scenario: Scenario) -> None:
+    """Warn of a period that the forecast cannot use from the start with data, or at all without."""
+    period, history = scenario.lookahead.period, scenario.lookahead.history
+    known = 0.0 if history is None else len(history.rates) * history.interval
+    if period is None or period <= known * (1 + ROUNDING):
+        return
+    if history or scenario.data_read or period >= scenario.horizon:
+        warnings.warn(
+            f"lookahead.period {period:g} is longer than the {known:g} units of demand that are "
+            "known before time 0, so the forecast is persistence until about "
+            f"t = {period - known:g}",
+            FairocpWarning,
+            stacklevel=4,
         )

@@ -4,6 +4,8 @@ import dataclasses
 import math
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from fairocp.limits import MAX_WINDOWS
 from fairocp.scenario import keys
 from fairocp.scenario.fields import Column
@@ -44,7 +46,8 @@ def read_columns(scenario: Scenario, raw: Raw, frame: "pd.DataFrame | None") -> 
         rates[key] = demand.rates[column.column] * (column.scale * column.share)
         keys.assign(raw, key, {"rates": rates[key], "interval": step})
 
-    totals, history = {}, 0.0
+    totals: dict[str, float] = {}
+    history = np.zeros(len(next(iter(demand.history.values()))))
     for user in scenario.classes:
         if isinstance(given := user.demand, Column):
             means = rates[f"classes.{user.name}.demand"]
@@ -56,5 +59,5 @@ def read_columns(scenario: Scenario, raw: Raw, frame: "pd.DataFrame | None") -> 
     raw["data_read"] = demand.reading.lines(totals)
     if demand.calendar is not None:
         raw["calendar"] = dataclasses.asdict(demand.calendar)
-    if not isinstance(history, float) and len(history):
+    if len(history) and any(isinstance(user.demand, Column) for user in scenario.classes):
         keys.assign(raw, "lookahead.history", {"rates": history, "interval": step})

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from fairocp.errors import InputError
 from fairocp.scenario import files, keys, profiles
-from fairocp.scenario.checks import check_dropouts
+from fairocp.scenario.checks import check_dropouts, check_history
 from fairocp.scenario.columns import columns_of, read_columns
 from fairocp.scenario.fields import Custom
 from fairocp.scenario.migrations import Raw, upgrade
@@ -102,5 +102,6 @@ def _check(scenario: Scenario) -> None:
         raise InputError("service.max_rate: must be above 0 at some time")
     system = System.of(scenario)
     check_dropouts(system)
+    check_history(scenario)
     if isinstance(system.measure, Custom) and system.measure.function is not None:
         system.weights(np.full(len(system.classes), system.service_scale))

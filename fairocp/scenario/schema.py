@@ -63,6 +63,28 @@ class Control(Table):
     admission_max: Positive = 1.0
     price_rate_limit: Positive | None = None
     admission_rate_limit: Positive | None = None
+    price_hold: Positive | None = None
+    price_levels: tuple[NonNegative, ...] | None = None
+
+    @field_validator("price_levels")
+    @classmethod
+    def _in_order(cls, levels: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        if levels is not None and not 1 <= len(levels) <= limits.MAX_PRICE_LEVELS:
+            raise ValueError(f"must list from 1 to {limits.MAX_PRICE_LEVELS} prices")
+        return levels and tuple(sorted(set(levels)))
+
+
+class Costs(Table):
+    """Money for each waiting user per unit of time, and for each user who drops out."""
+
+    waiting: NonNegative = 0.0
+    dropout: NonNegative = 0.0
+
+
+class Tariff(Table):
+    """`margin` is the share of θ that the posted schedule leaves unspent, against noise."""
+
+    margin: Fraction = 0.0
 
 
 class Barrier(Table):
@@ -188,11 +210,13 @@ class Scenario(Table):
     fairness: Fairness
     control: Control
     barrier: Annotated[Barrier, Field(validate_default=True)] = Barrier()
+    costs: Costs = Costs()
     surge: Surge = Surge()
     initial: Initial = Initial()
     robust: Robust = Robust()
     lookahead: Lookahead = Lookahead()
     offline: Offline = Offline()
+    tariff: Tariff = Tariff()
     parameters: Parameters = FrozenNumbers()
     extension: str | None = None
     data_read: tuple[str, ...] | None = None
@@ -245,10 +269,29 @@ class Scenario(Table):
         return self
 
     @model_validator(mode="after")
+    def _holds_whole_windows(self) -> Self:
+        hold, step = self.control.price_hold, self.control.decision_window
+        if hold and not math.isclose(round(hold / step) * step, hold, rel_tol=1e-9):
+            raise ValueError(
+                f"control.price_hold {hold:.12g} is no multiple of control.decision_window "
+                f"{step:.12g}"
+            )
+        return self
+
+    @model_validator(mode="after")
     def _starts_within_limits(self) -> Self:
         start, control = self.initial, self.control
+        lowest_level, *_ = levels = control.price_levels or (None,)
         ordered = [
             ("control.price_min", control.price_min, "control.price_max", control.price_max),
+            ("control.price_min", control.price_min, "control.price_levels", lowest_level),
+            ("control.price_levels", levels[-1], "control.price_max", control.price_max),
+            (
+                "control.decision_window",
+                control.decision_window,
+                "lookahead.period",
+                self.lookahead.period,
+            ),
             ("initial.queue", start.queue, "service.capacity", self.service.capacity),
             ("initial.unfairness", start.unfairness, "fairness.threshold", self.fairness.threshold),
             ("initial.price", start.price, "control.price_max", control.price_max),

@@ -1,6 +1,7 @@
 """A scenario as numbers: the `System` that a controller may know, and the `Case` it will meet."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,7 +13,17 @@ from fairocp.scenario import profiles
 from fairocp.scenario.controls import ControlRange, Controls
 from fairocp.scenario.fields import Custom
 from fairocp.scenario.laws import ServiceLaw, dropout_rate, function_of
-from fairocp.scenario.schema import Barrier, Control, Initial, Robust, Scenario, Surge, UserClass
+from fairocp.scenario.posting import Posting
+from fairocp.scenario.schema import (
+    Barrier,
+    Control,
+    Costs,
+    Initial,
+    Robust,
+    Scenario,
+    Surge,
+    UserClass,
+)
 
 TOLERANCE = 1e-6
 """A limit counts as held within this: relative for the queue, absolute for the unfairness."""
@@ -33,6 +44,8 @@ class System:
 
     classes: tuple[UserClass, ...]
     control: Control
+    posting: Posting
+    costs: Costs
     barrier: Barrier
     surge: Surge
     robust: Robust
@@ -58,6 +71,11 @@ class System:
         return cls(
             classes=tuple(user.model_copy(update={"demand": 0.0}) for user in scenario.classes),
             control=scenario.control,
+            posting=Posting(
+                hold=round((scenario.control.price_hold or step) / step),
+                levels=scenario.control.price_levels or (),
+            ),
+            costs=scenario.costs,
             barrier=scenario.barrier,
             surge=scenario.surge,
             robust=scenario.robust,
@@ -107,23 +125,35 @@ class System:
 
     @cached_property
     def largest_moves(self) -> Controls:
-        """How far the price and the admission rate may move from one window to the next."""
+        """How far the price may move from one hold to the next, and α from window to window."""
         return Controls(
-            (self.control.price_rate_limit or math.inf) * self.step,
+            (self.control.price_rate_limit or math.inf) * (self.step * self.posting.hold),
             (self.control.admission_rate_limit or math.inf) * self.step,
         )
 
     @cached_property
-    def control_range(self) -> ControlRange:
+    def full_range(self) -> ControlRange:
+        """What any policy may do."""
         control = self.control
         return ControlRange(
             Controls(control.price_min, 0.0), Controls(control.price_max, control.admission_max)
         )
 
     @cached_property
+    def control_range(self) -> ControlRange:
+        """The same for a policy that keeps to the price levels."""
+        (low, high), levels = self.full_range, self.posting.levels
+        if not levels:
+            return self.full_range
+        return ControlRange(low._replace(price=levels[0]), high._replace(price=levels[-1]))
+
+    @cached_property
     def first_range(self) -> ControlRange:
-        """What the rate limits allow in the first window."""
-        return self.range_after(self.initial.price, self.initial.admission)
+        """What the rate limits, and a hold that is running, allow in the first window."""
+        allowed = self.range_after(self.initial.price, self.initial.admission)
+        if self.initial.price is None or self.posting.may_change(0):
+            return allowed
+        return allowed.at_price(self.initial.price)
 
     def range_after(self, price: float | None, admission: float | None) -> ControlRange:
         """What the rate limits allow after these controls. One that is None may go anywhere."""
@@ -132,8 +162,8 @@ class System:
         (low_price, low_admission), (high_price, high_admission) = self.control_range
         moves = self.largest_moves
         if price is not None:
-            low_price = max(low_price, price - moves.price)
-            high_price = min(high_price, price + moves.price)
+            reachable = (price - moves.price, price + moves.price)
+            low_price, high_price = [min(max(end, low_price), high_price) for end in reachable]
         if admission is not None:
             low_admission = max(low_admission, admission - moves.admission)
             high_admission = min(high_admission, admission + moves.admission)
@@ -165,11 +195,24 @@ class System:
         prices = np.linspace(self.control.price_min, self.control.price_max, points)
         return prices, np.array([self.dropout_rates(price) for price in prices])
 
+    def of_classes(self, chosen: Sequence[int]) -> "System":
+        return replace(self, classes=tuple(self.classes[i] for i in chosen))
+
     def starting_at(self, initial: Initial, waiting: Array) -> "System":
         """The same system from another state, with these users in the demand queues."""
         users = zip(self.classes, waiting.tolist(), strict=True)
         classes = tuple(user.model_copy(update={"initial_waiting": count}) for user, count in users)
         return replace(self, classes=classes, initial=initial)
+
+    def within(self, allowed: ControlRange) -> "System":
+        """The same system with narrower ranges, and with those of its levels that fit in them."""
+        low, high = allowed
+        ranges = {"price_min": low.price, "price_max": high.price, "admission_max": high.admission}
+        levels = tuple(level for level in self.posting.levels if low.price <= level <= high.price)
+        if self.posting.levels and not levels:
+            return self
+        posting = replace(self.posting, levels=levels)
+        return replace(self, control=self.control.model_copy(update=ranges), posting=posting)
 
     def require_aggregate_measure(self, name: str) -> None:
         if self.measure != "aggregate":
@@ -229,6 +272,10 @@ class Case:
             profiles.with_noise(means, scenario.noise, scenario.seed),
             profiles.window_means(scenario.service.max_rate, *grid),
         )
+
+    @classmethod
+    def steady(cls, system: System, arrivals: Array, service_rate: float, windows: int) -> "Case":
+        return cls(system, np.tile(arrivals, (windows, 1)), np.full(windows, service_rate))
 
     @property
     def windows(self) -> int:

@@ -22,9 +22,15 @@ _AFTER = {
 # price_min = 0.0
 # admission_max = 1.0  # a rate, per unit of time
 # price_rate_limit = 1.0  # per unit of time; no limit unless given
-# admission_rate_limit = 0.5  # likewise""",
+# admission_rate_limit = 0.5  # likewise
+# price_hold = 5.0  # the price changes only at multiples of this time
+# price_levels = [0, 2, 10]  # the only prices that may be posted""",
 }
 _OPTIONAL = """
+# [costs]
+# waiting = 0.0  # money for each waiting user per unit of time
+# dropout = 0.0  # money for each user who drops out
+
 # [barrier]
 # guard = true  # false gives the paper's controller, which can overshoot
 # lambda1 = 1.0  # a rate; by default control.admission_max

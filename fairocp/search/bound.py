@@ -1,8 +1,10 @@
-"""The upper bound on revenue, solved in a thread while the search goes on. See docs/bound.md."""
+"""The upper bound on the objective, solved in a thread beside the search. See docs/bound.md."""
 
+import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 from fairocp.arrays import Array
 from fairocp.backends.highs import LinearOutcome, LinearProgram
@@ -11,6 +13,7 @@ from fairocp.problems.additions import Box
 from fairocp.problems.objective_bound import OUR_OBJECTIVE, ObjectiveForm
 from fairocp.problems.reach import most_revenue
 from fairocp.problems.relaxation import Relaxation
+from fairocp.scenario.schema import Costs
 from fairocp.scenario.system import Case
 from fairocp.summary import Findings
 
@@ -20,7 +23,7 @@ class Ceiling:
 
     def __init__(self, case: Case, stop: Callable[[], bool] = lambda: False) -> None:
         self.case = case
-        self._relaxation = Relaxation(case)
+        self._relaxation = Relaxation(_on_levels(case))
         self._program = LinearProgram(self._relaxation.model)
         self._cancelled = cancelled = threading.Event()
         pool = ThreadPoolExecutor(1)
@@ -37,14 +40,16 @@ class Ceiling:
             return LinearOutcome(repr(error))
 
     @property
-    def revenue(self) -> float | None:
+    def objective(self) -> float | None:
         """What no admissible policy can beat. None only if it is proven that there is none."""
         outcome, relaxation = self.wait(), self._relaxation
         if outcome.infeasible:
             return None
         bounds = []
         if outcome.bound is not None:
-            bounds.append(max(outcome.bound, 0.0) * relaxation.money)
+            costs = self.case.system.costs
+            least = -math.inf if costs.waiting or costs.dropout else 0.0
+            bounds.append(max(outcome.bound, least) * relaxation.money)
         if not outcome.solved:
             bounds.append(most_revenue(relaxation.case, relaxation.reach))
         return min(bounds)
@@ -64,7 +69,16 @@ class Ceiling:
 
 def bounded_case(case: Case, box: Box, form: ObjectiveForm | str) -> Case:
     """The case whose bound serves a user's model: with only the controls that the model allows."""
+    if isinstance(form, ObjectiveForm) and not form.with_costs:
+        case = replace(case, system=replace(case.system, costs=Costs()))
     return box.narrow(case, queue_too=False)
+
+
+def _on_levels(case: Case) -> Case:
+    system = case.system
+    if not (system.posting.levels and system.control_range.high.price):
+        return case
+    return replace(case, system=system.within(system.control_range))
 
 
 def relative_gap(objective: float, bound: float) -> float:
@@ -88,7 +102,7 @@ def bound_details(
     if isinstance(form, str) or not admissible:
         reason = form if isinstance(form, str) else "it covers only schedules that hold the limits"
         return Findings(upper_bound=None, gap=None, no_bound=reason)
-    ours = ceiling.revenue if ceiling else None
+    ours = ceiling.objective if ceiling else None
     if ours is None:
         ours = most_revenue(plant.case)
     bound = form.factor * ours + form.rest

@@ -88,7 +88,7 @@ class Judge:
     def _load(self, plant: Plant) -> None:
         model = self._model
         model.revenue.set_value(float(plant.revenue[-1]))
-        model.costs.set_value(float(plant.revenue[-1]) - plant.objective)
+        model.costs.set_value(plant.costs)
         high = plant.system.control_range.high
         values: dict[int, float] = {}
         sizes = {id(self.problem.model.price): high.price}

@@ -7,7 +7,7 @@ collocation, that bound is drawn in and the model is solved again.
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import pyomo.core as pyo
 from pyomo.common.modeling import unique_component_name
@@ -16,16 +16,14 @@ from fairocp.backends import ipopt, tuning
 from fairocp.backends.names import Options, Route
 from fairocp.blocks import service
 from fairocp.blocks.controls import bound_window
-from fairocp.plant import peaks
 from fairocp.plant.simulator import Plant
 from fairocp.problems.additions import Rule
-from fairocp.problems.problem1_offline import fill, read
+from fairocp.problems.problem1_offline import read
+from fairocp.scenario.system import TOLERANCE
 from fairocp.search.judge import Judge
-from fairocp.search.repair import limits_broken
+from fairocp.search.polish import DRAW_IN_GROWTH, DRAWINGS_IN, draw_in_limits, together
 from fairocp.search.verdict import Verdict
 
-DRAWINGS_IN, DRAW_IN_GROWTH = 5, 1.5
-"""A bound is drawn in by more than its breach, and by more again at each of a few tries."""
 IDLING = 0.01
 """A model whose queue is this share of the capacity over the replay's has served too slowly."""
 DISAGREEMENT = 1e-3
@@ -64,16 +62,16 @@ class LocalSolver:
         return Plant.replay(self._problem.case, *self._problem.controls())
 
     def solve_once(self, iterations: int) -> ipopt.Outcome:
-        return self._solver.solve(iterations=iterations)
+        with self._problem.prices_on_levels():
+            return self._solver.solve(iterations=iterations)
 
     def solve(self, iterations: int | None = None, monitor: ipopt.Monitor | None = None) -> Solved:
         """Solve from the model's present values. Its bounds are as they were afterwards."""
-        solver, taken, seconds = self._solver, 0, 0.0
-        with self._restored():
+        solver, outcomes = self._solver, []
+        with self._restored(), self._on_levels(iterations, monitor):
             for attempt in range(DRAWINGS_IN + 1):
-                outcome = solver.solve(iterations=iterations, monitor=monitor)
-                taken, seconds = taken + (outcome.iterations or 0), seconds + outcome.seconds
-                outcome = replace(outcome, iterations=taken, seconds=seconds)
+                outcomes.append(solver.solve(iterations=iterations, monitor=monitor))
+                outcome = together(outcomes)
                 if not outcome.has_point:
                     return Solved(outcome)
                 plant = self.replay()
@@ -82,38 +80,40 @@ class LocalSolver:
                     break
                 boost = DRAW_IN_GROWTH ** (attempt + 1)
                 if self._stop_idling(plant, verdict) or self._draw_in_rules(verdict, boost):
-                    self._draw_in_limits(plant, boost)
+                    draw_in_limits(self._problem, plant, self._limits, boost)
                     solver = self._bind()
-                elif not self._draw_in_limits(plant, boost):
+                elif not draw_in_limits(self._problem, plant, self._limits, boost):
                     break
         return Solved(outcome, plant, verdict)
 
     @contextlib.contextmanager
+    def _on_levels(self, iterations: int | None, monitor: ipopt.Monitor | None) -> Iterator[None]:
+        """Levels that break a user's rule are first moved to those under a free solve's prices."""
+        problem = self._problem
+        posting = problem.system.posting
+        if posting.levels and self._judge.assess(self.replay()).breaches:
+            self._solver.solve(iterations=iterations, monitor=monitor)
+            prices, _ = problem.controls()
+            rounded = posting.round_down(prices + TOLERANCE * problem.system.control.price_max)
+            for price, level in zip(problem.model.price.values(), rounded.tolist(), strict=True):
+                if not price.fixed:
+                    price.set_value(level, skip_validation=True)
+        with problem.prices_on_levels():
+            yield
+
+    @contextlib.contextmanager
     def _restored(self) -> Iterator[None]:
         model = self._problem.model
-        capacity, allowance = model.service.capacity.value, read(model.fairness.allowance)
         try:
-            yield
+            with self._problem.limits_restored():
+                yield
         finally:
-            model.service.capacity.set_value(capacity)
-            fill(model.fairness.allowance, allowance)
             for rule in self._judge.additions.rules:
                 rule.restore()
             if (full_speed := model.service.component("full_speed")) is not None:
                 for row in full_speed.values():
                     model.dual.pop(row, None)
                 model.service.del_component(full_speed)
-
-    def _draw_in_limits(self, plant: Plant, boost: float) -> bool:
-        """Returns whether there was a breach."""
-        broken = [limit for limit in limits_broken(plant) if limit in self._limits]
-        queue = unfairness = 0.0
-        if "capacity" in broken:
-            queue = float(peaks.queue_peaks(plant).max()) - plant.system.capacity
-        if "fairness" in broken:
-            unfairness = float(peaks.unfairness_peaks(plant).max()) - plant.system.threshold
-        self._problem.draw_in(boost * queue, boost * unfairness)
-        return bool(broken)
 
     def _draw_in_rules(self, verdict: Verdict, boost: float) -> bool:
         """Returns whether there was a breach.

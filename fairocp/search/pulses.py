@@ -66,7 +66,8 @@ class Pulses:
         """A pulse starts once the service queue has fallen to this."""
 
         height = np.minimum(PRICE_STRETCH * settings.price, 1)
-        self.target_price = control.price_min + height * (control.price_max - control.price_min)
+        wanted = control.price_min + height * (control.price_max - control.price_min)
+        self.target_price = system.posting.round_down(wanted)
         """A pulse charges this, or as much of it as fairness allows."""
         self._dropouts_at_target = plant.dropouts_at(self.target_price)
 

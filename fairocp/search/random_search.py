@@ -38,6 +38,8 @@ class Tuned(NamedTuple):
 
 def families(case: Case) -> dict[str, Family]:
     """The rules that are worth trying here, by name."""
+    if case.system.posting.hold > 1:
+        return {}
     if case.system.rate_limited:
         return {"pulse rule": Pulses, "wave rule": Waves}
     return {"pulse rule": Pulses}
@@ -52,7 +54,7 @@ def tune(
     elite: Array | None = None,
     stop: Callable[[], bool] = lambda: False,
 ) -> Tuned:
-    """The rule of this family that earns most, after a penalty for any breach."""
+    """The rule of this family with the best objective, after a penalty for any breach."""
     random = np.random.default_rng(0)
     ledger = ledger or Ledger(case.system, len(case.system.support))
     elite = family.SEEDS if elite is None else np.vstack([elite, family.SEEDS])
@@ -64,7 +66,7 @@ def tune(
         for k in range(case.windows):
             plant.open(k)
             prices[k], admissions[k] = plant.hold(*rules.controls())
-        scores = plant.revenue / (1 + BREACH_PENALTY * plant.breach)
+        scores = plant.revenue / (1 + BREACH_PENALTY * plant.breach) - plant.costs_so_far
         ranking = np.argsort(-scores, kind="stable")
         elite = population[ranking[:ELITE]]
         if stop():

@@ -19,6 +19,8 @@ REPLAYS, SPARE_WINDOWS = 10, 1000
 """A repair may run the horizon again this many times over, and this many windows more."""
 URGENCY_GROWTH, SAME_DESCENT = 1.3, 3
 """Failures within a few windows are one long descent, so each brakes harder than the last."""
+LEAST_CUT = 1e-7
+"""Of a held price, so that each winding back makes headway."""
 LEAST_BRAKE = 0.01
 """Of the largest move, so that each winding back makes headway."""
 
@@ -42,6 +44,12 @@ def too_fast(plant: Plant) -> Array:
     return price | breaks(plant.admission, initial.admission, moves.admission)
 
 
+def price_changes(plant: Plant) -> Array:
+    """The windows that begin with a new price, beyond a solver's rounding."""
+    moved = abs(np.diff(plant.price)) > TOLERANCE * plant.system.control.price_max
+    return np.flatnonzero(moved) + 1
+
+
 def limits_broken(plant: Plant) -> list[str]:
     """Which of `capacity` and `fairness` a finished run broke."""
     max_queue = peaks.queue_peaks(plant).max()
@@ -49,8 +57,9 @@ def limits_broken(plant: Plant) -> list[str]:
 
 
 def faults(plant: Plant) -> list[str]:
-    """The same, and `rate` if it broke a rate limit."""
-    return limits_broken(plant) + ["rate"] * bool(too_fast(plant).any())
+    """The same; `posting` if it left the hold or the levels; `rate` if it broke a rate limit."""
+    posting = ["posting"] * (not plant.system.posting.allows(plant.price))
+    return limits_broken(plant) + posting + ["rate"] * bool(too_fast(plant).any())
 
 
 def repair(case: Case, prices: Array, admissions: Array) -> Plant:
@@ -59,33 +68,78 @@ def repair(case: Case, prices: Array, admissions: Array) -> Plant:
     Where a rate limit makes a trim come too late, the plant is wound back and brakes earlier. A
     breach can still remain, so check the result with `faults`.
     """
-    plant = Plant(case)
+    plant, system = Plant(case), case.system
+    posted = _PostedPrices(case, prices) if system.posting.restricted else None
     prices, admissions = prices.copy(), admissions.copy()
-    replays_left = REPLAYS * case.windows + SPARE_WINDOWS
+    moves, low = system.largest_moves, system.control_range.low
+    replays_left = REPLAYS * system.posting.hold * case.windows + SPARE_WINDOWS
     urgency, last_failure = 1.0, 0
     while (k := plant.window) < case.windows:
-        wanted = Controls(float(prices[k]), float(admissions[k]))
-        excess = _hold_trimmed(plant, wanted, _allowed_next(plant))
-        if not (k and replays_left > 0 and any(excess)):
+        allowed = _allowed_next(plant)
+        if posted is not None:
+            allowed = allowed.at_price(posted.at(k))
+        excess = _hold_trimmed(plant, Controls(float(prices[k]), float(admissions[k])), allowed)
+        if not ((k or posted) and replays_left > 0 and any(excess)):
             continue
         urgency = URGENCY_GROWTH * urgency if abs(k - last_failure) <= SAME_DESCENT else 1.0
-        last_failure = k
-        moves, low = case.system.largest_moves, case.system.control_range.low
+        last_failure, held = k, slice(k + 1)
+        if posted is None:
+            first = _brake(prices, plant.price[held], excess.price, low.price, moves.price, urgency)
+        else:
+            first = posted.lower(k, excess.price * urgency)
+        admitted = plant.admission[held]
         first = min(
-            _brake(prices, plant.price[: k + 1], excess.price, low.price, moves.price, urgency),
-            _brake(
-                admissions,
-                plant.admission[: k + 1],
-                excess.admission,
-                low.admission,
-                moves.admission,
-                urgency,
-            ),
+            first, _brake(admissions, admitted, excess.admission, 0.0, moves.admission, urgency)
         )
         replays_left -= k + 1 - first
         while plant.window > first:
             plant.undo()
     return plant
+
+
+class _PostedPrices:
+    """A price for each hold, on a level and within the rate limit. They can only be lowered."""
+
+    def __init__(self, case: Case, prices: Array) -> None:
+        self._system, self._posting = case.system, case.system.posting
+        self._holds = self._posting.holds(case.windows)
+        self._firsts = self._posting.firsts(case.windows)
+        lowest = np.minimum.reduceat(prices, self._firsts)
+        means = lowest + np.add.reduceat(prices - lowest[self._holds], self._firsts) / np.bincount(
+            self._holds
+        )
+        low, high = self._system.control_range
+        means[0] = min(means[0], self._system.first_range.high.price)
+        self._prices = self._posting.round_down(means.clip(low.price, high.price))
+        self._smooth()
+
+    def at(self, k: int) -> float:
+        return float(self._prices[self._holds[k]])
+
+    def lower(self, k: int, excess: float) -> int:
+        """Lower the price of window k's hold. Returns the first window that changes."""
+        before, hold = self._prices.copy(), self._holds[k]
+        # All of the hold's windows so far share in the cut, and a level is left by any cut at all.
+        share = max(FIRST_TRIM * excess / (self._posting.elapsed(k) + 1), LEAST_CUT)
+        cut = share * before[hold] + LEAST_CUT * self._system.control.price_max * bool(
+            self._posting.levels
+        )
+        if excess:
+            lowered = max(before[hold] - cut, self._system.control_range.low.price)
+            self._prices[hold] = self._posting.round_down(lowered)
+            self._smooth()
+        changed = np.flatnonzero(self._prices != before)
+        return int(self._firsts[changed[0]]) if len(changed) else k + 1
+
+    def _smooth(self) -> None:
+        move = self._system.largest_moves.price
+        while move < math.inf:
+            padded = np.pad(self._prices, 1, constant_values=math.inf)
+            reachable = np.minimum(padded[:-2], padded[2:]) + move
+            smoothed = self._posting.round_down(np.minimum(self._prices, reachable))
+            if np.array_equal(smoothed, self._prices):
+                return
+            self._prices = smoothed
 
 
 def _allowed_next(plant: Plant) -> ControlRange:

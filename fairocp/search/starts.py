@@ -1,4 +1,4 @@
-"""Schedules from which a search starts. Each comes back replayed and repaired."""
+"""Schedules from which a search starts. Each comes back replayed, and most repaired."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -9,6 +9,7 @@ from fairocp.plant.simulator import Plant
 from fairocp.problems.ledger import Ledger
 from fairocp.scenario.schema import Initial
 from fairocp.scenario.system import Case
+from fairocp.search import beam
 from fairocp.search.random_search import Family, families, tune
 from fairocp.search.repair import repair
 
@@ -18,8 +19,31 @@ STAGE_UNITS = 20, 150
 """A stage lasts two or four fairness windows, each counted as within this many decision windows."""
 STAGED_GAIN = 1e-3
 """What stages must add to one rule's revenue. In a near tie they only leave needless breaks."""
+FINALISTS = 3
+"""Of the beam search with levels. The surrogate's error can reorder its best few."""
+SURROGATE_ERROR = 0.01
+"""The share of θ by which the surrogate may misjudge a hold."""
 
 Stop = Callable[[], bool]
+
+
+def from_the_surrogate(
+    case: Case, effort: float, stop: Stop = lambda: False
+) -> Iterator[tuple[str, Plant]]:
+    """By name: the tuned feedback rules, and the beam search's best for a hold or levels."""
+    if families(case):
+        yield from tuned_rules(case, effort, stop)
+    if not case.system.posting.restricted:
+        return
+    for schedule in beam.search(case, effort=effort, grace=-SURROGATE_ERROR, stop=stop):
+        yield "beam search", repair(case, *schedule)
+    if case.system.posting.levels:
+        # A repair would drop a whole level where other admissions may do, so Ipopt goes first.
+        bold = beam.search(
+            case, effort=effort, grace=SURROGATE_ERROR / 10, finalists=FINALISTS, stop=stop
+        )
+        for number, schedule in enumerate(bold, 1):
+            yield f"beam search, unrepaired {number}", Plant.replay(case, *schedule)
 
 
 def tuned_rules(
@@ -32,7 +56,7 @@ def tuned_rules(
         tuned = tune(case, family, rounds, stop=stop)
         plant = repair(case, tuned.prices, tuned.admissions)
         yield name, plant
-        earned[name] = plant.revenue[-1]
+        earned[name] = plant.objective
 
     name = max(earned, key=earned.__getitem__)
     unit = int(np.clip(math.ceil(case.system.lag), *STAGE_UNITS))
@@ -41,7 +65,7 @@ def tuned_rules(
             continue
         if staged := _in_stages(case, families(case)[name], stage, rounds, stop):
             plant = repair(case, staged.price, staged.admission)
-            if plant.revenue[-1] > (1 + STAGED_GAIN) * earned[name]:
+            if plant.objective - earned[name] > STAGED_GAIN * abs(earned[name]):
                 yield f"{name}, stages of {stage}", plant
 
 
@@ -83,8 +107,12 @@ def perturbed(plant: Plant, random: np.random.Generator, share: float) -> Plant:
     admissions = openings * control.admission_max
     chosen = random.random(windows) < share
     chosen[random.integers(windows)] = True
+    posting = plant.system.posting
+    # A hold is drawn anew as a whole.
+    prices = prices[posting.firsts(windows)][posting.holds(windows)]
+    price_chosen = np.logical_or.reduceat(chosen, posting.firsts(windows))[posting.holds(windows)]
     return repair(
         plant.case,
-        np.where(chosen, prices, plant.price),
+        np.where(price_chosen, prices, plant.price),
         np.where(chosen, admissions, plant.admission),
     )

@@ -10,6 +10,7 @@ from scipy.special import exprel
 
 from fairocp.arrays import Array
 from fairocp.problems.ledger import Ledger
+from fairocp.scenario.laws import utilisation
 from fairocp.scenario.system import Case
 
 GRID_POINTS = 41
@@ -19,6 +20,8 @@ NO_LIMIT = 1e12
 CAPACITY_GRACE = 1.01
 FAIRNESS_GRACE = 0.003
 """Breaches within the surrogate's own error are not counted; repair removes them cheaply."""
+BRAKING_SHARE = 0.9
+"""Of the fastest admission that can still stop in time, to allow for the surrogate's error."""
 TINY = 1e-200
 """Keeps a divisor above zero."""
 
@@ -26,14 +29,24 @@ TINY = 1e-200
 class Surrogate:
     """Each state has a row for each rule. `open` begins a window, and `hold` ends it."""
 
-    def __init__(self, case: Case, ledger: Ledger, rules: int) -> None:
+    def __init__(
+        self,
+        case: Case,
+        ledger: Ledger,
+        rules: int,
+        *,
+        fairness_grace: float = FAIRNESS_GRACE,
+        overbooking: float = 1.0,
+    ) -> None:
+        self._grace, self._overbooking = fairness_grace, overbooking
         self.case = case
         self.system = system = case.system
         self.threshold = min(system.threshold, NO_LIMIT)
         self._grid, self._dropouts = system.dropout_table(2 if system.linear else GRID_POINTS)
         self._past = ledger.remaining()
         self._rules = np.arange(rules)
-        self._spent = np.zeros((case.windows + 1, rules, len(self._past)))
+        self._spent = {0: np.zeros((rules, len(self._past)))}
+        """What each rule has added to each index, by decision time, for as long as that matters."""
         self.waiting = np.tile(system.initial_waiting, (rules, 1))
         self.queue = np.full(rules, system.initial.queue)
         self.price: Array | float | None = system.initial.price
@@ -41,6 +54,8 @@ class Surrogate:
         self.cost = self._spent[0]
         """What the last window added to each fairness index."""
         self.revenue = np.zeros(rules)
+        self.costs_so_far = np.zeros(rules)
+        """Of waiting and dropouts, in money."""
         self.breach = np.zeros(rules)
         """The sum over the windows of the excess over each limit."""
 
@@ -49,7 +64,7 @@ class Surrogate:
         self.window = k
         self.arrivals = self.case.arrivals[k]
         self.service = system.service(float(self.case.service_rates[k]))
-        self.weights = self.case.weights[k] / system.fairness_window
+        self.weights = self.case.weights[k] / system.fairness_window * self._overbooking
         self.mean_waiting = self.waiting + self.arrivals * (system.step / 2)
         """Over the window, were nobody to leave."""
         self.room = self._room(k)
@@ -63,6 +78,40 @@ class Surrogate:
             forgotten = self._spent[min(then, k)] if then >= 0 else -self._past[:, then + depth]
             room = room + share * forgotten
         return room
+
+    def select(self, rules: Array) -> None:
+        """Go on with these rules alone, each as often as it is named."""
+        self._rules = np.arange(len(rules))
+        self._spent = {then: spent[rules] for then, spent in self._spent.items()}
+        for name in (
+            "waiting",
+            "queue",
+            "price",
+            "admission",
+            "cost",
+            "revenue",
+            "costs_so_far",
+            "breach",
+        ):
+            if isinstance(state := getattr(self, name), np.ndarray):
+                setattr(self, name, state[rules])
+
+    def still_counted(self) -> Array:
+        """The mean over the coming T_I of what each rule's spending so far will count in I."""
+        *earlier, now = self._spent.values()
+        return np.asarray((now - np.mean(earlier or [now], axis=0)).max(1))
+
+    def admission_towards(self, queue: Array, price: Array) -> Array:
+        """The admission rate that brings q to a target in this window, if it can brake in time."""
+        system, step = self.system, self.system.step
+        available = (self.mean_waiting * exprel(-self.dropouts_at(price) * step)).sum(1) + TINY
+        busy = utilisation((self.queue + queue) / 2, system.critical_queue) * (queue > 0)
+        served = self.service.max_rate * step * busy
+        space = queue - self.queue
+        admission = -np.log1p(-np.minimum((space + served).clip(0) / available, 1 - 1e-9)) / step
+        if (move := system.largest_moves.admission) < math.inf:
+            admission = np.minimum(admission, stoppable(served, space, available * step, move))
+        return np.minimum(admission, system.control.admission_max)
 
     def dropouts_at(self, price: Array) -> Array:
         """Each class's dropout rate (rule, class) at each rule's price."""
@@ -82,12 +131,13 @@ class Surrogate:
         below = np.clip((excess <= 0).sum(1) - 1, 0, len(grid) - 2)
         at_below, at_above = excess[self._rules, below], excess[self._rules, below + 1]
         share = np.clip(-at_below / np.maximum(at_above - at_below, TINY), 0, 1)
-        return grid[below] + (grid[1] - grid[0]) * share
+        return self.system.posting.round_down(grid[below] + (grid[1] - grid[0]) * share)
 
     def hold(self, price: Array, admission: Array) -> tuple[Array, Array]:
         """Run the window, and return the controls as the rate limits have left them."""
         system, step, k = self.system, self.system.step, self.window
-        self.price = price = _within(price, self.price, system.largest_moves.price)
+        price = _within(price, self.price, system.largest_moves.price)
+        self.price = price = system.posting.round_down(price)
         self.admission = admission = _within(
             admission, self.admission, system.largest_moves.admission
         )
@@ -104,10 +154,21 @@ class Surrogate:
         self.queue = np.minimum(queue, system.capacity)
         self.cost = (exposure * dropout) @ self.weights.T
         self._spent[k + 1] = self._spent[k] + self.cost
+        self._spent.pop(k - math.ceil(system.lag), None)
         self.breach += (queue / system.capacity - CAPACITY_GRACE).clip(0)
-        self.breach += (self.cost - self.room - FAIRNESS_GRACE * self.threshold).max(1).clip(0)
+        self.breach += (self.cost - self.room - self._grace * self.threshold).max(1).clip(0)
         self.revenue += price * admitted
+        if system.costs.waiting or system.costs.dropout:
+            per_user = system.costs.waiting + system.costs.dropout * dropout
+            self.costs_so_far += (per_user * exposure).sum(1)
         return price, admission
+
+
+def stoppable(served: Array | float, space: Array, available: Array, move: float) -> Array:
+    """The highest admission rate that can still fall to the service's before `space` is used up."""
+    return np.asarray(
+        served / available + np.sqrt(2 * move * space.clip(0) / available) * BRAKING_SHARE
+    )
 
 
 def _within(wanted: Array, before: Array | float | None, move: float) -> Array:

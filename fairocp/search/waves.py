@@ -9,14 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fairocp.arrays import Array
-from fairocp.search.surrogate import Surrogate
+from fairocp.search.surrogate import Surrogate, stoppable
 
 PERIOD_SPREAD = 4
 """The period ranges this factor to either side of the time that a full queue takes to empty."""
 PACE_KNOTS = [0, 0.3, 1], [0, 0.85, 1.15]
 """From a setting to a pace. Most settings lie near the pace that spends exactly θ."""
-BRAKING_SHARE = 0.9
-"""Of the fastest admission that can still stop in time, to allow for the surrogate's error."""
 
 
 class WaveSettings(NamedTuple):
@@ -104,5 +102,4 @@ class Waves:
         move = system.largest_moves.admission
         if move == math.inf:
             return admission
-        stoppable = np.sqrt(2 * move * space.clip(0) / available) * BRAKING_SHARE
-        return np.minimum(admission, served / available + stoppable)
+        return np.minimum(admission, stoppable(served, space, available, move))

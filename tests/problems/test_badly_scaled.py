@@ -152,7 +152,7 @@ def test_the_relaxation_holds_every_admissible_run_and_bounds_it(seed):
     assert not faults(runs[0])
     check_contains(case, runs)
     best = max(plant.revenue[-1] for plant in runs)
-    assert best <= Ceiling(case).revenue < np.inf
+    assert best <= Ceiling(case).objective < np.inf
     assert best <= reach.most_revenue(case, reach.reach(case)) <= reach.most_revenue(case)
 
 
@@ -171,7 +171,7 @@ def stored(name):
 def test_a_huge_backlog_under_a_tiny_threshold_has_a_bound(name, earned, known_bound):
     ceiling = Ceiling(case := stored(name))
     assert not faults(idle(case))
-    assert ceiling.wait().solved and earned <= ceiling.revenue <= known_bound
+    assert ceiling.wait().solved and earned <= ceiling.objective <= known_bound
 
 
 @pytest.mark.parametrize("name", ["false-infeasible", "no-bound-optimal"])
@@ -182,7 +182,7 @@ def test_the_certificate_appears_just_past_the_edge(name, factor, infeasible):
     unavoidable = peaks.unfairness_peaks(idle(case)).max()
     ceiling = Ceiling(with_threshold(case, unavoidable * factor - TOLERANCE))
     assert ceiling.wait().infeasible == infeasible
-    assert (ceiling.revenue is None) == infeasible
+    assert (ceiling.objective is None) == infeasible
 
 
 @pytest.mark.parametrize("lag", [0.5, 2.5])
@@ -192,7 +192,7 @@ def test_a_huge_turnover_does_not_overflow(lag):
     case = replace(case, system=replace(case.system, control=control))
     runs = admissible_runs(case, 2)
     check_contains(case, runs)
-    assert 0 < max(plant.revenue[-1] for plant in runs) <= Ceiling(case).revenue
+    assert 0 < max(plant.revenue[-1] for plant in runs) <= Ceiling(case).objective
 
 
 def restated(case, time, money):
@@ -238,7 +238,7 @@ def test_the_bound_changes_with_the_unit_and_nothing_else(settings):
         other = restated(case, time, money)
         assert optimum(other) == pytest.approx(bound * money, rel=1e-9)
         # The interior-point method stops a little short, at a point that the last digits move.
-        assert Ceiling(other).revenue == pytest.approx(bound * money, rel=2e-5)
+        assert Ceiling(other).objective == pytest.approx(bound * money, rel=2e-5)
 
 
 def test_the_closed_form_stands_in_when_highs_fails(monkeypatch):

@@ -27,7 +27,7 @@ def test_no_admissible_schedule_is_above_the_bound(scenario):
     case = Case.of(scenario)
     runs = schedules(case, 120 // case.windows)
     assert len(runs) >= 2
-    assert max(plant.revenue[-1] for plant in runs) <= Ceiling(case).revenue
+    assert max(plant.revenue[-1] for plant in runs) <= Ceiling(case).objective
     low, high, prices, admissions = reach.reach(case)
     for plant in runs:
         assert (low <= plant.waiting * (1 + 1e-12)).all()
@@ -59,4 +59,4 @@ def test_the_bound_is_exact_where_no_limit_binds(scale):
     admitted = sum(
         rate / drain * (12 + np.expm1(-12 * drain) / drain) for rate, drain in ((7, 1.5), (4, 1))
     )
-    assert 1 <= Ceiling(Case.of(scenario)).revenue / (10 * admitted * scale) <= 1.001
+    assert 1 <= Ceiling(Case.of(scenario)).objective / (10 * admitted * scale) <= 1.001

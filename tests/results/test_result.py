@@ -55,7 +55,7 @@ def test_the_summary_follows_from_the_schedule():
     assert summary["max_unfairness"] >= result.trajectory["unfairness"].max()
     assert (summary["limits_held"], summary["fallback_steps"]) == (True, 0)
     assert classes["users"].tolist() == pytest.approx([7 * 1.2, 4 * 1.2])
-    assert classes.drop(columns="users").sum(axis=1).tolist() == pytest.approx([1, 1])
+    assert classes.filter(like="share").sum(axis=1).tolist() == pytest.approx([1, 1])
     assert summary["versions"]["fairocp"] == fairocp.__version__
 
 
@@ -172,7 +172,7 @@ def swap_rows(text):
         ("summary.json", lambda text: "[]", "not a fairocp summary"),
         (
             "summary.json",
-            lambda text: text.replace('version": 1', 'version": 2'),
+            lambda text: text.replace('version": 1', 'version": 99'),
             "upgrade fairocp",
         ),
         (
