@@ -188,4 +188,14 @@ def draw_trial(seed: int, windows: int = 30) -> Trial:
         "lookahead": {"horizon": 12 * step, "replan": 8 * step},
         "classes": classes,
     }
-    return Trial(fairocp.load_scenario(scenario), told * size / step, factors, sometimes(0.3))
+    tells_arrived = sometimes(0.3)
+    if sometimes(0.15):
+        control["price_hold"] = step * int(random.integers(2, 9))
+    if sometimes(0.15):
+        control["price_levels"] = [0.0, *(price_max * random.random(random.integers(1, 5)))]
+    if sometimes(0.1):
+        scenario["costs"] = {
+            "waiting": price_max * spread(1e-3, 1) / step,
+            "dropout": price_max * random.random(),
+        }
+    return Trial(fairocp.load_scenario(scenario), told * size / step, factors, tells_arrived)

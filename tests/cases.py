@@ -145,10 +145,13 @@ def random_scenario(seed: int, windows: int = 80) -> fairocp.Scenario:
 # The powers of time and of money in each key's unit.
 UNITS = {
     **dict.fromkeys(["horizon", "window", "decision_window", "replan", "interval"], (1, 0)),
+    **dict.fromkeys(["price_hold", "period"], (1, 0)),
     **dict.fromkeys(["max_rate", "demand", "rates", "demand_floor", "arrivals_margin"], (-1, 0)),
     **dict.fromkeys(["admission", "admission_max", "base_dropout", "ceiling"], (-1, 0)),
-    **dict.fromkeys(["price", "price_min", "price_max", "midpoint"], (0, 1)),
+    **dict.fromkeys(["price", "price_min", "price_max", "midpoint", "price_levels"], (0, 1)),
     "steepness": (0, -1),
+    "waiting": (-1, 1),
+    "dropout": (0, 1),
     "price_sensitivity": (-1, -1),
     "price_rate_limit": (-1, 1),
     "admission_rate_limit": (-2, 0),

@@ -20,6 +20,7 @@ FLOORS = {"control.price_min": 0.5, "classes.inelastic.base_dropout": 0.002}
         ({**OUTAGE, **FLOORS}, 1 / 3600, 3600),
         (LOGISTIC, 1 / 60, 100),
         (RATE_LIMITS, 60, 100),
+        ({"control.price_hold": 1, "costs.waiting": 0.01, "costs.dropout": 0.5}, 1 / 60, 100),
     ],
 )
 def test_every_policy_earns_the_same_in_other_units(settings, time, money):

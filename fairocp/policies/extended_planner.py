@@ -65,6 +65,7 @@ class _Timeline:
             system.starting_at(first.initial, first.waiting),
             np.vstack([*(one.arrivals[0] for one in began), future.arrivals]),
             np.append([one.service_rate for one in began], future.service_rates),
+            future.overbooking,
         )
 
     def run(self, prices: Array, admissions: Array) -> Plant:

@@ -6,6 +6,7 @@ are none, wishes are given up in order of rank: the barrier, the rate limits, an
 for base dropout. The limits themselves never are. docs/guarantee.md has the argument.
 """
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Iterator
@@ -46,6 +47,11 @@ class Outlook(NamedTuple):
     """The factor by which the ledger may come to overstate a window's dropouts."""
     overweighting: float = 1.0
     """The factor by which a dropout's weight exceeds that at the expected K."""
+
+    @property
+    def overstating(self) -> float:
+        """The factor by which the guard will count an expected dropout too heavily."""
+        return self.overbooking * self.overweighting
 
 
 class Attempt(NamedTuple):
@@ -230,9 +236,8 @@ class Guard:
             )
 
         prices = smooth.low.price, smooth.high.price
-        return keepable_price(
-            case, self._ledger, prices, outlook.overbooking * outlook.overweighting, reserve
-        )
+        case = dataclasses.replace(case, overbooking=outlook.overstating)
+        return keepable_price(case, self._ledger, prices, reserve)
 
     def _is_within(self, allowed: ControlRange, decision: Decision) -> bool:
         control = self._system.control

@@ -126,8 +126,15 @@ class Lookahead(Robust):
             queue=observation.queue, price=self._price, admission=self._admission
         )
         arrivals = arrival_rates[:, None] * split
+        overstating = self._outlook(observation.waiting).overstating
         return Situation(
-            observation.time, initial, waiting, arrivals, self._service_rate, self._ledger
+            observation.time,
+            initial,
+            waiting,
+            arrivals,
+            self._service_rate,
+            self._ledger,
+            overstating,
         )
 
     def _replan(self, observation: Observation) -> None:

@@ -31,8 +31,9 @@ FEWEST_WINDOWS, MOST_WINDOWS, MOST_WINDOWS_TO_RAMP = 20, 150, 400
 """Shorter plans cost no less to make, and longer ones earn no more: see the horizon study."""
 PLANS_A_HORIZON = 3
 """Only the first third of a plan is used, since its end spends as if there were no future."""
-HOLDS_A_PLAN = 4
-"""Prices alternate between high and low, so a plan sees two such pairs."""
+HOLDS_A_PLAN = 7
+"""Prices alternate between high and low. With fewer pairs in view, a plan undervalues shedding
+users early; and with an odd number, a plan that opens with a high price ends on one."""
 
 POINTS = 2
 ITERATIONS = 30
@@ -42,8 +43,11 @@ FIRST_ROUNDS, LATER_ROUNDS = 4, 2
 
 RATE_LIMITED_MARGIN = 0.02
 """The share of each limit that a plan leaves when rate limits keep the guard from acting fast."""
-POSTED_MARGIN = 0.03
-"""The share of θ that a plan leaves when the guard could only cut a held price, or by a level."""
+POSTED_MARGIN = 0.025
+"""A plan allows for this share more dropouts if the guard could only cut a held price or a level."""
+PROBE = 1e-4
+"""A held price stays this share of the range above the lowest. Its few dropouts show the mix, which
+the guard would otherwise have to assume the worst of when the next hold begins."""
 BEAM_EFFORT = 0.03
 """Of `offline`'s beam search. A plan is short, so this still gives it a wide beam."""
 RATE_SHARE = 0.9
@@ -98,6 +102,8 @@ class Situation(NamedTuple):
     arrivals: Array
     service_rate: float
     ledger: Ledger
+    overstating: float
+    """As in the guard's `Outlook`."""
 
 
 class Plan(NamedTuple):
@@ -119,7 +125,6 @@ class RulePlanner:
         self, system: System, classes: Sequence[int], fairness_margin: float = 0.0
     ) -> None:
         margin = RATE_LIMITED_MARGIN * system.rate_limited
-        fairness_margin = max(fairness_margin, POSTED_MARGIN * system.posting.restricted)
         finite = math.isfinite(system.threshold)
         self._spare = max(margin, fairness_margin) * system.threshold if finite else 0.0
         rate_limits = ("price_rate_limit", "admission_rate_limit")
@@ -151,7 +156,8 @@ class RulePlanner:
         system = dataclasses.replace(
             system, posting=dataclasses.replace(system.posting, phase=phase)
         )
-        return Case(system, now.arrivals, np.full(len(now.arrivals), now.service_rate))
+        overbooking = now.overstating * (1 + POSTED_MARGIN) if system.posting.restricted else 1.0
+        return Case(system, now.arrivals, np.full(len(now.arrivals), now.service_rate), overbooking)
 
     def _tuned_rules(self, case: Case, ledger: Ledger) -> list[Schedule]:
         schedules = []
@@ -174,6 +180,10 @@ class Planner(RulePlanner):
     """Plans for a few of the system's `classes`, which stand for all of them."""
 
     def __init__(self, system: System, classes: list[int], windows: int, route: Route) -> None:
+        if system.posting.hold > 1 and not system.posting.levels:
+            low, high = system.control_range
+            probe = low.price + PROBE * (high.price - low.price)
+            system = system.within(system.control_range.at_prices(probe, high.price))
         super().__init__(system, classes)
         empty = Case(self._system, np.zeros((windows, len(classes))), np.zeros(windows))
         self._problem = HorizonProblem(empty, POINTS)
@@ -195,14 +205,14 @@ class Planner(RulePlanner):
         problem.start_from(guess)
         if system.posting.levels or not system.posting.may_change(0):
             # A running price or a level cannot be trimmed to fit the margin, so that gives way.
-            excess = breaches(guess, now.ledger).fairness * system.threshold if self._spare else 0.0
-            problem.draw_in(capacity=0.0, fairness=-min(2 * excess, self._spare))
+            excess = min(2 * breaches(guess, now.ledger).fairness, POSTED_MARGIN)
+            problem.draw_in(capacity=0.0, fairness=-excess * system.threshold if excess else 0.0)
         with problem.prices_on_levels():
             outcome = self._solver.solve(iterations=ITERATIONS)
         if not outcome.has_point:
             return Plan(guess, unsolved=True) if case.system.posting.restricted else None
         # An iterate at the end of the budget is judged as any guess is: by running it.
-        return Plan(max(guess, Plant.replay(case, *problem.controls()), key=score))
+        return Plan(max(guess, Plant.replay(case, *problem.postable_controls()), key=score))
 
 
 def padded(schedule: Schedule, windows: int) -> Schedule:

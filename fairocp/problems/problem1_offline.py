@@ -27,6 +27,8 @@ from fairocp.summary import CollocationError
 LEAST_ERROR = 2e-3
 """What a solver's tolerances may add to the error of collocation. That is at most about half the
 turnover of an element with one Radau point, and a twentieth of its cube with more."""
+AT_A_BOUND = 5e-4
+"""An interior-point method stops about this share of the range short of a bound that binds."""
 
 
 def check_size(case: Case, user: str = "offline", remedy: str = "leave offline out") -> None:
@@ -199,6 +201,18 @@ class HorizonProblem:
         holds = self.system.posting.holds(len(prices))
         prices = prices[np.searchsorted(holds, holds, side="right") - 1]
         admissions = read(self.model.admission).clip(low.admission, high.admission)
+        return prices, admissions
+
+    def postable_controls(self) -> tuple[Array, Array]:
+        """The same, with a held price that is a hair from an end of its range put on that end."""
+        prices, admissions = self.controls()
+        system = self.system
+        if system.posting.hold == 1 or system.posting.levels or system.control.price_rate_limit:
+            return prices, admissions
+        low, high = system.control.price_min, system.control.price_max
+        movable = (system.posting.holds(len(prices)) > 0) | system.posting.may_change(0)
+        for end in (low, high):
+            prices[movable & (abs(prices - end) <= AT_A_BOUND * (high - low))] = end
         return prices, admissions
 
     def errors(self, plant: Plant) -> CollocationError:

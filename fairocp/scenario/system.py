@@ -260,6 +260,8 @@ class Case:
     system: System
     arrivals: Array
     service_rates: Array
+    overbooking: float = 1.0
+    """A controller's plan counts each dropout this many times in I, to allow for its own errors."""
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Case":
@@ -296,4 +298,4 @@ class Case:
             raise InputError(
                 "fairness.measure must return the same number of rows for all arrivals"
             )
-        return np.array(weights)
+        return np.array(weights) * self.overbooking

@@ -20,30 +20,26 @@ def keepable_price(
     case: Case,
     ledger: Ledger,
     prices: tuple[float, float],
-    overbooking: float,
     reserve: Callable[[Array], Array],
 ) -> float:
     """The best price within a range that holds I through all of `case`; or else the lowest.
 
-    The ledger will overstate dropouts by the factor `overbooking`. `reserve` maps each schedule's
-    backlog to what it must leave of the budget (schedule, index).
+    `reserve` maps each schedule's backlog to what it must leave of the budget (schedule, index).
     """
     low, high = prices
     if levels := case.system.posting.levels:
         allowed = np.array([level for level in levels if low <= level <= high] or [low])
-        return float(allowed[_best(case, ledger, allowed, overbooking, reserve)])
+        return float(allowed[_best(case, ledger, allowed, reserve)])
     for _ in range(NARROWINGS):
         grid = np.linspace(low, high, PRICES_TRIED)
-        best = _best(case, ledger, grid, overbooking, reserve)
+        best = _best(case, ledger, grid, reserve)
         low, high = grid[max(best - 1, 0)], grid[min(best + 1, PRICES_TRIED - 1)]
     return float(grid[best])
 
 
-def _best(
-    case: Case, ledger: Ledger, prices: Array, overbooking: float, reserve: Callable[[Array], Array]
-) -> int:
+def _best(case: Case, ledger: Ledger, prices: Array, reserve: Callable[[Array], Array]) -> int:
     system = case.system
-    plant = Surrogate(case, ledger, len(prices), overbooking=overbooking)
+    plant = Surrogate(case, ledger, len(prices))
     # The barrier fills the queue only slowly, so count on no more than a busy service.
     target = max(system.initial.queue, min(system.critical_queue, system.capacity))
     keepable = np.ones(len(prices), dtype=bool)

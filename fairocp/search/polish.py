@@ -62,7 +62,7 @@ class Polisher:
             outcome = self._solver.solve(iterations=iterations, monitor=monitor)
         if not outcome.has_point:
             return Polished(outcome, problem.mesh.elements)
-        replay = Plant.replay(case, *problem.controls())
+        replay = Plant.replay(case, *problem.postable_controls())
         return Polished(
             outcome,
             problem.mesh.elements,

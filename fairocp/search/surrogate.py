@@ -36,9 +36,8 @@ class Surrogate:
         rules: int,
         *,
         fairness_grace: float = FAIRNESS_GRACE,
-        overbooking: float = 1.0,
     ) -> None:
-        self._grace, self._overbooking = fairness_grace, overbooking
+        self._grace = fairness_grace
         self.case = case
         self.system = system = case.system
         self.threshold = min(system.threshold, NO_LIMIT)
@@ -64,7 +63,7 @@ class Surrogate:
         self.window = k
         self.arrivals = self.case.arrivals[k]
         self.service = system.service(float(self.case.service_rates[k]))
-        self.weights = self.case.weights[k] / system.fairness_window * self._overbooking
+        self.weights = self.case.weights[k] / system.fairness_window
         self.mean_waiting = self.waiting + self.arrivals * (system.step / 2)
         """Over the window, were nobody to leave."""
         self.room = self._room(k)
