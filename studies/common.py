@@ -19,6 +19,7 @@ COLOURS = {
     "robust": "#009E73",
     "lookahead": "#E69F00",
     "offline": "#000000",
+    "tariff": "#CC79A7",
 }
 RATE_LIMITS = {"control.price_rate_limit": 1.0, "control.admission_rate_limit": 0.5}
 
@@ -88,5 +89,10 @@ def panels(rows: int, columns: int) -> tuple[Figure, Any]:
     )
 
 
-def shared_legend(figure: Figure, axes: Axes, columns: int = 6) -> None:
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=columns)
+def shared_legend(figure: Figure, *panels: Axes, columns: int = 6) -> None:
+    """One entry for each label in these panels."""
+    entries = {}
+    for axes in panels:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= zip(labels, handles, strict=True)
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns)

@@ -19,6 +19,7 @@ STUDIES = Path(__file__).parents[1] / "studies"
         ("non_monotonic_price", "shapes", 10, "non_monotonic_price"),
         ("price_of_fairness", "price_of_fairness", 2, "price_of_fairness"),
         ("horizon_gap", "horizon_gap", 4, "horizon_gap"),
+        ("tariffs", "waiting_cost", 6, "tariffs"),
         ("guarantee", "totals", 9, None),
         ("benchmark", "benchmark", 9, None),
         ("benchmark_offline", "benchmark_offline", 1, None),

@@ -52,6 +52,8 @@ DUAL_TRACE = 2e-5
 """The share of the revenue that an interior-point method leaves on a limit that does not bind."""
 SMALL_PROBLEM = 50
 """Up to this many windows, a schedule that is drawn wholly anew has a chance of being better."""
+TINY_PROBLEM = 12
+"""Up to this many windows, a solve takes no longer than its replay and its repair."""
 PATIENCE, LEAST_GAIN = 3, 1e-4
 """With a hold or levels, a larger problem ends once this many starts in a row gain under this
 share: Ipopt then finds the same few prices from any start."""
@@ -303,7 +305,7 @@ class Search:
             polished = polisher.improve(plant, allowed if within_budget else None, self._monitor)
             taken = polished.outcome.iterations
             if within_budget:
-                self._iterations_left -= max(allowed if taken is None else taken, LEAST_CHARGE)
+                self._iterations_left -= self._charge(allowed if taken is None else taken)
             record = _record(polished)
             start.solves.append(record)
             if polished.plant is None:
@@ -321,6 +323,12 @@ class Search:
                 self._duals = Duals(merit, polished.shadow_prices)
             if self._late() or not polisher.refine(polished):
                 return
+
+    def _charge(self, iterations: int) -> int:
+        """A small problem's many choices of levels are each quick, so all cost the least."""
+        if self._case.system.posting.levels and self._case.windows <= TINY_PROBLEM:
+            return LEAST_CHARGE
+        return max(iterations, LEAST_CHARGE)
 
     def _near_best(self, merit: float) -> bool:
         best = self._best.verdict.merit

@@ -31,6 +31,8 @@ FEWEST_WINDOWS, MOST_WINDOWS, MOST_WINDOWS_TO_RAMP = 20, 150, 400
 """Shorter plans cost no less to make, and longer ones earn no more: see the horizon study."""
 PLANS_A_HORIZON = 3
 """Only the first third of a plan is used, since its end spends as if there were no future."""
+SEASONAL_REACH = 2.5
+"""A seasonal forecast sees the next peak coming, so its plans are this much longer."""
 HOLDS_A_PLAN = 7
 """Prices alternate between high and low. With fewer pairs in view, a plan undervalues shedding
 users early; and with an odd number, a plan that opens with a high price ends on one."""
@@ -44,7 +46,7 @@ FIRST_ROUNDS, LATER_ROUNDS = 4, 2
 RATE_LIMITED_MARGIN = 0.02
 """The share of each limit that a plan leaves when rate limits keep the guard from acting fast."""
 POSTED_MARGIN = 0.025
-"""A plan allows for this share more dropouts if the guard could only cut a held price or a level."""
+"""A plan allows for this share more dropouts where the guard could only cut a posted price."""
 PROBE = 1e-4
 """A held price stays this share of the range above the lowest. Its few dropouts show the mix, which
 the guard would otherwise have to assume the worst of when the next hold begins."""
@@ -72,6 +74,9 @@ def spans(system: System, settings: Lookahead) -> Spans:
             f"lookahead.horizon spans {windows:,} windows; the limit is {MAX_PLAN_WINDOWS:,}"
         )
     usual = max(windows // PLANS_A_HORIZON, min(system.posting.hold, windows))
+    if settings.period and settings.horizon is None:
+        reach = min(SEASONAL_REACH * windows, settings.period / system.step, MOST_WINDOWS)
+        windows = max(windows, round(reach))
     return Spans(windows, between if settings.replan else usual)
 
 

@@ -19,6 +19,7 @@ POLICY_COLOURS = {
     "robust": "#009E73",
     "lookahead": "#E69F00",
     "offline": "#000000",
+    "tariff": "#CC79A7",
 }
 OTHER_COLOURS = (
     "#332288",
@@ -43,6 +44,7 @@ _STROKES: dict[str, dict[str, Any]] = {
     "robust": {"linewidth": 1.4, "linestyle": (0, (3.5, 1.5))},
     "lookahead": {"linewidth": 2.0},
     "offline": {"linewidth": 0.7},
+    "tariff": {"linewidth": 1.7},
 }
 _OTHER_DASHES = ((5, 1.5, 1, 1.5), (2, 2), (7, 3))
 

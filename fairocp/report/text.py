@@ -171,6 +171,8 @@ def notes(compared: Compared) -> list[str]:
         steps = summary["steps"].items()
         if marked := [f"{count:,} {status}" for status, count in steps if status != "ok"]:
             found.append(f"{policy} has marked steps: {', '.join(marked)}.")
+        if "tariff" in summary and "price_cut" in summary["steps"]:
+            found.append("A tariff.margin such as 0.05 leaves room, so that fewer prices are cut.")
         if "upper_bound" in summary:
             found += _optimum_notes(policy, summary, compared.scenario)
     if compared.free_optimum is not None:
@@ -236,7 +238,8 @@ def _bound_note(policy: str, summary: Summary, scenario: Scenario) -> str:
         "the price levels": control.price_levels,
         "the added constraints": "constraints_held" in summary,
     }
-    holds = " and ".join(name for name, given in kept.items() if given)
+    *others, last = (name for name, given in kept.items() if given)
+    holds = f"{', '.join(others)} and {last}" if others else last
     gets = "earns" if achieved == summary["revenue"] else "has an objective"
     ignored = []
     if control.price_rate_limit or control.admission_rate_limit:

@@ -12,40 +12,13 @@ import pytest
 
 import fairocp
 from fairocp.backends.names import read_options
-from fairocp.cli import main, options
+from fairocp.cli import options
 from fairocp.policies.offline import Search
 from fairocp.scenario.files import PRESETS
 
 PROFILES = Path(__file__).parents[2] / "solvers"
 SHORT = "--set horizon=2 --set offline.effort=0.01 --plot-format none"
 HOPELESS = "--set classes.elastic.base_dropout=0.5 --set fairness.threshold=0.001"
-
-
-@pytest.fixture
-def cli(tmp_path, monkeypatch, capfd):
-    """Runs a command in an empty folder; gives its status, its output and its error lines."""
-    monkeypatch.chdir(tmp_path)
-
-    def call(command):
-        monkeypatch.setattr(sys, "argv", ["fairocp", *shlex.split(command)])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        out, err = capfd.readouterr()
-        return (
-            stopped.value.code,
-            out,
-            [line for line in err.splitlines() if not re.search(r"after \d+ s$", line)],
-        )
-
-    return call
-
-
-@pytest.fixture
-def undrawn(monkeypatch):
-    """Drawing takes longer than these runs."""
-    monkeypatch.setattr(
-        "fairocp.report.style.render", lambda figure, names: dict.fromkeys(names, b"")
-    )
 
 
 def names(folder):

@@ -9,7 +9,7 @@ CHANGE = 3
 PRESENT = {"service.max_rate": 6, "classes.elastic.demand": 7, "classes.inelastic.demand": 4}
 
 
-def early_decisions(policy, futures):
+def early_decisions(policy, futures, more=None):
     profiles = {
         key: [[CHANGE, now], [CHANGE, futures.get(key, now)]] for key, now in PRESENT.items()
     }
@@ -21,7 +21,7 @@ def early_decisions(policy, futures):
         "lookahead.horizon": None,
         "lookahead.replan": None,
     }
-    rows = fairocp.run(overloaded({**settings, **profiles}), policy).trajectory
+    rows = fairocp.run(overloaded({**settings, **profiles, **(more or {})}), policy).trajectory
     return rows.loc[rows["t"] < CHANGE, ["price", "admission", "status"]]
 
 
@@ -37,3 +37,10 @@ def early_decisions(policy, futures):
 )
 def test_the_future_changes_no_earlier_decision(policy, futures):
     assert early_decisions(policy, futures).equals(early_decisions(policy, {}))
+
+
+@pytest.mark.parametrize("policy", ["robust", "lookahead"])
+def test_nor_does_it_with_a_hold_or_a_season(policy):
+    more = {"control.price_hold": 0.8, "lookahead.period": 1}
+    futures = {"service.max_rate": 1, "classes.elastic.demand": 70, "horizon": 6}
+    assert early_decisions(policy, futures, more).equals(early_decisions(policy, {}, more))

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from cases import LOGISTIC, OUTAGE, RATE_LIMITS, largest_moves, overloaded, tiny
+from cases import LOGISTIC, OUTAGE, RATE_LIMITS, largest_moves, midpoint_plant, overloaded, tiny
 from scipy.optimize import differential_evolution
 
 import fairocp
@@ -23,46 +23,6 @@ def test_heavy_pulses_to_within_a_hair_of_its_bound():
     assert summary["gap"] == pytest.approx(1 - summary["revenue"] / summary["upper_bound"])
     # Each place in the queue holds one more user, at the top price, when the horizon ends.
     assert summary["shadow_prices"]["capacity"] == pytest.approx(10, rel=0.01)
-
-
-def midpoint_plant(scenario, controls):
-    """Revenue and the worst relative breach for columns of controls, by the midpoint rule."""
-    users, service, step = scenario.classes, scenario.service, scenario.control.decision_window
-    h, slopes = step / 40, np.array([[user.price_sensitivity] for user in users])
-    state = np.repeat(
-        [[user.initial_waiting] for user in users] + [[scenario.initial.queue], [0], [0]],
-        controls.shape[1],
-        1,
-    )
-    path = [state]
-    for k, (price, alpha) in enumerate(zip(10 * controls[::2], controls[1::2], strict=True)):
-        arrivals = np.array([[user.demand.rates[k]] for user in users])
-
-        def change(y, price=price, alpha=alpha, arrivals=arrivals):
-            x, inflow = y[:-3], alpha * y[:-3].sum(0)
-            served = service.max_rate * np.minimum(y[-3] / service.critical_queue, 1)
-            ratio = (slopes * price * x).sum(0) / max(arrivals.sum(), service.max_rate / 100)
-            return np.vstack(
-                [arrivals - (slopes * price + alpha) * x, inflow - served, ratio, price * inflow]
-            )
-
-        for _ in range(40):
-            path.append(state := state + h * change(state + h / 2 * change(state)))
-    queue, spent, revenue = np.array(path).transpose(1, 0, 2)[-3:]
-    window, back = scenario.fairness.window, np.arange(len(path)) - scenario.fairness.window / h
-    whole, part = np.floor(back.clip(0)).astype(int), back.clip(0)[:, None] % 1
-    before = (
-        (1 - part) * spent[whole]
-        + part * spent[whole + 1]
-        + scenario.initial.unfairness * h * back.clip(max=0)[:, None]
-    )
-    excess = (
-        np.maximum(
-            queue / service.capacity, (spent - before) / window / scenario.fairness.threshold
-        ).max(0)
-        - 1
-    )
-    return revenue[-1], excess.clip(0)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -2,14 +2,28 @@ import numpy as np
 import pytest
 from cases import LOGISTIC, OUTAGE, WORST_CLASS, overloaded, tiny
 
+import fairocp
 from fairocp.problems import reach
 from fairocp.scenario.system import Case
 from fairocp.search import starts
 from fairocp.search.bound import Ceiling
 from fairocp.search.repair import faults, repair
 
+
+def posted_with_costs(seed):
+    scenario = tiny(seed)
+    settings = {
+        "control.price_hold": scenario.control.decision_window * (1 + seed % 3),
+        "control.price_levels": [0, 0.7, 3, 8] if seed % 2 else None,
+        "costs.waiting": seed % 4,
+        "costs.dropout": seed % 5,
+    }
+    return fairocp.load_scenario(scenario, settings)
+
+
 SCENARIOS = [
     *map(tiny, range(20)),
+    *map(posted_with_costs, range(20, 40)),
     *(overloaded({"noise": 0.3, **more}) for more in ({}, LOGISTIC, OUTAGE, WORST_CLASS)),
 ]
 
@@ -27,7 +41,7 @@ def test_no_admissible_schedule_is_above_the_bound(scenario):
     case = Case.of(scenario)
     runs = schedules(case, 120 // case.windows)
     assert len(runs) >= 2
-    assert max(plant.revenue[-1] for plant in runs) <= Ceiling(case).objective
+    assert max(plant.objective for plant in runs) <= Ceiling(case).objective
     low, high, prices, admissions = reach.reach(case)
     for plant in runs:
         assert (low <= plant.waiting * (1 + 1e-12)).all()
