@@ -323,6 +323,8 @@ class Search:
                 self._duals = Duals(merit, polished.shadow_prices)
             if self._late() or not polisher.refine(polished):
                 return
+            if self._case.system.posting.levels:
+                plant = polished.unrepaired or plant  # The repair may have left these levels.
 
     def _charge(self, iterations: int) -> int:
         """A small problem's many choices of levels are each quick, so all cost the least."""

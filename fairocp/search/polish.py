@@ -10,7 +10,7 @@ from fairocp.plant import peaks
 from fairocp.plant.simulator import Plant
 from fairocp.problems.problem1_offline import HorizonProblem, elements_for
 from fairocp.scenario.system import Case
-from fairocp.search.repair import limits_broken, repair
+from fairocp.search.repair import faults, limits_broken, repair
 from fairocp.summary import CollocationError
 
 ERROR_THAT_MATTERS = 1e-3
@@ -63,10 +63,12 @@ class Polisher:
         if not outcome.has_point:
             return Polished(outcome, problem.mesh.elements)
         replay = Plant.replay(case, *problem.postable_controls())
+        # A repair is stricter than the judge, and would drop a whole level for a hair.
+        stands = case.system.posting.levels and not faults(replay)
         return Polished(
             outcome,
             problem.mesh.elements,
-            plant=repair(case, replay.price, replay.admission),
+            plant=replay if stands else repair(case, replay.price, replay.admission),
             errors=problem.errors(replay),
             unrepaired=replay,
             shadow_prices=problem.shadow_prices(),

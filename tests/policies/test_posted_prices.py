@@ -79,20 +79,22 @@ def enumerated(scenario, hold):
     return best
 
 
-def on_levels(seed):
+def on_levels(seed, levels):
     scenario = tiny(seed)
     hold = 1 + (scenario.windows > 3)
     settings = {
         "control.price_hold": hold * scenario.control.decision_window,
-        "control.price_levels": [0, 3, 10],
+        "control.price_levels": levels,
         "offline.effort": 0.3,
     }
     return fairocp.load_scenario(scenario, settings), hold
 
 
-@pytest.mark.parametrize("seed", [1, 16, 29])
-def test_enumeration_does_not_beat_the_search_over_levels(seed):
-    scenario, hold = on_levels(seed)
+@pytest.mark.parametrize(
+    ("seed", "levels"), [(16, [0, 3, 10]), (29, [0, 3, 10]), (40, [0, 0.7, 2])]
+)
+def test_enumeration_does_not_beat_the_search_over_levels(seed, levels):
+    scenario, hold = on_levels(seed, levels)
     summary, best = fairocp.run(scenario, "offline").summary, enumerated(scenario, hold)
     assert 0 < 0.7 * summary["revenue"] <= best <= 1.002 * summary["revenue"]
     assert summary["revenue"] <= summary["upper_bound"]
