@@ -13,3 +13,5 @@ MAX_DATA_BYTES = 2**30
 MAX_SWEEP_RUNS = 1_000_000
 MAX_TURNOVER = 250
 """Decision window times the fastest rate at which a demand queue empties; it sizes the mesh."""
+MAX_EVENTS = 300_000_000
+"""Of a run with whole users: about five minutes. The fluid model is accurate long before that."""

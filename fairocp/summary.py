@@ -72,6 +72,7 @@ class Findings(TypedDict, total=False):
     search: SearchRecord
     tariff: list[TariffRow]
     collocation_error: CollocationError
+    reference: str
 
 
 class ClassFigures(TypedDict):
@@ -103,6 +104,7 @@ class Figures(TypedDict):
     objective: float | None
     mean_wait: float | None
     price_changes: int
+    share_over_threshold: float
 
 
 class Judgement(TypedDict, total=False):

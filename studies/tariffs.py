@@ -12,8 +12,8 @@ import fairocp
 
 COST, HOLD = "costs.waiting", "control.price_hold"
 MARKERS = {"nominal": "s", "robust": "+", "lookahead": "D", "offline": "o"}
-WORTHWHILE = 0.01
-"""Pulses pay while they add this share of the revenue that `offline` earns with free waiting."""
+FEW_PULSES = 5
+"""Fewer are no pattern."""
 
 
 def heavy(study: Study, settings: dict[str, float]) -> fairocp.Scenario:
@@ -28,28 +28,26 @@ def draw(axes: Axes, table: pd.DataFrame, x: str) -> None:
     axes.set(ylabel="revenue", ylim=(0, None))
 
 
-def waiting_cost(study: Study, front: Axes, gain: Axes) -> None:
-    costs = [0, 5] if study.quick else [0, 0.1, 0.3, 1, 2, 3, 5, 10, 20, 50, 100]
+def waiting_cost(study: Study, front: Axes, pulses: Axes) -> None:
+    costs = [0, 5] if study.quick else [0, 0.1, 0.3, 1, 2, 3, 5, 10, 13, 16, 20, 50]
     policies = ["nominal", "lookahead", "offline"]
     table = study.sweep("waiting cost", heavy(study, {}), {COST: costs}, policies)
     draw(front, table, "mean_wait")
     front.set(xlabel="mean wait")
     best = table[table["policy"] == "offline"].set_index(COST)
-    for cost in (costs[0], costs[len(costs) // 2], costs[-1]):
+    for cost in {costs[0], costs[-1], 1, 10} & set(costs):
         at = best["mean_wait"][cost], best["revenue"][cost]
         front.annotate(f"cost {cost:g}", at, xytext=(4, 5), textcoords="offset points", fontsize=8)
 
-    # `nominal` never pulses, and spends the whole fairness budget on shedding users.
-    added = best["objective"] - table[table["policy"] == "nominal"].set_index(COST)["objective"]
-    gain.plot(added.index, added, color=COLOURS["offline"], marker="o", mfc="none")
-    gain.set_xscale("symlog", linthresh=0.1)
-    gain.set(xlabel="waiting cost", ylabel="objective of offline less nominal's", xlim=(0, None))
+    pulses.plot(best.index, best["pulses"], color=COLOURS["offline"], marker="o", mfc="none")
+    pulses.set_xscale("symlog", linthresh=0.1)
+    pulses.set(xlabel="waiting cost", ylabel="pulses of offline", xlim=(0, None))
     columns = [COST, "policy", "revenue", "objective", "mean_wait", "pulses", "gap"]
     study.report(table[columns], "waiting_cost")
-    if len(in_vain := added.index[added < WORTHWHILE * best["revenue"][0]]):
-        print(f"Pulses stop paying at a waiting cost of {in_vain[0]:g}.")
+    if len(steady := best.index[best["pulses"] < FEW_PULSES]):
+        print(f"The best schedule found stops pulsing at a waiting cost of {steady[0]:g}.")
     else:
-        print(f"Pulses pay at every waiting cost up to {costs[-1]:g}.")
+        print(f"The best schedule found pulses at every waiting cost up to {costs[-1]:g}.")
 
 
 def hold_length(study: Study, axes: Axes) -> None:
@@ -86,8 +84,8 @@ def hindsight(study: Study) -> None:
 
 def main() -> None:
     study = start(__file__, __doc__)
-    figure, (front, gain, held) = panels(1, 3)
-    waiting_cost(study, front, gain)
+    figure, (front, pulses, held) = panels(1, 3)
+    waiting_cost(study, front, pulses)
     hold_length(study, held)
     shared_legend(figure, front, held)
     study.save(figure, "tariffs")

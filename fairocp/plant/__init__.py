@@ -1,1 +1,1 @@
-"""The continuous plant, solved in closed form. It shares no discretisation with the optimiser."""
+"""The plants: a fluid in closed form, and whole users. They share nothing with the optimiser."""

@@ -1,4 +1,4 @@
-"""The plant, one decision window at a time, with the whole history kept."""
+"""The fluid plant, one decision window at a time, with the whole history kept."""
 
 import math
 from typing import NamedTuple
@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 from fairocp.arrays import Array
 from fairocp.plant import flows
+from fairocp.plant.record import Record
 from fairocp.scenario.system import Case
 
 
@@ -40,22 +41,13 @@ class Stretch(NamedTuple):
         return self.admission * waiting - self.outflow - self.decay * self.queue_at(time)
 
 
-class Plant:
-    """Row k of a state is its value at decision k; row k of a control or a flow is window k's."""
+class Plant(Record):
+    """Users as a fluid."""
 
     def __init__(self, case: Case) -> None:
-        self.case, self.system = case, case.system
-        windows, classes = case.arrivals.shape
-        self.window = 0
-        self.price, self.admission = np.zeros(windows), np.zeros(windows)
-        self.dropout = np.zeros((windows, classes))
-        self.exposure = np.zeros((windows, classes))
-        self.stretches: list[list[Stretch]] = [[] for _ in range(windows)]
-        self.waiting = np.zeros((windows + 1, classes))
-        self.queue = np.zeros(windows + 1)
-        self.spent = np.zeros((windows + 1, len(self.system.support)))
-        """Each fairness index's integrand, integrated from time 0 and divided by T_I."""
-        self.waiting[0], self.queue[0] = self.system.initial_waiting, self.system.initial.queue
+        super().__init__(case)
+        self.dropout = np.zeros(case.arrivals.shape)
+        self.stretches: list[list[Stretch]] = [[] for _ in range(case.windows)]
 
     def hold(self, price: float, admission: float) -> None:
         """Run the next window under these controls."""
@@ -130,29 +122,16 @@ class Plant:
         return columns.queue_at(np.array(times))
 
     @property
-    def costs(self) -> float:
-        """Of all the waiting and the dropouts in a finished run."""
-        costs = self.system.costs
-        return float(costs.waiting * self.exposure.sum() + costs.dropout * self.dropped.sum())
-
-    @property
-    def objective(self) -> float:
-        return float(self.revenue[-1]) - self.costs
+    def arrived(self) -> Array:
+        return self.case.arrivals * self.system.step
 
     @property
     def admitted(self) -> Array:
-        """Users admitted (window, class)."""
         return self.admission[:, None] * self.exposure
 
     @property
     def dropped(self) -> Array:
-        """Users who dropped out (window, class)."""
         return self.dropout * self.exposure
-
-    @property
-    def revenue(self) -> Array:
-        """Revenue so far, at each decision time and at the horizon."""
-        return np.append(0.0, np.cumsum(self.price * self.admitted.sum(1)))
 
 
 def _first_beyond(

@@ -17,7 +17,7 @@ from fairocp.policies.names import Policy, name_of
 from fairocp.policies.surge import Surge
 from fairocp.problems.extension import Extend, Extension
 from fairocp.progress import progress_bar
-from fairocp.scenario.schema import Scenario
+from fairocp.scenario.schema import Scenario, Users
 from fairocp.scenario.system import Case, System
 
 if TYPE_CHECKING:
@@ -47,6 +47,13 @@ class Setting:
         return Judge(HorizonProblem(self.case, self.scenario.offline.points, extension=extension))
 
 
+def refuse_extension(system: System, extend: Extend | None) -> None:
+    if extend is not None and system.whole:
+        raise InputError(
+            'extend adds to the fluid model, so it cannot go with users.kind = "whole"; leave one out'
+        )
+
+
 def refusal(case: Case, policy: Policy) -> str | None:
     """Why a built-in policy cannot take this case, if it cannot."""
     try:
@@ -67,7 +74,10 @@ def play(name: str, policy: Policy, setting: Setting, others: Mapping[str, Plant
         raise InputError(reason)
     judge = setting.judge  # A faulty extension shows now, before any work.
     run = _offline(setting, others) if policy == "offline" else _causal(name, policy, setting)
-    return run if judge is None else replace(run, verdict=judge.assess(run.plant))
+    if judge is None:
+        return run
+    assert isinstance(run.plant, Plant)
+    return replace(run, verdict=judge.assess(run.plant))
 
 
 def _causal(name: str, policy: Policy, setting: Setting) -> Run:
@@ -80,8 +90,8 @@ def _causal(name: str, policy: Policy, setting: Setting) -> Run:
         controller = _users_own(policy, scenario)
     with progress_bar(name, case.windows, setting.progress) as advance:
         run = drive(case, controller, scenario.seed, advance)
-    if rows := getattr(controller, "tariff_rows", None):
-        run.findings["tariff"] = rows
+    if timetable := getattr(controller, "timetable", None):
+        run.findings["tariff"] = timetable.rows()
     return run
 
 
@@ -89,6 +99,8 @@ def _offline(setting: Setting, others: Mapping[str, Plant]) -> Run:
     from fairocp.policies.extended_search import ExtendedSearch
     from fairocp.policies.offline import Search, iteration_budget, run_offline
 
+    if setting.case.system.whole:
+        return _fluid_reference(setting)
     settings, seed, route = setting.scenario.offline, setting.scenario.seed, setting.route
     if setting.judge is not None:
         extended = partial(ExtendedSearch, setting.judge, settings, seed, route)
@@ -96,6 +108,12 @@ def _offline(setting: Setting, others: Mapping[str, Plant]) -> Run:
     budget = iteration_budget(setting.case, settings.effort)
     plain = partial(Search, setting.case, settings, seed, route)
     return run_offline(plain, budget, setting.progress, others)
+
+
+def _fluid_reference(setting: Setting) -> Run:
+    """No schedule is safe for whole users, so `offline` stays on the fluid plant."""
+    scenario = setting.scenario.model_copy(update={"users": Users()})
+    return _offline(replace(setting, scenario=scenario, case=Case.of(scenario)), {})
 
 
 def _users_own(policy: object, scenario: Scenario) -> Controller:
@@ -125,23 +143,38 @@ def built_in(
     if forecast is not None and name != "lookahead":
         raise InputError(f"{name} takes no forecast; lookahead does")
     system = System.of(scenario)
+    refuse_extension(system, extend)
     if name == "surge":
         return Surge(system)
+    if name != "nominal":
+        system.require_aggregate_measure(name)
+    if name == "tariff":
+        return _tariff(scenario, system, route, extend, progress)
+    if system.whole:
+        return _for_whole_users(scenario, name, forecast)
     if name == "nominal":
         from fairocp.policies.nominal import Nominal
 
         return Nominal(system, route)
-    system.require_aggregate_measure(name)
     if name == "robust":
         from fairocp.policies.robust import Robust
 
         return Robust(system, route)
-    if name == "tariff":
-        return _tariff(scenario, system, route, extend, progress)
     from fairocp.policies.lookahead import Lookahead
 
     extension = None if extend is None else Extension(scenario, extend)
     return Lookahead(system, scenario.lookahead, route, forecast, extension)
+
+
+def _for_whole_users(scenario: Scenario, name: str, forecast: Forecast | None) -> Controller:
+    from fairocp.policies.whole.nominal import WholeNominal
+    from fairocp.policies.whole.planned import WholeLookahead
+    from fairocp.policies.whole.robust import WholeRobust
+
+    system = System.of(scenario)
+    if name == "lookahead":
+        return WholeLookahead(system, scenario.lookahead, forecast)
+    return WholeNominal(system) if name == "nominal" else WholeRobust(system)
 
 
 def _tariff(
@@ -149,11 +182,14 @@ def _tariff(
 ) -> Controller:
     """Its schedule is `offline`'s for the expected demand, which has no noise and so no seed."""
     from fairocp.policies.tariff import Tariff
+    from fairocp.policies.whole.planned import WholeTariff, tariff_margin
 
-    threshold = scenario.fairness.threshold * (1 - scenario.tariff.margin)
+    noiseless = scenario.model_copy(update={"noise": 0.0, "seed": 0})
+    margin = max(scenario.tariff.margin, tariff_margin(Case.of(noiseless)) if system.whole else 0.0)
+    threshold = scenario.fairness.threshold * (1 - margin)
     threshold = max(threshold, scenario.initial.unfairness)
     fairness = scenario.fairness.model_copy(update={"threshold": threshold})
-    expected = scenario.model_copy(update={"noise": 0.0, "seed": 0, "fairness": fairness})
+    expected = noiseless.model_copy(update={"fairness": fairness})
     setting = Setting(expected, Case.of(expected), route, progress, extend)
     if reason := refusal(setting.case, "tariff"):
         raise InputError(reason)
@@ -161,6 +197,9 @@ def _tariff(
         schedule = _offline(setting, {}).plant
     except NoSolutionError as error:
         raise NoSolutionError(f"tariff: for the expected demand, {error}") from None
+    assert isinstance(schedule, Plant)
+    if system.whole:
+        return WholeTariff(system, schedule)
     judge = setting.judge
     steers = judge is None or not judge.additions.uses(judge.problem.model.admission)
     return Tariff(system, route, schedule, steers)

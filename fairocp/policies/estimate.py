@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 from scipy.special import softmax
 
 from fairocp.arrays import Array
-from fairocp.policies.messages import Observation
+from fairocp.policies.messages import Observation, dropout_rate_of
 from fairocp.scenario.system import System
 
 PRICES_COMPARED = 21
@@ -101,7 +101,7 @@ class MixEstimate:
         self._elastic_seen *= self._memory
         self._all_seen *= self._memory
         if fast - slow > self._telling:
-            elastic = (observation.dropout_rate - slow * observation.waiting) / (fast - slow)
+            elastic = (dropout_rate_of(observation) - slow * observation.waiting) / (fast - slow)
             self._correct(min(max(elastic, 0.0), observation.waiting), observation.waiting)
 
     def _correct(self, elastic: float, total: float) -> None:

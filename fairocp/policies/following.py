@@ -1,10 +1,15 @@
 """Following a planned run by feedback."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from fairocp.plant.simulator import Plant
 from fairocp.policies.messages import Observation
 from fairocp.scenario.controls import Controls
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FULLY_OPEN = 0.99
 """A planned admission rate above this share of the highest means to admit everyone."""
@@ -24,3 +29,19 @@ def follow(plan: Plant, k: int, observation: Observation) -> Controls:
         # The inflow is never more than doubled, so that a pause between pulses stays a pause.
         admission = float(np.clip(inflow + shortfall, 0, 2 * inflow) / waiting)
     return Controls(price, min(admission, highest))
+
+
+def plan_table(plan: Plant, first_window: int) -> "pd.DataFrame":
+    """Each window's controls and expected demand, and the queues at its start."""
+    import pandas as pd  # It is slow to import, and a live loop may never ask.
+
+    windows = range(first_window, first_window + plan.window)
+    columns = {
+        "t": [float(f"{k * plan.system.step:.15g}") for k in windows],
+        "price": plan.price,
+        "admission": plan.admission,
+        "arrival_rate": plan.case.arrivals.sum(1),
+        "waiting": plan.waiting[:-1].sum(1),
+        "queue": plan.queue[:-1],
+    }
+    return pd.DataFrame(columns)

@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 from fairocp.arrays import Array
+from fairocp.errors import InputError
+from fairocp.policies.messages import Forecast, Observation
 from fairocp.scenario.profiles import window_means
 from fairocp.scenario.schema import Lookahead
 
@@ -82,3 +84,40 @@ class Season:
         weights = OLDER_WEIGHT**older * (then > -0.5)
         total = weights.sum(0)
         return np.where(total > 0, (weights * rates).sum(0) / np.maximum(total, 1e-9), math.nan)
+
+
+class Forecaster:
+    """`lookahead`'s forecast of the total rate: the user's, or the season, or else persistence."""
+
+    def __init__(self, settings: Lookahead, step: float, forecast: Forecast | None) -> None:
+        self._settings, self._step, self._forecast = settings, step, forecast
+        self.reset()
+
+    def reset(self) -> None:
+        self._persistence = Persistence()
+        self._season = Season(self._settings, self._step) if self._settings.period else None
+
+    def see(self, rate: float) -> None:
+        self._persistence.see(np.array([rate]))
+        if self._season is not None:
+            self._season.see(rate)
+
+    def expected(self, observation: Observation, windows: int) -> Array:
+        """In each window from the coming one on. That one's is known."""
+        rates = np.full(windows, self._persistence.mean)
+        if self._season is not None:
+            seasonal = self._season.ahead(windows)
+            rates = np.where(np.isnan(seasonal), rates, seasonal)
+        if self._forecast is not None:
+            answer = self._forecast(observation.time + self._step * np.arange(windows))
+            try:
+                rates[:] = answer
+            except (TypeError, ValueError):
+                raise InputError(
+                    f"the forecast must return a rate for each of its {windows} times"
+                ) from None
+            if not (valid := np.isfinite(rates) & (rates >= 0)).all():
+                wrong = rates[valid.argmin()]
+                raise InputError(f"the forecast at t = {observation.time:g} has the rate {wrong:g}")
+        rates[0] = observation.arrival_rate
+        return rates

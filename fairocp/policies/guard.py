@@ -8,16 +8,15 @@ for base dropout. The limits themselves never are. docs/guarantee.md has the arg
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from fairocp.arrays import Array
-from fairocp.errors import FairocpWarning, InputError
 from fairocp.policies.messages import Decision, Observation
-from fairocp.problems.ledger import Ledger, ratio_ceiling
+from fairocp.policies.stepper import Stepper
+from fairocp.problems.ledger import ratio_ceiling
 from fairocp.problems.window import CUSHION, WindowProblem
 from fairocp.scenario.controls import ControlRange, Controls
 from fairocp.scenario.schema import Initial
@@ -26,8 +25,6 @@ from fairocp.search.holding import keepable_price
 
 SPENT = 1e-8
 """A ledger this far over θ leaves nothing to spend. Less than that is the solver's rounding."""
-MOVE_ROUNDING = 1e-9
-"""The share of a control's range by which a move may pass its rate limit unmarked."""
 FAST_SERVICE = 2
 """A service queue that settles this many times faster than λ1 + λ2 needs no slow approach."""
 
@@ -62,73 +59,31 @@ class Attempt(NamedTuple):
     barrier: bool
 
 
-class Guard:
+class Guard(Stepper):
     """A subclass fills the window's problem from an observation, between `_open` and `_decide`."""
 
-    name = ""
-
     def __init__(self, system: System, problem: WindowProblem, indices: int) -> None:
-        self._system, self._problem, self._indices = system, problem, indices
-        self._on = system.barrier.guard
+        self._problem, self._on = problem, system.barrier.guard
         self._cushion = CUSHION if self._on else 1.0
-        self._base_rates = system.dropout_rates(system.control_range.low.price)
-        self._price_rounding = MOVE_ROUNDING * system.control.price_max
+        super().__init__(system, indices)
         has_base_dropout = bool(self._base_rates.any())
         self._keeps_reserve = self._on and has_base_dropout and math.isfinite(system.threshold)
-        self.reset()
 
     def reset(self) -> None:
-        """Forget the past, to start again from the scenario's initial state."""
-        self._ledger = Ledger(self._system, self._indices)
-        self._price = self._system.initial.price
-        self._admission = self._system.initial.admission
-        self._time: float | None = None
+        super().reset()
         self._known_fair = False
         """Whether the last window was held as decided, and is known to have kept I within θ."""
         self._queue_cap = math.inf
         """A limit on q that a plan asks for, which counts where it is under the capacity."""
-        self._warned: set[str] = set()
         self._problem.condensed.point[:] = 0.0
 
-    def _warn(self, topic: str, message: str) -> None:
-        """Warn of each topic once a run."""
-        if topic not in self._warned:
-            self._warned.add(topic)
-            message = f"{self.name}, t = {self._time:g}: {message}"
-            warnings.warn(message, FairocpWarning, stacklevel=4)
-
     def _open(self, observation: Observation) -> bool:
-        """Take in the time, the held controls and the service. Returns whether a window passed."""
-        self._check(observation)
-        first = self._time is None
-        price = self._price if observation.price is None else observation.price
-        admission = self._admission if observation.admission is None else observation.admission
-        as_decided = (price, admission) == (self._price, self._admission)
-        self._known_fair = self._known_fair and as_decided
-        self._time, self._queue = observation.time, observation.queue
-        self._price, self._admission = price, admission
-        told = observation.service_rate
-        self._service_rate = self._system.first_service_rate if told is None else told
-        if first:
+        decided = self._price, self._admission
+        passed = super()._open(observation)
+        self._known_fair = self._known_fair and decided == (self._price, self._admission)
+        if not passed:
             self._check_barrier_start(observation)
-        return not first
-
-    def _check(self, observation: Observation) -> None:
-        system, control = self._system, self._system.control
-        time, price, admission = observation.time, observation.price, observation.admission
-        if self._time is not None and abs(time - self._time - system.step) > system.step / 2:
-            raise InputError(
-                f"time {time:g} does not follow {self._time:g} by one decision window "
-                f"({system.step:g}); step once a window, or reset() to start again"
-            )
-        if price is not None and not control.price_min <= price <= control.price_max:
-            raise InputError(f"price {price:g} is outside control.price_min and control.price_max")
-        if admission is not None and admission > control.admission_max:
-            raise InputError(f"admission {admission:g} is above control.admission_max")
-        if observation.service_rate is None and system.service_varies:
-            raise InputError(
-                "service.max_rate varies in time, so each observation needs its service_rate"
-            )
+        return passed
 
     def _check_barrier_start(self, observation: Observation) -> None:
         system = self._system
@@ -158,25 +113,13 @@ class Guard:
             decision = self._choose(outlook, smooth, plan)
         if decision is None:
             decision = self._fall_back(tried=fair and not overfull, overfull=overfull)
-        elif self._held_price is not None and decision.price < self._held_price:
-            decision = Decision(decision.price, decision.admission, "price_cut")
-        elif not self._is_within(smooth, decision):
-            decision = Decision(decision.price, decision.admission, "rate_limit")
-            cause = f"because {problem.trouble}" if problem.trouble else "to capacity or fairness"
-            self._warn("rate", f"a rate limit gives way {cause}; such steps are marked rate_limit")
+        elif mark := self._marked(
+            Controls(decision.price, decision.admission), smooth, problem.trouble
+        ):
+            decision = dataclasses.replace(decision, status=mark)
         self._price, self._admission = decision.price, decision.admission
         self._known_fair = decision.status != "fallback"
         return decision
-
-    @property
-    def _window(self) -> int:
-        """The number of the coming window."""
-        return round((self._time or 0.0) / self._system.step)
-
-    @property
-    def _held_price(self) -> float | None:
-        """The price of a hold that is running."""
-        return None if self._system.posting.may_change(self._window) else self._price
 
     def _choose(
         self, outlook: Outlook, smooth: ControlRange, plan: Controls | None
@@ -238,14 +181,6 @@ class Guard:
         prices = smooth.low.price, smooth.high.price
         case = dataclasses.replace(case, overbooking=outlook.overstating)
         return keepable_price(case, self._ledger, prices, reserve)
-
-    def _is_within(self, allowed: ControlRange, decision: Decision) -> bool:
-        control = self._system.control
-        nearest = allowed.clip(Controls(decision.price, decision.admission))
-        return (
-            abs(decision.price - nearest.price) <= MOVE_ROUNDING * control.price_max
-            and abs(decision.admission - nearest.admission) <= MOVE_ROUNDING * control.admission_max
-        )
 
     def _allowance(self, excess: float) -> Array:
         """What the window may have added to each fairness index by each of its rows."""

@@ -2,24 +2,24 @@
 
 import dataclasses
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fairocp.arrays import Array
 from fairocp.backends.names import Route
-from fairocp.errors import InputError
 from fairocp.plant.simulator import Plant
 from fairocp.policies.estimate import MixEstimate
 from fairocp.policies.extended_planner import ExtendedPlanner
-from fairocp.policies.following import follow
-from fairocp.policies.forecast import Season, far_apart
+from fairocp.policies.following import follow, plan_table
+from fairocp.policies.forecast import Forecaster
 from fairocp.policies.messages import Decision, Forecast, Observation
 from fairocp.policies.planner import (
     RATE_LIMITED_MARGIN,
     Plan,
     Planner,
-    RulePlanner,
     Situation,
+    is_due,
     spans,
 )
 from fairocp.policies.robust import Robust
@@ -29,8 +29,11 @@ from fairocp.scenario.schema import Initial
 from fairocp.scenario.schema import Lookahead as Settings
 from fairocp.scenario.system import System
 
-SOONEST_FOR_DRIFT, SOONEST_FOR_SURPRISE = 1 / 16, 1 / 4
-"""Shares of the time between plans that must pass before an early one, which bounds their cost."""
+if TYPE_CHECKING:
+    import pandas as pd
+
+SOONEST_FOR_DRIFT = 1 / 16
+"""The share of the time between plans that must pass before one is renewed for its drift."""
 
 
 class Lookahead(Robust):
@@ -45,8 +48,8 @@ class Lookahead(Robust):
         extension: Extension | None = None,
     ) -> None:
         self._spans = spans(system, settings)
-        self._settings, self._forecast = settings, forecast
-        self._planner: RulePlanner
+        self._forecaster = Forecaster(settings, system.step, forecast)
+        self._planner: Planner | ExtendedPlanner
         if extension is None:
             self._planner = Planner(system, MixEstimate(system).classes, self._spans.plan, route)
         else:
@@ -59,8 +62,12 @@ class Lookahead(Robust):
         self._current: Plan | None = None
         self._age = self._spans.between_plans
         """The windows since the last plan. A first one is due at once."""
-        settings = self._settings
-        self._season = Season(settings, self._system.step) if settings.period else None
+        self._forecaster.reset()
+
+    @property
+    def plan(self) -> "pd.DataFrame | None":
+        """The run that the current plan expects, a row for each window; None without a plan."""
+        return self._current and plan_table(self._current.run, self._window + 1 - self._age)
 
     @property
     def _looks_ahead(self) -> bool:
@@ -75,8 +82,7 @@ class Lookahead(Robust):
         return decision
 
     def _plan(self, observation: Observation) -> Controls | None:
-        if self._season is not None:
-            self._season.see(observation.arrival_rate)
+        self._forecaster.see(observation.arrival_rate)
         if isinstance(self._planner, ExtendedPlanner):
             self._planner.observe(
                 self._situation(observation, np.array([observation.arrival_rate]))
@@ -92,21 +98,13 @@ class Lookahead(Robust):
         return Controls(float(plan.run.price[k]), float(plan.run.admission[k]))
 
     def _plan_is_due(self, arrival_rate: float) -> bool:
-        age, between = self._age, self._spans.between_plans
-        plan = self._current and self._current.run
-        if age >= between or (plan and age >= plan.window):
+        age, plan = self._age, self._current and self._current.run
+        if is_due(plan, age, self._spans, self._window, arrival_rate, self._service_rate):
             return True
-        posting = self._system.posting
-        if posting.hold > 1 and posting.may_change(self._window):
-            return True  # A price that will be held is worth the latest news.
-        if plan is None or age < SOONEST_FOR_DRIFT * between:
+        if plan is None or age < SOONEST_FOR_DRIFT * self._spans.between_plans:
             return False
-        if self._system.rate_limited and posting.hold == 1 and self._has_drifted(plan):
-            return True
-        return age >= SOONEST_FOR_SURPRISE * between and (
-            far_apart(arrival_rate, plan.case.arrivals[age].sum())
-            or far_apart(self._service_rate, plan.case.service_rates[0])
-        )
+        system = self._system
+        return system.rate_limited and system.posting.hold == 1 and self._has_drifted(plan)
 
     def _has_drifted(self, plan: Plant) -> bool:
         """Whether the plant has used half of the plan's margin on θ, or all of that on q."""
@@ -142,7 +140,7 @@ class Lookahead(Robust):
         if self._current is not None:
             old = self._current.run
             rest = old.price[self._age :], old.admission[self._age :]
-        now = self._situation(observation, self._expected(observation))
+        now = self._situation(observation, self._forecaster.expected(observation, self._spans.plan))
         self._current = plan = self._planner.plan(now, rest)
         self._age, self._booked = 0, self._ledger.booked
         self._queue_cap = math.inf if plan is None else plan.longest_queue
@@ -156,24 +154,3 @@ class Lookahead(Robust):
         else:
             return
         self._warn("plan", f"{trouble} until the next, with such steps marked no_plan")
-
-    def _expected(self, observation: Observation) -> Array:
-        """The total arrival rate in each window of the plan. The first is known."""
-        windows = self._spans.plan
-        rates = np.full(windows, self._persistence.mean)
-        if self._season is not None:
-            seasonal = self._season.ahead(windows)
-            rates = np.where(np.isnan(seasonal), rates, seasonal)
-        if self._forecast is not None:
-            answer = self._forecast(observation.time + self._system.step * np.arange(windows))
-            try:
-                rates[:] = answer
-            except (TypeError, ValueError):
-                raise InputError(
-                    f"the forecast must return a rate for each of its {windows} times"
-                ) from None
-            if not (valid := np.isfinite(rates) & (rates >= 0)).all():
-                wrong = rates[valid.argmin()]
-                raise InputError(f"the forecast at t = {observation.time:g} has the rate {wrong:g}")
-        rates[0] = observation.arrival_rate
-        return rates

@@ -1,12 +1,15 @@
 """A controller in the loop with the plant, and what any policy's run leaves behind."""
 
+import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from fairocp.arrays import Array
 from fairocp.errors import InputError
 from fairocp.plant.simulator import Plant
+from fairocp.plant.whole import WholePlant
 from fairocp.policies.messages import ClassObservation, Controller, Decision, Observation
 from fairocp.progress import Advance
 from fairocp.scenario.system import Case
@@ -19,7 +22,7 @@ from fairocp.summary import Findings
 class Run:
     """A finished run, before its figures are read off."""
 
-    plant: Plant
+    plant: Plant | WholePlant
     statuses: list[str]
     ranges: Array | None = None
     """The estimated demand queues (window, least or most, class)."""
@@ -28,15 +31,22 @@ class Run:
     """By a user's own objective and constraints."""
 
     @classmethod
-    def of_schedule(cls, plant: Plant, findings: Findings | None = None) -> "Run":
+    def of_schedule(cls, plant: Plant | WholePlant, findings: Findings | None = None) -> "Run":
         statuses = ["rate_limit" if fast else "ok" for fast in too_fast(plant)]
         return cls(plant, statuses, findings=findings or {})
+
+
+class _Measured(NamedTuple):
+    dropout_rate: float | None
+    dropped: float
+    dropped_by_class: list[float]
+    arrived: float
 
 
 class Sensors:
     """Measures the plant, with errors drawn evenly from within the bounds in `[robust]`."""
 
-    def __init__(self, plant: Plant, seed: int, *, by_class: bool) -> None:
+    def __init__(self, plant: Plant | WholePlant, seed: int, *, by_class: bool) -> None:
         self._plant, self._by_class = plant, by_class
         robust, totals = plant.system.robust, plant.case.arrivals.sum(1)
         draws = np.random.default_rng([seed, 1]).uniform(-1, 1, (len(totals), 3))
@@ -59,19 +69,15 @@ class Sensors:
         price, admission = system.initial.price, system.initial.admission
         if k:
             price, admission = float(plant.price[k - 1]), float(plant.admission[k - 1])
-            rates = plant.dropout[k - 1]
-            dropped = (rates * plant.exposure[k - 1]).tolist()
-        else:
-            rates = system.dropout_rates(price or system.control.price_min)
-            dropped = [0.0] * len(waiting)
+        measured = self._counts(plant) if isinstance(plant, WholePlant) else self._flows(plant)
         seen = Observation(
             time=k * system.step,
             queue=float(plant.queue[k]),
             waiting=sum(waiting),
-            dropout_rate=max(float(rates @ plant.waiting[k]), 0.0) * self._dropout_rate_factors[k],
-            dropped=max(sum(dropped), 0.0) * self._dropped_factors[k],
+            dropout_rate=measured.dropout_rate,
+            dropped=measured.dropped,
             arrival_rate=self._told[k],
-            arrived=self._totals[k - 1] * system.step if k else 0.0,
+            arrived=measured.arrived,
             price=price,
             admission=admission,
             service_rate=float(plant.case.service_rates[k]),
@@ -81,21 +87,48 @@ class Sensors:
         return ClassObservation(
             **vars(seen),
             waiting_by_class=waiting,
-            dropped_by_class=dropped,
+            dropped_by_class=measured.dropped_by_class,
             arrival_rate_by_class=plant.case.arrivals[k].tolist(),
         )
+
+    def _flows(self, plant: Plant) -> _Measured:
+        system, k = plant.system, plant.window
+        if k:
+            rates = plant.dropout[k - 1]
+            dropped = (rates * plant.exposure[k - 1]).tolist()
+        else:
+            rates = system.dropout_rates(system.initial.price or system.control.price_min)
+            dropped = [0.0] * len(rates)
+        return _Measured(
+            dropout_rate=max(float(rates @ plant.waiting[k]), 0.0) * self._dropout_rate_factors[k],
+            dropped=max(sum(dropped), 0.0) * self._dropped_factors[k],
+            dropped_by_class=dropped,
+            arrived=self._totals[k - 1] * system.step if k else 0.0,
+        )
+
+    def _counts(self, plant: WholePlant) -> _Measured:
+        """A miscount is rounded towards the truth, so that it stays within its bound."""
+        k = plant.window
+        dropped = plant.dropped[k - 1].tolist() if k else [0.0] * len(plant.system.classes)
+        miscount = math.trunc(sum(dropped) * (self._dropped_factors[k] - 1))
+        arrived = float(plant.arrived[k - 1].sum()) if k else 0.0
+        return _Measured(None, sum(dropped) + miscount, dropped, arrived)
 
 
 def drive(case: Case, controller: Controller, seed: int, advance: Advance = lambda: None) -> Run:
     """Run the plant to the horizon under a controller."""
-    plant = Plant(case)
+    plant = WholePlant(case, seed) if case.system.whole else Plant(case)
     sensors = Sensors(plant, seed, by_class=getattr(controller, "observes_classes", False))
     decisions = []
     for _ in range(case.windows):
         observation = sensors.read()
         decision = controller.step(observation)
         _check(decision, case, observation.time)
-        plant.hold(float(decision.price), float(decision.admission))
+        controls = float(decision.price), float(decision.admission)
+        if isinstance(plant, WholePlant):
+            plant.hold(*controls, decision.quota)
+        else:
+            plant.hold(*controls)
         decisions.append(decision)
         advance()
     ranges = [decision.waiting_range for decision in decisions]
@@ -107,6 +140,10 @@ def _check(decision: object, case: Case, time: float) -> None:
     if not isinstance(decision, Decision):
         raise InputError(
             f"a policy's step must return a fairocp.Decision, not {type(decision).__name__}"
+        )
+    if decision.quota is not None and not case.system.whole:
+        raise InputError(
+            f'at t = {time:g} the policy set a quota, which needs users.kind = "whole"'
         )
     low, high = case.system.full_range
     if not low.price <= decision.price <= high.price or decision.admission > high.admission:

@@ -26,6 +26,12 @@ def _check(name: str, number: float | None) -> None:
     raise InputError(f"{name} must be a finite number that is not negative, not {number!r}")
 
 
+def check_count(name: str, number: float | None) -> None:
+    _check(name, number)
+    if number is not None and number % 1:
+        raise InputError(f"{name} must be a whole number of users, not {number!r}")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Observation:
     """What an operator can measure at a decision time. No field tells one class from another.
@@ -38,12 +44,13 @@ class Observation:
         q, the users in the service queue.
     waiting : float
         z, the users who wait for admission.
-    dropout_rate : float
-        d, the users who drop out per unit of time now, under the price of the last window.
+    dropout_rate : float, optional
+        d, the users who drop out per unit of time now, under the price of the last window. Whole
+        users have none; for a fluid, `robust`, `lookahead` and `tariff` need it.
     dropped : float
         The users who dropped out in the last window; 0 at the first step.
     arrival_rate : float
-        K, the total arrival rate of the coming window.
+        K, the total arrival rate of the coming window; for whole users, the expected one.
     arrived : float, optional
         The users who arrived in the last window. It sharpens the fairness budget when K is only an
         estimate.
@@ -61,7 +68,7 @@ class Observation:
     time: float
     queue: float
     waiting: float
-    dropout_rate: float
+    dropout_rate: float | None = None
     dropped: float
     arrival_rate: float
     arrived: float | None = None
@@ -76,6 +83,12 @@ class Observation:
                     _check(name, number)
             else:
                 _check(name, field)
+
+
+def dropout_rate_of(observation: Observation) -> float:
+    if observation.dropout_rate is None:
+        raise InputError('an observation needs its dropout_rate, unless users.kind is "whole"')
+    return observation.dropout_rate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,6 +111,20 @@ class ClassObservation(Observation):
     arrival_rate_by_class: Sequence[float]
 
 
+def by_class(observation: Observation, classes: int) -> tuple[Sequence[float], ...]:
+    """Each class's backlog, its arrival rate and its dropouts."""
+    if not isinstance(observation, ClassObservation):
+        raise InputError("nominal needs a ClassObservation; robust works from aggregates")
+    fields = (
+        observation.waiting_by_class,
+        observation.arrival_rate_by_class,
+        observation.dropped_by_class,
+    )
+    if any(len(field) != classes for field in fields):
+        raise InputError(f"each by_class field needs {classes} numbers, one for each class")
+    return fields
+
+
 @dataclass(frozen=True)
 class Decision:
     """The controls to hold for the coming window.
@@ -112,19 +139,24 @@ class Decision:
         A mark on the step, such as "fallback". docs/controllers.md lists ours.
     waiting_range : pair of sequences of float, optional
         The least and the most users that each class may have waiting, if estimated.
+    quota : int, optional
+        For whole users, the most to admit in the window.
 
     Raises
     ------
     InputError
-        If a control is negative or no finite number, or the status is not a word or a few.
+        If a control is negative or no finite number, the quota is no count, or the status is not a
+        word or a few.
     """
 
     price: float
     admission: float
     status: str = "ok"
     waiting_range: tuple[Sequence[float], Sequence[float]] | None = None
+    quota: int | None = None
 
     def __post_init__(self) -> None:
+        check_count("quota", self.quota)
         _check("price", self.price)
         _check("admission", self.admission)
         if self.status == "ok":

@@ -6,10 +6,9 @@ import numpy as np
 
 from fairocp.arrays import Array
 from fairocp.backends.names import Route
-from fairocp.errors import InputError
 from fairocp.policies.forecast import Persistence
 from fairocp.policies.guard import Guard, Outlook
-from fairocp.policies.messages import ClassObservation, Decision, Observation
+from fairocp.policies.messages import Decision, Observation, by_class
 from fairocp.problems.problem2_nominal import NominalProblem
 from fairocp.scenario.schema import Initial
 from fairocp.scenario.system import Case, System
@@ -44,7 +43,9 @@ class Nominal(Guard):
 
     def step(self, observation: Observation) -> Decision:
         system, problem = self._system, self._problem
-        waiting, arrivals, dropped = self._by_class(observation)
+        waiting, arrivals, dropped = np.array(
+            by_class(observation, len(system.classes)), dtype=float
+        )
         if self._open(observation):
             self._close_window(dropped)
 
@@ -65,19 +66,6 @@ class Nominal(Guard):
         base_cost = (later_weights * self._base_rates).max(1)
         most_arriving = swing * max(arrival_rate, system.demand_floor)
         return self._decide(Outlook(most_waiting, base_cost, most_arriving, most_arriving))
-
-    def _by_class(self, observation: Observation) -> Array:
-        if not isinstance(observation, ClassObservation):
-            raise InputError("nominal needs a ClassObservation; robust works from aggregates")
-        fields = (
-            observation.waiting_by_class,
-            observation.arrival_rate_by_class,
-            observation.dropped_by_class,
-        )
-        classes = len(self._system.classes)
-        if any(len(field) != classes for field in fields):
-            raise InputError(f"each by_class field needs {classes} numbers, one for each class")
-        return np.array(fields, dtype=float)
 
     def _close_window(self, dropped: Array) -> None:
         assert self._price is not None and self._admission is not None

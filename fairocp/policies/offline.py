@@ -127,6 +127,7 @@ def schedule_of(controller: Controller, case: Case, seed: int) -> Plant:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FairocpWarning)
         plant = drive(case, controller, seed).plant
+    assert isinstance(plant, Plant)
     return repair(case, plant.price, plant.admission) if set(faults(plant)) - {"rate"} else plant
 
 

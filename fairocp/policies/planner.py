@@ -17,13 +17,14 @@ from fairocp.backends.names import Route
 from fairocp.errors import InputError
 from fairocp.limits import MAX_PLAN_WINDOWS
 from fairocp.plant.simulator import Plant
+from fairocp.policies.forecast import far_apart
 from fairocp.problems.ledger import Ledger
 from fairocp.problems.problem1_offline import HorizonProblem
 from fairocp.scenario.controls import Schedule
 from fairocp.scenario.schema import Initial, Lookahead
 from fairocp.scenario.system import Case, System
 from fairocp.search import beam
-from fairocp.search.random_search import BREACH_PENALTY, families, tune
+from fairocp.search.random_search import BREACH_PENALTY, Family, Tuned, families, tune
 
 FAIRNESS_WINDOWS, EMPTYINGS = 1.5, 4
 """A plan sees its own spending leave the fairness window, and has room for several pulses."""
@@ -31,6 +32,8 @@ FEWEST_WINDOWS, MOST_WINDOWS, MOST_WINDOWS_TO_RAMP = 20, 150, 400
 """Shorter plans cost no less to make, and longer ones earn no more: see the horizon study."""
 PLANS_A_HORIZON = 3
 """Only the first third of a plan is used, since its end spends as if there were no future."""
+SOONEST_FOR_SURPRISE = 1 / 4
+"""The share of the time between plans that must pass before an early one, which bounds their cost."""
 SEASONAL_REACH = 2.5
 """A seasonal forecast sees the next peak coming, so its plans are this much longer."""
 HOLDS_A_PLAN = 7
@@ -80,6 +83,23 @@ def spans(system: System, settings: Lookahead) -> Spans:
     return Spans(windows, between if settings.replan else usual)
 
 
+def is_due(
+    plan: Plant | None, age: int, spans: Spans, window: int, arrivals: float, service_rate: float
+) -> bool:
+    """Whether the coming window, with these rates, needs a new plan."""
+    if age >= spans.between_plans or (plan and age >= plan.window):
+        return True
+    if plan is None:
+        return False
+    posting = plan.system.posting
+    if posting.hold > 1 and not window % posting.hold:
+        return True  # A price that will be held is worth the latest news.
+    return age >= SOONEST_FOR_SURPRISE * spans.between_plans and (
+        far_apart(arrivals, plan.case.arrivals[age].sum())
+        or far_apart(service_rate, plan.case.service_rates[0])
+    )
+
+
 def _natural_length(system: System) -> float:
     """The windows that a plan needs to find pulses, and to ramp a control up and down again."""
     control, moves = system.control, system.largest_moves
@@ -124,7 +144,7 @@ class Plan(NamedTuple):
 
 
 class RulePlanner:
-    """What both planners share: the system with its margins, and starts from feedback rules."""
+    """What the planners share: the system with its margins, and starts from feedback rules."""
 
     def __init__(
         self, system: System, classes: Sequence[int], fairness_margin: float = 0.0
@@ -151,10 +171,6 @@ class RulePlanner:
     def reset(self) -> None:
         self._elites = {}
 
-    def plan(self, now: Situation, rest: Schedule | None) -> Plan | None:
-        """None if there is nothing to follow. `rest` is what is left of the last plan."""
-        raise NotImplementedError
-
     def _case(self, now: Situation) -> Case:
         system = self._system.starting_at(now.initial, now.waiting)
         phase = round(now.time / system.step) % system.posting.hold
@@ -168,13 +184,18 @@ class RulePlanner:
         schedules = []
         if case.system.posting.restricted:
             schedules += beam.search(case, effort=BEAM_EFFORT, ledger=ledger)
+        return schedules + [
+            (one.prices, one.admissions) for one in self._tune(case, ledger).values()
+        ]
+
+    def _tune(self, case: Case, ledger: Ledger) -> dict[Family, Tuned]:
+        tuned = {}
         for name, family in families(case).items():
             elite = self._elites.get(name)
             rounds = FIRST_ROUNDS if elite is None else LATER_ROUNDS
-            tuned = tune(case, family, rounds, ledger=ledger, elite=elite)
-            self._elites[name] = tuned.elite
-            schedules.append((tuned.prices, tuned.admissions))
-        return schedules
+            tuned[family] = tune(case, family, rounds, ledger=ledger, elite=elite)
+            self._elites[name] = tuned[family].elite
+        return tuned
 
     def _leave_margins(self, problem: HorizonProblem, now: Situation) -> None:
         problem.model.service.capacity.set_value(max(self._system.capacity, now.initial.queue))
@@ -190,11 +211,25 @@ class Planner(RulePlanner):
             probe = low.price + PROBE * (high.price - low.price)
             system = system.within(system.control_range.at_prices(probe, high.price))
         super().__init__(system, classes)
-        empty = Case(self._system, np.zeros((windows, len(classes))), np.zeros(windows))
+        self._windows, self._route = windows, route
+        self._build()
+
+    def _build(self) -> None:
+        shape = self._windows, len(self._system.classes)
+        empty = Case(self._system, np.zeros(shape), np.zeros(self._windows))
         self._problem = HorizonProblem(empty, POINTS)
-        self._solver = ipopt.bind(self._problem.model, route, tuning.ROUGHLY)
+        self._solver = ipopt.bind(self._problem.model, self._route, tuning.ROUGHLY)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Each plan fills the model anew, so it is built again and not stored."""
+        return {key: one for key, one in vars(self).items() if key not in ("_problem", "_solver")}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self._build()
 
     def plan(self, now: Situation, rest: Schedule | None) -> Plan | None:
+        """None if there is nothing to follow. `rest` is what is left of the last plan."""
         case, problem = self._case(now), self._problem
         system = case.system
 

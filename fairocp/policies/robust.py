@@ -10,7 +10,7 @@ from fairocp.backends.names import Route
 from fairocp.policies.estimate import MixEstimate
 from fairocp.policies.forecast import Persistence
 from fairocp.policies.guard import Guard, Outlook
-from fairocp.policies.messages import Decision, Observation
+from fairocp.policies.messages import Decision, Observation, dropout_rate_of
 from fairocp.problems.problem3_mixes import ROUNDING, Mixes, consistent_mixes
 from fairocp.problems.problem4_robust import Knots, RobustProblem
 from fairocp.scenario.controls import Controls
@@ -79,11 +79,12 @@ class Robust(Guard):
 
     def step(self, observation: Observation) -> Decision:
         system, problem, waiting = self._system, self._problem, observation.waiting
+        dropout_rate = dropout_rate_of(observation)
         passed = self._open(observation)
         price = system.control.price_min if self._price is None else self._price
         rates = system.dropout_rates(price)
         explained = self._close_window(observation, rates) if passed else True
-        mixes = self._mixes(observation, rates)
+        mixes = self._mixes(waiting, dropout_rate, rates)
         explained = explained and mixes.explained
         if not explained:
             self._known_fair = False
@@ -123,10 +124,10 @@ class Robust(Guard):
         """Controls not to exceed. `lookahead` has some."""
         return None
 
-    def _mixes(self, observation: Observation, rates: Array) -> Mixes:
+    def _mixes(self, waiting: float, dropout_rate: float, rates: Array) -> Mixes:
         if self._price is None:
             return Mixes(np.eye(len(rates)), True)
-        return consistent_mixes(self._system, rates, observation.waiting, observation.dropout_rate)
+        return consistent_mixes(self._system, rates, waiting, dropout_rate)
 
     def _weight(self, arrivals: Bounds) -> float:
         """The most that one dropout can count."""

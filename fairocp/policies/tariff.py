@@ -8,25 +8,22 @@ from fairocp.plant.simulator import Plant
 from fairocp.policies.following import follow
 from fairocp.policies.messages import Decision, Observation
 from fairocp.policies.robust import Robust
+from fairocp.policies.stepper import MOVE_ROUNDING
 from fairocp.scenario.controls import Controls
 from fairocp.scenario.system import System
 from fairocp.search.repair import price_changes
 from fairocp.summary import TariffRow
 
 
-class Tariff(Robust):
-    """`schedule` is a run on the expected demand. A price under it is marked as it is cut."""
+@dataclasses.dataclass(frozen=True)
+class Timetable:
+    """The posted prices. `schedule` is a run on the expected demand."""
 
-    name = "tariff"
+    schedule: Plant
 
-    def __init__(self, system: System, route: Route, schedule: Plant, steers: bool = True) -> None:
-        self._schedule, self._steers = schedule, steers
-        super().__init__(system, route)
-
-    @property
-    def tariff_rows(self) -> list[TariffRow]:
+    def rows(self) -> list[TariffRow]:
         """Each price, with the times at which it starts and ends."""
-        schedule, step = self._schedule, self._system.step
+        schedule, step = self.schedule, self.schedule.system.step
         firsts = [0, *price_changes(schedule).tolist()]
         times = [float(f"{k * step:.15g}") for k in (*firsts, schedule.window)]
         return [
@@ -34,20 +31,34 @@ class Tariff(Robust):
             for k, start, end in zip(firsts, times, times[1:], strict=False)
         ]
 
-    def step(self, observation: Observation) -> Decision:
-        k = round(observation.time / self._system.step)
-        if k >= self._schedule.window:
-            end = self._schedule.window * self._system.step
-            raise InputError(f"time {observation.time:g} is past the tariff's horizon, {end:g}")
-        decision = super().step(observation)
-        posted = float(self._schedule.price[k])
-        undercut = decision.price < posted - self._price_rounding
-        if undercut and self._system.posting.may_change(k) and decision.status == "ok":
+    def window_at(self, time: float) -> int:
+        step, windows = self.schedule.system.step, self.schedule.window
+        if (k := round(time / step)) >= windows:
+            raise InputError(f"time {time:g} is past the tariff's horizon, {windows * step:g}")
+        return k
+
+    def marked(self, decision: Decision, k: int) -> Decision:
+        """A price under the posted one is marked when it is set."""
+        system = self.schedule.system
+        posted = self.schedule.price[k] - MOVE_ROUNDING * system.control.price_max
+        if decision.price < posted and system.posting.may_change(k) and decision.status == "ok":
             return dataclasses.replace(decision, status="price_cut")
         return decision
 
+
+class Tariff(Robust):
+    name = "tariff"
+
+    def __init__(self, system: System, route: Route, schedule: Plant, steers: bool = True) -> None:
+        self.timetable, self._steers = Timetable(schedule), steers
+        super().__init__(system, route)
+
+    def step(self, observation: Observation) -> Decision:
+        k = self.timetable.window_at(observation.time)
+        return self.timetable.marked(super().step(observation), k)
+
     def _plan(self, observation: Observation) -> Controls:
-        k = round(observation.time / self._system.step)
+        schedule, k = self.timetable.schedule, self._window
         if self._steers:
-            return follow(self._schedule, k, observation)
-        return Controls(float(self._schedule.price[k]), float(self._schedule.admission[k]))
+            return follow(schedule, k, observation)
+        return Controls(float(schedule.price[k]), float(schedule.admission[k]))

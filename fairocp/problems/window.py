@@ -6,6 +6,7 @@ from functools import cached_property
 
 import pyomo.core as pyo
 
+from fairocp.arrays import Array
 from fairocp.backends import ipopt, tuning, vertex
 from fairocp.backends.condense import Condensed
 from fairocp.backends.names import Route
@@ -107,6 +108,17 @@ class WindowProblem:
         """Whether the service is too fast for the mesh, so that the model serves more slowly."""
         self.trouble: str | None = None
         """Why Ipopt last gave no answer, other than finding that there is none."""
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """Compiled functions cannot be pickled, so they are built again, and given their values."""
+        guess = [one.value for one in self.model.component_data_objects(pyo.Var)]
+        state = self.condensed.point.copy(), self.condensed.parameters.copy(), guess
+        return type(self), (self.system, self.route), state
+
+    def __setstate__(self, state: tuple[Array, Array, list[float | None]]) -> None:
+        self.condensed.point[:], self.condensed.parameters[:], guess = state
+        for variable, value in zip(self.model.component_data_objects(pyo.Var), guess, strict=True):
+            variable.set_value(value, skip_validation=True)
 
     def set_queue(self, queue: float, service_rate: float, most_waiting: float) -> None:
         """Set q, and the chord of μ over the queues that this window can reach within capacity."""

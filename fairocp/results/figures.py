@@ -11,8 +11,11 @@ import pandas as pd
 
 from fairocp.arrays import Array
 from fairocp.plant import peaks
+from fairocp.plant.record import Record
 from fairocp.plant.simulator import Plant
+from fairocp.plant.whole import WholePlant
 from fairocp.report.pulses import leaps
+from fairocp.scenario.system import TOLERANCE
 from fairocp.search.repair import price_changes
 from fairocp.summary import ClassFigures, Figures
 from fairocp.version import __version__
@@ -21,7 +24,13 @@ LATE_FROM = 0.8
 """The late price is the mean from this share of the horizon on."""
 
 
-def trajectory(plant: Plant, statuses: Sequence[str], ranges: Array | None = None) -> pd.DataFrame:
+def _unfairness(plant: Plant | WholePlant) -> Array:
+    return plant.unfairness() if isinstance(plant, WholePlant) else peaks.unfairness(plant)
+
+
+def trajectory(
+    plant: Plant | WholePlant, statuses: Sequence[str], ranges: Array | None = None
+) -> pd.DataFrame:
     """A row at each decision time, and one at the horizon."""
     names = plant.system.names
 
@@ -35,7 +44,7 @@ def trajectory(plant: Plant, statuses: Sequence[str], ranges: Array | None = Non
         **{f"arrivals_{name}": held(plant.case.arrivals[:, i]) for i, name in enumerate(names)},
         **{f"waiting_{name}": plant.waiting[:, i] for i, name in enumerate(names)},
         "queue": plant.queue,
-        "unfairness": peaks.unfairness(plant),
+        "unfairness": _unfairness(plant),
         "revenue": plant.revenue,
         "status": [*statuses, ""],
     }
@@ -44,13 +53,24 @@ def trajectory(plant: Plant, statuses: Sequence[str], ranges: Array | None = Non
             columns |= {
                 f"{prefix}_waiting_{name}": held(ranges[:, side, i]) for i, name in enumerate(names)
             }
+    if isinstance(plant, WholePlant):
+        flows = {"arrived": plant.arrived, "admitted": plant.admitted, "dropped": plant.dropped}
+        columns["quota"] = held(plant.quota)
+        columns |= {name: held(counts.sum(1)) for name, counts in flows.items()}
     return pd.DataFrame(columns)
 
 
-def read_off(plant: Plant, statuses: Sequence[str]) -> Figures:
-    max_queue = float(peaks.queue_peaks(plant).max())
-    max_unfairness = max(float(peaks.unfairness_peaks(plant).max()), 0.0)
-    broken = peaks.breaches(plant, max_queue, max_unfairness)
+def read_off(plant: Plant | WholePlant, statuses: Sequence[str]) -> Figures:
+    system, unfairness = plant.system, _unfairness(plant)
+    share_over = float((unfairness[1:] > system.threshold + TOLERANCE).mean())
+    if isinstance(plant, WholePlant):
+        max_queue, max_unfairness = plant.peak_queue, float(unfairness.max())
+        broken = ["capacity"] * (max_queue > system.capacity)
+        broken += ["fairness"] * (share_over > system.users.risk)
+    else:
+        max_queue = float(peaks.queue_peaks(plant).max())
+        max_unfairness = max(float(peaks.unfairness_peaks(plant).max()), 0.0)
+        broken = peaks.breaches(plant, max_queue, max_unfairness)
     revenue, admitted, counts = (
         float(plant.revenue[-1]),
         float(plant.admitted.sum()),
@@ -75,15 +95,16 @@ def read_off(plant: Plant, statuses: Sequence[str]) -> Figures:
         "objective": plant.objective,
         "mean_wait": float(plant.exposure.sum() / users) if users else None,
         "price_changes": len(price_changes(plant)),
+        "share_over_threshold": share_over,
     }
 
 
-def _users(plant: Plant) -> Array:
+def _users(plant: Record) -> Array:
     """Of each class, those who waited at the start included."""
-    return np.asarray(plant.case.arrivals.sum(0) * plant.system.step + plant.waiting[0])
+    return np.asarray(plant.arrived.sum(0) + plant.waiting[0])
 
 
-def _shares(plant: Plant) -> dict[str, ClassFigures]:
+def _shares(plant: Record) -> dict[str, ClassFigures]:
     users = _users(plant)
     served, dropped, waiting = plant.admitted.sum(0), plant.dropped.sum(0), plant.waiting[-1]
 

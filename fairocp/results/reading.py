@@ -65,6 +65,7 @@ class _Summary(_Strict):
     objective: float | None = None
     mean_wait: float | None = None
     price_changes: int = 0
+    share_over_threshold: float = 0.0
     tariff: list[_TariffRow] = []
 
 

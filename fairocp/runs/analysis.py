@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from fairocp.arrays import Array
 from fairocp.errors import InputError
-from fairocp.policies.messages import Decision, Observation
+from fairocp.policies.messages import Decision, Observation, dropout_rate_of
 from fairocp.problems.problem3_margins import Margins, Window, worst
 from fairocp.problems.problem3_mixes import consistent_mixes
 from fairocp.scenario.load import Source, load_scenario
@@ -58,7 +58,7 @@ def worst_case_margins(
         )
     max_rate = system.first_service_rate if seen.service_rate is None else seen.service_rate
     rates = system.dropout_rates(seen.price)
-    mixes = consistent_mixes(system, rates, seen.waiting, seen.dropout_rate)
+    mixes = consistent_mixes(system, rates, seen.waiting, dropout_rate_of(seen))
     window = Window(
         system=system,
         queue=seen.queue,

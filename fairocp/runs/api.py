@@ -11,6 +11,7 @@ from fairocp.arrays import Array
 from fairocp.backends.names import Options, Route
 from fairocp.errors import FairocpWarning, InputError, NoSolutionError
 from fairocp.plant.simulator import Plant
+from fairocp.plant.whole import WholePlant
 from fairocp.policies import catalogue
 from fairocp.policies.loop import Run
 from fairocp.policies.messages import Controller, Forecast
@@ -117,7 +118,8 @@ def compare(
         if name in skipped:
             continue
         try:
-            results[name], plants[name] = runner.play(name, named[name], plants)
+            results[name], plant = runner.play(name, named[name], plants)
+            plants |= {} if plant is None else {name: plant}
         except NoSolutionError as error:
             failures[name] = str(error)
             message = f"{name} has no result; the other policies are kept"
@@ -164,7 +166,10 @@ def replay(scenario: Source, prices: Sequence[float], admissions: Sequence[float
     """
     began = time.perf_counter()
     runner = Runner.of(scenario, Route(), progress=False)
-    plant = replayed(runner.setting.case, prices, admissions)
+    case = runner.setting.case
+    plant: Plant | WholePlant = replayed(case, prices, admissions)
+    if case.system.whole:
+        plant = WholePlant.replay(case, runner.setting.scenario.seed, plant.price, plant.admission)
     return runner.result("replay", Run.of_schedule(plant), began)
 
 

@@ -23,7 +23,7 @@ from fairocp.results.result import Result
 from fairocp.runs.api import replayed
 from fairocp.runs.runner import Runner, checked_route, noted_warnings, recording
 from fairocp.scenario.load import Source, load_scenario
-from fairocp.scenario.schema import Scenario
+from fairocp.scenario.schema import Scenario, Users
 from fairocp.scenario.system import Case
 from fairocp.search import starts
 from fairocp.search.bound import Ceiling, bound_details, bounded_case
@@ -93,7 +93,8 @@ def build_offline_model(
 
 
 def _nominal_run(case: Case, scenario: Scenario) -> Plant:
-    return schedule_of(Nominal(case.system, Route()), case, scenario.seed)
+    fluid = replace(case, system=replace(case.system, users=Users()))
+    return schedule_of(Nominal(fluid.system, Route()), fluid, scenario.seed)
 
 
 def _first_guess(case: Case, scenario: Scenario) -> Plant:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from fairocp.backends.names import Options, Route
 from fairocp.errors import FairocpWarning
 from fairocp.plant.simulator import Plant
+from fairocp.plant.whole import check_events
 from fairocp.policies import catalogue
 from fairocp.policies.catalogue import Setting
 from fairocp.policies.loop import Run
@@ -22,6 +23,8 @@ from fairocp.scenario.schema import Scenario
 from fairocp.scenario.system import Case
 from fairocp.search.verdict import Verdict
 from fairocp.summary import FORMAT_VERSION, Judgement, Summary
+
+FLUID_REFERENCE = "These figures are the fluid model's, and prove nothing about whole users."
 
 
 @contextlib.contextmanager
@@ -92,14 +95,21 @@ class Runner:
     ) -> "Runner":
         with noted_warnings() as noted:
             scenario = recording(Extension(load_scenario(source), extend))
-        return cls(Setting(scenario, Case.of(scenario), route, progress, extend), noted)
+        case = Case.of(scenario)
+        catalogue.refuse_extension(case.system, extend)
+        if case.system.whole:
+            check_events(case)
+        return cls(Setting(scenario, case, route, progress, extend), noted)
 
-    def play(self, name: str, policy: Policy, others: Mapping[str, Plant]) -> tuple[Result, Plant]:
-        """`others` are the runs so far, which `offline` will not fall short of."""
+    def play(
+        self, name: str, policy: Policy, others: Mapping[str, Plant]
+    ) -> tuple[Result, Plant | None]:
+        """`others` are the fluid runs so far, which `offline` will not fall short of."""
         began = time.perf_counter()
         with noted_warnings() as noted:
             run = catalogue.play(name, policy, self.setting, others)
-        return self.result(name, run, began, noted), run.plant
+        fluid = run.plant if isinstance(run.plant, Plant) else None
+        return self.result(name, run, began, noted), fluid
 
     def result(self, name: str, run: Run, began: float, noted: Sequence[str] = ()) -> Result:
         route = self.setting.route
@@ -114,6 +124,8 @@ class Runner:
             "solver": {"name": route.name, "options": dict(route.options)},
             "versions": dict(figures.versions()),
         }
+        if self.setting.case.system.whole and isinstance(run.plant, Plant):
+            summary["reference"] = FLUID_REFERENCE
         if run.verdict is not None:
             summary["objective"] = run.verdict.objective
         trajectory = figures.trajectory(run.plant, run.statuses, run.ranges)

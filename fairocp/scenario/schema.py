@@ -87,6 +87,13 @@ class Tariff(Table):
     margin: Fraction = 0.0
 
 
+class Users(Table):
+    """Users as a fluid, or one at a time, when I may pass θ at the share `risk` of decisions."""
+
+    kind: Literal["fluid", "whole"] = "fluid"
+    risk: Annotated[Fraction, Field(gt=0)] = 0.01
+
+
 class Barrier(Table):
     """The iHOCBF of Problems 2 and 4, and the guard that holds both limits between decisions.
 
@@ -211,6 +218,7 @@ class Scenario(Table):
     control: Control
     barrier: Annotated[Barrier, Field(validate_default=True)] = Barrier()
     costs: Costs = Costs()
+    users: Users = Users()
     surge: Surge = Surge()
     initial: Initial = Initial()
     robust: Robust = Robust()
@@ -307,6 +315,23 @@ class Scenario(Table):
         for low_key, low, high_key, high in ordered:
             if low is not None and high is not None and low > high:
                 raise ValueError(f"{low_key} {low:.12g} is above {high_key} {high:.12g}")
+        return self
+
+    @model_validator(mode="after")
+    def _counts_whole_users(self) -> Self:
+        if self.users.kind != "whole":
+            return self
+        if self.service.capacity < 1:
+            raise ValueError(
+                f"service.capacity {self.service.capacity:.12g} has no room for one whole user"
+            )
+        counts = {"initial.queue": self.initial.queue}
+        counts |= {
+            f"classes.{one.name}.initial_waiting": one.initial_waiting for one in self.classes
+        }
+        for key, count in counts.items():
+            if not count.is_integer():
+                raise ValueError(f"{key} {count:.12g} must be a whole number of users")
         return self
 
     @model_validator(mode="after")

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from fairocp.scenario.schema import (
     Scenario,
     Surge,
     UserClass,
+    Users,
 )
 
 TOLERANCE = 1e-6
@@ -46,6 +48,7 @@ class System:
     control: Control
     posting: Posting
     costs: Costs
+    users: Users
     barrier: Barrier
     surge: Surge
     robust: Robust
@@ -76,6 +79,7 @@ class System:
                 levels=scenario.control.price_levels or (),
             ),
             costs=scenario.costs,
+            users=scenario.users,
             barrier=scenario.barrier,
             surge=scenario.surge,
             robust=scenario.robust,
@@ -95,6 +99,11 @@ class System:
     def step(self) -> float:
         """The decision window T_d."""
         return self.control.decision_window
+
+    @property
+    def whole(self) -> bool:
+        """Whether users come one at a time."""
+        return self.users.kind == "whole"
 
     @cached_property
     def lag(self) -> float:
@@ -190,10 +199,16 @@ class System:
             return self.sensitivities * price + self.base_dropouts
         return np.array([float(dropout_rate(user, float(price))) for user in self.classes])
 
+    def dropout_rates_at(self, prices: Array) -> Array:
+        """A row of those for each price."""
+        if self.linear:
+            return np.outer(prices, self.sensitivities) + self.base_dropouts
+        return np.array([self.dropout_rates(price) for price in prices])
+
     def dropout_table(self, points: int) -> tuple[Array, Array]:
         """Evenly spaced prices over the allowed range, and a row of dropout rates for each."""
         prices = np.linspace(self.control.price_min, self.control.price_max, points)
-        return prices, np.array([self.dropout_rates(price) for price in prices])
+        return prices, self.dropout_rates_at(prices)
 
     def of_classes(self, chosen: Sequence[int]) -> "System":
         return replace(self, classes=tuple(self.classes[i] for i in chosen))
@@ -253,6 +268,23 @@ class System:
         return [everyone] * len(self.weights(np.full(len(everyone), self.service_scale)))
 
 
+class Caution(NamedTuple):
+    """About how much of the fairness budget the guard for whole users lets a window spend."""
+
+    deviations: float
+    """The standard deviations of a Poisson count that must fit in the budget beside its mean."""
+    overstating: float
+    """The factor by which the guard's mix is more fickle than the likely one."""
+    spare: float
+    """What is kept for the luck of a hold or a ramp, in units of I."""
+
+    def spendable(self, room: Array, weight: Array) -> Array:
+        """The square root of a Poisson count has a standard deviation of about a half."""
+        counts = (room - self.spare).clip(0) / weight
+        means = np.square((np.sqrt(counts + 1) - self.deviations / 2).clip(0))
+        return np.asarray(means * weight / self.overstating)
+
+
 @dataclass(frozen=True, eq=False)
 class Case:
     """A system with the arrival rates (window, class) and service rates μ* (window) to come."""
@@ -262,6 +294,8 @@ class Case:
     service_rates: Array
     overbooking: float = 1.0
     """A controller's plan counts each dropout this many times in I, to allow for its own errors."""
+    caution: Caution | None = None
+    """For a plan that whole users will meet."""
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Case":

@@ -31,6 +31,10 @@ _OPTIONAL = """
 # waiting = 0.0  # money for each waiting user per unit of time
 # dropout = 0.0  # money for each user who drops out
 
+# [users]
+# kind = "fluid"  # or "whole": one at a time, at random
+# risk = 0.01  # for whole users: the share of decision times at which I may pass theta
+
 # [barrier]
 # guard = true  # false gives the paper's controller, which can overshoot
 # lambda1 = 1.0  # a rate; by default control.admission_max

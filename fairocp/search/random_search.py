@@ -34,6 +34,7 @@ class Tuned(NamedTuple):
     prices: Array
     admissions: Array
     elite: Array
+    score: float
 
 
 def families(case: Case) -> dict[str, Family]:
@@ -72,7 +73,7 @@ def tune(
         if stop():
             break
     best = ranking[0]
-    return Tuned(prices[:, best], admissions[:, best], elite)
+    return Tuned(prices[:, best], admissions[:, best], elite, float(scores[best]))
 
 
 def _perturbed(elite: Array, random: np.random.Generator, cooling: float) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from fairocp.arrays import Array
 from fairocp.plant import peaks
+from fairocp.plant.record import Record
 from fairocp.plant.simulator import Plant
 from fairocp.scenario.controls import ControlRange, Controls
 from fairocp.scenario.system import TOLERANCE, Case
@@ -32,7 +33,7 @@ class Excess(NamedTuple):
     admission: float
 
 
-def too_fast(plant: Plant) -> Array:
+def too_fast(plant: Record) -> Array:
     """Whether each window's controls break a rate limit."""
     initial, moves = plant.system.initial, plant.system.largest_moves
 
@@ -44,7 +45,7 @@ def too_fast(plant: Plant) -> Array:
     return price | breaks(plant.admission, initial.admission, moves.admission)
 
 
-def price_changes(plant: Plant) -> Array:
+def price_changes(plant: Record) -> Array:
     """The windows that begin with a new price, beyond a solver's rounding."""
     moved = abs(np.diff(plant.price)) > TOLERANCE * plant.system.control.price_max
     return np.flatnonzero(moved) + 1

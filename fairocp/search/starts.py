@@ -87,7 +87,7 @@ def _in_stages(case: Case, family: Family, stage: int, rounds: int, stop: Stop) 
         seen = slice(k, k + _with_look_ahead(stage))
         from_here = system.starting_at(start, plant.waiting[k])
         part = Case(from_here, case.arrivals[seen], case.service_rates[seen])
-        prices, admissions, elite = tune(part, family, rounds, ledger=ledger, elite=elite)
+        prices, admissions, elite, _ = tune(part, family, rounds, ledger=ledger, elite=elite)
         kept = slice(stage if seen.stop < case.windows else None)
         for price, admission in zip(prices[kept].tolist(), admissions[kept].tolist(), strict=True):
             plant.hold(price, admission)

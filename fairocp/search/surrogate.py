@@ -68,6 +68,14 @@ class Surrogate:
         """Over the window, were nobody to leave."""
         self.room = self._room(k)
         """What the window may add to each fairness index."""
+        if self.case.caution is not None:
+            self.room = self.case.caution.spendable(self.room, self.weights.max(1) + TINY)
+
+    def correct(self, waiting: Array, queue: float, cost: Array) -> None:
+        """Put what was measured in place of a single rule's last window."""
+        k = self.window + 1
+        self._spent[k] = self._spent[k] + (cost - self.cost)
+        self.waiting, self.queue, self.cost = waiting[None], np.array([queue]), cost[None]
 
     def _room(self, k: int) -> Array:
         lag, depth = self.system.lag, math.ceil(self.system.lag)

@@ -1,0 +1,55 @@
+"""What either plant keeps of a run."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from fairocp.arrays import Array
+from fairocp.scenario.system import Case
+
+
+class Record(ABC):
+    """Row k of a state is its value at decision k; row k of a control or a flow is window k's."""
+
+    def __init__(self, case: Case) -> None:
+        self.case, self.system = case, case.system
+        windows, classes = case.arrivals.shape
+        self.window = 0
+        self.price, self.admission = np.zeros(windows), np.zeros(windows)
+        self.exposure = np.zeros((windows, classes))
+        """∫ x over each window."""
+        self.waiting = np.zeros((windows + 1, classes))
+        self.queue = np.zeros(windows + 1)
+        self.spent = np.zeros((windows + 1, len(self.system.support)))
+        """Each fairness index's integrand, integrated from time 0 and divided by T_I."""
+        self.waiting[0], self.queue[0] = self.system.initial_waiting, self.system.initial.queue
+
+    @property
+    @abstractmethod
+    def arrived(self) -> Array:
+        """Users who arrived (window, class)."""
+
+    @property
+    @abstractmethod
+    def admitted(self) -> Array:
+        """Users admitted (window, class)."""
+
+    @property
+    @abstractmethod
+    def dropped(self) -> Array:
+        """Users who dropped out (window, class)."""
+
+    @property
+    def revenue(self) -> Array:
+        """Revenue so far, at each decision time and at the horizon."""
+        return np.append(0.0, np.cumsum(self.price * self.admitted.sum(1)))
+
+    @property
+    def costs(self) -> float:
+        """Of all the waiting and the dropouts in a finished run."""
+        costs = self.system.costs
+        return float(costs.waiting * self.exposure.sum() + costs.dropout * self.dropped.sum())
+
+    @property
+    def objective(self) -> float:
+        return float(self.revenue[-1]) - self.costs

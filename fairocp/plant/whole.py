@@ -1,0 +1,183 @@
+"""Whole users: an exact simulation, event by event, by Gillespie's method. See docs/whole-users.md.
+
+Arrivals have a random stream of their own, so no control can change them. Only counts are kept.
+"""
+
+import math
+from bisect import bisect_right
+from collections.abc import Callable
+from itertools import accumulate, chain
+
+import numpy as np
+
+from fairocp.arrays import Array
+from fairocp.errors import InputError
+from fairocp.limits import MAX_EVENTS
+from fairocp.plant.record import Record
+from fairocp.scenario.system import Case
+
+BLOCK = 4096
+"""Random numbers are drawn this many at a time, which makes NumPy's overhead negligible."""
+EVENTS_A_USER = 3
+"""At most: an arrival, an admission and the end of a service."""
+ARRIVAL_STREAM, DEPARTURE_STREAM = 3, 4
+"""Any numbers that differ from those of the noise and the sensors."""
+
+
+def check_events(case: Case) -> None:
+    users = case.arrivals.sum() * case.system.step + case.system.initial_waiting.sum()
+    if (events := EVENTS_A_USER * users + case.system.initial.queue) > MAX_EVENTS:
+        raise InputError(
+            f"users.kind: this run of whole users has about {events:.3g} events, and the limit is "
+            f'{MAX_EVENTS:,}; at that size use the fluid model, users.kind = "fluid"'
+        )
+
+
+def _stream(seed: int, number: int) -> Callable[[], tuple[float, float]]:
+    """Each call gives an exponential variate of mean 1, and a uniform one."""
+    random = np.random.default_rng([seed, number])
+
+    def block() -> "zip[tuple[float, float]]":
+        gaps, picks = random.standard_exponential(BLOCK), random.random(BLOCK)
+        return zip(gaps.tolist(), picks.tolist(), strict=True)
+
+    return chain.from_iterable(iter(block, None)).__next__
+
+
+class WholePlant(Record):
+    """Each waiting user leaves at the rate f_i(p), and is admitted at α while the quota lasts."""
+
+    def __init__(self, case: Case, seed: int) -> None:
+        super().__init__(case)
+        self.quota = np.full(case.windows, math.nan)
+        self.peak_queue = self.system.initial.queue
+        self._arrived, self._admitted, self._dropped = np.zeros((3, *case.arrivals.shape))
+        self._spent_at_far_end = np.zeros_like(self.spent[1:])
+        """`spent` at the time within each window that is T_I before some decision."""
+        self._next_arrival = _stream(seed, ARRIVAL_STREAM)
+        self._next_departure = _stream(seed, DEPARTURE_STREAM)
+        self._arrival = self._next_arrival()
+        """The next one: the expected arrivals that are still to pass before it, and its pick."""
+
+    def hold(self, price: float, admission: float, quota: int | None = None) -> None:
+        """Run the next window under these controls."""
+        k, system = self.window, self.system
+        self.price[k], self.admission[k] = price, admission
+        self.quota[k] = math.nan if quota is None else quota
+        self.waiting[k + 1], self.queue[k + 1] = self.waiting[k], self.queue[k]
+        dropout = system.dropout_rates(price).tolist()
+        weights = self.case.weights[k] / system.fairness_window
+        early = (math.ceil(system.lag) - system.lag) * system.step
+        left = math.inf if quota is None else quota
+        if early:
+            left = self._run(k, early, dropout, admission, left)
+        self._spent_at_far_end[k] = self.spent[k] + weights @ self._dropped[k]
+        self._run(k, system.step - early, dropout, admission, left)
+        self.spent[k + 1] = self.spent[k] + weights @ self._dropped[k]
+        self.window += 1
+
+    @classmethod
+    def replay(cls, case: Case, seed: int, prices: Array, admissions: Array) -> "WholePlant":
+        plant = cls(case, seed)
+        for price, admission in zip(prices.tolist(), admissions.tolist(), strict=True):
+            plant.hold(price, admission)
+        return plant
+
+    def _run(
+        self, k: int, length: float, dropout: list[float], admission: float, quota: float
+    ) -> float:
+        """Go on for this long within window k. Returns what is left of the quota.
+
+        This loop is nearly all of a large run's time, so it uses plain lists and local names.
+        """
+        waiting, queue, peak = self.waiting[k + 1].tolist(), float(self.queue[k + 1]), 0.0
+        arrived, admitted, dropped = ([0.0] * len(waiting) for _ in range(3))
+        # Each user counts as waiting to the end, and gives the rest back on leaving.
+        exposure = [count * length for count in waiting]
+        bounds = list(accumulate(self.case.arrivals[k].tolist()))
+        arrival_rate, critical = bounds[-1], self.system.critical_queue
+        each_server = float(self.case.service_rates[k]) / critical
+        next_arrival, next_departure = self._next_arrival, self._next_departure
+
+        admission = admission if quota else 0.0
+        drains = [rate + admission for rate in dropout]
+        leaving = [drain * count for drain, count in zip(drains, waiting, strict=True)]
+        """The rate at which each class's users leave its queue, by either way."""
+        all_leaving, now = sum(leaving), 0.0
+        due, class_pick = self._arrival
+        arrival_time = due / arrival_rate if arrival_rate else math.inf
+        while True:
+            serving = each_server * (queue if queue < critical else critical)
+            gap, pick = next_departure()
+            total = serving + all_leaving
+            now += gap / total if total > 0 else math.inf
+            if arrival_time < now:
+                # An exponential clock has no memory, so it starts anew after the arrival.
+                now = arrival_time
+                if now >= length:
+                    break
+                i = bisect_right(bounds, class_pick * arrival_rate)
+                gap, class_pick = next_arrival()
+                due += gap
+                arrival_time = due / arrival_rate
+                arrived[i] += 1
+                change = 1
+            elif now >= length:
+                break
+            elif (pick := pick * total - serving) < 0:
+                queue -= 1
+                continue
+            else:
+                for i, rate in enumerate(leaving):  # noqa: B007
+                    if pick < rate:
+                        break
+                    pick -= rate
+                else:
+                    all_leaving = sum(leaving)  # Rounding had made the running sum too large.
+                    continue
+                change = -1
+                if pick < dropout[i] * waiting[i] or not admission:
+                    dropped[i] += 1
+                else:
+                    admitted[i] += 1
+                    queue, quota = queue + 1, quota - 1
+                    peak = queue if queue > peak else peak
+                    if not quota:
+                        admission, drains = 0.0, dropout
+                        leaving = [f * count for f, count in zip(drains, waiting, strict=True)]
+                        all_leaving = sum(leaving)
+            waiting[i] += change
+            exposure[i] += change * (length - now)
+            leaving[i] = drains[i] * waiting[i]
+            all_leaving += change * drains[i]
+
+        self._arrival = max(due - arrival_rate * length, 0.0), class_pick
+        self.waiting[k + 1], self.queue[k + 1] = waiting, queue
+        self.peak_queue = max(self.peak_queue, peak)
+        self._arrived[k] += arrived
+        self._admitted[k] += admitted
+        self._dropped[k] += dropped
+        self.exposure[k] += exposure
+        return quota
+
+    @property
+    def arrived(self) -> Array:
+        return self._arrived
+
+    @property
+    def admitted(self) -> Array:
+        return self._admitted
+
+    @property
+    def dropped(self) -> Array:
+        return self._dropped
+
+    def unfairness(self) -> Array:
+        """I at each decision time and at the horizon."""
+        system, times = self.system, np.arange(self.window + 1)
+        then = times - math.ceil(system.lag)
+        before_the_start = system.initial.unfairness * (times / system.lag - 1)
+        forgotten = np.where(
+            then[:, None] < 0, before_the_start[:, None], self._spent_at_far_end[then.clip(0)]
+        )
+        return np.asarray((self.spent[times] - forgotten).max(1).clip(0))

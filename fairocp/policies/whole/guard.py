@@ -1,0 +1,227 @@
+"""The guard for whole users: a quota holds the capacity, and a risk account the fairness limit.
+
+A window's dropouts are at most a Poisson count, whatever is admitted. So the price is chosen alone:
+the best that the account can pay for. The lowest price is always allowed.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import exprel
+
+from fairocp.arrays import Array
+from fairocp.policies.messages import Decision, Observation, check_count
+from fairocp.policies.stepper import Stepper
+from fairocp.policies.whole.risk import RiskAccount
+from fairocp.scenario.controls import ControlRange, Controls
+from fairocp.scenario.schema import Initial
+from fairocp.scenario.system import Case, Caution
+from fairocp.search.holding import keepable_price
+
+SHARES_TRIED = np.linspace(0, 1, 17) ** 2
+"""Of the range of prices. A coarse grid loses little, since unspent budget stays for later."""
+LUCK = 1.5
+"""The standard deviations of its dropouts that a hold or a ramp keeps in hand."""
+WORTH_WAITING, CATCHING_UP = 0.7, 1.5
+"""Admission pauses at under this share of the usual price, with at most this many capacities of
+users present. More would be held back by the quota later, and drop out meanwhile."""
+COUNTS = ("queue", "waiting", "dropped", "arrived")
+
+
+class Wish(NamedTuple):
+    """What a plan asks of a window. Without a quota, all are admitted who fit."""
+
+    price: float
+    admission: float
+    quota: float | None = None
+
+
+class Backlog(NamedTuple):
+    """What a controller knows of the coming window. Arrays are by class."""
+
+    weights: Array
+    """The most that one dropout adds to each fairness index."""
+    likely_waiting: Array
+    likely_arrivals: Array
+    evidence: Array
+    """Against each of the mixes that `_hazards` covers."""
+
+
+class WholeGuard(Stepper):
+    """A subclass books the last window, describes the backlog, and calls `_decide`."""
+
+    def reset(self) -> None:
+        super().reset()
+        self._account = RiskAccount(self._system)
+        self._quota = 0
+        self._usual_price = self._lowest_price
+        """The mean over about T_I of the windows in which users could be admitted."""
+
+    def _check(self, observation: Observation) -> None:
+        super()._check(observation)
+        for name in COUNTS:
+            check_count(name, getattr(observation, name))
+
+    def _hazards(self, rates: Array) -> Array:
+        """From dropout rates (price, class), the most users (price, mix, index) lost on average."""
+        raise NotImplementedError
+
+    def _expected_case(self, initial: Initial, windows: int) -> Case:
+        raise NotImplementedError
+
+    def _look(self, backlog: Backlog) -> None:
+        """Open the window's account."""
+        self._backlog = backlog
+        base_means = np.zeros((self._indices, 1))
+        if self._base_rates.any():
+            base_means = self._base_means(backlog)
+        self._account.open(self._ledger, backlog.weights, base_means)
+
+    def _base_means(self, backlog: Backlog) -> Array:
+        """The dropouts at the lowest price from the next window on, with all admitted who fit."""
+        system = self._system
+        arrival_rate, waiting = backlog.likely_arrivals.sum(), backlog.likely_waiting.sum()
+        waiting = max(waiting + arrival_rate * system.step, arrival_rate / self._highest.admission)
+        growth = max(arrival_rate - system.service(self._service_rate).rate(system.capacity), 0.0)
+        times = (self._account.lasts - 1) * system.step
+        exposure = times * (waiting + growth * times / 2)
+        rates = [self._base_rates[classes].max() for classes in system.support]
+        return np.outer(rates, exposure) * system.robust.demand_swing
+
+    @property
+    def _lowest_price(self) -> float:
+        return self._system.control_range.low.price
+
+    @property
+    def _highest(self) -> Controls:
+        return self._system.control_range.high
+
+    def _decide(self, wish: Wish | None = None) -> Decision:
+        system = self._system
+        smooth = system.range_after(self._price, self._admission)
+        self._quota = room = max(math.floor(system.capacity) - int(self._queue), 0)
+        admission = smooth.high.admission
+        if wish is not None:
+            admission = smooth.clip(Controls(wish.price, wish.admission)).admission
+            self._quota = room if wish.quota is None else min(room, round(wish.quota))
+        chosen = Controls(self._choose_price(smooth, admission, wish), admission)
+        status = self._marked(chosen, smooth) or "ok"
+        if self._queue > system.capacity:
+            status = "fallback"
+            self._warn("fallback", "the queue is over the capacity; admitting nobody until it fits")
+        self._price, self._admission = chosen
+        return Decision(*chosen, status, quota=self._quota)
+
+    def _choose_price(self, smooth: ControlRange, admission: float, wish: Wish | None) -> float:
+        """A held price is kept while the account can pay for it, and is otherwise only lowered."""
+        system, held = self._system, self._held_price
+        if held is not None and self._pay_for(held):
+            return held
+        top = smooth.high.price if held is None else max(held, self._lowest_price)
+        if wish is not None:
+            top = min(top, max(wish.price, smooth.low.price))
+        if system.posting.hold > 1 and (wish is None or held is not None):
+            top = self._keepable_price(min(smooth.low.price, top), top)
+        prices = self._prices_up_to(float(system.posting.round_down(top)), smooth.low.price)
+        if wish is not None or system.posting.hold > 1:
+            return self._first_affordable(prices[::-1])
+        return self._price_of_one_window(prices, smooth, admission)
+
+    def _price_of_one_window(self, prices: Array, smooth: ControlRange, admission: float) -> float:
+        system, rates = self._system, self._system.dropout_rates_at(prices)
+        in_reach = prices >= smooth.low.price - self._price_rounding
+        safe = in_reach & self._can_ramp_down(prices, rates)
+        # Where prices earn alike, as with a full queue, the lowest loses the fewest users.
+        by_merit = np.argsort(-self._merits(prices, rates, admission)[safe], kind="stable")
+        preferred = np.concatenate(
+            [prices[safe][by_merit], prices[in_reach & ~safe], prices[~in_reach][::-1]]
+        )
+        may_defer = not (system.rate_limited or system.costs.waiting)
+        price = self._first_affordable(preferred, least=self._reservation_price() * may_defer)
+        if self._quota:
+            self._usual_price += (price - self._usual_price) / max(system.lag, 1)
+        return price
+
+    def _reservation_price(self) -> float:
+        """While the service can catch up, a cut by bad luck is better waited out than sold at."""
+        users = self._queue + self._backlog.likely_waiting.sum()
+        return WORTH_WAITING * self._usual_price * (users <= CATCHING_UP * self._system.capacity)
+
+    def _first_affordable(self, prices: Array, least: float = 0.0) -> float:
+        """Pay for it. If it is under `least`, admit nobody instead, at the lowest price."""
+        if prices[0] >= least and self._pay_for(float(prices[0])):
+            return float(prices[0])
+        charges = self._charges(prices, self._system.dropout_rates_at(prices))
+        first = int((charges <= self._account.available).argmax())
+        if prices[first] < min(least, prices[0]):
+            self._quota = 0
+            return self._lowest_price
+        self._account.pay(float(charges[first]))
+        return float(prices[first])
+
+    def _prices_up_to(self, top: float, reachable: float) -> Array:
+        """In rising order, from the lowest. With a rate limit, as many again are within reach."""
+        if levels := self._system.posting.levels:
+            return np.array([level for level in levels if level <= top])
+        starts = {self._lowest_price, min(reachable, top)}
+        grids = [start + (top - start) * SHARES_TRIED[:-1] for start in starts]
+        return np.unique(np.concatenate([*grids, [top]]))
+
+    def _charges(self, prices: Array, rates: Array) -> Array:
+        charges = self._account.charges(self._hazards(rates), self._backlog.evidence)
+        return np.where(prices <= self._lowest_price, 0.0, charges)
+
+    def _pay_for(self, price: float) -> bool:
+        """Take this price's charge from the account, if that can pay. Returns whether it could."""
+        prices = np.array([price])
+        (charge,) = self._charges(prices, self._system.dropout_rates_at(prices)).tolist()
+        if affordable := charge <= self._account.available:
+            self._account.pay(charge)
+        return bool(affordable)
+
+    def _merits(self, prices: Array, rates: Array, admission: float) -> Array:
+        """The window's expected revenue less its costs."""
+        system, backlog = self._system, self._backlog
+        present = backlog.likely_waiting + backlog.likely_arrivals * (system.step / 2)
+        exposure = present * system.step * exprel(-(rates + admission) * system.step)
+        admitted = np.minimum(admission * exposure.sum(1), self._quota)
+        costs = ((system.costs.waiting + system.costs.dropout * rates) * exposure).sum(1)
+        return np.asarray(prices * admitted - costs)
+
+    def _can_ramp_down(self, prices: Array, rates: Array) -> Array:
+        """Whether the budget covers what each price overspends on its way down to a steady one."""
+        system, move = self._system, self._system.largest_moves.price
+        if move == math.inf or system.threshold == math.inf:
+            return np.ones(len(prices), dtype=bool)
+        weights = self._backlog.weights
+        spending = (self._hazards(rates)[:, 0] * weights).max(1)
+        excess = (spending - system.threshold / system.lag).clip(0)
+        windows = (prices - prices.min()) / move * excess / np.maximum(spending, 1e-300)
+        room = system.threshold - self._ledger.unfairness()
+        return np.asarray(
+            spending + excess * windows / 2
+            <= self._caution().spendable(np.array(room), weights.max())
+        )
+
+    def _caution(self) -> Caution:
+        """The guard's ways in a few numbers, for a plan to allow for."""
+        system, backlog = self._system, self._backlog
+        means = self._hazards(system.dropout_rates(self._highest.price)[None])[0].max(1)
+        # Beyond an e-value of 1 / risk, a mix no longer sways the charge.
+        plausible = means[backlog.evidence * system.users.risk < 1].max()
+        overstating = plausible / means[0] if means[0] > 0 else 1.0
+        ramp = (self._highest.price - self._lowest_price) / system.largest_moves.price
+        committed = min(max(system.posting.hold - 1, ramp) * 2 / system.lag, 1.0)
+        variance = min(system.threshold, 1.0) * committed * float(backlog.weights.max())
+        return Caution(self._account.deviations, float(overstating), LUCK * math.sqrt(variance))
+
+    def _keepable_price(self, low: float, high: float) -> float:
+        posting = self._system.posting
+        initial = Initial.model_construct(queue=self._queue, admission=self._admission)
+        case = self._expected_case(initial, posting.hold - posting.elapsed(self._window))
+        base = self._account.base_reserve
+        return keepable_price(
+            replace(case, caution=self._caution()), self._ledger, (low, high), lambda _: base
+        )

@@ -1,0 +1,58 @@
+"""`lookahead`'s planner for whole users: a feedback rule, tuned on the fluid with the guard in mind.
+
+Chance soon takes the plant off any schedule, so it is the rule that is applied, to the real counts.
+Ipopt's polish would be lost in the noise, and is left out. Held prices come from the beam search.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from fairocp.arrays import Array
+from fairocp.plant.simulator import Plant
+from fairocp.policies.planner import BEAM_EFFORT, RulePlanner, Situation
+from fairocp.policies.whole.guard import Wish
+from fairocp.problems.ledger import Ledger
+from fairocp.scenario.system import Case, Caution
+from fairocp.search import beam
+from fairocp.search.pulses import Pulses
+from fairocp.search.random_search import Family
+from fairocp.search.surrogate import Surrogate
+
+
+class LiveRule:
+    """A tuned rule on a surrogate that is set to the measured state in each window."""
+
+    def __init__(self, case: Case, ledger: Ledger, family: Family, settings: Array) -> None:
+        self._plant = Surrogate(case, ledger, rules=1)
+        self._rule = family(self._plant, settings[None])
+        self._booked = ledger.booked
+        self._fills = family is Pulses and not case.system.control.admission_rate_limit
+
+    def wish(self, k: int, now: Situation) -> Wish:
+        plant = self._plant
+        if k:
+            cost = np.atleast_1d(now.ledger.booked - self._booked)
+            plant.correct(now.waiting, now.initial.queue, cost)
+            plant.price, plant.admission = now.initial.price, now.initial.admission
+        self._booked = now.ledger.booked
+        plant.open(k)
+        price, admission = (float(one[0]) for one in plant.hold(*self._rule.controls()))
+        if self._fills:
+            # The quota fills the queue exactly, where a rate would miss by chance.
+            return Wish(price, plant.system.control.admission_max if admission else 0.0)
+        return Wish(price, admission)
+
+
+class WholePlanner(RulePlanner):
+    def plan_with(self, now: Situation, caution: Caution) -> tuple[Plant, LiveRule | None]:
+        """The expected run, and the rule behind it if there is one."""
+        case = dataclasses.replace(self._case(now), caution=caution)
+        if case.system.posting.hold > 1:
+            (schedule,) = beam.search(case, effort=BEAM_EFFORT, ledger=now.ledger)
+            return Plant.replay(case, *schedule), None
+        tuned = self._tune(case, now.ledger)
+        family = max(tuned, key=lambda one: tuned[one].score)
+        best = tuned[family]
+        run = Plant.replay(case, best.prices, best.admissions)
+        return run, LiveRule(case, now.ledger, family, best.elite[0])
