@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy import stats
 
 import fairocp
 
@@ -81,6 +82,11 @@ def start(
     return Study(
         options.quick, options.jobs or (1 if options.quick else None), options.out, options
     )
+
+
+def interval(values: pd.Series) -> float:
+    """Half the width of the 95% Student interval of the mean."""
+    return float(stats.t.ppf(0.975, values.count() - 1) * values.sem())
 
 
 def panels(rows: int, columns: int) -> tuple[Figure, Any]:

@@ -199,3 +199,56 @@ def draw_trial(seed: int, windows: int = 30) -> Trial:
             "dropout": price_max * random.random(),
         }
     return Trial(fairocp.load_scenario(scenario), told * size / step, factors, tells_arrived)
+
+
+def draw_whole(seed: int, windows: int = 200) -> fairocp.Scenario:
+    """Whole users, from a few to thousands in a fairness window, whose mix flips at once."""
+    draws = Draws(seed, windows)
+    random, spread, sometimes = draws.random, draws.spread, draws.sometimes
+    step, size, price_max = spread(1e-3, 1e3), spread(0.5, 100), spread(0.1, 1e3)
+    count, threshold, lag = int(random.integers(1, 6)), spread(0.03, 0.4), spread(0.7, 60)
+    totals = draws.in_spells(random.uniform(0.5, 2.5, windows) * (random.random(windows) > 0.15))
+    base = np.zeros(count)
+    if sometimes(0.25):
+        # Even if nobody were admitted, base dropout alone would use a fifth of θ.
+        totals = np.full(windows, random.uniform(0.5, 2.5))
+        base = random.random(count) * threshold / 5 / windows
+    mixes = draws.in_spells(random.dirichlet(np.full(count, 0.2), windows))
+    rises = spread(0.02, 1) * random.random(count) * (random.random(count) > 0.2)
+    capacity = math.ceil(size * spread(2, 30))
+    control = {"decision_window": step, "price_max": price_max}
+    control["admission_max"] = spread(0.05, 1) / step
+    if sometimes(0.15):
+        control["price_rate_limit"] = price_max * spread(0.02, 0.5) / step
+    if sometimes(0.15):
+        control["price_hold"] = step * int(random.integers(2, 9))
+    if sometimes(0.15):
+        control["price_levels"] = [0.0, *(price_max * random.random(3))]
+    errors = {"dropout_error": random.uniform(0, 0.2), "arrivals_error": random.uniform(0, 0.3)}
+    classes = [
+        {
+            "name": f"class {i}",
+            "price_sensitivity": rises[i] / step / price_max,
+            "base_dropout": base[i] / step,
+            "demand": {"rates": totals * mixes[:, i] * size / step, "interval": step},
+        }
+        for i in range(count)
+    ]
+    scenario = {
+        "horizon": windows * step,
+        "seed": seed,
+        "users": {"kind": "whole"},
+        "service": {
+            "max_rate": size / step,
+            "critical_queue": capacity * random.uniform(0.1, 0.9),
+            "capacity": capacity,
+        },
+        "fairness": {"threshold": threshold, "window": lag * step},
+        "control": control,
+        "initial": {"queue": int(random.integers(capacity + 1))},
+        "robust": errors if sometimes(0.2) else {},
+        "lookahead": {"horizon": 24 * step, "replan": 16 * step},
+        "offline": {"effort": 0.01},
+        "classes": classes,
+    }
+    return fairocp.load_scenario(scenario)

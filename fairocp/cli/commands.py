@@ -12,8 +12,10 @@ from fairocp.cli import options, scenarios
 from fairocp.cli.options import (
     ExtensionFile,
     Formats,
+    Jobs,
     Out,
     ScenarioName,
+    Seeds,
     Settings,
     SolverName,
     SolverOptions,
@@ -64,13 +66,13 @@ def _load(
 def _show(comparison: "Comparison", noted: list[str]) -> None:
     """Print the table. What loading warned of is added to each result, so that it is saved too."""
     from fairocp.cli.terminal import show
-    from fairocp.report import text
+    from fairocp.report import notes, text
     from fairocp.results.comparison import as_tables
 
     for result in comparison.results.values():
         result.summary["warnings"] = list(dict.fromkeys([*noted, *result.summary["warnings"]]))
     compared = as_tables(comparison)
-    show(text.policy_rows(compared), 1, text.notes(compared))
+    show(text.policy_rows(compared), 1, notes.of_a_comparison(compared))
 
 
 def _wrote(path: Path) -> None:
@@ -110,6 +112,8 @@ def compare(
     policies: Annotated[
         str | None, Option(metavar="A,B", help=f"By default {','.join(POLICIES)}.")
     ] = None,
+    seeds: Seeds = 1,
+    jobs: Jobs = None,
     out: Out = None,
     settings: Settings = None,
     extend: ExtensionFile = None,
@@ -128,10 +132,12 @@ def compare(
     )
     loaded, noted = _load(scenario, settings, time_limit)
     folder = options.folder(out, loaded.name)
-    check_comparison_folder(folder, names, formats)
+    check_comparison_folder(folder, names, formats, seeds=seeds > 1)
     comparison = api.compare(
         loaded,
         policies,
+        seeds=seeds,
+        jobs=jobs,
         free_optimum="tariff" in names,
         **options.solving(solver, solver_options, extend),
     )
@@ -152,12 +158,8 @@ def sweep(
     policies: Annotated[
         str, Option(metavar="A,B", help=f"Of {', '.join(BUILT_IN)}.")
     ] = "surge,nominal,robust",
-    seeds: Annotated[
-        int, Option(metavar="N", help="How many seeds, counting up from the scenario's.")
-    ] = 1,
-    jobs: Annotated[
-        int | None, Option(metavar="N", help="Processes. By default one for each core.")
-    ] = None,
+    seeds: Seeds = 1,
+    jobs: Jobs = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
     ] = None,
@@ -171,7 +173,7 @@ def sweep(
 ) -> None:
     """Run a grid of scenarios, policies and seeds. The same command resumes after a kill."""
     from fairocp.cli.terminal import show
-    from fairocp.report import text
+    from fairocp.report import notes, text
     from fairocp.runs.sweep import sweep as run_sweep
 
     folder = options.folder(out, Path(scenario).stem, "-sweep")
@@ -196,7 +198,7 @@ def sweep(
     show(
         text.sweep_rows(result.table, result.keys),
         len(result.keys) + 1,
-        [counts, *(result.scenario.data_read or ())],
+        [counts, *(result.scenario.data_read or ()), *notes.of_a_sweep(result.table)],
     )
     _wrote(folder / "report.html")
     if result.table["error"].astype(bool).all():

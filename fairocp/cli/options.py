@@ -41,6 +41,8 @@ ExtensionFile = Annotated[
     Path | None,
     Option(metavar="FILE.py", help="Run this file, and apply its extend(model) to Problem 1."),
 ]
+Seeds = Annotated[int, Option(metavar="N", help="How many seeds, counting up from the scenario's.")]
+Jobs = Annotated[int | None, Option(metavar="N", help="Processes. By default one for each core.")]
 TimeLimit = Annotated[
     float | None, Option(metavar="SECONDS", help="Have offline return its best after this long.")
 ]

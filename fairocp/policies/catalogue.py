@@ -50,7 +50,7 @@ class Setting:
 def refuse_extension(system: System, extend: Extend | None) -> None:
     if extend is not None and system.whole:
         raise InputError(
-            'extend adds to the fluid model, so it cannot go with users.kind = "whole"; leave one out'
+            'extend adds to the fluid model, so it cannot go with users.kind = "whole"'
         )
 
 

@@ -33,7 +33,7 @@ FEWEST_WINDOWS, MOST_WINDOWS, MOST_WINDOWS_TO_RAMP = 20, 150, 400
 PLANS_A_HORIZON = 3
 """Only the first third of a plan is used, since its end spends as if there were no future."""
 SOONEST_FOR_SURPRISE = 1 / 4
-"""The share of the time between plans that must pass before an early one, which bounds their cost."""
+"""The share of the time between plans that must pass before an early one, to bound their cost."""
 SEASONAL_REACH = 2.5
 """A seasonal forecast sees the next peak coming, so its plans are this much longer."""
 HOLDS_A_PLAN = 7
@@ -146,6 +146,8 @@ class Plan(NamedTuple):
 class RulePlanner:
     """What the planners share: the system with its margins, and starts from feedback rules."""
 
+    later_rounds = LATER_ROUNDS
+
     def __init__(
         self, system: System, classes: Sequence[int], fairness_margin: float = 0.0
     ) -> None:
@@ -192,7 +194,7 @@ class RulePlanner:
         tuned = {}
         for name, family in families(case).items():
             elite = self._elites.get(name)
-            rounds = FIRST_ROUNDS if elite is None else LATER_ROUNDS
+            rounds = FIRST_ROUNDS if elite is None else self.later_rounds
             tuned[family] = tune(case, family, rounds, ledger=ledger, elite=elite)
             self._elites[name] = tuned[family].elite
         return tuned

@@ -7,12 +7,13 @@ from collections.abc import Iterable, Mapping
 import jinja2
 import pandas as pd
 
-from fairocp.report import text
+from fairocp.report import notes, text
 from fairocp.scenario.files import to_toml
 from fairocp.scenario.schema import Scenario
 from fairocp.version import __version__
 
 MOST_ROWS = 2000
+MOST_WARNINGS = 50
 
 
 def _page(
@@ -42,13 +43,14 @@ def _page(
 
 
 def comparison_page(compared: text.Compared, plots: Mapping[str, bytes]) -> bytes:
-    warnings = [line for summary in compared.summaries.values() for line in summary["warnings"]]
+    runs = (run for name in compared.summaries for run in text.summaries_of(compared, name))
+    warnings = list(dict.fromkeys(line for run in runs for line in run["warnings"]))[:MOST_WARNINGS]
     return _page(
         compared.scenario,
         plots,
         [*compared.failures.values(), *warnings],
         table=text.policy_rows(compared),
-        notes=text.notes(compared),
+        notes=notes.of_a_comparison(compared),
         classes=text.class_rows(compared),
         tariffs={name: text.tariff_rows(table) for name, table in compared.tariffs.items()},
         labels=1,
@@ -69,14 +71,14 @@ def sweep_page(scenario: Scenario, table: pd.DataFrame, keys: list[str], plot: b
             )
             wait = text.number(runs[f"mean_wait_{name}"].mean(), 3)
             classes.append([*map(str, setting), name, *shares, wait])
-    notes = [
+    lines = [
         f"{len(table):,} runs. Revenue and shares are means over the seeds, and peaks the worst of "
         "them."
     ]
-    notes += scenario.data_read or ()
-    notes.append("The scenario below is the grid's first point.")
+    lines += scenario.data_read or ()
+    lines.append("The scenario below is the grid's first point.")
     if table["gap"].notna().any():
-        notes.append(
+        lines.append(
             "The widest gap between offline and its upper bound is "
             f"{100 * table['gap'].max():.3f}%."
         )
@@ -88,7 +90,7 @@ def sweep_page(scenario: Scenario, table: pd.DataFrame, keys: list[str], plot: b
         {"The sweep": plot},
         list(dict.fromkeys(warnings))[:MOST_ROWS],
         table=text.sweep_rows(table, keys),
-        notes=notes,
+        notes=lines + notes.of_a_sweep(table),
         classes=classes,
         tariffs={},
         labels=len(by),

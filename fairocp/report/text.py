@@ -1,8 +1,9 @@
-"""Results as tables of text and as sentences, for the terminal and the page alike."""
+"""Results as tables of text, for the terminal and the page alike."""
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,13 +14,6 @@ from fairocp.summary import Summary
 
 Rows = list[list[str]]
 """A header, then the rows."""
-
-_PULSES = 5
-"""Fewer than this are hardly a pattern."""
-_LEAST_GAP = 0.001
-"""In percent. The limits' own tolerance makes a smaller gap meaningless."""
-_WIDE_GAP = 0.01
-"""From here on a reader should know what the bound leaves out."""
 
 
 class Compared(NamedTuple):
@@ -32,6 +26,8 @@ class Compared(NamedTuple):
     skipped: Mapping[str, str]
     tariffs: Mapping[str, pd.DataFrame]
     free_optimum: Summary | None
+    by_seed: Mapping[str, Mapping[int, Summary]]
+    """Empty unless there are several seeds, of which `summaries` are the first."""
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -47,51 +43,62 @@ def percent(share: float | None) -> str:
     return "-" if share is None or math.isnan(share) else f"{100 * share:.1f}%"
 
 
-def _rounded_up(value: float, digits: int) -> float:
-    unit = 10.0 ** (math.floor(math.log10(abs(value))) + 1 - digits) if value else 1.0
-    return math.ceil(value / unit) * unit
-
-
 def policy_rows(compared: Compared) -> Rows:
-    shares = {}
-    if "offline" in compared.summaries:
-        if len(compared.summaries) > 1:
-            shares["of offline"] = "share_of_offline"
-        shares["of bound"] = "share_of_bound"
-    table = compared.table
-    objective = ["objective"] * differs_from_revenue(table)
-    constraints = ["constraints held"] * ("constraints_held" in table)
-    limits = ["peak queue", "peak unfairness", "limits held"]
-    rows = [
-        [
-            "policy",
-            "revenue",
-            *objective,
-            *shares,
-            "mean wait",
-            "price changes",
-            *limits,
-            *constraints,
-            "time",
-        ]
-    ]
-    for policy, row in table.iterrows():
-        summary = compared.summaries[policy]
-        rows.append(
-            [
-                policy,
-                *(number(row[column], 6) for column in ["revenue", *objective]),
-                *(percent(row[column]) for column in shares.values()),
-                number(row["mean_wait"], 3),
-                f"{summary['price_changes']:,}" if "price_changes" in summary else "-",
-                number(row["max_queue"], 5),
-                f"{row['max_unfairness']:.4f}",
-                _held(summary["limits_broken"]),
-                *[_held(summary.get("constraints_broken", []))] * len(constraints),
-                f"{row['seconds']:.1f} s",
-            ]
-        )
-    return rows
+    table, summaries = compared.table, compared.summaries
+    whole = "share_over_threshold" in table
+    columns = {"policy": [labelled(name, "reference" in one) for name, one in summaries.items()]}
+
+    def add(heading: str, name: str, show: Callable[[float], str]) -> None:
+        columns[heading] = [show(cell) for cell in table[name]]
+        for at, half in enumerate(table.get(f"{name}_ci95", ())):
+            if not math.isnan(half):
+                margin = show(half) if name.startswith("share") else number(half, 2)
+                columns[heading][at] += f" ± {margin}"
+
+    money = partial(number, digits=4 if compared.by_seed else 6)
+    add("revenue", "revenue", money)
+    if differs_from_revenue(table):
+        add("objective", "objective", money)
+    if "offline" in summaries and len(summaries) > 1:
+        add("of fluid offline" if whole else "of offline", "share_of_offline", percent)
+    if "offline" in summaries and not whole:
+        add("of bound", "share_of_bound", percent)
+    add("mean wait", "mean_wait", partial(number, digits=3))
+    add("price changes", "price_changes", lambda count: "-" if pd.isna(count) else f"{count:,.0f}")
+    add("peak queue", "max_queue", partial(number, digits=5))
+    add("peak unfairness", "max_unfairness", "{:.4f}".format)
+    if whole:
+        add("times over limit", "share_over_threshold", "{:.2%}".format)
+    columns["limits held"] = [_held(_limits_broken(compared, name)) for name in summaries]
+    if "constraints_held" in table:
+        broken = (_on_any_seed(compared, name, "constraints_broken") for name in summaries)
+        columns["constraints held"] = list(map(_held, broken))
+    add("time", "seconds", "{:.1f} s".format)
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
+
+
+def labelled(policy: str, is_reference: bool) -> str:
+    return f"{policy} (fluid reference)" if is_reference else policy
+
+
+def summaries_of(compared: Compared, policy: str) -> list[Summary]:
+    by_seed = compared.by_seed.get(policy)
+    return list(by_seed.values()) if by_seed else [compared.summaries[policy]]
+
+
+def _on_any_seed(
+    compared: Compared, policy: str, key: Literal["limits_broken", "constraints_broken"]
+) -> list[str]:
+    names = (name for summary in summaries_of(compared, policy) for name in summary.get(key, []))
+    return list(dict.fromkeys(names))
+
+
+def _limits_broken(compared: Compared, policy: str) -> list[str]:
+    """For whole users, fairness is judged by the mean over the seeds."""
+    broken = _on_any_seed(compared, policy, "limits_broken")
+    over = compared.table.loc[policy].get("share_over_threshold", math.inf)
+    fair = over <= compared.scenario.users.risk
+    return sorted(limit for limit in broken if not (limit == "fairness" and fair))
 
 
 def differs_from_revenue(table: pd.DataFrame) -> bool:
@@ -110,7 +117,8 @@ def class_rows(compared: Compared) -> Rows:
         for name, fate in summary["classes"].items():
             shares = fate["served_share"], fate["dropped_share"], fate["waiting_share"]
             wait = number(fate.get("mean_wait"), 3)
-            rows.append([policy, name, number(fate["users"]), *map(percent, shares), wait])
+            label = labelled(policy, "reference" in summary)
+            rows.append([label, name, number(fate["users"]), *map(percent, shares), wait])
     return rows
 
 
@@ -136,7 +144,9 @@ def sweep_rows(table: pd.DataFrame, keys: list[str]) -> Rows:
     header = [*by]
     for name in means:
         header += [name] + ["± (95%)"] * several_seeds
-    rows = [[*header, "mean wait", "price changes", "peak queue", "peak unfairness", *held]]
+    header += ["mean wait", "price changes", "peak queue", "peak unfairness"]
+    whole = "share_over_threshold" in table
+    rows = [[*header, *["times over limit"] * whole, *held]]
     averages = [over_seeds(table, by, name) for name in means]
     for at, (setting, runs) in enumerate(table.groupby(by, sort=False, dropna=False)):
         row = list(map(str, setting))
@@ -148,6 +158,9 @@ def sweep_rows(table: pd.DataFrame, keys: list[str]) -> Rows:
             number(runs[name].astype(float).mean(), 3) for name in ("mean_wait", "price_changes")
         ]
         row += [number(runs["max_queue"].max(), 5), number(runs["max_unfairness"].max())]
+        if whole:
+            over = runs["share_over_threshold"].astype(float).mean()
+            row.append("-" if math.isnan(over) else f"{over:.2%}")
         rows.append(row + [_how_many_held(runs, column) for column in held.values()])
     return rows
 
@@ -160,96 +173,3 @@ def _how_many_held(runs: pd.DataFrame, column: str) -> str:
     if failed:
         parts.append(f"{failed} failed")
     return ", ".join(parts)
-
-
-def notes(compared: Compared) -> list[str]:
-    """What a reader of the table must also know."""
-    found = list(compared.scenario.data_read or ())
-    if name := compared.scenario.extension:
-        found.append(f"Each run is judged by the objective and the constraints of {name}.")
-    for policy, summary in compared.summaries.items():
-        steps = summary["steps"].items()
-        if marked := [f"{count:,} {status}" for status, count in steps if status != "ok"]:
-            found.append(f"{policy} has marked steps: {', '.join(marked)}.")
-        if "tariff" in summary and "price_cut" in summary["steps"]:
-            found.append("A tariff.margin such as 0.05 leaves room, so that fewer prices are cut.")
-        if "upper_bound" in summary:
-            found += _optimum_notes(policy, summary, compared.scenario)
-    if compared.free_optimum is not None:
-        found += _free_optimum_notes(compared, compared.free_optimum)
-    found += [f"{policy} was left out: {reason}." for policy, reason in compared.skipped.items()]
-    return found
-
-
-def _free_optimum_notes(compared: Compared, free: Summary) -> Iterator[str]:
-    """What the hold and the levels cost."""
-    best, bound = free["objective"], free["upper_bound"]
-    if best is None:
-        return
-    measure = "a revenue" if best == free["revenue"] else "an objective"
-    proven = "" if bound is None else f", and none can pass {number(_rounded_up(bound, 6), 6)}"
-    yield (
-        f"With no price hold and no levels, the best schedule found has {measure} of "
-        f"{number(best, 6)}{proven}."
-    )
-    for policy in ("tariff", "offline"):
-        if (achieved := compared.table["objective"].get(policy)) is not None:
-            lost = best - achieved if free.get("maximised", True) else achieved - best
-            share = f", or {percent(lost / best)}" if best > 0 else ""
-            yield f"Against that free optimum, {policy} gives up {number(lost, 5)}{share}."
-
-
-def _optimum_notes(policy: str, summary: Summary, scenario: Scenario) -> Iterator[str]:
-    yield _bound_note(policy, summary, scenario)
-    ended_by = summary["search"]["ended_by"] if "search" in summary else ""
-    if ended_by in ("time_limit", "interrupt"):
-        yield f"{policy} is the best found before the {ended_by.replace('_', ' ')}."
-    if summary["pulses"] >= _PULSES and not scenario.control.price_hold:
-        yield (
-            f"{policy} pulses {summary['pulses']:,} times; for smooth controls set "
-            "control.price_rate_limit and control.admission_rate_limit, or control.price_hold."
-        )
-    if prices := summary["shadow_prices"]:
-        yield (
-            f"Shadow prices (from the {prices['source']}): one more place in the service queue is "
-            f"worth {number(prices['capacity'], 3)}, and 0.01 more on the fairness limit "
-            f"{number(prices['fairness'] / 100, 3)}."
-        )
-
-
-def _bound_note(policy: str, summary: Summary, scenario: Scenario) -> str:
-    bound, gap = summary["upper_bound"], summary["gap"]
-    if bound is None or gap is None:
-        return (
-            f"{policy} has no upper bound, so its distance from the optimum is unknown "
-            f"({summary['no_bound']})."
-        )
-    # Both are rounded up, so that the claim stays true.
-    most = number(_rounded_up(bound, 6), 6)
-    achieved = summary.get("objective", summary["revenue"]) or 0.0
-    if achieved > 0 or not gap:
-        distance = f"{_rounded_up(max(100 * gap, _LEAST_GAP), 2):g}%"
-    else:
-        distance = number(_rounded_up(bound - achieved, 3), 3)
-    control = scenario.control
-    kept = {
-        "the limits": True,
-        "the price hold": control.price_hold,
-        "the price levels": control.price_levels,
-        "the added constraints": "constraints_held" in summary,
-    }
-    *others, last = (name for name, given in kept.items() if given)
-    holds = f"{', '.join(others)} and {last}" if others else last
-    gets = "earns" if achieved == summary["revenue"] else "has an objective"
-    ignored = []
-    if control.price_rate_limit or control.admission_rate_limit:
-        ignored.append("the rate limits")
-    if (control.price_hold or control.price_levels) and gap > _WIDE_GAP:
-        ignored.append("most of what a posted price costs")
-    if "constraints_held" in summary and gap > _WIDE_GAP:
-        ignored.append("all that was added but bounds on the controls")
-    caveat = f" (the bound ignores {' and '.join(ignored)})" if ignored else ""
-    return (
-        f"{policy} is within {distance} of the optimum: no policy that holds {holds} {gets} over "
-        f"{most}{caveat}."
-    )

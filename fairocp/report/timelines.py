@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from fairocp.arrays import Array
 from fairocp.report import dates, series, style
 from fairocp.report.pulses import leaps
+from fairocp.report.text import labelled
 from fairocp.scenario.schema import Scenario
 
 POINTS = 3000
@@ -28,6 +29,8 @@ _PANELS = {
     "unfairness": "unfairness I",
     "revenue": "revenue so far",
 }
+_COMPARED = {"waiting": "demand queue z", **_PANELS}
+_BANDS = "Lines are means over the seeds. A band holds 95% of the values at that time."
 _SMOOTHED = (
     "Where a series moves too fast to draw, the line is its running mean and the shading its range."
 )
@@ -110,6 +113,10 @@ def _draw_waiting(axes: Axes, table: pd.DataFrame, scenario: Scenario) -> None:
     style.from_zero(axes)
 
 
+def _label(policy: str, scenario: Scenario) -> str:
+    return labelled(policy, policy == "offline" and scenario.users.kind == "whole")
+
+
 def _draw_runs(
     panels: Mapping[str, Axes], scenario: Scenario, tables: Mapping[str, pd.DataFrame]
 ) -> dict[str, Artist]:
@@ -117,9 +124,29 @@ def _draw_runs(
     for policy, look in style.looks(tables).items():
         table, width = tables[policy], _smoothing(tables[policy], scenario)
         for column, axes in panels.items():
-            lines[policy] = series.draw(
+            lines[_label(policy, scenario)] = series.draw(
                 axes, table["t"], table[column], look, 1 if column == "revenue" else width
             )
+    return lines | _frame(panels, scenario)
+
+
+def _draw_bands(
+    panels: Mapping[str, Axes], scenario: Scenario, bands: Mapping[str, pd.DataFrame]
+) -> dict[str, Artist]:
+    lines: dict[str, Artist] = {}
+    for policy, look in style.looks(bands).items():
+        band = bands[policy]
+        times = dates.places(scenario.calendar, band["mean", "t"])
+        for column, axes in panels.items():
+            low, high = band["low", column], band["high", column]
+            axes.fill_between(times, low, high, color=look["color"], alpha=0.13, linewidth=0)
+            (lines[_label(policy, scenario)],) = axes.plot(times, band["mean", column], **look)
+    return lines | _frame(panels, scenario)
+
+
+def _frame(panels: Mapping[str, Axes], scenario: Scenario) -> dict[str, Artist]:
+    """Draw the limits, and label the axes."""
+    lines: dict[str, Artist] = {}
     for column, limit in (
         ("queue", scenario.service.capacity),
         ("unfairness", scenario.fairness.threshold),
@@ -128,7 +155,7 @@ def _draw_runs(
             lines["the limit"] = panels[column].axhline(limit, **style.LIMIT)
     tops = {"price": scenario.control.price_max, "admission": scenario.control.admission_max}
     for column, axes in panels.items():
-        style.label(axes, "time", _PANELS[column])
+        style.label(axes, "time", _COMPARED[column])
         style.from_zero(axes, tops.get(column))
     return lines
 
@@ -199,24 +226,32 @@ def plot_result(figure: Figure, scenario: Scenario, policy: str, table: pd.DataF
     lines = _draw_runs(panels, scenario, {policy: table})
     style.legend_above(panels["queue"], lines)
     _draw_close_up(close_up, table, scenario)
-    return _finish(figure, f"{scenario.name}: {policy}", scenario, {policy: table})
+    return _finish(
+        figure, f"{scenario.name}: {_label(policy, scenario)}", scenario, {policy: table}
+    )
 
 
 def plot_comparison(
-    figure: Figure, scenario: Scenario, tables: Mapping[str, pd.DataFrame]
+    figure: Figure,
+    scenario: Scenario,
+    tables: Mapping[str, pd.DataFrame],
+    bands: Mapping[str, pd.DataFrame] | None = None,
 ) -> Figure:
-    tables = {policy: _placed(table, scenario) for policy, table in tables.items()}
+    """With `bands` over many seeds, the `tables` give the demand alone."""
+    by_class = [f"waiting_{user.name}" for user in scenario.classes]
+    tables = {
+        policy: _placed(table, scenario).assign(waiting=table[by_class].sum(axis=1))
+        for policy, table in tables.items()
+    }
     figure.set_size_inches(10, 9)
-    demand, waiting, *runs, key = figure.subplots(4, 2).ravel()
-    for policy, look in style.looks(tables).items():
-        table = tables[policy]
-        total = table[[f"waiting_{user.name}" for user in scenario.classes]].sum(axis=1)
-        series.draw(waiting, table["t"], total, look, _smoothing(table, scenario))
-    style.label(waiting, "time", "demand queue z")
-    style.from_zero(waiting)
+    demand, *runs, key = figure.subplots(4, 2).ravel()
     if tables:
         _draw_demand(demand, next(iter(tables.values())), scenario)
     key.set_axis_off()
-    lines = _draw_runs(dict(zip(_PANELS, runs, strict=True)), scenario, tables)
+    panels = dict(zip(_COMPARED, runs, strict=True))
+    lines = _draw_bands(panels, scenario, bands) if bands else _draw_runs(panels, scenario, tables)
     style.legend(key, lines, loc="center left", handlelength=4, ncols=math.ceil(len(lines) / 10))
-    return _finish(figure, scenario.name, scenario, tables)
+    _finish(figure, scenario.name, scenario, tables)
+    if bands:
+        figure.supxlabel(_BANDS, fontsize=8, color="#555555")
+    return figure

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from fairocp.report.seeds import over_seeds
 from fairocp.report.text import Compared
 from fairocp.results.folder import Folder, PathLike
 from fairocp.results.result import (
@@ -18,8 +19,10 @@ from fairocp.results.result import (
     result_files,
     write_result,
 )
+from fairocp.results.seeds import Seeds
 from fairocp.results.tables import to_csv
 from fairocp.scenario.schema import Scenario
+from fairocp.scenario.system import TOLERANCE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,14 +41,21 @@ FIGURES = (
 LATER_FIGURES = ("objective", "mean_wait", "price_changes")
 """These columns follow all that a table had in format 1."""
 JUDGED = "constraints_held"
-"""The last column, in a table whose runs had an extension."""
+"""A further column, in a table whose runs had an extension."""
+OVER_THRESHOLD = "share_over_threshold"
+"""And one in a table of whole users."""
+WITH_INTERVALS = ("revenue", "objective", "mean_wait", OVER_THRESHOLD)
+WORST_OF_SEEDS = {"max_queue": "max", "max_unfairness": "max", "limits_held": "all", JUDGED: "all"}
+SEEDS_FILE = "seeds.csv"
 FREE_OPTIMUM = "free-optimum"
 
 
 def check_comparison_folder(
-    directory: PathLike, policies: Iterable[str], formats: Sequence[str]
+    directory: PathLike, policies: Iterable[str], formats: Sequence[str], *, seeds: bool
 ) -> None:
-    Folder(directory).check(["comparison.csv", "report.html", *plot_files("plot", formats)])
+    Folder(directory).check(
+        [*[SEEDS_FILE] * seeds, "comparison.csv", "report.html", *plot_files("plot", formats)]
+    )
     for policy in policies:
         Folder(Path(directory, policy)).check(result_files(formats, tariff=policy == "tariff"))
 
@@ -59,7 +69,7 @@ class Comparison:
     scenario : Scenario
         What was run.
     results : dict of Result
-        By policy.
+        By policy. With several seeds, these are the first seed's.
     failures : dict of str
         Why each policy that found no solution did not.
     skipped : dict of str
@@ -73,28 +83,58 @@ class Comparison:
     failures: dict[str, str] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)
     free_optimum: Result | None = None
+    _seeds: Seeds | None = field(default=None, repr=False)
 
     def __getitem__(self, policy: str) -> Result:
         return self.results[policy]
 
     @property
+    def runs(self) -> pd.DataFrame:
+        """A row for each policy and seed."""
+        by_policy = {name: {one.scenario.seed: one.summary} for name, one in self.results.items()}
+        rows = [
+            # A result of format 1 has no objective but its revenue.
+            {"objective": summary["revenue"], **summary, "policy": name, "seed": seed}
+            for name, summaries in (self._seeds.summaries if self._seeds else by_policy).items()
+            for seed, summary in summaries.items()
+        ]
+        columns = ["policy", "seed", "revenue", *FIGURES, *LATER_FIGURES]
+        columns += [JUDGED] * any(JUDGED in row for row in rows)
+        columns += [OVER_THRESHOLD] * (self.scenario.users.kind == "whole")
+        table = pd.DataFrame(rows, columns=columns)
+        return table.astype(dict.fromkeys(("paid_price", "objective", "mean_wait"), float))
+
+    @property
     def table(self) -> pd.DataFrame:
         """A row for each policy. A share is NaN where there is nothing positive to divide by."""
-        summaries = [result.summary for result in self.results.values()]
-        judged = [JUDGED] * any(JUDGED in summary for summary in summaries)
-        index = pd.Index(list(self.results), name="policy")
-        columns = ["revenue", *FIGURES, *LATER_FIGURES, *judged]
-        table = pd.DataFrame(summaries, index=index, columns=columns)
-        # A result of format 1 has no objective but its revenue.
-        table["objective"] = [one.get("objective", one["revenue"]) for one in summaries]
-        achieved = table["objective"].astype(float)
+        runs = self.runs
+        table = self._means(runs) if self._seeds else runs.drop(columns="seed").set_index("policy")
         best = bound = None
         offline = self.results.get("offline")
         if offline and offline.summary.get("maximised", True):
-            best, bound = achieved["offline"], offline.summary.get("upper_bound")
-        table.insert(1, "share_of_offline", _shares(achieved, best))
-        table.insert(2, "share_of_bound", _shares(achieved, bound))
-        return table.astype(dict.fromkeys(("paid_price", "objective", "mean_wait"), float))
+            best, bound = table["objective"]["offline"], self._mean_bound()
+        table.insert(1, "share_of_offline", _shares(table["objective"], best))
+        table.insert(2, "share_of_bound", _shares(table["objective"], bound))
+        return table
+
+    def _means(self, runs: pd.DataFrame) -> pd.DataFrame:
+        groups = runs.drop(columns="seed").groupby("policy", sort=False)
+        table = groups.agg({name: WORST_OF_SEEDS.get(name, "mean") for name in runs.columns[2:]})
+        if OVER_THRESHOLD in table:
+            # The risk is a limit on the mean over the runs.
+            fits = table["max_queue"] <= self.scenario.service.capacity * (1 + TOLERANCE)
+            table["limits_held"] = fits & (table[OVER_THRESHOLD] <= self.scenario.users.risk)
+        table["seeds"] = groups.size()
+        for name in (name for name in WITH_INTERVALS if name in table):
+            table[f"{name}_ci95"] = over_seeds(runs, ["policy"], name)["half"].to_numpy()
+        return table
+
+    def _mean_bound(self) -> float | None:
+        summaries = [self["offline"].summary]
+        if self._seeds:
+            summaries = list(self._seeds.summaries["offline"].values())
+        bounds = [bound for one in summaries if (bound := one.get("upper_bound")) is not None]
+        return sum(bounds) / len(bounds) if len(bounds) == len(summaries) else None
 
     def plot(self) -> "Figure":
         """Draw every policy over time, on shared axes.
@@ -109,7 +149,10 @@ class Comparison:
         from fairocp.report import style, timelines
 
         tables = {name: result.trajectory for name, result in self.results.items()}
-        return timelines.plot_comparison(style.new_figure(shown=shown), self.scenario, tables)
+        bands = self._seeds.bands if self._seeds else None
+        return timelines.plot_comparison(
+            style.new_figure(shown=shown), self.scenario, tables, bands
+        )
 
     def save(self, directory: PathLike, formats: Sequence[str] = ("png",)) -> Path:
         """Write a folder for each policy, `comparison.csv`, the plot and `report.html`.
@@ -134,7 +177,7 @@ class Comparison:
         from fairocp.report.page import comparison_page
         from fairocp.report.style import render
 
-        check_comparison_folder(directory, self.results, formats)
+        check_comparison_folder(directory, self.results, formats, seeds=bool(self._seeds))
         names = ["page.png", *plot_files("plot", formats)]
         plots = render(self._draw(shown=False), names)
         on_page = {"All policies": plots.pop("page.png")}
@@ -153,9 +196,12 @@ class Comparison:
                 reversed(result_files(PLOT_FORMATS, tariff=True))
             )
         page = comparison_page(as_tables(self), on_page)
-        Folder(directory).write(
-            {"comparison.csv": to_csv(self.table.reset_index()), **plots, "report.html": page}
-        )
+        tables = {"comparison.csv": to_csv(self.table.reset_index())}
+        if self._seeds:
+            tables[SEEDS_FILE] = to_csv(self.runs)
+        else:
+            Folder(directory).remove([SEEDS_FILE])
+        Folder(directory).write({**tables, **plots, "report.html": page})
         return Path(directory)
 
 
@@ -172,6 +218,7 @@ def as_tables(comparison: Comparison) -> Compared:
             name: one.tariff for name, one in comparison.results.items() if "tariff" in one.summary
         },
         free_optimum=None if free is None else free.summary,
+        by_seed=comparison._seeds.summaries if comparison._seeds else {},
     )
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from fairocp.errors import InputError
-from fairocp.results.comparison import FIGURES, JUDGED, LATER_FIGURES
+from fairocp.results.comparison import FIGURES, JUDGED, LATER_FIGURES, OVER_THRESHOLD
 from fairocp.results.folder import Folder, PathLike
 from fairocp.results.result import plot_files
 from fairocp.results.tables import to_csv
@@ -117,6 +117,7 @@ def tabulate(rows: list[Row], keys: list[str], noted: list[str]) -> pd.DataFrame
     later = list(dict.fromkeys([*LATER_FIGURES, *waits]))
     judged = [JUDGED] * any(JUDGED in row for row in rows)
     columns = [*keys, "policy", "seed", *figures, "warnings", "error", *later, *judged]
+    columns += [OVER_THRESHOLD, "plant"] * any(OVER_THRESHOLD in row for row in rows)
     table = pd.DataFrame(rows, columns=columns)
     table["warnings"] = [
         "\n".join([*dict.fromkeys(noted), str(row.get("warnings", ""))]).strip() for row in rows

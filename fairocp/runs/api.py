@@ -1,15 +1,14 @@
 """One run, a comparison, a replay, and a controller for a loop of one's own."""
 
 import time
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from fairocp.arrays import Array
 from fairocp.backends.names import Options, Route
-from fairocp.errors import FairocpWarning, InputError, NoSolutionError
+from fairocp.errors import InputError
 from fairocp.plant.simulator import Plant
 from fairocp.plant.whole import WholePlant
 from fairocp.policies import catalogue
@@ -19,7 +18,8 @@ from fairocp.policies.names import POLICIES, Policies, Policy, by_name
 from fairocp.problems.extension import Extend
 from fairocp.results.comparison import Comparison
 from fairocp.results.result import Result
-from fairocp.runs.runner import Runner, checked_route
+from fairocp.runs import comparing
+from fairocp.runs.runner import Runner, check_counts, checked_route
 from fairocp.scenario.load import Source, load_scenario
 from fairocp.scenario.system import TOLERANCE, Case
 
@@ -73,6 +73,8 @@ def compare(
     scenario: Source,
     policies: Policies | None = None,
     *,
+    seeds: int = 1,
+    jobs: int | None = None,
     free_optimum: bool = False,
     extend: Extend | None = None,
     solver: str = "auto",
@@ -88,6 +90,10 @@ def compare(
     policies : iterable or mapping, optional
         Policies as `run` takes them, or a dict of them by name. By default, each built-in one that
         can take the scenario, but for `tariff`.
+    seeds : int, default 1
+        How many seeds, counting up from the scenario's. With several, the table has means.
+    jobs : int, optional
+        Worker processes for several seeds; by default one for each core. With 1 there are none.
     free_optimum : bool, default False
         If the scenario has a price hold or levels, whether to run `offline` without them as well.
     extend, solver, solver_options, progress
@@ -104,44 +110,18 @@ def compare(
         If an argument is not valid, or a policy that was asked for cannot take this scenario.
     """
     named = by_name(POLICIES if policies is None else policies)
+    check_counts(len(named), seeds, jobs)
     runner = Runner.of(scenario, checked_route(solver, solver_options), progress, extend)
     reasons = {name: catalogue.refusal(runner.setting.case, one) for name, one in named.items()}
     skipped = {name: reason for name, reason in reasons.items() if reason}
     if skipped and policies is not None:
         raise InputError(next(iter(skipped.values())))
-
-    results: dict[str, Result] = {}
-    plants: dict[str, Plant] = {}
-    failures: dict[str, str] = {}
-    offline_last = sorted(named, key=lambda name: named[name] == "offline")
-    for name in offline_last:
-        if name in skipped:
-            continue
-        try:
-            results[name], plant = runner.play(name, named[name], plants)
-            plants |= {} if plant is None else {name: plant}
-        except NoSolutionError as error:
-            failures[name] = str(error)
-            message = f"{name} has no result; the other policies are kept"
-            warnings.warn(message, FairocpWarning, stacklevel=2)
-    in_order = {name: results[name] for name in named if name in results}
-    free = _free_optimum(runner, plants) if free_optimum and results else None
-    return Comparison(runner.setting.scenario, in_order, failures, skipped, free)
-
-
-def _free_optimum(runner: Runner, plants: Mapping[str, Plant]) -> Result | None:
-    setting = runner.setting
-    if not setting.case.system.posting.restricted:
-        return None
-    control = setting.scenario.control.model_copy(update={"price_hold": None, "price_levels": None})
-    scenario = setting.scenario.model_copy(update={"control": control})
-    free = Runner(replace(setting, scenario=scenario, case=Case.of(scenario)))
-    case = free.setting.case
-    others = {name: Plant.replay(case, run.price, run.admission) for name, run in plants.items()}
-    try:
-        return free.play("offline", "offline", others)[0]
-    except NoSolutionError:
-        return None
+    named = {name: one for name, one in named.items() if name not in skipped}
+    if seeds == 1:
+        comparison = comparing.on_one_seed(runner, named, free_optimum=free_optimum)
+    else:
+        comparison = comparing.on_many_seeds(runner, named, seeds, jobs, free_optimum=free_optimum)
+    return replace(comparison, skipped=skipped)
 
 
 def replay(scenario: Source, prices: Sequence[float], admissions: Sequence[float]) -> Result:

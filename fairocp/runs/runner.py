@@ -1,13 +1,15 @@
 """Running policies on the plant, and turning what happened into results."""
 
 import contextlib
+import numbers
 import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from fairocp.backends.names import Options, Route
-from fairocp.errors import FairocpWarning
+from fairocp.errors import FairocpWarning, InputError
+from fairocp.limits import MAX_SWEEP_RUNS
 from fairocp.plant.simulator import Plant
 from fairocp.plant.whole import check_events
 from fairocp.policies import catalogue
@@ -52,6 +54,14 @@ def checked_route(solver: str, options: Options | None) -> Route:
 
         check_route(route)
     return route
+
+
+def check_counts(runs_a_seed: int, seeds: int, jobs: int | None) -> None:
+    for name, count in (("seeds", seeds), ("jobs", 1 if jobs is None else jobs)):
+        if not isinstance(count, numbers.Integral) or count < 1:
+            raise InputError(f"{name} must be a whole number of at least 1, not {count!r}")
+    if (total := runs_a_seed * int(seeds)) > MAX_SWEEP_RUNS:
+        raise InputError(f"this asks for {total:,} runs; the limit is {MAX_SWEEP_RUNS:,}")
 
 
 def recording(extension: Extension) -> Scenario:

@@ -2,11 +2,9 @@
 
 import itertools
 import math
-import numbers
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
-import fairocp.limits as limits
 from fairocp.backends.names import Options
 from fairocp.errors import FairocpWarning, InputError
 from fairocp.policies.names import Policies, by_name
@@ -15,7 +13,7 @@ from fairocp.progress import progress_bar
 from fairocp.results.folder import Folder, PathLike
 from fairocp.results.sweep import Row, Sweep, sweep_files, tabulate
 from fairocp.runs import grid, workers
-from fairocp.runs.runner import checked_route, noted_warnings, recording
+from fairocp.runs.runner import check_counts, checked_route, noted_warnings, recording
 from fairocp.runs.store import Store
 from fairocp.runs.tasks import Task, failure
 from fairocp.scenario.load import Source
@@ -77,7 +75,9 @@ def sweep(
         If an argument is not valid, or no point of the grid is a valid scenario.
     """
     named, varied = by_name(policies), grid.checked(vary)
-    _check_counts(varied, len(named), seeds, jobs)
+    check_counts(math.prod(map(len, varied.values())) * len(named), seeds, jobs)
+    if "seed" in varied and seeds > 1:
+        raise InputError("vary seed or give a number of seeds, not both")
     route = checked_route(solver, solver_options)
     if out is not None:
         Folder(out).check(sweep_files(formats))
@@ -112,19 +112,6 @@ def sweep(
         message = f"{len(failed):,} of {len(rows):,} runs failed; the first: {failed[0]}"
         warnings.warn(message, FairocpWarning, stacklevel=2)
     return result
-
-
-def _check_counts(
-    varied: Mapping[str, list[object]], policies: int, seeds: int, jobs: int | None
-) -> None:
-    for name, count in (("seeds", seeds), ("jobs", 1 if jobs is None else jobs)):
-        if not isinstance(count, numbers.Integral) or count < 1:
-            raise InputError(f"{name} must be a whole number of at least 1, not {count!r}")
-    if "seed" in varied and seeds > 1:
-        raise InputError("vary seed or give a number of seeds, not both")
-    total = math.prod(map(len, varied.values())) * policies * int(seeds)
-    if total > limits.MAX_SWEEP_RUNS:
-        raise InputError(f"this sweep has {total:,} runs; the limit is {limits.MAX_SWEEP_RUNS:,}")
 
 
 def _fill_in(

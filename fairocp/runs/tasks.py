@@ -14,7 +14,7 @@ from fairocp.backends.names import Route
 from fairocp.errors import FairocpError, FairocpWarning
 from fairocp.policies.names import Policy
 from fairocp.problems.extension import Extend
-from fairocp.results.comparison import JUDGED, LATER_FIGURES
+from fairocp.results.comparison import JUDGED, LATER_FIGURES, OVER_THRESHOLD
 from fairocp.results.figures import versions
 from fairocp.results.sweep import COLUMNS, Row
 from fairocp.runs.runner import Runner
@@ -87,6 +87,9 @@ def perform(task: Task) -> Row:
     row |= cast(
         Row, {name: summary.get(name) for name in (*LATER_FIGURES, JUDGED) if name in summary}
     )
+    if task.scenario.users.kind == "whole":
+        row[OVER_THRESHOLD] = summary["share_over_threshold"]
+        row["plant"] = "fluid" if "reference" in summary else "whole"
     for name, fate in summary["classes"].items():
         row[f"mean_wait_{name}"] = fate["mean_wait"]
     row["warnings"] = "\n".join(summary["warnings"])

@@ -5,6 +5,7 @@ import contextlib
 import gc
 import itertools
 import multiprocessing
+import operator
 import os
 import signal
 import threading
@@ -12,17 +13,21 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import loky
 
-from fairocp.errors import FairocpWarning, InputError
+from fairocp.errors import FairocpWarning, InputError, NoSolutionError
 from fairocp.results.sweep import Row
 from fairocp.runs.tasks import Task, failure, installation, perform
 
 Key = TypeVar("Key")
+Work = TypeVar("Work")
+Outcome = TypeVar("Outcome")
+Call = TypeVar("Call", bound=Callable[[], object])
 Submit = Callable[[Task], "Future[Row]"]
 
+_DIED = "worker process died, as it would on a crash or when out of memory"
 _CONNECT_SECONDS = 10
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -35,24 +40,44 @@ def finish(
     if not tasks or (jobs == 1 and scheduler is None):
         yield from ((key, perform(task)) for key, task in tasks)
         return
+    with _processes(jobs, perform) if scheduler is None else _cluster(scheduler) as (submit, width):
+        yield from ((key, _row(future)) for key, future in _as_done(tasks, submit, width))
+
+
+def results(calls: Sequence[Call], jobs: int | None) -> Iterator[tuple[Call, Any]]:
+    """What each call returns, as soon as it is done. The first error ends all."""
+    jobs = jobs or loky.cpu_count()
+    if jobs == 1:
+        yield from ((call, call()) for call in calls)
+        return
+    with _processes(jobs, operator.call) as (submit, width):
+        for call, future in _as_done([(call, call) for call in calls], submit, width):
+            try:
+                yield call, future.result()
+            except loky.process_executor.TerminatedWorkerError:
+                raise NoSolutionError(f"a {_DIED}") from None
+
+
+def _as_done(
+    tasks: Sequence[tuple[Key, Work]], submit: Callable[[Work], "Future[Outcome]"], width: int
+) -> Iterator[tuple[Key, "Future[Outcome]"]]:
     queue = iter(tasks)
-    running: dict[Future[Row], Key] = {}
-    with _processes(jobs) if scheduler is None else _cluster(scheduler) as (submit, width):
-        while True:
-            running |= {
-                submit(task): key for key, task in itertools.islice(queue, width - len(running))
-            }
-            if not running:
-                return
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                yield running.pop(future), _row(future)
+    running: dict[Future[Outcome], Key] = {}
+    while True:
+        running |= {
+            submit(task): key for key, task in itertools.islice(queue, width - len(running))
+        }
+        if not running:
+            return
+        for future in wait(running, return_when=FIRST_COMPLETED).done:
+            yield running.pop(future), future
 
 
 def _row(future: "Future[Row]") -> Row:
     try:
         return future.result()
     except loky.process_executor.TerminatedWorkerError:
-        return {"error": "its worker process died, as it would on a crash or when out of memory"}
+        return {"error": f"its {_DIED}"}
     except CancelledError:
         return {"error": "the Dask scheduler cancelled it, or was lost"}
     except Exception as error:
@@ -60,20 +85,22 @@ def _row(future: "Future[Row]") -> Row:
 
 
 @contextlib.contextmanager
-def _processes(jobs: int) -> Iterator[tuple[Submit, int]]:
+def _processes(
+    jobs: int, do: Callable[[Work], Outcome]
+) -> Iterator[tuple[Callable[[Work], "Future[Outcome]"], int]]:
     """Each worker is a pool of its own, so that one which dies takes no other's run with it."""
-    pools: dict[loky.ProcessPoolExecutor, Future[Row]] = {}
+    pools: dict[loky.ProcessPoolExecutor, Future[Outcome]] = {}
 
-    def submit(task: Task) -> "Future[Row]":
+    def submit(task: Work) -> "Future[Outcome]":
         for pool in [pool for pool, last in pools.items() if last.done()]:
             try:
-                pools[pool] = pool.submit(perform, task)
+                pools[pool] = pool.submit(do, task)
                 return pools[pool]
             except BrokenExecutor:
                 del pools[pool]
         pool = loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),))
         with _interrupts_ignored():
-            pools[pool] = pool.submit(perform, task)
+            pools[pool] = pool.submit(do, task)
         return pools[pool]
 
     try:

@@ -17,17 +17,23 @@ from fairocp.policies.stepper import Stepper
 from fairocp.policies.whole.risk import RiskAccount
 from fairocp.scenario.controls import ControlRange, Controls
 from fairocp.scenario.schema import Initial
-from fairocp.scenario.system import Case, Caution
+from fairocp.scenario.system import Case, Caution, System
 from fairocp.search.holding import keepable_price
 
 SHARES_TRIED = np.linspace(0, 1, 17) ** 2
 """Of the range of prices. A coarse grid loses little, since unspent budget stays for later."""
 LUCK = 1.5
 """The standard deviations of its dropouts that a hold or a ramp keeps in hand."""
-WORTH_WAITING, CATCHING_UP = 0.7, 1.5
-"""Admission pauses at under this share of the usual price, with at most this many capacities of
-users present. More would be held back by the quota later, and drop out meanwhile."""
+RUNNING_DRY = 0.2
+"""At this share of q_c, users are admitted at whatever price can be had."""
 COUNTS = ("queue", "waiting", "dropped", "arrived")
+
+
+def patience(system: System, queue: float) -> float:
+    """The share of a price that is worth waiting for. The emptier the service, the less."""
+    busy = min(system.critical_queue, system.capacity)
+    share = float(np.interp(queue, [RUNNING_DRY * busy, busy], [0, 1]))
+    return 0.0 if system.costs.waiting else share
 
 
 class Wish(NamedTuple):
@@ -36,6 +42,8 @@ class Wish(NamedTuple):
     price: float
     admission: float
     quota: float | None = None
+    least_price: float = 0.0
+    """If the account cannot pay for this much, nobody is admitted."""
 
 
 class Backlog(NamedTuple):
@@ -126,7 +134,7 @@ class WholeGuard(Stepper):
             top = self._keepable_price(min(smooth.low.price, top), top)
         prices = self._prices_up_to(float(system.posting.round_down(top)), smooth.low.price)
         if wish is not None or system.posting.hold > 1:
-            return self._first_affordable(prices[::-1])
+            return self._first_affordable(prices[::-1], wish.least_price if wish else 0.0)
         return self._price_of_one_window(prices, smooth, admission)
 
     def _price_of_one_window(self, prices: Array, smooth: ControlRange, admission: float) -> float:
@@ -138,16 +146,18 @@ class WholeGuard(Stepper):
         preferred = np.concatenate(
             [prices[safe][by_merit], prices[in_reach & ~safe], prices[~in_reach][::-1]]
         )
-        may_defer = not (system.rate_limited or system.costs.waiting)
-        price = self._first_affordable(preferred, least=self._reservation_price() * may_defer)
+        price = self._first_affordable(preferred, least=self._reservation_price())
         if self._quota:
             self._usual_price += (price - self._usual_price) / max(system.lag, 1)
         return price
 
     def _reservation_price(self) -> float:
         """While the service can catch up, a cut by bad luck is better waited out than sold at."""
-        users = self._queue + self._backlog.likely_waiting.sum()
-        return WORTH_WAITING * self._usual_price * (users <= CATCHING_UP * self._system.capacity)
+        system = self._system
+        staying = self._backlog.likely_arrivals.sum() * max(1 - system.threshold, 0.0)
+        keeps_up = staying < system.service(self._service_rate).rate(system.capacity)
+        may_wait = keeps_up and not system.rate_limited
+        return self._usual_price * patience(system, self._queue) if may_wait else 0.0
 
     def _first_affordable(self, prices: Array, least: float = 0.0) -> float:
         """Pay for it. If it is under `least`, admit nobody instead, at the lowest price."""

@@ -1,8 +1,8 @@
 """The mix of the backlog, from noisy counts over many windows: a best guess, and the evidence.
 
-Each class has a height in [0, 1], from the least fickle to the most. The backlog's `mass` is the sum
-of its users' heights. Had it been larger, more users would have dropped out lately, whatever the
-classes of those who have arrived since. An e-value measures how strongly the counts say so.
+Each class has a height in [0, 1], from the least fickle to the most. The backlog's `mass` is the
+sum of its users' heights. Had it been larger, more users would have dropped out lately, whatever
+the classes of those who have arrived since. An e-value measures how strongly the counts say so.
 """
 
 import math
@@ -27,6 +27,8 @@ LEAST_MASS = 1 / 64
 """Of the backlog. It keeps the steps between those masses under a factor of two."""
 MEMORY = 3
 """The guess forgets over this many fairness windows, which hold enough dropouts to settle it."""
+THINNING_DEVIATIONS = 3
+"""Admission takes from every class alike, to within this many standard deviations."""
 LARGEST_EXPONENT = 600
 """Keeps an e-value finite."""
 
@@ -53,14 +55,19 @@ class Lines(NamedTuple):
 
 
 class _Past(NamedTuple):
-    """For each recent window, newest first."""
+    """For each recent window, newest first. The last three run from its start until now."""
 
     slope: Array
     floor: Array
     """The least hazard, in users per unit of time, but for the slope's part."""
-    growth: Array
-    """The most that the mass can have grown since any moment of that window."""
+    fewest: Array
+    """Users who were waiting throughout."""
     dropped: Array
+    admitted: Array
+    lost: Array
+    """The most that dropouts took from the backlog's steadiness, its size less its mass."""
+    passed_over: Array
+    """The least chance that admission passed over a given user."""
 
 
 class CountedMix(MixEstimate):
@@ -71,10 +78,10 @@ class CountedMix(MixEstimate):
         )
         unit = float(np.clip(system.lag, FEWEST_WINDOWS, MOST_WINDOWS))
         self._look_backs = np.ceil(LOOK_BACKS * unit).astype(int)
-        self._past = _Past(*np.zeros((4, self._look_backs[-1])))
+        self._past = _Past(*np.zeros((len(_Past._fields), self._look_backs[-1])))
         self._memory = math.exp(-1 / (MEMORY * unit))
         self._backlogs: Array | None = None
-        """What the backlog would be, had all users been of the one of `classes`, or of the other."""
+        """What the backlog would be, had all users been of one of `classes`, or the other."""
 
     @property
     def _elastic_share(self) -> float:
@@ -95,14 +102,17 @@ class CountedMix(MixEstimate):
         rates = self._system.dropout_rates(counts.price)
         self._update_guess(counts, rates[self.classes])
         slope, low, _ = self.lines(rates)
+        most = counts.waiting_before + counts.most_arrived
         fewest = max(counts.waiting_after - counts.most_arrived, 0.0)
-        floor = low * (fewest if low >= 0 else counts.waiting_before + counts.most_arrived)
+        admitted = max(most - counts.least_dropped - counts.waiting_after, 0.0)
+        floor = low * (fewest if low >= 0 else most)
+        newest = slope, floor, fewest, counts.most_dropped, 0.0, 0.0, 1.0
         past = self._past
-        for column, newest in zip(past, (slope, floor, 0.0, counts.most_dropped), strict=True):
-            column[1:], column[0] = column[:-1], newest
-        # Everyone who came may be of height 1, and each who left took at least the least height.
-        past.growth[:] += counts.most_arrived
-        past.growth[1:] -= counts.least_dropped * self._heights[rates > 0].min(initial=1.0)
+        for column, entry in zip(past, newest, strict=True):
+            column[1:], column[0] = column[:-1], entry
+        past.admitted[:] += admitted
+        past.lost[:] += counts.most_dropped * (1 - self._heights[rates > 0].min(initial=1.0))
+        past.passed_over[:] *= fewest / (fewest + admitted) if admitted else 1.0
 
     def _update_guess(self, counts: Counts, rates: Array) -> None:
         step = self._system.step
@@ -129,12 +139,16 @@ class CountedMix(MixEstimate):
             return np.array([total]), np.zeros(1)
         likely = max(self.waiting(total)[0] / total, LEAST_MASS)
         masses = total * likely ** np.linspace(1, 0, MIXES)
-        return masses, np.append(0.0, self.evidence(masses[:-1]))
+        return masses, np.append(0.0, self.evidence(total - masses[:-1]))
 
-    def evidence(self, masses: Array) -> Array:
-        """It rises with the mass, and its expectation at the true one is at most 1."""
+    def evidence(self, steadiness: Array) -> Array:
+        """Against each steadiness now, and all below it. Its mean at the true one is at most 1."""
         past, ends = self._past, self._look_backs - 1
-        hazards = (past.floor + past.slope * (masses[:, None] - past.growth).clip(0)).clip(0)
+        # Arrivals only add to the steadiness, so it was at most what is left and what has gone.
+        left = steadiness[:, None] + past.lost
+        luck = THINNING_DEVIATIONS * np.sqrt((left + 1) * (1 - past.passed_over))
+        then = np.minimum(left + past.admitted, (left + luck) / (past.passed_over + 1e-12))
+        hazards = (past.floor + past.slope * (past.fewest - then).clip(0)).clip(0)
         expected = hazards.cumsum(1)[:, ends, None] * self._system.step
         seen = past.dropped.cumsum()[ends, None]
         bets = (1 - RATIOS) * expected + np.log(RATIOS) * seen

@@ -1,4 +1,4 @@
-"""`lookahead`'s planner for whole users: a feedback rule, tuned on the fluid with the guard in mind.
+"""`lookahead`'s planner for whole users: a feedback rule, tuned on the fluid for its guard.
 
 Chance soon takes the plant off any schedule, so it is the rule that is applied, to the real counts.
 Ipopt's polish would be lost in the noise, and is left out. Held prices come from the beam search.
@@ -11,7 +11,7 @@ import numpy as np
 from fairocp.arrays import Array
 from fairocp.plant.simulator import Plant
 from fairocp.policies.planner import BEAM_EFFORT, RulePlanner, Situation
-from fairocp.policies.whole.guard import Wish
+from fairocp.policies.whole.guard import Wish, patience
 from fairocp.problems.ledger import Ledger
 from fairocp.scenario.system import Case, Caution
 from fairocp.search import beam
@@ -27,7 +27,6 @@ class LiveRule:
         self._plant = Surrogate(case, ledger, rules=1)
         self._rule = family(self._plant, settings[None])
         self._booked = ledger.booked
-        self._fills = family is Pulses and not case.system.control.admission_rate_limit
 
     def wish(self, k: int, now: Situation) -> Wish:
         plant = self._plant
@@ -38,13 +37,24 @@ class LiveRule:
         self._booked = now.ledger.booked
         plant.open(k)
         price, admission = (float(one[0]) for one in plant.hold(*self._rule.controls()))
-        if self._fills:
-            # The quota fills the queue exactly, where a rate would miss by chance.
-            return Wish(price, plant.system.control.admission_max if admission else 0.0)
+        if isinstance(self._rule, Pulses) and not plant.system.rate_limited:
+            return self._pulse(self._rule, Wish(price, admission), now.initial.queue)
         return Wish(price, admission)
+
+    def _pulse(self, rule: Pulses, wish: Wish, queue: float) -> Wish:
+        """The guard knows best what a pulse can charge, and its quota fills the queue exactly."""
+        system = self._plant.system
+        if not wish.admission and queue > system.critical_queue:
+            return wish
+        target = float(rule.target_price[0])
+        least = patience(system, queue) * target
+        return Wish(target, system.control.admission_max, least_price=least)
 
 
 class WholePlanner(RulePlanner):
+    later_rounds = 1
+    """A second gains less than chance takes away."""
+
     def plan_with(self, now: Situation, caution: Caution) -> tuple[Plant, LiveRule | None]:
         """The expected run, and the rule behind it if there is one."""
         case = dataclasses.replace(self._case(now), caution=caution)

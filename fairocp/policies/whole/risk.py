@@ -17,7 +17,7 @@ from fairocp.scenario.system import System
 BANKED, FOR_THE_MIX = 0.7, 0.2
 """Shares of `users.risk`: for the account, and for misjudging the mix. The last tenth is left for
 what base dropout causes alone."""
-DRAWN = 0.25
+DRAWN = 0.15
 """The share of the account that one window may take. The risk falls so fast with each user of
 slack that taking more would gain little now, and leave the next pulse short."""
 GROUP_GROWTH = 1.4
@@ -70,7 +70,7 @@ class RiskAccount:
         return np.asarray((np.where(self._allowed < 0, 1.0, tails) @ self._sizes).sum(-1))
 
     def charges(self, means: Array, evidence: Array) -> Array:
-        """Each candidate's, from `means` (candidate, mix, index) and the e-value against each mix."""
+        """From `means` (candidate, mix, index), and the e-value against each mix."""
         return np.asarray(
             (self.breaches(means) - FOR_THE_MIX * self._risk * evidence).max(1).clip(0)
         )

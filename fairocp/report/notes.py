@@ -1,0 +1,155 @@
+"""What a reader of a table must also know, in sentences."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+
+import pandas as pd
+
+from fairocp.report.text import Compared, number, percent, summaries_of
+from fairocp.scenario.schema import Scenario
+from fairocp.summary import Summary
+
+_PULSES = 5
+"""Fewer than this are hardly a pattern."""
+_LEAST_GAP = 0.001
+"""In percent. The limits' own tolerance makes a smaller gap meaningless."""
+_WIDE_GAP = 0.01
+"""From here on a reader should know what the bound leaves out."""
+
+
+def _rounded_up(value: float, digits: int) -> float:
+    unit = 10.0 ** (math.floor(math.log10(abs(value))) + 1 - digits) if value else 1.0
+    return math.ceil(value / unit) * unit
+
+
+def of_a_sweep(table: pd.DataFrame) -> list[str]:
+    if "plant" not in table or not (table["plant"] == "fluid").any():
+        return []
+    return ["With whole users, offline's figures are the fluid model's, and prove nothing of them."]
+
+
+def of_a_comparison(compared: Compared) -> list[str]:
+    found = list(compared.scenario.data_read or ())
+    if name := compared.scenario.extension:
+        found.append(f"Each run is judged by the objective and the constraints of {name}.")
+    found += _setting_notes(compared)
+    for policy, summary in compared.summaries.items():
+        runs = summaries_of(compared, policy)
+        steps = sum((Counter(run["steps"]) for run in runs), Counter()).items()
+        if marked := [f"{count:,} {status}" for status, count in steps if status != "ok"]:
+            where = " over all seeds" * (len(runs) > 1)
+            found.append(f"{policy} has marked steps{where}: {', '.join(marked)}.")
+        if "tariff" in summary and "price_cut" in summary["steps"]:
+            found.append("A tariff.margin such as 0.05 leaves room, so that fewer prices are cut.")
+        if "reference" in summary:
+            found.append(_reference_note(policy, summary))
+        elif "upper_bound" in summary:
+            name = f"On the first seed, {policy}" if len(runs) > 1 else policy
+            bound, *more = _optimum_notes(policy, summary, compared.scenario)
+            found += [name + bound.removeprefix(policy), *more]
+    if compared.free_optimum is not None:
+        found += _free_optimum_notes(compared, compared.free_optimum)
+    found += [f"{policy} was left out: {reason}." for policy, reason in compared.skipped.items()]
+    return found
+
+
+def _setting_notes(compared: Compared) -> Iterator[str]:
+    scenario = compared.scenario
+    if scenario.users.kind == "whole":
+        yield (
+            "Users are whole, and come at random. Fairness holds if unfairness passes its limit at no "
+            f"more than {100 * scenario.users.risk:g}% of the decision times."
+        )
+    if compared.by_seed:
+        yield (
+            f"Figures are means over {compared.table['seeds'].max():,} seeds, ± their 95% "
+            "intervals, and peaks are the worst. Each policy's own folder, plot and classes are "
+            f"those of seed {scenario.seed}."
+        )
+
+
+def _reference_note(policy: str, summary: Summary) -> str:
+    bound = summary["upper_bound"]
+    its_bound = "" if bound is None else f", whose bound is {number(_rounded_up(bound, 6), 6)}"
+    return (
+        f"{policy} ran once on the fluid model{its_bound}. Both are references, and prove nothing "
+        "about whole users."
+    )
+
+
+def _free_optimum_notes(compared: Compared, free: Summary) -> Iterator[str]:
+    """What the hold and the levels cost."""
+    best, bound = free["objective"], free["upper_bound"]
+    if best is None:
+        return
+    measure = "a revenue" if best == free["revenue"] else "an objective"
+    proven = "" if bound is None else f", and none can pass {number(_rounded_up(bound, 6), 6)}"
+    where = " on the fluid model" * ("reference" in free) + " on the first seed" * bool(
+        compared.by_seed
+    )
+    yield (
+        f"With no price hold and no levels{where}, the best schedule found has {measure} of "
+        f"{number(best, 6)}{proven}."
+    )
+    for policy in ("tariff", "offline"):
+        if (achieved := compared.table["objective"].get(policy)) is not None:
+            lost = best - achieved if free.get("maximised", True) else achieved - best
+            share = f", or {percent(lost / best)}" if best > 0 else ""
+            yield f"Against that free optimum, {policy} gives up {number(lost, 5)}{share}."
+
+
+def _optimum_notes(policy: str, summary: Summary, scenario: Scenario) -> Iterator[str]:
+    yield _bound_note(policy, summary, scenario)
+    ended_by = summary["search"]["ended_by"] if "search" in summary else ""
+    if ended_by in ("time_limit", "interrupt"):
+        yield f"{policy} is the best found before the {ended_by.replace('_', ' ')}."
+    if summary["pulses"] >= _PULSES and not scenario.control.price_hold:
+        yield (
+            f"{policy} pulses {summary['pulses']:,} times; for smooth controls set "
+            "control.price_rate_limit and control.admission_rate_limit, or control.price_hold."
+        )
+    if prices := summary["shadow_prices"]:
+        yield (
+            f"Shadow prices (from the {prices['source']}): one more place in the service queue is "
+            f"worth {number(prices['capacity'], 3)}, and 0.01 more on the fairness limit "
+            f"{number(prices['fairness'] / 100, 3)}."
+        )
+
+
+def _bound_note(policy: str, summary: Summary, scenario: Scenario) -> str:
+    bound, gap = summary["upper_bound"], summary["gap"]
+    if bound is None or gap is None:
+        return (
+            f"{policy} has no upper bound, so its distance from the optimum is unknown "
+            f"({summary['no_bound']})."
+        )
+    # Both are rounded up, so that the claim stays true.
+    most = number(_rounded_up(bound, 6), 6)
+    achieved = summary.get("objective", summary["revenue"]) or 0.0
+    if achieved > 0 or not gap:
+        distance = f"{_rounded_up(max(100 * gap, _LEAST_GAP), 2):g}%"
+    else:
+        distance = number(_rounded_up(bound - achieved, 3), 3)
+    control = scenario.control
+    kept = {
+        "the limits": True,
+        "the price hold": control.price_hold,
+        "the price levels": control.price_levels,
+        "the added constraints": "constraints_held" in summary,
+    }
+    *others, last = (name for name, given in kept.items() if given)
+    holds = f"{', '.join(others)} and {last}" if others else last
+    gets = "earns" if achieved == summary["revenue"] else "has an objective"
+    ignored = []
+    if control.price_rate_limit or control.admission_rate_limit:
+        ignored.append("the rate limits")
+    if (control.price_hold or control.price_levels) and gap > _WIDE_GAP:
+        ignored.append("most of what a posted price costs")
+    if "constraints_held" in summary and gap > _WIDE_GAP:
+        ignored.append("all that was added but bounds on the controls")
+    caveat = f" (the bound ignores {' and '.join(ignored)})" if ignored else ""
+    return (
+        f"{policy} is within {distance} of the optimum: no policy that holds {holds} {gets} over "
+        f"{most}{caveat}."
+    )

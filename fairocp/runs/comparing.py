@@ -1,0 +1,119 @@
+"""Several policies on the same arrivals: on one seed, or on many in worker processes."""
+
+import contextlib
+import copy
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from fairocp.errors import FairocpWarning, NoSolutionError
+from fairocp.plant.simulator import Plant
+from fairocp.policies import catalogue
+from fairocp.policies.catalogue import Setting
+from fairocp.policies.names import Policy
+from fairocp.progress import progress_bar
+from fairocp.results.comparison import Comparison
+from fairocp.results.result import Result
+from fairocp.results.seeds import Tally
+from fairocp.runs import workers
+from fairocp.runs.runner import Runner
+from fairocp.scenario.system import Case
+
+
+def on_one_seed(runner: Runner, named: Mapping[str, Policy], *, free_optimum: bool) -> Comparison:
+    results: dict[str, Result] = {}
+    plants: dict[str, Plant] = {}
+    failures: dict[str, str] = {}
+    offline_last = sorted(named, key=lambda name: named[name] == "offline")
+    for name in offline_last:
+        try:
+            results[name], plant = runner.play(name, named[name], plants)
+        except NoSolutionError as error:
+            failures[name] = str(error)
+            _warn_of_failure(name)
+            continue
+        if plant is not None:
+            plants[name] = plant
+    in_order = {name: results[name] for name in named if name in results}
+    free = _free_optimum(runner, plants) if free_optimum and results else None
+    return Comparison(runner.setting.scenario, in_order, failures, free_optimum=free)
+
+
+def _warn_of_failure(name: str) -> None:
+    message = f"{name} has no result; the other policies are kept"
+    warnings.warn(message, FairocpWarning, stacklevel=4)
+
+
+def _free_optimum(runner: Runner, plants: Mapping[str, Plant]) -> Result | None:
+    setting = runner.setting
+    if not setting.case.system.posting.restricted:
+        return None
+    control = setting.scenario.control.model_copy(update={"price_hold": None, "price_levels": None})
+    scenario = setting.scenario.model_copy(update={"control": control})
+    free = Runner(replace(setting, scenario=scenario, case=Case.of(scenario)))
+    case = free.setting.case
+    others = {name: Plant.replay(case, run.price, run.admission) for name, run in plants.items()}
+    try:
+        return free.play("offline", "offline", others)[0]
+    except NoSolutionError:
+        return None
+
+
+@dataclass(frozen=True)
+class _Seed:
+    """One seed's share of the work, which a worker does by calling it."""
+
+    runner: Runner
+    seed: int
+    named: Mapping[str, Policy]
+    free_optimum: bool
+
+    def __call__(self) -> Comparison:
+        setting, named = self.runner.setting, self.named
+        scenario = setting.scenario.model_copy(update={"seed": self.seed})
+        seeded = Setting(scenario, Case.of(scenario), setting.route, False, setting.extend)
+        with contextlib.suppress(Exception):
+            named = copy.deepcopy(named)  # As a worker gets a copy, so that no seed sees another.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FairocpWarning)  # The summaries keep them.
+            runner = replace(self.runner, setting=seeded)
+            return on_one_seed(runner, named, free_optimum=self.free_optimum)
+
+
+def on_many_seeds(
+    runner: Runner, named: Mapping[str, Policy], seeds: int, jobs: int | None, *, free_optimum: bool
+) -> Comparison:
+    """A policy that finds no solution on some seed is left out, so that all means are alike."""
+    setting, first = runner.setting, runner.setting.scenario.seed
+    failures: dict[str, str] = {}
+    ready = dict(named)
+    for name in (name for name, policy in named.items() if policy == "tariff"):
+        try:
+            # Its prices do not depend on the seed, so they are solved for once.
+            ready[name] = catalogue.built_in(
+                setting.scenario, "tariff", setting.route, None, setting.extend, setting.progress
+            )
+        except NoSolutionError as error:
+            failures[name] = str(error)
+            del ready[name]
+    # For whole users `offline` is only a reference, and one run of it will do.
+    whole = setting.case.system.whole
+    later = {name: one for name, one in ready.items() if not (whole and one == "offline")}
+    work = [_Seed(runner, first, ready, free_optimum)]
+    work += [_Seed(runner, seed, later, False) for seed in range(first + 1, first + seeds)]
+
+    tally = Tally()
+    with progress_bar("seeds", seeds, setting.progress) as advance:
+        for seed, comparison in workers.results(work, jobs):
+            if seed.seed == first:
+                opening = comparison
+            for name, reason in comparison.failures.items():
+                failures.setdefault(name, f"seed {seed.seed}: {reason}")
+            tally.add(comparison.results)
+            advance()
+    for name in failures:
+        _warn_of_failure(name)
+    results = {name: one for name, one in opening.results.items() if name not in failures}
+    for message in tally.warnings(results, but=runner.noted):
+        warnings.warn(message, FairocpWarning, stacklevel=3)
+    return replace(opening, results=results, failures=failures, _seeds=tally.of(results))
