@@ -216,3 +216,19 @@ def midpoint_plant(scenario, controls):
         - 1
     )
     return revenue[-1], excess.clip(0)
+
+
+def whole(settings=None, scale=1):
+    """`overloaded` with whole users, and `scale` times as many of everything."""
+    sizes = {
+        "service.max_rate": 6,
+        "service.critical_queue": 5,
+        "service.capacity": 15,
+        "initial.queue": 12,
+        "classes.elastic.demand": 7,
+        "classes.inelastic.demand": 4,
+        "classes.elastic.initial_waiting": 25,
+        "classes.inelastic.initial_waiting": 25,
+    }
+    sizes = {key: size * scale for key, size in sizes.items()}
+    return overloaded({"users.kind": "whole", **sizes, **(settings or {})})

@@ -58,8 +58,8 @@ def _setting_notes(compared: Compared) -> Iterator[str]:
     scenario = compared.scenario
     if scenario.users.kind == "whole":
         yield (
-            "Users are whole, and come at random. Fairness holds if unfairness passes its limit at no "
-            f"more than {100 * scenario.users.risk:g}% of the decision times."
+            "Users are whole, and come at random. Fairness holds if unfairness passes its limit at "
+            f"no more than {100 * scenario.users.risk:g}% of the decision times."
         )
     if compared.by_seed:
         yield (

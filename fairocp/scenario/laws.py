@@ -1,4 +1,4 @@
-"""The dropout law f_i(p) and the service law μ(q). Only the plant has a second copy of μ."""
+"""The dropout law f_i(p) and the service law μ(q). Only the plants have their own copy of μ."""
 
 import math
 from collections.abc import Callable

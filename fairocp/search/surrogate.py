@@ -66,7 +66,7 @@ class Surrogate:
         self.weights = self.case.weights[k] / system.fairness_window
         self.mean_waiting = self.waiting + self.arrivals * (system.step / 2)
         """Over the window, were nobody to leave."""
-        self.room = self._room(k)
+        self.room = self._whole_room = self._room(k)
         """What the window may add to each fairness index."""
         if self.case.caution is not None:
             self.room = self.case.caution.spendable(self.room, self.weights.max(1) + TINY)
@@ -163,7 +163,13 @@ class Surrogate:
         self._spent[k + 1] = self._spent[k] + self.cost
         self._spent.pop(k - math.ceil(system.lag), None)
         self.breach += (queue / system.capacity - CAPACITY_GRACE).clip(0)
-        self.breach += (self.cost - self.room - self._grace * self.threshold).max(1).clip(0)
+        room = self.room
+        if self.case.caution is not None:
+            # The guard never refuses the lowest price.
+            room = np.where(
+                price[:, None] <= system.control_range.low.price, self._whole_room, room
+            )
+        self.breach += (self.cost - room - self._grace * self.threshold).max(1).clip(0)
         self.revenue += price * admitted
         if system.costs.waiting or system.costs.dropout:
             per_user = system.costs.waiting + system.costs.dropout * dropout

@@ -1,7 +1,7 @@
 """The guard for whole users: a quota holds the capacity, and a risk account the fairness limit.
 
-A window's dropouts are at most a Poisson count, whatever is admitted. So the price is chosen alone:
-the best that the account can pay for. The lowest price is always allowed.
+The quota and the admission rate are settled first. The price is then the best that the account can
+pay for, and the lowest is always allowed.
 """
 
 import math
@@ -9,11 +9,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exprel
 
 from fairocp.arrays import Array
+from fairocp.plant import flows
 from fairocp.policies.messages import Decision, Observation, check_count
 from fairocp.policies.stepper import Stepper
+from fairocp.policies.whole.losses import overflow
 from fairocp.policies.whole.risk import RiskAccount
 from fairocp.scenario.controls import ControlRange, Controls
 from fairocp.scenario.schema import Initial
@@ -22,10 +23,21 @@ from fairocp.search.holding import keepable_price
 
 SHARES_TRIED = np.linspace(0, 1, 17) ** 2
 """Of the range of prices. A coarse grid loses little, since unspent budget stays for later."""
-LUCK = 1.5
+LUCK = 0.5
 """The standard deviations of its dropouts that a hold or a ramp keeps in hand."""
 RUNNING_DRY = 0.2
 """At this share of q_c, users are admitted at whatever price can be had."""
+SHORT_WINDOW = 0.1
+"""Waiting for a price is worth it if a window serves under this share of the capacity. A longer
+one's quota could never make up for it."""
+LONG_WINDOW = 0.5
+"""A quota never passes q_max − q, so from this share on a busy service runs short of users."""
+CROWDING = 0.1
+"""The share of the risk from which base dropout starts to squeeze out any price."""
+PATIENT_FOR = 1.25
+"""A plan waits for no more than this many times the price that has lately been paid."""
+QUICK_ADMISSION = 0.15
+"""Up to this α T_d, admission saves too few from dropping out within a window to be counted."""
 COUNTS = ("queue", "waiting", "dropped", "arrived")
 
 
@@ -33,7 +45,8 @@ def patience(system: System, queue: float) -> float:
     """The share of a price that is worth waiting for. The emptier the service, the less."""
     busy = min(system.critical_queue, system.capacity)
     share = float(np.interp(queue, [RUNNING_DRY * busy, busy], [0, 1]))
-    return 0.0 if system.costs.waiting else share
+    short = system.service_scale * system.step <= SHORT_WINDOW * system.capacity
+    return share if short and not system.costs.waiting else 0.0
 
 
 class Wish(NamedTuple):
@@ -42,8 +55,8 @@ class Wish(NamedTuple):
     price: float
     admission: float
     quota: float | None = None
-    least_price: float = 0.0
-    """If the account cannot pay for this much, nobody is admitted."""
+    patience: float = 0.0
+    """If the account cannot pay for this share of the price, nobody is admitted."""
 
 
 class Backlog(NamedTuple):
@@ -53,8 +66,9 @@ class Backlog(NamedTuple):
     """The most that one dropout adds to each fairness index."""
     likely_waiting: Array
     likely_arrivals: Array
+    most_arriving: float
     evidence: Array
-    """Against each of the mixes that `_hazards` covers."""
+    """Against each of the mixes that `_mean_lost` covers."""
 
 
 class WholeGuard(Stepper):
@@ -64,16 +78,32 @@ class WholeGuard(Stepper):
         super().reset()
         self._account = RiskAccount(self._system)
         self._quota = 0
-        self._usual_price = self._lowest_price
-        """The mean over about T_I of the windows in which users could be admitted."""
+        self._open_rate = 0.0
+        """The admission rate of the window that is being decided."""
+        self._paid = self._sold = 0.0
+        """Fading sums of the expected revenue and admissions."""
 
     def _check(self, observation: Observation) -> None:
         super()._check(observation)
         for name in COUNTS:
             check_count(name, getattr(observation, name))
 
-    def _hazards(self, rates: Array) -> Array:
-        """From dropout rates (price, class), the most users (price, mix, index) lost on average."""
+    def _open(self, observation: Observation) -> bool:
+        passed = super()._open(observation)
+        system = self._system
+        if (
+            system.service(self._service_rate).served(system.capacity, system.step)
+            > LONG_WINDOW * system.capacity
+        ):
+            self._warn(
+                "window",
+                "a window can serve over half of service.capacity, so the quota holds the service "
+                "back; shorten control.decision_window",
+            )
+        return passed
+
+    def _mean_lost(self, rates: Array, admission: float) -> Array:
+        """From dropout rates (price, class), bounds (price, mix, index) as in `mean_lost`."""
         raise NotImplementedError
 
     def _expected_case(self, initial: Initial, windows: int) -> Case:
@@ -111,10 +141,14 @@ class WholeGuard(Stepper):
         smooth = system.range_after(self._price, self._admission)
         self._quota = room = max(math.floor(system.capacity) - int(self._queue), 0)
         admission = smooth.high.admission
-        if wish is not None:
+        if wish is not None and not self._crowded():
             admission = smooth.clip(Controls(wish.price, wish.admission)).admission
             self._quota = room if wish.quota is None else min(room, round(wish.quota))
-        chosen = Controls(self._choose_price(smooth, admission, wish), admission)
+        self._open_rate = admission
+        chosen = Controls(self._choose_price(smooth, wish), admission)
+        sold = min(self._quota, admission * system.step * self._backlog.likely_waiting.sum())
+        kept = math.exp(-1 / system.lag)
+        self._paid, self._sold = kept * self._paid + chosen.price * sold, kept * self._sold + sold
         status = self._marked(chosen, smooth) or "ok"
         if self._queue > system.capacity:
             status = "fallback"
@@ -122,7 +156,14 @@ class WholeGuard(Stepper):
         self._price, self._admission = chosen
         return Decision(*chosen, status, quota=self._quota)
 
-    def _choose_price(self, smooth: ControlRange, admission: float, wish: Wish | None) -> float:
+    def _crowded(self) -> bool:
+        """Whether base dropout alone is a risk, so that no admission should be put off."""
+        if not self._base_rates.any():
+            return False
+        breaches = self._account.breaches(self._mean_lost(self._base_rates[None], 0.0))
+        return bool(breaches.max() > CROWDING * self._system.users.risk)
+
+    def _choose_price(self, smooth: ControlRange, wish: Wish | None) -> float:
         """A held price is kept while the account can pay for it, and is otherwise only lowered."""
         system, held = self._system, self._held_price
         if held is not None and self._pay_for(held):
@@ -134,30 +175,34 @@ class WholeGuard(Stepper):
             top = self._keepable_price(min(smooth.low.price, top), top)
         prices = self._prices_up_to(float(system.posting.round_down(top)), smooth.low.price)
         if wish is not None or system.posting.hold > 1:
-            return self._first_affordable(prices[::-1], wish.least_price if wish else 0.0)
-        return self._price_of_one_window(prices, smooth, admission)
+            worth_waiting_for = min(top, PATIENT_FOR * self._usual_price)
+            least = wish.patience * worth_waiting_for if wish else 0.0
+            return self._first_affordable(prices[::-1], least)
+        return self._price_of_one_window(prices, smooth)
 
-    def _price_of_one_window(self, prices: Array, smooth: ControlRange, admission: float) -> float:
-        system, rates = self._system, self._system.dropout_rates_at(prices)
+    def _price_of_one_window(self, prices: Array, smooth: ControlRange) -> float:
+        rates = self._system.dropout_rates_at(prices)
         in_reach = prices >= smooth.low.price - self._price_rounding
         safe = in_reach & self._can_ramp_down(prices, rates)
         # Where prices earn alike, as with a full queue, the lowest loses the fewest users.
-        by_merit = np.argsort(-self._merits(prices, rates, admission)[safe], kind="stable")
+        by_merit = np.argsort(-self._merits(prices, rates)[safe], kind="stable")
         preferred = np.concatenate(
             [prices[safe][by_merit], prices[in_reach & ~safe], prices[~in_reach][::-1]]
         )
-        price = self._first_affordable(preferred, least=self._reservation_price())
-        if self._quota:
-            self._usual_price += (price - self._usual_price) / max(system.lag, 1)
-        return price
+        return self._first_affordable(preferred, least=self._reservation_price())
 
     def _reservation_price(self) -> float:
         """While the service can catch up, a cut by bad luck is better waited out than sold at."""
         system = self._system
         staying = self._backlog.likely_arrivals.sum() * max(1 - system.threshold, 0.0)
         keeps_up = staying < system.service(self._service_rate).rate(system.capacity)
-        may_wait = keeps_up and not system.rate_limited
+        few = self._backlog.likely_waiting.sum() <= system.capacity
+        may_wait = keeps_up and few and not system.rate_limited
         return self._usual_price * patience(system, self._queue) if may_wait else 0.0
+
+    @property
+    def _usual_price(self) -> float:
+        return self._paid / self._sold if self._sold else self._highest.price
 
     def _first_affordable(self, prices: Array, least: float = 0.0) -> float:
         """Pay for it. If it is under `least`, admit nobody instead, at the lowest price."""
@@ -165,7 +210,7 @@ class WholeGuard(Stepper):
             return float(prices[0])
         charges = self._charges(prices, self._system.dropout_rates_at(prices))
         first = int((charges <= self._account.available).argmax())
-        if prices[first] < min(least, prices[0]):
+        if prices[first] < min(least, prices[0]) and not self._crowded():
             self._quota = 0
             return self._lowest_price
         self._account.pay(float(charges[first]))
@@ -180,8 +225,21 @@ class WholeGuard(Stepper):
         return np.unique(np.concatenate([*grids, [top]]))
 
     def _charges(self, prices: Array, rates: Array) -> Array:
-        charges = self._account.charges(self._hazards(rates), self._backlog.evidence)
+        breaches = self._account.breaches(self._mean_lost(rates, 0.0))
+        if self._quota and self._open_rate * self._system.step > QUICK_ADMISSION:
+            breaches = np.minimum(breaches, self._breaches_with_admission(rates))
+        charges = self._account.charges(breaches, self._backlog.evidence)
         return np.where(prices <= self._lowest_price, 0.0, charges)
+
+    def _breaches_with_admission(self, rates: Array) -> Array:
+        """Those whom the quota turns away may drop out too, as fast as any class does."""
+        step, backlog, admission = self._system.step, self._backlog, self._open_rate
+        waiting, arrivals = backlog.likely_waiting.sum(), np.array(backlog.most_arriving)
+        exposure = flows.exposure(waiting, arrivals, np.array(admission), step)
+        turned_away = overflow(admission * float(exposure), self._quota)
+        further = np.outer(turned_away.users, rates.max(1) * step)[..., None, None]
+        breaches = self._account.breaches(self._mean_lost(rates, admission) + further)
+        return np.asarray(np.tensordot(turned_away.chance, breaches, 1))
 
     def _pay_for(self, price: float) -> bool:
         """Take this price's charge from the account, if that can pay. Returns whether it could."""
@@ -191,11 +249,13 @@ class WholeGuard(Stepper):
             self._account.pay(charge)
         return bool(affordable)
 
-    def _merits(self, prices: Array, rates: Array, admission: float) -> Array:
+    def _merits(self, prices: Array, rates: Array) -> Array:
         """The window's expected revenue less its costs."""
-        system, backlog = self._system, self._backlog
-        present = backlog.likely_waiting + backlog.likely_arrivals * (system.step / 2)
-        exposure = present * system.step * exprel(-(rates + admission) * system.step)
+        system, backlog, admission = self._system, self._backlog, self._open_rate
+        drain = rates + admission
+        exposure = flows.exposure(
+            backlog.likely_waiting, backlog.likely_arrivals, drain, system.step
+        )
         admitted = np.minimum(admission * exposure.sum(1), self._quota)
         costs = ((system.costs.waiting + system.costs.dropout * rates) * exposure).sum(1)
         return np.asarray(prices * admitted - costs)
@@ -206,7 +266,7 @@ class WholeGuard(Stepper):
         if move == math.inf or system.threshold == math.inf:
             return np.ones(len(prices), dtype=bool)
         weights = self._backlog.weights
-        spending = (self._hazards(rates)[:, 0] * weights).max(1)
+        spending = (self._mean_lost(rates, self._open_rate)[:, 0] * weights).max(1)
         excess = (spending - system.threshold / system.lag).clip(0)
         windows = (prices - prices.min()) / move * excess / np.maximum(spending, 1e-300)
         room = system.threshold - self._ledger.unfairness()
@@ -218,14 +278,17 @@ class WholeGuard(Stepper):
     def _caution(self) -> Caution:
         """The guard's ways in a few numbers, for a plan to allow for."""
         system, backlog = self._system, self._backlog
-        means = self._hazards(system.dropout_rates(self._highest.price)[None])[0].max(1)
+        means = self._mean_lost(system.dropout_rates(self._highest.price)[None], 0.0)[0].max(1)
         # Beyond an e-value of 1 / risk, a mix no longer sways the charge.
         plausible = means[backlog.evidence * system.users.risk < 1].max()
         overstating = plausible / means[0] if means[0] > 0 else 1.0
         ramp = (self._highest.price - self._lowest_price) / system.largest_moves.price
         committed = min(max(system.posting.hold - 1, ramp) * 2 / system.lag, 1.0)
-        variance = min(system.threshold, 1.0) * committed * float(backlog.weights.max())
-        return Caution(self._account.deviations, float(overstating), LUCK * math.sqrt(variance))
+        weight = float(backlog.weights.max())
+        variance = min(system.threshold, 1.0) * committed * weight
+        return Caution(
+            self._account.deviations(weight), float(overstating), LUCK * math.sqrt(variance)
+        )
 
     def _keepable_price(self, low: float, high: float) -> float:
         posting = self._system.posting

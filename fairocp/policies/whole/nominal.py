@@ -6,6 +6,7 @@ from fairocp.arrays import Array
 from fairocp.policies.forecast import Persistence
 from fairocp.policies.messages import Decision, Observation, by_class, check_count
 from fairocp.policies.whole.guard import Backlog, WholeGuard
+from fairocp.policies.whole.losses import mean_lost
 from fairocp.scenario.schema import Initial
 from fairocp.scenario.system import Case, System
 
@@ -34,13 +35,13 @@ class WholeNominal(WholeGuard):
         self._weights = system.weights(arrivals)
         self._persistence.see(arrivals)
         heaviest = self._weights.max(1) / system.fairness_window
-        self._look(Backlog(heaviest, waiting, arrivals, evidence=np.zeros(1)))
+        self._look(Backlog(heaviest, waiting, arrivals, arrivals.sum(), evidence=np.zeros(1)))
         return self._decide()
 
-    def _hazards(self, rates: Array) -> Array:
-        step, backlog = self._system.step, self._backlog
-        exposure = (backlog.likely_waiting + backlog.likely_arrivals * (step / 2)) * step
-        return np.asarray((rates * exposure) @ (self._weights > 0).T)[:, None]
+    def _mean_lost(self, rates: Array, admission: float) -> Array:
+        _, waiting, arrivals, *_ = self._backlog
+        lost = mean_lost(waiting, arrivals, rates, admission, self._system.step)
+        return np.asarray(lost @ (self._weights > 0).T)[:, None]
 
     def _expected_case(self, initial: Initial, windows: int) -> Case:
         system = self._system.starting_at(initial, self._backlog.likely_waiting)

@@ -23,8 +23,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-TARIFF_DEVIATIONS, MOST_MARGIN = 2.0, 0.5
-"""A tariff leaves this many standard deviations of a fairness window's dropouts unspent."""
+TARIFF_DEVIATIONS, MOST_MARGIN = 1.0, 0.5
+"""A tariff leaves this many standard deviations of a fairness window's dropouts unspent. With
+twice as many its prices are cut less often, but under light load it earns a fifth less."""
 
 
 def tariff_margin(expected: Case) -> float:

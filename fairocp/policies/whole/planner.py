@@ -19,6 +19,9 @@ from fairocp.search.pulses import Pulses
 from fairocp.search.random_search import Family
 from fairocp.search.surrogate import Surrogate
 
+AMPLE = 0.3
+"""With I under this share of θ, a pause would save nothing, and risk an idle service."""
+
 
 class LiveRule:
     """A tuned rule on a surrogate that is set to the measured state in each window."""
@@ -38,22 +41,22 @@ class LiveRule:
         plant.open(k)
         price, admission = (float(one[0]) for one in plant.hold(*self._rule.controls()))
         if isinstance(self._rule, Pulses) and not plant.system.rate_limited:
-            return self._pulse(self._rule, Wish(price, admission), now.initial.queue)
+            return self._pulse(self._rule, Wish(price, admission), now)
         return Wish(price, admission)
 
-    def _pulse(self, rule: Pulses, wish: Wish, queue: float) -> Wish:
+    def _pulse(self, rule: Pulses, wish: Wish, now: Situation) -> Wish:
         """The guard knows best what a pulse can charge, and its quota fills the queue exactly."""
-        system = self._plant.system
-        if not wish.admission and queue > system.critical_queue:
+        system, queue = self._plant.system, now.initial.queue
+        worth_saving = now.ledger.unfairness() > AMPLE * system.threshold
+        if not wish.admission and queue > system.critical_queue and worth_saving:
             return wish
         target = float(rule.target_price[0])
-        least = patience(system, queue) * target
-        return Wish(target, system.control.admission_max, least_price=least)
+        return Wish(target, system.control.admission_max, patience=patience(system, queue))
 
 
 class WholePlanner(RulePlanner):
-    later_rounds = 1
-    """A second gains less than chance takes away."""
+    later_rounds, population = 1, 256
+    """One wide round finds as good a rule as two narrow ones, in less time."""
 
     def plan_with(self, now: Situation, caution: Caution) -> tuple[Plant, LiveRule | None]:
         """The expected run, and the rule behind it if there is one."""

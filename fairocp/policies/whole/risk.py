@@ -40,10 +40,12 @@ class RiskAccount:
         self._sizes = self.lasts - self._firsts + 1
         self._balance = 0.0
 
-    @property
-    def deviations(self) -> float:
+    def deviations(self, weight: float) -> float:
         """About how many standard deviations of a count the account keeps in hand."""
-        return float(-ndtri(BANKED * self._risk))
+        system = self._system
+        # A breach lasts until a dropout or two are forgotten.
+        lasts = 1 + system.lag * min(2 * weight / (system.threshold or weight), 1.0)
+        return float(-ndtri(np.clip(self.available / lasts, BANKED * self._risk / 2, 0.1)))
 
     @property
     def available(self) -> float:
@@ -69,11 +71,9 @@ class RiskAccount:
         tails = pdtrc(self._allowed.clip(0), means[..., None] + self._base_means)
         return np.asarray((np.where(self._allowed < 0, 1.0, tails) @ self._sizes).sum(-1))
 
-    def charges(self, means: Array, evidence: Array) -> Array:
-        """From `means` (candidate, mix, index), and the e-value against each mix."""
-        return np.asarray(
-            (self.breaches(means) - FOR_THE_MIX * self._risk * evidence).max(1).clip(0)
-        )
+    def charges(self, breaches: Array, evidence: Array) -> Array:
+        """From the expected breaches (candidate, mix), and the e-value against each mix."""
+        return np.asarray((breaches - FOR_THE_MIX * self._risk * evidence).max(1).clip(0))
 
     def pay(self, charge: float) -> None:
         self._balance -= charge

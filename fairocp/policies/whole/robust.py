@@ -7,6 +7,7 @@ from fairocp.policies.forecast import Persistence
 from fairocp.policies.messages import Decision, Observation
 from fairocp.policies.robust import arrival_bounds
 from fairocp.policies.whole.guard import Backlog, WholeGuard, Wish
+from fairocp.policies.whole.losses import mean_lost
 from fairocp.policies.whole.mix import CountedMix, Counts
 from fairocp.scenario.schema import Initial
 from fairocp.scenario.system import Case, System
@@ -35,7 +36,7 @@ class WholeRobust(WholeGuard):
         waiting, arrivals = np.zeros((2, len(system.classes)))
         waiting[mix.classes] = mix.waiting(observation.waiting)
         arrivals[mix.classes] = observation.arrival_rate * mix.split
-        self._look(Backlog(np.array([weight]), waiting, arrivals, evidence))
+        self._look(Backlog(np.array([weight]), waiting, arrivals, self._arrivals.most, evidence))
         return self._decide(self._wish(observation))
 
     def _wish(self, observation: Observation) -> Wish | None:
@@ -65,16 +66,16 @@ class WholeRobust(WholeGuard):
         )
         self._mix.count(counts)
 
-    def _hazards(self, rates: Array) -> Array:
-        step, waiting = self._system.step, self._seen.waiting
+    def _mean_lost(self, rates: Array, admission: float) -> Array:
+        """Losses are concave in the rate, so a backlog loses no more than one at its mean rate."""
+        step, waiting, nobody = self._system.step, np.array(self._seen.waiting), np.zeros(1)
         slope, _, high = self._mix.lines(rates)
         fastest = rates.max(1, keepdims=True)
-        of_backlog = np.minimum(
-            np.outer(slope, self._masses) + high[:, None] * waiting, fastest * waiting
-        )
-        return np.asarray((of_backlog + fastest * self._arrivals.most * (step / 2)) * step)[
-            ..., None
-        ]
+        heights = self._masses / max(self._seen.waiting, 1)
+        mean_rates = np.minimum(np.outer(slope, heights) + high[:, None], fastest)
+        of_backlog = mean_lost(waiting, nobody, mean_rates, admission, step)
+        of_arrivals = mean_lost(nobody, np.array(self._arrivals.most), fastest, admission, step)
+        return np.asarray(of_backlog + of_arrivals)[..., None]
 
     def _expected_case(self, initial: Initial, windows: int) -> Case:
         mix = self._mix
