@@ -1,62 +1,32 @@
 """The guard for whole users: a quota holds the capacity, and a risk account the fairness limit.
 
-The quota and the admission rate are settled first. The price is then the best that the account can
-pay for, and the lowest is always allowed.
+Given the window's quota and admission rate, it says what each price is charged. The lowest price is
+free, and so is always allowed.
 """
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from fairocp.arrays import Array
 from fairocp.plant import flows
-from fairocp.policies.messages import Decision, Observation, check_count
+from fairocp.policies.messages import Observation, check_count
 from fairocp.policies.stepper import Stepper
 from fairocp.policies.whole.losses import overflow
 from fairocp.policies.whole.risk import RiskAccount
-from fairocp.scenario.controls import ControlRange, Controls
-from fairocp.scenario.schema import Initial
-from fairocp.scenario.system import Case, Caution, System
-from fairocp.search.holding import keepable_price
+from fairocp.scenario.controls import Controls
+from fairocp.scenario.system import Caution
 
-SHARES_TRIED = np.linspace(0, 1, 17) ** 2
-"""Of the range of prices. A coarse grid loses little, since unspent budget stays for later."""
 LUCK = 0.5
 """The standard deviations of its dropouts that a hold or a ramp keeps in hand."""
-RUNNING_DRY = 0.2
-"""At this share of q_c, users are admitted at whatever price can be had."""
-SHORT_WINDOW = 0.1
-"""Waiting for a price is worth it if a window serves under this share of the capacity. A longer
-one's quota could never make up for it."""
 LONG_WINDOW = 0.5
 """A quota never passes q_max − q, so from this share on a busy service runs short of users."""
 CROWDING = 0.1
 """The share of the risk from which base dropout starts to squeeze out any price."""
-PATIENT_FOR = 1.25
-"""A plan waits for no more than this many times the price that has lately been paid."""
 QUICK_ADMISSION = 0.15
 """Up to this α T_d, admission saves too few from dropping out within a window to be counted."""
 COUNTS = ("queue", "waiting", "dropped", "arrived")
-
-
-def patience(system: System, queue: float) -> float:
-    """The share of a price that is worth waiting for. The emptier the service, the less."""
-    busy = min(system.critical_queue, system.capacity)
-    share = float(np.interp(queue, [RUNNING_DRY * busy, busy], [0, 1]))
-    short = system.service_scale * system.step <= SHORT_WINDOW * system.capacity
-    return share if short and not system.costs.waiting else 0.0
-
-
-class Wish(NamedTuple):
-    """What a plan asks of a window. Without a quota, all are admitted who fit."""
-
-    price: float
-    admission: float
-    quota: float | None = None
-    patience: float = 0.0
-    """If the account cannot pay for this share of the price, nobody is admitted."""
 
 
 class Backlog(NamedTuple):
@@ -72,7 +42,7 @@ class Backlog(NamedTuple):
 
 
 class WholeGuard(Stepper):
-    """A subclass books the last window, describes the backlog, and calls `_decide`."""
+    """A subclass books the last window, and describes the backlog to `_look`."""
 
     def reset(self) -> None:
         super().reset()
@@ -80,8 +50,6 @@ class WholeGuard(Stepper):
         self._quota = 0
         self._open_rate = 0.0
         """The admission rate of the window that is being decided."""
-        self._paid = self._sold = 0.0
-        """Fading sums of the expected revenue and admissions."""
 
     def _check(self, observation: Observation) -> None:
         super()._check(observation)
@@ -91,10 +59,8 @@ class WholeGuard(Stepper):
     def _open(self, observation: Observation) -> bool:
         passed = super()._open(observation)
         system = self._system
-        if (
-            system.service(self._service_rate).served(system.capacity, system.step)
-            > LONG_WINDOW * system.capacity
-        ):
+        served = system.service(self._service_rate).served(system.capacity, system.step)
+        if served > LONG_WINDOW * system.capacity:
             self._warn(
                 "window",
                 "a window can serve over half of service.capacity, so the quota holds the service "
@@ -104,9 +70,6 @@ class WholeGuard(Stepper):
 
     def _mean_lost(self, rates: Array, admission: float) -> Array:
         """From dropout rates (price, class), bounds (price, mix, index) as in `mean_lost`."""
-        raise NotImplementedError
-
-    def _expected_case(self, initial: Initial, windows: int) -> Case:
         raise NotImplementedError
 
     def _look(self, backlog: Backlog) -> None:
@@ -136,25 +99,10 @@ class WholeGuard(Stepper):
     def _highest(self) -> Controls:
         return self._system.control_range.high
 
-    def _decide(self, wish: Wish | None = None) -> Decision:
-        system = self._system
-        smooth = system.range_after(self._price, self._admission)
-        self._quota = room = max(math.floor(system.capacity) - int(self._queue), 0)
-        admission = smooth.high.admission
-        if wish is not None and not self._crowded():
-            admission = smooth.clip(Controls(wish.price, wish.admission)).admission
-            self._quota = room if wish.quota is None else min(room, round(wish.quota))
-        self._open_rate = admission
-        chosen = Controls(self._choose_price(smooth, wish), admission)
-        sold = min(self._quota, admission * system.step * self._backlog.likely_waiting.sum())
-        kept = math.exp(-1 / system.lag)
-        self._paid, self._sold = kept * self._paid + chosen.price * sold, kept * self._sold + sold
-        status = self._marked(chosen, smooth) or "ok"
-        if self._queue > system.capacity:
-            status = "fallback"
-            self._warn("fallback", "the queue is over the capacity; admitting nobody until it fits")
-        self._price, self._admission = chosen
-        return Decision(*chosen, status, quota=self._quota)
+    @property
+    def _room(self) -> int:
+        """The largest quota that is sure to hold the capacity."""
+        return max(math.floor(self._system.capacity) - int(self._queue), 0)
 
     def _crowded(self) -> bool:
         """Whether base dropout alone is a risk, so that no admission should be put off."""
@@ -162,67 +110,6 @@ class WholeGuard(Stepper):
             return False
         breaches = self._account.breaches(self._mean_lost(self._base_rates[None], 0.0))
         return bool(breaches.max() > CROWDING * self._system.users.risk)
-
-    def _choose_price(self, smooth: ControlRange, wish: Wish | None) -> float:
-        """A held price is kept while the account can pay for it, and is otherwise only lowered."""
-        system, held = self._system, self._held_price
-        if held is not None and self._pay_for(held):
-            return held
-        top = smooth.high.price if held is None else max(held, self._lowest_price)
-        if wish is not None:
-            top = min(top, max(wish.price, smooth.low.price))
-        if system.posting.hold > 1 and (wish is None or held is not None):
-            top = self._keepable_price(min(smooth.low.price, top), top)
-        prices = self._prices_up_to(float(system.posting.round_down(top)), smooth.low.price)
-        if wish is not None or system.posting.hold > 1:
-            worth_waiting_for = min(top, PATIENT_FOR * self._usual_price)
-            least = wish.patience * worth_waiting_for if wish else 0.0
-            return self._first_affordable(prices[::-1], least)
-        return self._price_of_one_window(prices, smooth)
-
-    def _price_of_one_window(self, prices: Array, smooth: ControlRange) -> float:
-        rates = self._system.dropout_rates_at(prices)
-        in_reach = prices >= smooth.low.price - self._price_rounding
-        safe = in_reach & self._can_ramp_down(prices, rates)
-        # Where prices earn alike, as with a full queue, the lowest loses the fewest users.
-        by_merit = np.argsort(-self._merits(prices, rates)[safe], kind="stable")
-        preferred = np.concatenate(
-            [prices[safe][by_merit], prices[in_reach & ~safe], prices[~in_reach][::-1]]
-        )
-        return self._first_affordable(preferred, least=self._reservation_price())
-
-    def _reservation_price(self) -> float:
-        """While the service can catch up, a cut by bad luck is better waited out than sold at."""
-        system = self._system
-        staying = self._backlog.likely_arrivals.sum() * max(1 - system.threshold, 0.0)
-        keeps_up = staying < system.service(self._service_rate).rate(system.capacity)
-        few = self._backlog.likely_waiting.sum() <= system.capacity
-        may_wait = keeps_up and few and not system.rate_limited
-        return self._usual_price * patience(system, self._queue) if may_wait else 0.0
-
-    @property
-    def _usual_price(self) -> float:
-        return self._paid / self._sold if self._sold else self._highest.price
-
-    def _first_affordable(self, prices: Array, least: float = 0.0) -> float:
-        """Pay for it. If it is under `least`, admit nobody instead, at the lowest price."""
-        if prices[0] >= least and self._pay_for(float(prices[0])):
-            return float(prices[0])
-        charges = self._charges(prices, self._system.dropout_rates_at(prices))
-        first = int((charges <= self._account.available).argmax())
-        if prices[first] < min(least, prices[0]) and not self._crowded():
-            self._quota = 0
-            return self._lowest_price
-        self._account.pay(float(charges[first]))
-        return float(prices[first])
-
-    def _prices_up_to(self, top: float, reachable: float) -> Array:
-        """In rising order, from the lowest. With a rate limit, as many again are within reach."""
-        if levels := self._system.posting.levels:
-            return np.array([level for level in levels if level <= top])
-        starts = {self._lowest_price, min(reachable, top)}
-        grids = [start + (top - start) * SHARES_TRIED[:-1] for start in starts]
-        return np.unique(np.concatenate([*grids, [top]]))
 
     def _charges(self, prices: Array, rates: Array) -> Array:
         breaches = self._account.breaches(self._mean_lost(rates, 0.0))
@@ -249,32 +136,6 @@ class WholeGuard(Stepper):
             self._account.pay(charge)
         return bool(affordable)
 
-    def _merits(self, prices: Array, rates: Array) -> Array:
-        """The window's expected revenue less its costs."""
-        system, backlog, admission = self._system, self._backlog, self._open_rate
-        drain = rates + admission
-        exposure = flows.exposure(
-            backlog.likely_waiting, backlog.likely_arrivals, drain, system.step
-        )
-        admitted = np.minimum(admission * exposure.sum(1), self._quota)
-        costs = ((system.costs.waiting + system.costs.dropout * rates) * exposure).sum(1)
-        return np.asarray(prices * admitted - costs)
-
-    def _can_ramp_down(self, prices: Array, rates: Array) -> Array:
-        """Whether the budget covers what each price overspends on its way down to a steady one."""
-        system, move = self._system, self._system.largest_moves.price
-        if move == math.inf or system.threshold == math.inf:
-            return np.ones(len(prices), dtype=bool)
-        weights = self._backlog.weights
-        spending = (self._mean_lost(rates, self._open_rate)[:, 0] * weights).max(1)
-        excess = (spending - system.threshold / system.lag).clip(0)
-        windows = (prices - prices.min()) / move * excess / np.maximum(spending, 1e-300)
-        room = system.threshold - self._ledger.unfairness()
-        return np.asarray(
-            spending + excess * windows / 2
-            <= self._caution().spendable(np.array(room), weights.max())
-        )
-
     def _caution(self) -> Caution:
         """The guard's ways in a few numbers, for a plan to allow for."""
         system, backlog = self._system, self._backlog
@@ -288,13 +149,4 @@ class WholeGuard(Stepper):
         variance = min(system.threshold, 1.0) * committed * weight
         return Caution(
             self._account.deviations(weight), float(overstating), LUCK * math.sqrt(variance)
-        )
-
-    def _keepable_price(self, low: float, high: float) -> float:
-        posting = self._system.posting
-        initial = Initial.model_construct(queue=self._queue, admission=self._admission)
-        case = self._expected_case(initial, posting.hold - posting.elapsed(self._window))
-        base = self._account.base_reserve
-        return keepable_price(
-            replace(case, caution=self._caution()), self._ledger, (low, high), lambda _: base
         )

@@ -5,13 +5,14 @@ import numpy as np
 from fairocp.arrays import Array
 from fairocp.policies.forecast import Persistence
 from fairocp.policies.messages import Decision, Observation, by_class, check_count
-from fairocp.policies.whole.guard import Backlog, WholeGuard
+from fairocp.policies.whole.guard import Backlog
 from fairocp.policies.whole.losses import mean_lost
+from fairocp.policies.whole.pricing import Pricing
 from fairocp.scenario.schema import Initial
 from fairocp.scenario.system import Case, System
 
 
-class WholeNominal(WholeGuard):
+class WholeNominal(Pricing):
     name = "nominal"
     observes_classes = True
     _weights: Array

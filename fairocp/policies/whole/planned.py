@@ -13,8 +13,8 @@ from fairocp.policies.forecast import Forecaster
 from fairocp.policies.messages import Decision, Forecast, Observation
 from fairocp.policies.planner import Situation, is_due, spans
 from fairocp.policies.tariff import Timetable
-from fairocp.policies.whole.guard import Wish
 from fairocp.policies.whole.planner import LiveRule, WholePlanner
+from fairocp.policies.whole.pricing import Wish
 from fairocp.policies.whole.robust import WholeRobust
 from fairocp.scenario.schema import Initial, Lookahead
 from fairocp.scenario.system import Case, System

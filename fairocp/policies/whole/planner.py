@@ -11,7 +11,7 @@ import numpy as np
 from fairocp.arrays import Array
 from fairocp.plant.simulator import Plant
 from fairocp.policies.planner import BEAM_EFFORT, RulePlanner, Situation
-from fairocp.policies.whole.guard import Wish, patience
+from fairocp.policies.whole.pricing import Wish, patience
 from fairocp.problems.ledger import Ledger
 from fairocp.scenario.system import Case, Caution
 from fairocp.search import beam

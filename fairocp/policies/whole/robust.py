@@ -6,14 +6,15 @@ from fairocp.arrays import Array
 from fairocp.policies.forecast import Persistence
 from fairocp.policies.messages import Decision, Observation
 from fairocp.policies.robust import arrival_bounds
-from fairocp.policies.whole.guard import Backlog, WholeGuard, Wish
+from fairocp.policies.whole.guard import Backlog
 from fairocp.policies.whole.losses import mean_lost
 from fairocp.policies.whole.mix import CountedMix, Counts
+from fairocp.policies.whole.pricing import Pricing, Wish
 from fairocp.scenario.schema import Initial
 from fairocp.scenario.system import Case, System
 
 
-class WholeRobust(WholeGuard):
+class WholeRobust(Pricing):
     name = "robust"
     _seen: Observation
 
