@@ -12,7 +12,7 @@ import fairocp
 
 POLICIES = ["nominal", "robust", "lookahead", "tariff"]
 RISKS = [0.001, 0.01, 0.1]
-SEEDS, SCENARIOS, TARIFF_SCENARIOS = 200, 150, 20
+SEEDS, SCENARIOS, TARIFF_SCENARIOS = 200, 100, 15
 """Each of `tariff`'s random scenarios needs a search of its own, so it gets fewer."""
 KEPT = ["policy", "revenue", "share_over_threshold", "fallback_steps"]
 
@@ -23,7 +23,9 @@ def on_a_preset(study: Study, name: str, risk: float) -> pd.DataFrame:
     seeds = 2 if study.quick else SEEDS
     runs = fairocp.compare(scenario, POLICIES, seeds=seeds, jobs=study.jobs).runs
     overflowed = runs["max_queue"] > scenario.service.capacity
-    return runs[KEPT].assign(scenario=name, risk=risk, overflowed=overflowed)
+    runs = runs[KEPT].assign(scenario=name, risk=risk, overflowed=overflowed)
+    runs.to_csv(study.out / f"{name}-{risk:g}.csv", index=False)
+    return runs
 
 
 def at_random(seed: int, risk: float, windows: int) -> list[dict[str, Any]]:
@@ -44,9 +46,9 @@ def main() -> None:
     draws = [(seed, risk, windows) for risk in risks for seed in range(count)]
     each = map if study.jobs == 1 else loky.get_reusable_executor(study.jobs).map
     rows = [row for rows in each(at_random, *zip(*draws, strict=True)) for row in rows]
+    pd.DataFrame(rows).to_csv(study.out / "random.csv", index=False)
     tables = [on_a_preset(study, name, risk) for name in presets for risk in risks]
     runs = pd.concat([*tables, pd.DataFrame(rows).astype({"revenue": float})])
-    runs.to_csv(study.out / "runs.csv", index=False)
     totals = runs.groupby(["scenario", "risk", "policy"], sort=False).agg(
         runs=("policy", "size"),
         over=("share_over_threshold", "mean"),

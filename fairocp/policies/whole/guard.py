@@ -26,6 +26,8 @@ CROWDING = 0.1
 """The share of the risk from which base dropout starts to squeeze out any price."""
 QUICK_ADMISSION = 0.15
 """Up to this α T_d, admission saves too few from dropping out within a window to be counted."""
+NEGLIGIBLE = 0.01
+"""A charge under this share of the risk is not worth the time that weighing the evidence takes."""
 COUNTS = ("queue", "waiting", "dropped", "arrived")
 
 
@@ -37,8 +39,6 @@ class Backlog(NamedTuple):
     likely_waiting: Array
     likely_arrivals: Array
     most_arriving: float
-    evidence: Array
-    """Against each of the mixes that `_mean_lost` covers."""
 
 
 class WholeGuard(Stepper):
@@ -71,6 +71,10 @@ class WholeGuard(Stepper):
     def _mean_lost(self, rates: Array, admission: float) -> Array:
         """From dropout rates (price, class), bounds (price, mix, index) as in `mean_lost`."""
         raise NotImplementedError
+
+    def _evidence(self) -> Array:
+        """The e-value against each of the mixes that `_mean_lost` covers."""
+        return np.zeros(1)
 
     def _look(self, backlog: Backlog) -> None:
         """Open the window's account."""
@@ -115,7 +119,9 @@ class WholeGuard(Stepper):
         breaches = self._account.breaches(self._mean_lost(rates, 0.0))
         if self._quota and self._open_rate * self._system.step > QUICK_ADMISSION:
             breaches = np.minimum(breaches, self._breaches_with_admission(rates))
-        charges = self._account.charges(breaches, self._backlog.evidence)
+        charges = breaches.max(1)
+        if charges.max() > NEGLIGIBLE * self._system.users.risk:
+            charges = self._account.charges(breaches, self._evidence())
         return np.where(prices <= self._lowest_price, 0.0, charges)
 
     def _breaches_with_admission(self, rates: Array) -> Array:
@@ -130,6 +136,8 @@ class WholeGuard(Stepper):
 
     def _pay_for(self, price: float) -> bool:
         """Take this price's charge from the account, if that can pay. Returns whether it could."""
+        if price <= self._lowest_price:
+            return True
         prices = np.array([price])
         (charge,) = self._charges(prices, self._system.dropout_rates_at(prices)).tolist()
         if affordable := charge <= self._account.available:
@@ -141,7 +149,7 @@ class WholeGuard(Stepper):
         system, backlog = self._system, self._backlog
         means = self._mean_lost(system.dropout_rates(self._highest.price)[None], 0.0)[0].max(1)
         # Beyond an e-value of 1 / risk, a mix no longer sways the charge.
-        plausible = means[backlog.evidence * system.users.risk < 1].max()
+        plausible = means[self._evidence() * system.users.risk < 1].max()
         overstating = plausible / means[0] if means[0] > 0 else 1.0
         ramp = (self._highest.price - self._lowest_price) / system.largest_moves.price
         committed = min(max(system.posting.hold - 1, ramp) * 2 / system.lag, 1.0)

@@ -21,8 +21,8 @@ FEWEST_WINDOWS, MOST_WINDOWS = 8, 400
 """Within which a fairness window is counted for that, and for the guess's memory."""
 RATIOS = np.array([0.4, 0.65, 0.85])
 """Each stretch bets that the dropouts are these shares of what the mass would have caused."""
-MIXES = 8
-"""The masses that are tested, from the best guess to the whole backlog."""
+STEPS = np.linspace(1, 0, 8)
+"""The masses that are tested are the best guess's share of the backlog to these powers."""
 LEAST_MASS = 1 / 64
 """Of the backlog. It keeps the steps between those masses under a factor of two."""
 MEMORY = 3
@@ -133,13 +133,12 @@ class CountedMix(MixEstimate):
         self._elastic_seen *= self._memory
         self._all_seen *= self._memory
 
-    def masses(self, total: float) -> tuple[Array, Array]:
-        """Rising masses up to the whole backlog, and an e-value against all from the one before."""
+    def masses(self, total: float) -> Array:
+        """Rising from the best guess to the whole backlog."""
         if len(self.classes) == 1 or not total:
-            return np.array([total]), np.zeros(1)
+            return np.array([total])
         likely = max(self.waiting(total)[0] / total, LEAST_MASS)
-        masses = total * likely ** np.linspace(1, 0, MIXES)
-        return masses, np.append(0.0, self.evidence(total - masses[:-1]))
+        return np.asarray(total * likely**STEPS)
 
     def evidence(self, steadiness: Array) -> Array:
         """Against each steadiness now, and all below it. Its mean at the true one is at most 1."""

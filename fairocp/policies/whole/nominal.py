@@ -36,7 +36,7 @@ class WholeNominal(Pricing):
         self._weights = system.weights(arrivals)
         self._persistence.see(arrivals)
         heaviest = self._weights.max(1) / system.fairness_window
-        self._look(Backlog(heaviest, waiting, arrivals, arrivals.sum(), evidence=np.zeros(1)))
+        self._look(Backlog(heaviest, waiting, arrivals, arrivals.sum()))
         return self._decide()
 
     def _mean_lost(self, rates: Array, admission: float) -> Array:

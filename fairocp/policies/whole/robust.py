@@ -32,12 +32,12 @@ class WholeRobust(Pricing):
         self._seen = observation
         self._persistence.see(np.array([observation.arrival_rate]))
         self._arrivals = arrival_bounds(system, observation.arrival_rate)
-        self._masses, evidence = mix.masses(observation.waiting)
+        self._masses = mix.masses(observation.waiting)
         weight = 1 / max(self._arrivals.least, system.demand_floor) / system.fairness_window
         waiting, arrivals = np.zeros((2, len(system.classes)))
         waiting[mix.classes] = mix.waiting(observation.waiting)
         arrivals[mix.classes] = observation.arrival_rate * mix.split
-        self._look(Backlog(np.array([weight]), waiting, arrivals, self._arrivals.most, evidence))
+        self._look(Backlog(np.array([weight]), waiting, arrivals, self._arrivals.most))
         return self._decide(self._wish(observation))
 
     def _wish(self, observation: Observation) -> Wish | None:
@@ -77,6 +77,10 @@ class WholeRobust(Pricing):
         of_backlog = mean_lost(waiting, nobody, mean_rates, admission, step)
         of_arrivals = mean_lost(nobody, np.array(self._arrivals.most), fastest, admission, step)
         return np.asarray(of_backlog + of_arrivals)[..., None]
+
+    def _evidence(self) -> Array:
+        """Each mass stands for all down to the one before, so that one's e-value counts."""
+        return np.append(0.0, self._mix.evidence(self._seen.waiting - self._masses[:-1]))
 
     def _expected_case(self, initial: Initial, windows: int) -> Case:
         mix = self._mix
