@@ -11,17 +11,9 @@ import peers
 from common import Study, start
 
 import fairocp
+from fairocp.backends import tuning
 
-IPOPT = {
-    "mu_init": 1e-3,
-    "tol": 1e-6,
-    "bound_push": 1e-3,
-    "bound_frac": 1e-3,
-    "constr_mult_init_max": 0,
-    "mumps_mem_percent": 100,
-    "mumps_permuting_scaling": 0,
-    "mumps_pivot_order": 6,
-}
+IPOPT = {**tuning.ALWAYS, **tuning.FROM_A_GOOD_START}
 """What `offline` uses. Both sides get them."""
 
 

@@ -41,7 +41,7 @@ def at_random(seed: int, risk: float, windows: int) -> list[dict[str, Any]]:
 
 def main() -> None:
     study = start(__file__, __doc__)
-    risks, presets = ([0.01], ["heavy"]) if study.quick else (RISKS, ["light", "heavy"])
+    risks, presets = ([0.01], ["heavy"]) if study.quick else (RISKS, ["heavy", "light"])
     count, windows = (2, 12) if study.quick else (SCENARIOS, 200)
     draws = [(seed, risk, windows) for risk in risks for seed in range(count)]
     each = map if study.jobs == 1 else loky.get_reusable_executor(study.jobs).map

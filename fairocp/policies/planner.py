@@ -24,7 +24,7 @@ from fairocp.scenario.controls import Schedule
 from fairocp.scenario.schema import Initial, Lookahead
 from fairocp.scenario.system import Case, System
 from fairocp.search import beam
-from fairocp.search.random_search import BREACH_PENALTY, POPULATION, Family, Tuned, families, tune
+from fairocp.search.random_search import BREACH_PENALTY, Family, Tuned, families, tune
 
 FAIRNESS_WINDOWS, EMPTYINGS = 1.5, 4
 """A plan sees its own spending leave the fairness window, and has room for several pulses."""
@@ -146,7 +146,7 @@ class Plan(NamedTuple):
 class RulePlanner:
     """What the planners share: the system with its margins, and starts from feedback rules."""
 
-    later_rounds, population = LATER_ROUNDS, POPULATION
+    later_rounds = LATER_ROUNDS
 
     def __init__(
         self, system: System, classes: Sequence[int], fairness_margin: float = 0.0
@@ -195,9 +195,7 @@ class RulePlanner:
         for name, family in families(case).items():
             elite = self._elites.get(name)
             rounds = FIRST_ROUNDS if elite is None else self.later_rounds
-            tuned[family] = tune(
-                case, family, rounds, ledger=ledger, elite=elite, size=self.population
-            )
+            tuned[family] = tune(case, family, rounds, ledger=ledger, elite=elite)
             self._elites[name] = tuned[family].elite
         return tuned
 

@@ -53,17 +53,16 @@ def tune(
     *,
     ledger: Ledger | None = None,
     elite: Array | None = None,
-    size: int = POPULATION,
     stop: Callable[[], bool] = lambda: False,
 ) -> Tuned:
     """The rule of this family with the best objective, after a penalty for any breach."""
     random = np.random.default_rng(0)
     ledger = ledger or Ledger(case.system, len(case.system.support))
     elite = family.SEEDS if elite is None else np.vstack([elite, family.SEEDS])
-    prices, admissions = np.zeros((2, case.windows, size))
+    prices, admissions = np.zeros((2, case.windows, POPULATION))
     for done in range(rounds):
-        population = np.vstack([elite, _perturbed(elite, size, random, cooling=1 + done / 2)])
-        plant = Surrogate(case, ledger, size)
+        population = np.vstack([elite, _perturbed(elite, random, cooling=1 + done / 2)])
+        plant = Surrogate(case, ledger, POPULATION)
         rules = family(plant, population)
         for k in range(case.windows):
             plant.open(k)
@@ -77,8 +76,8 @@ def tune(
     return Tuned(prices[:, best], admissions[:, best], elite, float(scores[best]))
 
 
-def _perturbed(elite: Array, size: int, random: np.random.Generator, cooling: float) -> Array:
+def _perturbed(elite: Array, random: np.random.Generator, cooling: float) -> Array:
     """Enough perturbed copies of the elite to fill the population."""
-    copies = elite[random.integers(len(elite), size=size - len(elite))]
+    copies = elite[random.integers(len(elite), size=POPULATION - len(elite))]
     sizes = random.choice(STEP_SIZES, copies.shape) / cooling
     return (copies + sizes * random.standard_normal(copies.shape)).clip(0, 1)

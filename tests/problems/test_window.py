@@ -16,6 +16,7 @@ from fairocp.scenario.system import Case
     ("solver", "settings"), [("casadi", {"noise": 0.1}), ("casadi", LOGISTIC), ("cyipopt", {})]
 )
 def test_the_fast_path_agrees_with_ipopt(policy, solver, settings):
+    pytest.importorskip(solver)
     scenario = overloaded({"horizon": 5, **settings})
     fast, slow = (
         fairocp.make_controller(scenario, policy, solver=name) for name in ("auto", solver)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import fairocp
-from fairocp.report import text
+from fairocp.report import notes, text
 from fairocp.results.comparison import as_tables
 
 NAMES = ["<b>", "=1+1", "$x$", "{{ 1 }}"]
@@ -56,7 +56,8 @@ def test_a_comparison_is_one_page_that_stands_alone(comparison, tmp_path):
     assert any("of the optimum" in words for words in page.texts)
     assert [link[:22] for link in page.links] == ["data:image/png;base64,"] * 3
 
-    table = pd.read_csv(tmp_path / "comparison.csv", index_col="policy")
+    exactly = {"max_unfairness": float}  # Before 3.1, pandas drops a small number's last digits.
+    table = pd.read_csv(tmp_path / "comparison.csv", index_col="policy", converters=exactly)
     pd.testing.assert_frame_equal(table, comparison.table, rtol=1e-14, atol=0)
     offline = fairocp.load_result(tmp_path / "offline").summary
     assert table["share_of_offline"].tolist() == pytest.approx(
@@ -79,7 +80,7 @@ def test_a_sweep_page_keeps_names_as_text(scenario, tmp_path):
 
 
 def test_the_gap_and_the_bound_are_rounded_so_that_the_claim_stays_true(comparison):
-    note = text.notes(with_offline(comparison, gap=0.01201, upper_bound=1234.561))[0]
+    note = notes.of_a_comparison(with_offline(comparison, gap=0.01201, upper_bound=1234.561))[0]
     assert (
         note == "offline is within 1.3% of the optimum: no policy that holds the limits earns over "
         "1,234.57."
@@ -90,7 +91,7 @@ def test_without_a_bound_nothing_is_claimed(comparison):
     changed = with_offline(
         comparison, gap=None, upper_bound=None, no_bound="why", search={"ended_by": "time_limit"}
     )
-    assert text.notes(changed)[:2] == [
+    assert notes.of_a_comparison(changed)[:2] == [
         "offline has no upper bound, so its distance from the optimum is unknown (why).",
         "offline is the best found before the time limit.",
     ]

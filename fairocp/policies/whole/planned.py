@@ -23,8 +23,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-RULE_LIFE = 1.5
-"""Of the fluid's time between plans. Any longer, and the rule lags behind a growing backlog."""
 TARIFF_DEVIATIONS, MOST_MARGIN = 1.0, 0.5
 """A tariff leaves this many standard deviations of a fairness window's dropouts unspent. With
 twice as many its prices are cut less often, but under light load it earns a fifth less."""
@@ -56,10 +54,6 @@ class WholeLookahead(WholeRobust):
 
     def __init__(self, system: System, settings: Lookahead, forecast: Forecast | None) -> None:
         self._spans = spans(system, settings)
-        if settings.replan is None and system.posting.hold == 1:
-            # A rule is as good late in its plan as early, so it is kept for longer.
-            between = min(round(RULE_LIFE * self._spans.between_plans), self._spans.plan)
-            self._spans = self._spans._replace(between_plans=between)
         self._forecaster = Forecaster(settings, system.step, forecast)
         self._planner = WholePlanner(system, MixEstimate(system).classes)
         super().__init__(system)

@@ -55,8 +55,8 @@ class LiveRule:
 
 
 class WholePlanner(RulePlanner):
-    later_rounds, population = 1, 256
-    """One wide round finds as good a rule as two narrow ones, in less time."""
+    later_rounds = 1
+    """What a second would gain is lost in the noise."""
 
     def plan_with(self, now: Situation, caution: Caution) -> tuple[Plant, LiveRule | None]:
         """The expected run, and the rule behind it if there is one."""
