@@ -1,27 +1,51 @@
-import shlex
+import os
+import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-from fairocp.cli import main
+import fairocp
 
 DEMAND = "time,$a_1$,_b\n2024-03-04 08:00,40,25\n2024-03-04 09:00,95,60\n2024-03-04 10:00,70,45\n"
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
+def command(cli):
     """Runs a command beside a demand file, and gives its status and both its outputs."""
-    monkeypatch.chdir(tmp_path)
     Path("demand.csv").write_text(DEMAND)
 
     def command(line):
-        monkeypatch.setattr(sys, "argv", ["fairocp", *shlex.split(line)])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return stopped.value.code, *capsys.readouterr()
+        status, out, errors = cli(line)
+        return status, out, "\n".join(errors)
 
     return command
+
+
+def test_a_run_prints_what_was_read_and_keeps_it_with_the_dates(command, undrawn):
+    Path("my.toml").write_text(command("init --data demand.csv")[1])
+    status, out, _ = command("compare my.toml --policies surge --out out")
+    assert status == 0 and "a table of counts" in out and "$a_1$ 205, _b 130." in out
+    assert "$a_1$ 205, _b 130." in Path("out/report.html").read_text(encoding="utf-8")
+    Path("demand.csv").unlink()
+    assert "$a_1$ 205, _b 130." in command("run out/surge --policy surge")[1]
+    stamps = fairocp.load_result("out/surge").trajectory["timestamp"]
+    assert stamps.iloc[[0, -1]].astype(str).tolist() == [
+        "2024-03-04 08:00:00",
+        "2024-03-04 11:00:00",
+    ]
+
+
+def test_any_name_works_in_the_c_locale(tmp_path):
+    (tmp_path / "données 需要.csv").write_text(DEMAND.replace("_b", "café"), encoding="utf-8")
+    plain = {**os.environ, "LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
+
+    def output(*words):
+        line = [sys.executable, "-m", "fairocp", *words]
+        return subprocess.run(line, cwd=tmp_path, env=plain, capture_output=True, check=True).stdout
+
+    (tmp_path / "é.toml").write_bytes(output("init", "--data", "données 需要.csv"))
+    assert b" 130." in output("data", "é.toml", "--plot-format", "none")
 
 
 def test_a_draft_runs_from_any_folder(command):

@@ -56,7 +56,8 @@ def test_a_comparison_is_one_page_that_stands_alone(comparison, tmp_path):
     assert any("of the optimum" in words for words in page.texts)
     assert [link[:22] for link in page.links] == ["data:image/png;base64,"] * 3
 
-    exactly = {"max_unfairness": float}  # Before 3.1, pandas drops a small number's last digits.
+    # Before 3.1, pandas' own parser drops a small number's last digits.
+    exactly = dict.fromkeys(comparison.table.select_dtypes(float), float)
     table = pd.read_csv(tmp_path / "comparison.csv", index_col="policy", converters=exactly)
     pd.testing.assert_frame_equal(table, comparison.table, rtol=1e-14, atol=0)
     offline = fairocp.load_result(tmp_path / "offline").summary

@@ -85,6 +85,23 @@ def test_a_saved_result_loads_to_the_last_bit(changes, tmp_path):
     )
 
 
+@pytest.mark.parametrize("name", ["tariff", "whole"])
+def test_folders_of_format_2_load_whole(name):
+    """Every later release must open these too."""
+    folder = FORMAT_1.with_name("format_2") / name
+    result = fairocp.load_result(folder)
+    assert result.summary == json.loads((folder / "summary.json").read_bytes())
+    written = result.trajectory.to_csv(index=False, lineterminator="\n").encode()
+    assert written == (folder / "trajectory.csv").read_bytes()
+    scenario = result.scenario
+    assert (scenario.control.price_hold, scenario.costs.waiting) == (1, 0.1)
+    assert scenario.parameters["cap"] == 4 and str(result.trajectory["timestamp"].dt.tz) == "UTC"
+    assert (result.tariff is not None, "quota" in result.trajectory) == (
+        name == "tariff",
+        name == "whole",
+    )
+
+
 @pytest.mark.parametrize("policy", ["robust", "offline"])
 def test_folders_of_format_1_load_whole(policy):
     """Every later release must open these. Never write them again."""
