@@ -31,23 +31,30 @@ def draw(axes: Axes, table: pd.DataFrame, x: str) -> None:
 def waiting_cost(study: Study, front: Axes, pulses: Axes) -> None:
     costs = [0, 5] if study.quick else [0, 0.1, 0.3, 1, 2, 3, 5, 10, 13, 16, 20, 50]
     policies = ["nominal", "lookahead", "offline"]
-    table = study.sweep("waiting cost", heavy(study, {}), {COST: costs}, policies)
+    scenario = heavy(study, {})
+    table = study.sweep("waiting cost", scenario, {COST: costs}, policies)
     draw(front, table, "mean_wait")
     front.set(xlabel="mean wait")
     best = table[table["policy"] == "offline"].set_index(COST)
-    for cost in {costs[0], costs[-1], 1, 10} & set(costs):
+    for cost in (costs[0], costs[-1]):
         at = best["mean_wait"][cost], best["revenue"][cost]
-        front.annotate(f"cost {cost:g}", at, xytext=(4, 5), textcoords="offset points", fontsize=8)
+        front.annotate(
+            f"cost {cost:g}", at, xytext=(-8, -14), textcoords="offset points", fontsize=8
+        )
 
-    pulses.plot(best.index, best["pulses"], color=COLOURS["offline"], marker="o", mfc="none")
+    # A schedule that was found for one cost may be the best at another too, so all compete at each.
+    users = scenario.horizon * sum(user.demand for user in scenario.classes)
+    revenue, waited = best["revenue"], users * best["mean_wait"]
+    winners = [(revenue - cost * waited).idxmax() for cost in costs]
+    pulses.plot(costs, best["pulses"][winners], color=COLOURS["offline"], marker="o", mfc="none")
     pulses.set_xscale("symlog", linthresh=0.1)
-    pulses.set(xlabel="waiting cost", ylabel="pulses of offline", xlim=(0, None))
+    pulses.set(xlabel="waiting cost", ylabel="pulses of the best schedule", xlim=(0, None))
     columns = [COST, "policy", "revenue", "objective", "mean_wait", "pulses", "gap"]
     study.report(table[columns], "waiting_cost")
-    if len(steady := best.index[best["pulses"] < FEW_PULSES]):
-        print(f"The best schedule found stops pulsing at a waiting cost of {steady[0]:g}.")
-    else:
-        print(f"The best schedule found pulses at every waiting cost up to {costs[-1]:g}.")
+    pulsing, steady = best["pulses"] >= FEW_PULSES, waited.idxmin()
+    if pulsing.any() and not pulsing[steady]:
+        break_even = ((revenue - revenue[steady]) / (waited - waited[steady]))[pulsing].max()
+        print(f"Among the schedules found, pulses pay up to a waiting cost of {break_even:.3g}.")
 
 
 def hold_length(study: Study, axes: Axes) -> None:

@@ -161,6 +161,16 @@ def test_dask_gives_the_same_numbers_even_on_threads(
     assert_same_numbers(written, expected)
 
 
+def test_an_extension_travels_to_dask(scheduler):
+    def extend(model):
+        model.price.setub(model.scenario.parameters["cap"])
+
+    options = {"overrides": {"horizon": 1}, "scheduler": scheduler, "extend": extend}
+    with pytest.warns(fairocp.FairocpWarning, match="one run at a time"):
+        table = fairocp.sweep("heavy", {"parameters.cap": [2, 3]}, "offline", **options).table
+    assert table["paid_price"].tolist() == pytest.approx([2, 3], rel=1e-5)
+
+
 def test_a_dask_worker_with_other_code_does_no_run(scheduler, monkeypatch):
     monkeypatch.setattr(workers, "installation", lambda: "another")
     with pytest.warns(fairocp.FairocpWarning):
