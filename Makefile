@@ -7,7 +7,7 @@ demo: $(VENV)/.installed
 	$(VENV)/bin/fairocp compare heavy
 
 test: $(VENV)/.installed-test
-	$(VENV)/bin/pytest -q -n auto
+	$(VENV)/bin/pytest -q -n auto --dist worksteal
 
 lint: $(VENV)/.installed-test
 	$(VENV)/bin/ruff check .

@@ -24,11 +24,3 @@ def cli(tmp_path, monkeypatch, capfd):
         )
 
     return call
-
-
-@pytest.fixture
-def undrawn(monkeypatch):
-    """Drawing takes longer than these runs."""
-    monkeypatch.setattr(
-        "fairocp.report.style.render", lambda figure, names: dict.fromkeys(names, b"")
-    )

@@ -54,7 +54,7 @@ def test_shares_and_the_gap_refer_to_the_objective():
     assert table["share_of_offline"].tolist() == pytest.approx(shares.tolist())
 
 
-def test_a_negative_objective_has_a_gap_and_no_shares(tmp_path):
+def test_a_negative_objective_has_a_gap_and_no_shares(tmp_path, undrawn):
     comparison = fairocp.compare(overloaded({"horizon": 2, "costs.waiting": 50}), OPTIMISING[2:])
     summary = comparison["offline"].summary
     assert summary["objective"] <= summary["upper_bound"] < 0 <= summary["gap"] < 0.1

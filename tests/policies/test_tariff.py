@@ -53,7 +53,7 @@ def test_it_runs_only_when_named_and_only_to_its_horizon():
         fairocp.make_controller(scenario, "tariff").step(observation(time=1))
 
 
-def test_the_report_says_what_posting_costs(tmp_path):
+def test_the_report_says_what_posting_costs(tmp_path, undrawn):
     scenario = overloaded({"horizon": 4, "control.price_hold": 2})
     comparison = fairocp.compare(scenario, ["tariff"], free_optimum=True)
     free = comparison.free_optimum.summary["revenue"]

@@ -157,7 +157,7 @@ def test_a_negative_count_and_a_missing_rate_are_named():
         fairocp.make_controller("heavy", "robust").step(observation(dropout_rate=None))
 
 
-def test_the_fluid_optimum_is_labelled_and_stays_on_the_fluid(tmp_path):
+def test_the_fluid_optimum_is_labelled_and_stays_on_the_fluid(tmp_path, undrawn):
     comparison = fairocp.compare(whole({"horizon": 4}), ["robust", "offline"])
     fluid = fairocp.run(whole({"horizon": 4, "users.kind": "fluid"}), "offline")
     assert comparison["offline"].trajectory.equals(fluid.trajectory)

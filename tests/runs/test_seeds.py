@@ -36,7 +36,7 @@ def test_a_fluid_has_its_optimum_on_each_seed_and_whole_users_one_reference():
         assert table["share_of_offline"]["offline"] == 1 >= table["share_of_bound"]["offline"]
 
 
-def test_the_folder_has_every_run_and_the_plot_has_bands(tmp_path):
+def test_the_folder_has_every_run_and_the_plot_has_bands(tmp_path, undrawn):
     comparison = fairocp.compare(whole(SHORT), ["surge", "robust"], seeds=4, jobs=1)
     assert all(len(axes.collections) == 2 for axes in comparison.plot().axes[1:-1])
     comparison.save(tmp_path, [])
