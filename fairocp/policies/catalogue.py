@@ -151,7 +151,7 @@ def built_in(
     if name == "tariff":
         return _tariff(scenario, system, route, extend, progress)
     if system.whole:
-        return _for_whole_users(scenario, name, forecast)
+        return _for_whole_users(scenario, system, name, forecast)
     if name == "nominal":
         from fairocp.policies.nominal import Nominal
 
@@ -166,12 +166,13 @@ def built_in(
     return Lookahead(system, scenario.lookahead, route, forecast, extension)
 
 
-def _for_whole_users(scenario: Scenario, name: str, forecast: Forecast | None) -> Controller:
+def _for_whole_users(
+    scenario: Scenario, system: System, name: str, forecast: Forecast | None
+) -> Controller:
     from fairocp.policies.whole.nominal import WholeNominal
     from fairocp.policies.whole.planned import WholeLookahead
     from fairocp.policies.whole.robust import WholeRobust
 
-    system = System.of(scenario)
     if name == "lookahead":
         return WholeLookahead(system, scenario.lookahead, forecast)
     return WholeNominal(system) if name == "nominal" else WholeRobust(system)

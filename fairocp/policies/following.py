@@ -37,7 +37,7 @@ def plan_table(plan: Plant, first_window: int) -> "pd.DataFrame":
 
     windows = range(first_window, first_window + plan.window)
     columns = {
-        "t": [float(f"{k * plan.system.step:.15g}") for k in windows],
+        "t": [plan.system.time_of(k) for k in windows],
         "price": plan.price,
         "admission": plan.admission,
         "arrival_rate": plan.case.arrivals.sum(1),

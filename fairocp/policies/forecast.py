@@ -7,6 +7,7 @@ import numpy as np
 from fairocp.arrays import Array
 from fairocp.errors import InputError
 from fairocp.policies.messages import Forecast, Observation
+from fairocp.scenario.columns import PERIODS_KEPT
 from fairocp.scenario.profiles import window_means
 from fairocp.scenario.schema import Lookahead
 
@@ -14,7 +15,6 @@ SURPRISE = 0.35
 """Rates this far apart, relative to the larger, differ by more than noise."""
 REMEMBERED = 10
 """The windows that persistence averages, which cuts their noise to a third."""
-PERIODS_AVERAGED = 4
 OLDER_WEIGHT = 0.75
 """Each earlier period counts this much of the next, so that a drift of the season is followed."""
 LEVEL_MEMORY = 1 / 56
@@ -77,7 +77,7 @@ class Season:
         if not known:
             return np.full(len(windows), math.nan)
         nearest = np.maximum(np.ceil((windows - known + 1) / self._period), 1)
-        older = np.arange(PERIODS_AVERAGED)[:, None]
+        older = np.arange(PERIODS_KEPT)[:, None]
         then = windows - (nearest + older) * self._period
         first = max(math.floor(then.min()), 0)
         rates = np.interp(then, np.arange(first, known), self._rates[first:])

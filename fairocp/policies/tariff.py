@@ -23,9 +23,9 @@ class Timetable:
 
     def rows(self) -> list[TariffRow]:
         """Each price, with the times at which it starts and ends."""
-        schedule, step = self.schedule, self.schedule.system.step
+        schedule = self.schedule
         firsts = [0, *price_changes(schedule).tolist()]
-        times = [float(f"{k * step:.15g}") for k in (*firsts, schedule.window)]
+        times = [schedule.system.time_of(k) for k in (*firsts, schedule.window)]
         return [
             TariffRow(start=start, end=end, price=float(schedule.price[k]))
             for k, start, end in zip(firsts, times, times[1:], strict=False)

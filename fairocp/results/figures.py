@@ -38,7 +38,7 @@ def trajectory(
         return np.append(series, np.nan)
 
     columns: dict[str, Array | list[float] | list[str]] = {
-        "t": [float(f"{k * plant.system.step:.15g}") for k in range(plant.window + 1)],
+        "t": [plant.system.time_of(k) for k in range(plant.window + 1)],
         "price": held(plant.price),
         "admission": held(plant.admission),
         **{f"arrivals_{name}": held(plant.case.arrivals[:, i]) for i, name in enumerate(names)},

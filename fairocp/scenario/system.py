@@ -100,6 +100,10 @@ class System:
         """The decision window T_d."""
         return self.control.decision_window
 
+    def time_of(self, k: int) -> float:
+        """Decision time k as a table shows it, without the product's rounding error."""
+        return float(f"{k * self.step:.15g}")
+
     @property
     def whole(self) -> bool:
         """Whether users come one at a time."""

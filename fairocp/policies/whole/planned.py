@@ -42,7 +42,7 @@ def follow_by_quota(plan: Plant, k: int, observation: Observation) -> Wish:
     price, admission = float(plan.price[k]), float(plan.admission[k])
     if control.admission_rate_limit or admission >= FULLY_OPEN * control.admission_max:
         return Wish(*follow(plan, k, observation))
-    inflow = float(plan.admitted[k].sum())
+    inflow = float((admission * plan.exposure[k]).sum())
     shortfall = float(plan.queue[k]) - observation.queue
     # A pause between pulses stays a pause, unless the service is about to run dry.
     most = 2 * inflow + max(min(plan.queue[k], plan.system.critical_queue) - observation.queue, 0)
