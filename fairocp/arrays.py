@@ -5,3 +5,6 @@ from typing import Any
 import numpy as np
 
 Array = np.ndarray[Any, np.dtype[Any]]
+
+TINY = 1e-200
+"""Keeps a divisor above zero."""

@@ -41,6 +41,14 @@ FROM_A_GOOD_START: Options = {
 }
 """For a large collocation model."""
 
+NEAR_AN_OPTIMUM: Options = {
+    **FROM_A_GOOD_START,
+    # A third fewer iterations from a schedule that gradient steps have already settled.
+    "mu_init": 1e-5,
+    "bound_push": 1e-5,
+    "bound_frac": 1e-5,
+}
+
 ROUGHLY: Options = {**FROM_A_GOOD_START, "tol": 1e-3}
 """For a plan that will soon be replaced."""
 

@@ -1,11 +1,12 @@
 """The offline benchmark: a multi-start search for Problem 1's optimum, knowing the future.
 
-Problem 1 is far from convex, so cheap schedules come first: `nominal`'s run and tuned feedback
-rules. Ipopt polishes the most promising, and then the others in turn, while a relaxation proves an
-upper bound. Each outcome is replayed on the plant, and the best that holds the limits is kept. The
-search ends when the gap or the budget says so. See docs/offline.md.
+Problem 1 is far from convex, so cheap schedules come first: `nominal`'s run, tuned feedback rules,
+and rounds of compiled search. Ipopt polishes the most promising, while a relaxation proves an upper
+bound. Each outcome is replayed on the plant, and the best that holds the limits is kept. The search
+ends when the gap, its progress or its budget says so. See docs/offline.md.
 """
 
+import contextlib
 import math
 import time
 import warnings
@@ -16,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fairocp.backends import tuning
 from fairocp.backends.names import Route
 from fairocp.errors import FairocpWarning, NoSolutionError
 from fairocp.plant import peaks
@@ -32,6 +34,8 @@ from fairocp.search import levels, starts
 from fairocp.search.bound import Ceiling, bound_details
 from fairocp.search.polish import Improver, Polished, Polisher
 from fairocp.search.repair import faults, repair
+from fairocp.search.rounds import Rounds, can_climb
+from fairocp.search.stretches import StretchPolisher, stretch_length
 from fairocp.search.verdict import Verdict
 from fairocp.summary import Findings, ShadowPrices, SolveRecord, StartRecord
 
@@ -39,6 +43,8 @@ WORK = 800_000
 """Ipopt iterations times windows times classes at effort 1: about a minute on one core."""
 FEWEST_ITERATIONS, MOST_ITERATIONS = 100, 1500
 """A large problem still gets one useful solve, and a small one does not go on for that minute."""
+LAST_WORK = 70_000
+"""The same after the rounds, which leave Ipopt about a tenth of a percent to gain."""
 SHORTEST_SOLVE = 30
 """Ipopt first moves away from a start, so fewer iterations than this only make it worse."""
 LEAST_CHARGE = 10
@@ -223,19 +229,62 @@ class Search:
         return Ceiling(self._case, self._late)
 
     def _improve(self, cheap: list[Candidate]) -> None:
-        polisher = Polisher(self._case, self._settings.points, self._route)
+        case = self._case
+        if can_climb(case) and case.windows > SMALL_PROBLEM:
+            self._climb(cheap)
+            if self._late():
+                return
+            if self._best.acceptable and not self._best.faults:
+                self._polish_the_best()
+                return
+        polisher = Polisher(case, self._settings.points, self._route)
         self._polish_in_turn(polisher, self._starts(by_promise(cheap)))
+
+    def _climb(self, cheap: list[Candidate]) -> None:
+        """Add the schedules of the rounds to the `cheap` ones."""
+        if self._settled():
+            return
+        promising = {start.name: start.plant for start in by_promise(cheap)}
+        rounds = Rounds(promising, self._settings.effort, self._late)
+        with contextlib.closing(rounds.run()) as found:
+            for name, plant in found:
+                cheap.append(self._offer(name, plant))
+                self._advance()
+                if self._settled():
+                    return
+        if rounds.stalled:
+            self._ended_by = "no_progress"
+
+    def _polish_the_best(self) -> None:
+        """On the whole horizon if the budget allows that a useful solve, or else in stretches."""
+        case, points, route = self._case, self._settings.points, self._route
+        allowed = self._settings.effort * LAST_WORK / case.arrivals.size
+        polisher: Improver
+        if allowed >= SHORTEST_SOLVE or case.windows <= 2 * stretch_length(case):
+            polisher = Polisher(case, points, route, tuning.NEAR_AN_OPTIMUM)
+        else:
+            polisher = StretchPolisher(case, points, route)
+            allowed *= case.windows / stretch_length(case)
+        self._iterations_left = math.ceil(allowed)
+        self._polish(polisher, self._best)
+        self._settled()
 
     def _cheap_starts(self) -> list[Candidate]:
         nominal = self._best
         found = [nominal]
         if not self._late():
             rules = starts.from_the_surrogate(self._case, self._settings.effort, self._late)
-            found += [self._offer(name, plant) for name, plant in rules]
+            for name, plant in rules:
+                found.append(self._offer(name, plant))
+                if self._needs_no_more_starts():
+                    break
         if "rate" in nominal.faults and not self._late():
             smoothed = repair(self._case, nominal.plant.price, nominal.plant.admission)
             found.append(self._offer("nominal, repaired", smoothed))
         return found
+
+    def _needs_no_more_starts(self) -> bool:
+        return self._settled()
 
     def _starts(self, cheap: list[Candidate]) -> Iterator[Candidate]:
         """The most promising first. Only a small problem's budget reaches the perturbed ones."""

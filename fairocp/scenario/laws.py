@@ -3,10 +3,9 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, Union
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
-from scipy.special import exprel
 
 from fairocp.arrays import Array
 from fairocp.errors import InputError
@@ -18,8 +17,6 @@ if TYPE_CHECKING:
 
 Term: TypeAlias = Union[float, "NumericValue"]
 """A number or a Pyomo expression."""
-
-_Queue = TypeVar("_Queue", float, Array)
 
 
 @dataclass(frozen=True)
@@ -57,12 +54,6 @@ class ServiceLaw:
     def least_left(self, queue: float, time: float) -> float:
         """A lower bound on q after `time`, since μ is under both of its pieces."""
         return max(queue - self.max_rate * time, queue * math.exp(-self.slope * time))
-
-    def roughly_left(self, queue: _Queue, admitted: _Queue, time: float) -> Array:
-        """About q after `time`, with users admitted evenly. It is exact on a single piece."""
-        decay = self.slope * time
-        if_sloping = queue * math.exp(-decay) + admitted * exprel(-decay)
-        return np.maximum(queue + admitted - self.max_rate * time, if_sloping)
 
 
 def utilisation(queue: Array, critical_queue: float) -> Array:

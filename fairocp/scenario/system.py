@@ -282,11 +282,11 @@ class Caution(NamedTuple):
     spare: float
     """What is kept for the luck of a hold or a ramp, in units of I."""
 
-    def spendable(self, room: Array, weight: Array) -> Array:
+    def spendable(self, room: float, weight: float) -> float:
         """The square root of a Poisson count has a standard deviation of about a half."""
-        counts = (room - self.spare).clip(0) / weight
-        means = np.square((np.sqrt(counts + 1) - self.deviations / 2).clip(0))
-        return np.asarray(means * weight / self.overstating)
+        counts = max(room - self.spare, 0.0) / weight
+        means = max(math.sqrt(counts + 1) - self.deviations / 2, 0.0) ** 2
+        return means * weight / self.overstating
 
 
 @dataclass(frozen=True, eq=False)

@@ -78,7 +78,7 @@ def search(
 
 
 def _branches(plant: Surrogate, hold: range) -> Branches:
-    system, schedules = plant.system, len(plant.queue)
+    system, schedules = plant.system, len(plant.fleet.queue)
     targets = _queue_targets(plant.case)
     parent, target = np.repeat(np.arange(schedules), len(targets)), np.tile(targets, (schedules, 1))
     running = None if system.posting.may_change(hold.start) else system.initial.price
@@ -90,9 +90,9 @@ def _branches(plant: Surrogate, hold: range) -> Branches:
         heights = np.outer(_affordable_height(plant, hold, parent, target), PRICE_SHARES)
         prices = system.control.price_min + heights
     allowed = np.ones(prices.shape, dtype=bool)
-    if levels and plant.price is not None:
+    if levels and not np.isnan(plant.fleet.price).any():
         # Without levels the surrogate keeps the rate limit itself.
-        distance = abs(prices - np.broadcast_to(plant.price, schedules)[parent, None])
+        distance = abs(prices - plant.fleet.price[parent, None])
         allowed = distance <= max(system.largest_moves.price * (1 + TOLERANCE), distance.min())
     pair, _ = np.nonzero(allowed)
     return Branches(parent[pair], prices[allowed], target[pair])
@@ -108,7 +108,7 @@ def _affordable_height(plant: Surrogate, hold: range, parent: Array, target: Arr
         trial.select(parent)
         for k in hold:
             _hold(trial, k, control.price_min + share * span, target)
-        return np.asarray(trial.breach <= plant.breach[parent] + BREACH_ROUNDING)
+        return np.asarray(trial.fleet.breach <= plant.fleet.breach[parent] + BREACH_ROUNDING)
 
     low, high = np.full(len(parent), LOWEST_SHARE), np.ones(len(parent))
     low[affordable(high)] = 1.0
@@ -134,31 +134,31 @@ def _hold(plant: Surrogate, k: int, price: Array, target: Array) -> Schedule:
     plant.open(k)
     system, posting = plant.system, plant.system.posting
     if not posting.may_change(k) and k:
-        price = np.asarray(plant.price)  # As the rate limit left it.
+        price = plant.fleet.price  # As the rate limit left it.
     time_left = (posting.hold - posting.elapsed(k)) * system.step
     early, late = target.T
-    queue = late if time_left * plant.service.slope <= DRYING else early
-    return plant.hold(price, plant.admission_towards(queue, price))
+    service = system.service(float(plant.case.service_rates[k]))
+    return plant.steer(price, late if time_left * service.slope <= DRYING else early)
 
 
 def _best_first(plant: Surrogate) -> Array:
     """Those that breach least come first, and among them those with the best objective."""
-    breach = np.round(plant.breach / BREACH_ROUNDING)
-    return np.lexsort((plant.costs_so_far - plant.revenue, breach))
+    breach = np.round(plant.fleet.breach / BREACH_ROUNDING)
+    return np.lexsort((plant.fleet.costs_so_far - plant.fleet.revenue, breach))
 
 
 def _survivors(plant: Surrogate, width: int) -> Array:
     order = _best_first(plant)
-    order = order[plant.breach[order] <= plant.breach.min() + BREACH_ROUNDING]
+    order = order[plant.fleet.breach[order] <= plant.fleet.breach.min() + BREACH_ROUNDING]
     if len(order) <= width:
         return order
     features = [
-        (plant.queue[order], QUEUE_BINS),
-        (plant.waiting[order].sum(1), BACKLOG_BINS),
+        (plant.fleet.queue[order], QUEUE_BINS),
+        (plant.fleet.waiting[order].sum(1), BACKLOG_BINS),
         (plant.still_counted()[order], max(width // (QUEUE_BINS * BACKLOG_BINS), 2)),
     ]
     if plant.system.largest_moves.price < math.inf:
-        features.append((np.asarray(plant.price)[order], PRICE_BINS))
+        features.append((plant.fleet.price[order], PRICE_BINS))
     state = np.zeros(len(order), dtype=int)
     for values, bins in features:
         position = (values - values.min()) / (np.ptp(values) or 1.0)

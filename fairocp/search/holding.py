@@ -40,14 +40,15 @@ def keepable_price(
 def _best(case: Case, ledger: Ledger, prices: Array, reserve: Callable[[Array], Array]) -> int:
     system = case.system
     plant = Surrogate(case, ledger, len(prices))
+    fleet = plant.fleet
     # The barrier fills the queue only slowly, so count on no more than a busy service.
     target = max(system.initial.queue, min(system.critical_queue, system.capacity))
     keepable = np.ones(len(prices), dtype=bool)
     for k in range(case.windows):
         plant.open(k)
-        plant.hold(prices, plant.admission_towards(np.full(len(prices), target), prices))
-        left = plant.room - plant.cost - reserve(plant.waiting.sum(1))
-        keepable &= left.min(1) >= MARGIN * plant.threshold
+        plant.steer(prices, np.full(len(prices), target))
+        left = fleet.room - fleet.cost - reserve(fleet.waiting.sum(1))
+        keepable &= left.min(1) >= MARGIN * plant.numbers.threshold
     # Where they earn alike, as when nobody can be admitted, the higher price sheds more users.
-    merits = np.where(keepable, plant.revenue - plant.costs_so_far, -math.inf)
+    merits = np.where(keepable, fleet.revenue - fleet.costs_so_far, -math.inf)
     return int(np.flatnonzero(merits == merits.max())[-1]) if keepable.any() else 0

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 from fairocp.backends import ipopt, tuning
-from fairocp.backends.names import Route
+from fairocp.backends.names import Options, Route
 from fairocp.plant import peaks
 from fairocp.plant.simulator import Plant
 from fairocp.problems.problem1_offline import HorizonProblem, elements_for
@@ -44,14 +44,16 @@ class Improver(Protocol):
 class Polisher:
     """Builds the model once for all starts, and again only to refine its mesh."""
 
-    def __init__(self, case: Case, points: int, route: Route) -> None:
-        self._case, self._points, self._route = case, points, route
+    def __init__(
+        self, case: Case, points: int, route: Route, options: Options = tuning.FROM_A_GOOD_START
+    ) -> None:
+        self._case, self._points, self._route, self._options = case, points, route, options
         self._refinements = 0
         self._build(elements_for(case.system))
 
     def _build(self, elements: int) -> None:
         self._problem = HorizonProblem(self._case, self._points, elements)
-        self._solver = ipopt.bind(self._problem.model, self._route, tuning.FROM_A_GOOD_START)
+        self._solver = ipopt.bind(self._problem.model, self._route, self._options)
 
     def improve(self, start: Plant, iterations: int | None, monitor: ipopt.Monitor) -> Polished:
         problem, case = self._problem, self._case

@@ -7,10 +7,11 @@ fairness. With a small backlog the same rule simply admits everyone. See docs/of
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exprel
 
 from fairocp.arrays import Array
-from fairocp.search.surrogate import TINY, Surrogate
+from fairocp.kernels.rules import PulseRules, run_pulses, want_pulses
+from fairocp.kernels.window import floats
+from fairocp.search.surrogate import Surrogate
 
 # Each setting is drawn from [0, 1]. These stretch it a little past its useful range, so that a fair
 # share of the draws lands on the end of that range, which is often best.
@@ -28,7 +29,7 @@ SLOWEST_PACE = 0.9
 
 
 class PulseSettings(NamedTuple):
-    """A rule's settings, each in [0, 1]. `Pulses` says what they come to."""
+    """A rule's settings, each in [0, 1]. `PulseRules` says what they come to."""
 
     trigger: Array | float
     price: Array | float
@@ -39,7 +40,7 @@ class PulseSettings(NamedTuple):
 
 
 class Pulses:
-    """Many rules at once: each attribute has a row for each rule."""
+    """Many rules at once, one for each of the surrogate's."""
 
     SEEDS = np.array(
         [
@@ -62,67 +63,29 @@ class Pulses:
         settings = PulseSettings(*population.T)
 
         queues = [0, min(system.critical_queue, system.capacity), ABOVE_CAPACITY * system.capacity]
-        self.trigger = np.interp(settings.trigger, TRIGGER_KNOTS, queues)
-        """A pulse starts once the service queue has fallen to this."""
-
         height = np.minimum(PRICE_STRETCH * settings.price, 1)
         wanted = control.price_min + height * (control.price_max - control.price_min)
-        self.target_price = system.posting.round_down(wanted)
-        """A pulse charges this, or as much of it as fairness allows."""
-        self._dropouts_at_target = plant.dropouts_at(self.target_price)
-
+        target_price = floats(system.posting.round_down(wanted))
         patience = np.minimum(PATIENCE_STRETCH * settings.patience, MOST_PATIENCE)
-        self.least_price = patience * self.target_price
-        """A pulse is put off unless fairness allows at least this price."""
-
-        self.reserve = LEAST_RESERVE / np.maximum(1 - settings.reserve, 1e-9)
-        """Between pulses the price spends what is left after this many times their coming cost."""
-
         pace = SLOWEST_PACE + settings.pace / np.maximum(1 - settings.pace, 1e-3)
-        self.refill = plant.threshold / system.lag * pace[:, None]
-        self.bucket = plant.threshold * np.square(settings.bucket)[:, None] + self.refill
-        """Fairness is spent from a token bucket of this depth, which gains `refill` a window."""
-        self._tokens = self.bucket
+        refill = plant.numbers.threshold / system.lag * pace
+        bucket = plant.numbers.threshold * np.square(settings.bucket) + refill
+        self.rules = PulseRules(
+            trigger=floats(np.interp(settings.trigger, TRIGGER_KNOTS, queues)),
+            target_price=target_price,
+            least_price=patience * target_price,
+            reserve=LEAST_RESERVE / np.maximum(1 - settings.reserve, 1e-9),
+            refill=refill,
+            bucket=bucket,
+            tokens=bucket[:, None] + np.zeros_like(plant.fleet.cost),
+        )
 
-    def controls(self) -> tuple[Array, Array]:
-        """Each rule's price and admission rate for the window that the surrogate has open."""
-        plant, step = self._plant, self._plant.system.step
-        self._tokens = np.minimum(self._tokens - plant.cost + self.refill, self.bucket)
-        budget = np.minimum(plant.room, self._tokens)
+    def want(self) -> None:
+        """Set the wanted controls for the window that the surrogate has open."""
+        plant = self._plant
+        want_pulses(plant.numbers, plant.fleet, self.rules, plant.window)
 
-        # ∫z over the window at the target price, if nobody were admitted.
-        available = (plant.mean_waiting * exprel(-self._dropouts_at_target * step)).sum(1)
-        available = available * step + TINY
-        filling_rate = self._filling_rate(available)
-        admission_max = plant.system.control.admission_max
-        admission = np.minimum(filling_rate, admission_max)
-
-        drain = self._dropouts_at_target + admission[:, None]
-        exposure = plant.mean_waiting * (step * exprel(-drain * step))
-        costs = plant.costs(exposure)
-        pulse_price = np.minimum(plant.affordable(costs, budget), self.target_price)
-
-        everyone_fits = filling_rate >= admission_max
-        due = everyone_fits | (plant.queue <= self.trigger)
-        pulsing = due & (pulse_price >= self.least_price)
-
-        spare = self._spare_budget(available, exposure)
-        resting_price = plant.affordable(costs, np.minimum(spare, budget))
-        return np.where(pulsing, pulse_price, resting_price), admission * pulsing
-
-    def _filling_rate(self, available: Array) -> Array:
-        """The admission rate that fills the service queue in this window."""
-        plant, step, capacity = self._plant, self._plant.system.step, self._plant.system.capacity
-        space = capacity - plant.queue + plant.service.served(capacity, step)
-        share_admitted = np.minimum(space.clip(0) / available * step, 1 - 1e-9)
-        return -np.log1p(-share_admitted) / step
-
-    def _spare_budget(self, available: Array, exposure: Array) -> Array:
-        """What a window may spend on shedding users, after the reserve for the pulses to come."""
-        plant, system = self._plant, self._plant.system
-        service_rate = plant.service.max_rate
-        refill = np.maximum(system.capacity - self.trigger, 0) + service_rate * system.step
-        pulse_size = np.minimum(system.control.admission_max * available, refill) + 1e-100
-        pulses = service_rate * system.fairness_window / pulse_size
-        pulse_cost = (exposure * self._dropouts_at_target) @ plant.weights.T
-        return (plant.threshold - (self.reserve * pulses)[:, None] * pulse_cost) / system.lag
+    def run(self, controls: Array) -> None:
+        """Run the whole case. `controls` (2, window, rule) gets what each rule did."""
+        plant = self._plant
+        run_pulses(plant.numbers, plant.budgeting, plant.fleet, self.rules, controls)

@@ -17,7 +17,7 @@ from fairocp.search.surrogate import Surrogate
 from fairocp.search.waves import Waves
 
 POPULATION = 96
-"""Rules in a round. Up to about this many, NumPy runs them in the time that it takes for one."""
+"""Rules in a round. With fewer, a round often finds nothing better than the last."""
 ELITE = 8
 """The rules that are kept from one round to the next."""
 STEP_SIZES = [0.0, 0.03, 0.1, 0.5]
@@ -59,21 +59,20 @@ def tune(
     random = np.random.default_rng(0)
     ledger = ledger or Ledger(case.system, len(case.system.support))
     elite = family.SEEDS if elite is None else np.vstack([elite, family.SEEDS])
-    prices, admissions = np.zeros((2, case.windows, POPULATION))
+    plant = Surrogate(case, ledger, POPULATION)
+    prices, admissions = controls = np.zeros((2, case.windows, POPULATION))
     for done in range(rounds):
         population = np.vstack([elite, _perturbed(elite, random, cooling=1 + done / 2)])
-        plant = Surrogate(case, ledger, POPULATION)
-        rules = family(plant, population)
-        for k in range(case.windows):
-            plant.open(k)
-            prices[k], admissions[k] = plant.hold(*rules.controls())
-        scores = plant.revenue / (1 + BREACH_PENALTY * plant.breach) - plant.costs_so_far
+        plant.restart(POPULATION)
+        family(plant, population).run(controls)
+        fleet = plant.fleet
+        scores = fleet.revenue / (1 + BREACH_PENALTY * fleet.breach) - fleet.costs_so_far
         ranking = np.argsort(-scores, kind="stable")
         elite = population[ranking[:ELITE]]
         if stop():
             break
     best = ranking[0]
-    return Tuned(prices[:, best], admissions[:, best], elite, float(scores[best]))
+    return Tuned(prices[:, best].copy(), plant.rates_of(admissions[:, best]), elite, float(scores[best]))
 
 
 def _perturbed(elite: Array, random: np.random.Generator, cooling: float) -> Array:

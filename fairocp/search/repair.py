@@ -66,8 +66,8 @@ def faults(plant: Plant) -> list[str]:
 def repair(case: Case, prices: Array, admissions: Array) -> Plant:
     """Follow a schedule, admitting less where q would overflow and charging less where I would.
 
-    Where a rate limit makes a trim come too late, the plant is wound back and brakes earlier. A
-    breach can still remain, so check the result with `faults`.
+    Where a rate limit or base dropout makes a trim come too late, the plant is wound back and
+    brakes earlier. A breach can still remain, so check the result with `faults`.
     """
     plant, system = Plant(case), case.system
     posted = _PostedPrices(case, prices) if system.posting.restricted else None
@@ -84,18 +84,44 @@ def repair(case: Case, prices: Array, admissions: Array) -> Plant:
             continue
         urgency = URGENCY_GROWTH * urgency if abs(k - last_failure) <= SAME_DESCENT else 1.0
         last_failure, held = k, slice(k + 1)
-        if posted is None:
-            first = _brake(prices, plant.price[held], excess.price, low.price, moves.price, urgency)
+        at, share = _to_blame(plant, k, excess.price)
+        if posted is not None:
+            first = posted.lower(at, share * urgency)
+        elif at < k and moves.price == math.inf:
+            above_lowest = (plant.price[at] - low.price) * max(1 - FIRST_TRIM * share * urgency, 0)
+            first, prices[at] = at, low.price + above_lowest
         else:
-            first = posted.lower(k, excess.price * urgency)
+            first = _brake(prices, plant.price[: at + 1], share, low.price, moves.price, urgency)
         admitted = plant.admission[held]
         first = min(
             first, _brake(admissions, admitted, excess.admission, 0.0, moves.admission, urgency)
         )
-        replays_left -= k + 1 - first
+        replays_left -= max(k + 1 - first, 0)
         while plant.window > first:
             plant.undo()
     return plant
+
+
+def _to_blame(plant: Plant, k: int, excess: float) -> tuple[int, float]:
+    """The window whose price must fall for this excess in window k, and by what share.
+
+    If window k has the lowest price already, an earlier one has left too little for base dropout.
+    """
+    system, lowest = plant.system, plant.system.control_range.low.price
+    oldest = max(k - math.floor(system.lag), 0)
+    if not excess or plant.price[k] > lowest:
+        return k, excess
+    added = np.diff(plant.spent[oldest : k + 2], axis=0).max(1)
+    earlier = slice(oldest, k)
+    above_base = (plant.dropout[earlier] - system.dropout_rates(lowest)) * plant.exposure[earlier]
+    avoidable = np.einsum("kmi,ki->km", plant.case.weights[earlier], above_base).max(1, initial=0)
+    avoidable, needed = avoidable / system.fairness_window, excess * added[-1] + SLACK
+    if not avoidable.any():
+        return k, excess
+    # The last that can give it all; or else the one that can give most.
+    enough = np.flatnonzero(avoidable >= needed)
+    at = int(enough[-1] if len(enough) else avoidable.argmax())
+    return oldest + at, float(needed / avoidable[at])
 
 
 class _PostedPrices:
@@ -130,7 +156,7 @@ class _PostedPrices:
             self._prices[hold] = self._posting.round_down(lowered)
             self._smooth()
         changed = np.flatnonzero(self._prices != before)
-        return int(self._firsts[changed[0]]) if len(changed) else k + 1
+        return int(self._firsts[changed[0]]) if len(changed) else len(self._holds)
 
     def _smooth(self) -> None:
         move = self._system.largest_moves.price

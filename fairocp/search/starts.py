@@ -6,10 +6,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from fairocp.plant.simulator import Plant
-from fairocp.problems.ledger import Ledger
-from fairocp.scenario.schema import Initial
 from fairocp.scenario.system import Case
 from fairocp.search import beam
+from fairocp.search.partway import Partway
 from fairocp.search.random_search import Family, families, tune
 from fairocp.search.repair import repair
 
@@ -17,6 +16,8 @@ ROUNDS = 6
 """Of the random search at effort 1. Later rounds gain less than Ipopt's first iterations do."""
 STAGE_UNITS = 20, 150
 """A stage lasts two or four fairness windows, each counted as within this many decision windows."""
+BOTH_STAGINGS = 5_000
+"""Beyond this many windows times classes at effort 1, only the short stages are tried."""
 STAGED_GAIN = 1e-3
 """What stages must add to one rule's revenue. In a near tie they only leave needless breaks."""
 FINALISTS = 3
@@ -60,7 +61,7 @@ def tuned_rules(
 
     name = max(earned, key=earned.__getitem__)
     unit = int(np.clip(math.ceil(case.system.lag), *STAGE_UNITS))
-    for stage in (2 * unit, 4 * unit):
+    for stage in (2 * unit, 4 * unit)[: 1 if case.arrivals.size > effort * BOTH_STAGINGS else 2]:
         if _with_look_ahead(stage) >= case.windows:
             continue
         if staged := _in_stages(case, families(case)[name], stage, rounds, stop):
@@ -76,26 +77,17 @@ def _with_look_ahead(stage: int) -> int:
 
 def _in_stages(case: Case, family: Family, stage: int, rounds: int, stop: Stop) -> Plant | None:
     """A run whose rule is tuned anew every `stage` windows, or None if stopped."""
-    plant, system = Plant(case), case.system
-    ledger = Ledger(system, len(system.support))
-    start, elite = system.initial, None
+    so_far, elite = Partway(case), None
     # Each stage goes on from the last one's best settings, so it needs fewer rounds.
     rounds = max(2, 2 * rounds // 3)
-    while (k := plant.window) < case.windows:
+    while so_far.window < case.windows:
         if stop():
             return None
-        seen = slice(k, k + _with_look_ahead(stage))
-        from_here = system.starting_at(start, plant.waiting[k])
-        part = Case(from_here, case.arrivals[seen], case.service_rates[seen])
-        prices, admissions, elite, _ = tune(part, family, rounds, ledger=ledger, elite=elite)
-        kept = slice(stage if seen.stop < case.windows else None)
-        for price, admission in zip(prices[kept].tolist(), admissions[kept].tolist(), strict=True):
-            plant.hold(price, admission)
-            added = plant.spent[plant.window] - plant.spent[plant.window - 1]
-            ledger.record(added * system.fairness_window, 0.0)
-        queue = min(float(plant.queue[plant.window]), system.capacity)
-        start = Initial.model_construct(queue=queue, price=price, admission=admission)
-    return plant
+        part = so_far.ahead(_with_look_ahead(stage))
+        prices, admissions, elite, _ = tune(part, family, rounds, ledger=so_far.ledger, elite=elite)
+        kept = slice(stage if so_far.window + part.windows < case.windows else None)
+        so_far.follow(prices[kept], admissions[kept])
+    return so_far.plant
 
 
 def perturbed(plant: Plant, random: np.random.Generator, share: float) -> Plant:

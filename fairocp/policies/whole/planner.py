@@ -36,10 +36,11 @@ class LiveRule:
         if k:
             cost = np.atleast_1d(now.ledger.booked - self._booked)
             plant.correct(now.waiting, now.initial.queue, cost)
-            plant.price, plant.admission = now.initial.price, now.initial.admission
+            plant.come_from(now.initial.price, now.initial.admission)
         self._booked = now.ledger.booked
         plant.open(k)
-        price, admission = (float(one[0]) for one in plant.hold(*self._rule.controls()))
+        self._rule.want()
+        price, admission = (float(one[0]) for one in plant.hold())
         if isinstance(self._rule, Pulses) and not plant.system.rate_limited:
             return self._pulse(self._rule, Wish(price, admission), now)
         return Wish(price, admission)
@@ -50,7 +51,7 @@ class LiveRule:
         worth_saving = now.ledger.unfairness() > AMPLE * system.threshold
         if not wish.admission and queue > system.critical_queue and worth_saving:
             return wish
-        target = float(rule.target_price[0])
+        target = float(rule.rules.target_price[0])
         return Wish(target, system.control.admission_max, patience=patience(system, queue))
 
 

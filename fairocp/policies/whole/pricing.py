@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairocp.arrays import Array
+from fairocp.arrays import TINY, Array
 from fairocp.plant import flows
 from fairocp.policies.messages import Decision
 from fairocp.policies.whole.guard import WholeGuard
@@ -18,7 +18,6 @@ from fairocp.scenario.controls import ControlRange, Controls
 from fairocp.scenario.schema import Initial
 from fairocp.scenario.system import Case, System
 from fairocp.search.holding import keepable_price
-from fairocp.search.surrogate import TINY
 
 SHARES_TRIED = np.linspace(0, 1, 17) ** 2
 """Of the range of prices. A coarse grid loses little, since unspent budget stays for later."""
@@ -28,15 +27,23 @@ SHORT_WINDOW = 0.1
 """Waiting for a price is worth it if a window serves under this share of the capacity. A longer
 one's quota could never make up for it."""
 PATIENT_FOR = 1.25
-"""A plan waits for no more than this many times the price that has lately been paid."""
+"""No controller waits for more than this many times the price that has lately been paid."""
+FOR_THE_TOP = [0.0, 0.8, 2.4], [0.3, 0.7, 1.0]
+"""From the queue, in units of q_c, to the share of the top price that a window holds out for. Where
+that price is usually paid, it soon comes back, so even an empty service gains by a pause."""
+FEW_WAITING = 2
+"""With more than this many times the capacity waiting, the service has not kept up after all."""
+
+
+def _waiting_pays(system: System) -> bool:
+    short = system.service_scale * system.step <= SHORT_WINDOW * system.capacity
+    return short and not system.costs.waiting
 
 
 def patience(system: System, queue: float) -> float:
     """The share of a price that is worth waiting for. The emptier the service, the less."""
     busy = min(system.critical_queue, system.capacity)
-    share = float(np.interp(queue, [RUNNING_DRY * busy, busy], [0, 1]))
-    short = system.service_scale * system.step <= SHORT_WINDOW * system.capacity
-    return share if short and not system.costs.waiting else 0.0
+    return float(np.interp(queue, [RUNNING_DRY * busy, busy], [0, 1])) * _waiting_pays(system)
 
 
 class Wish(NamedTuple):
@@ -114,9 +121,13 @@ class Pricing(WholeGuard):
         system = self._system
         staying = self._backlog.likely_arrivals.sum() * max(1 - system.threshold, 0.0)
         keeps_up = staying < system.service(self._service_rate).rate(system.capacity)
-        few = self._backlog.likely_waiting.sum() <= system.capacity
-        may_wait = keeps_up and few and not system.rate_limited
-        return self._usual_price * patience(system, self._queue) if may_wait else 0.0
+        few = self._backlog.likely_waiting.sum() <= FEW_WAITING * system.capacity
+        if not (keeps_up and few and _waiting_pays(system)) or system.rate_limited:
+            return 0.0
+        if PATIENT_FOR * self._usual_price < self._highest.price:
+            return self._usual_price * patience(system, self._queue)
+        busy = min(system.critical_queue, system.capacity)
+        return self._highest.price * float(np.interp(self._queue / busy, *FOR_THE_TOP))
 
     @property
     def _usual_price(self) -> float:
@@ -163,7 +174,7 @@ class Pricing(WholeGuard):
         excess = (spending - system.threshold / system.lag).clip(0)
         windows = (prices - prices.min()) / move * excess / np.maximum(spending, TINY)
         room = system.threshold - self._ledger.unfairness()
-        spendable = self._caution().spendable(np.array(room), weights.max())
+        spendable = self._caution().spendable(room, float(weights.max()))
         return np.asarray(spending + excess * windows / 2 <= spendable)
 
     def _keepable_price(self, low: float, high: float) -> float:

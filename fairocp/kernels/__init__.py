@@ -1,0 +1,1 @@
+"""Loops that Numba compiles. They only propose schedules: no reported figure comes from them."""
