@@ -68,6 +68,8 @@ class Findings(TypedDict, total=False):
     gap: float | None
     no_bound: str
     loose_bound: str
+    tight_bound: bool
+    gap_advice: str
     shadow_prices: ShadowPrices | None
     search: SearchRecord
     tariff: list[TariffRow]

@@ -178,10 +178,10 @@ def restated(scenario, time, money):
     )
 
 
-def midpoint_plant(scenario, controls):
+def midpoint_plant(scenario, controls, substeps=40):
     """Revenue and the worst relative breach for columns of controls, by the midpoint rule."""
     users, service, step = scenario.classes, scenario.service, scenario.control.decision_window
-    h, slopes = step / 40, np.array([[user.price_sensitivity] for user in users])
+    h, slopes = step / substeps, np.array([[user.price_sensitivity] for user in users])
     state = np.repeat(
         [[user.initial_waiting] for user in users] + [[scenario.initial.queue], [0], [0]],
         controls.shape[1],
@@ -199,7 +199,7 @@ def midpoint_plant(scenario, controls):
                 [arrivals - (slopes * price + alpha) * x, inflow - served, ratio, price * inflow]
             )
 
-        for _ in range(40):
+        for _ in range(substeps):
             path.append(state := state + h * change(state + h / 2 * change(state)))
     queue, spent, revenue = np.array(path).transpose(1, 0, 2)[-3:]
     window, back = scenario.fairness.window, np.arange(len(path)) - scenario.fairness.window / h

@@ -27,7 +27,8 @@ _INTERIOR: Method = {
     "ipm_iteration_limit": 300,
 }
 ATTEMPTS: Sequence[Method] = (
-    {"solver": "hipo", **_INTERIOR},
+    # HiPO would spend a quarter of its time on finding that the normal equations are the smaller.
+    {"solver": "hipo", "hipo_system": "normaleq", **_INTERIOR},
     {"solver": "ipx", **_INTERIOR, "presolve": "on"},
     {"solver": "simplex"},
 )

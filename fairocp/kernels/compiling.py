@@ -8,7 +8,7 @@ from numba.core.options import DefaultOptions
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-_OPTIONS: dict[str, object] = {
+_OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     # A call would copy a whole tuple of arrays.

@@ -96,18 +96,19 @@ def _causal(name: str, policy: Policy, setting: Setting) -> Run:
 
 
 def _offline(setting: Setting, others: Mapping[str, Plant]) -> Run:
+    from fairocp.policies.climbing_search import ClimbingSearch, can_climb
     from fairocp.policies.extended_search import ExtendedSearch
-    from fairocp.policies.offline import Search, iteration_budget, run_offline
+    from fairocp.policies.offline import Search, run_offline
 
     if setting.case.system.whole:
         return _fluid_reference(setting)
     settings, seed, route = setting.scenario.offline, setting.scenario.seed, setting.route
     if setting.judge is not None:
         extended = partial(ExtendedSearch, setting.judge, settings, seed, route)
-        return run_offline(extended, None, setting.progress, others)
-    budget = iteration_budget(setting.case, settings.effort)
-    plain = partial(Search, setting.case, settings, seed, route)
-    return run_offline(plain, budget, setting.progress, others)
+        return run_offline(extended, setting.progress, others)
+    search = ClimbingSearch if can_climb(setting.case) else Search
+    plain = partial(search, setting.case, settings, seed, route)
+    return run_offline(plain, setting.progress, others)
 
 
 def _fluid_reference(setting: Setting) -> Run:

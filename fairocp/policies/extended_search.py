@@ -6,7 +6,7 @@ from fairocp.backends import ipopt
 from fairocp.backends.names import Route
 from fairocp.plant.simulator import Plant
 from fairocp.policies.nominal import Nominal
-from fairocp.policies.offline import Candidate, Search, by_promise, schedule_of
+from fairocp.policies.offline import ADVISED_EFFORT, Candidate, Search, by_promise, schedule_of
 from fairocp.problems.objective_bound import objective_form
 from fairocp.progress import Advance
 from fairocp.scenario.schema import Offline
@@ -62,6 +62,12 @@ class ExtendedSearch(Search):
 
     def _new_ceiling(self) -> Ceiling:
         return Ceiling(bounded_case(self._case, self._box, self._form), self._late)
+
+    def _new_tighter(self) -> None:
+        """It counts on the rate limits and the hold, which a user's model may have lifted."""
+
+    def _advice(self) -> str:
+        return f"set offline.effort = {ADVISED_EFFORT} for a longer search"
 
     def _improve(self, cheap: list[Candidate]) -> None:
         polisher = ExtendedPolisher(self._judge, self._route)

@@ -1,12 +1,11 @@
 """The offline benchmark: a multi-start search for Problem 1's optimum, knowing the future.
 
-Problem 1 is far from convex, so cheap schedules come first: `nominal`'s run, tuned feedback rules,
-and rounds of compiled search. Ipopt polishes the most promising, while a relaxation proves an upper
-bound. Each outcome is replayed on the plant, and the best that holds the limits is kept. The search
-ends when the gap, its progress or its budget says so. See docs/offline.md.
+Problem 1 is far from convex, so cheap schedules come first: `nominal`'s run and tuned feedback
+rules. Ipopt polishes the most promising, and then the others in turn, while a relaxation proves an
+upper bound. Each outcome is replayed on the plant, and the best that holds the limits is kept. The
+search ends when the gap, its progress or its budget says so. See docs/offline.md.
 """
 
-import contextlib
 import math
 import time
 import warnings
@@ -17,7 +16,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairocp.backends import tuning
 from fairocp.backends.names import Route
 from fairocp.errors import FairocpWarning, NoSolutionError
 from fairocp.plant import peaks
@@ -34,8 +32,6 @@ from fairocp.search import levels, starts
 from fairocp.search.bound import Ceiling, bound_details
 from fairocp.search.polish import Improver, Polished, Polisher
 from fairocp.search.repair import faults, repair
-from fairocp.search.rounds import Rounds, can_climb
-from fairocp.search.stretches import StretchPolisher, stretch_length
 from fairocp.search.verdict import Verdict
 from fairocp.summary import Findings, ShadowPrices, SolveRecord, StartRecord
 
@@ -43,8 +39,6 @@ WORK = 800_000
 """Ipopt iterations times windows times classes at effort 1: about a minute on one core."""
 FEWEST_ITERATIONS, MOST_ITERATIONS = 100, 1500
 """A large problem still gets one useful solve, and a small one does not go on for that minute."""
-LAST_WORK = 70_000
-"""The same after the rounds, which leave Ipopt about a tenth of a percent to gain."""
 SHORTEST_SOLVE = 30
 """Ipopt first moves away from a start, so fewer iterations than this only make it worse."""
 LEAST_CHARGE = 10
@@ -64,6 +58,12 @@ PATIENCE, LEAST_GAIN = 3, 1e-4
 """With a hold or levels, a larger problem ends once this many starts in a row gain under this
 share: Ipopt then finds the same few prices from any start."""
 LISTED_PERTURBATIONS = 10
+
+TIGHT_EFFORT = 2
+"""From this effort on, a gap that stays open also gets the tighter bound."""
+TICK = 1.0
+"""Seconds of waiting for that bound that count as one step on the progress bar."""
+WIDE_GAP, ADVISED_EFFORT = 0.02, 10
 
 
 class Rank(NamedTuple):
@@ -138,14 +138,10 @@ def schedule_of(controller: Controller, case: Case, seed: int) -> Plant:
 
 
 def run_offline(
-    new_search: Callable[[Advance], "Search"],
-    budget: int | None,
-    progress: bool | None,
-    others: Mapping[str, Plant],
+    new_search: Callable[[Advance], "Search"], progress: bool | None, others: Mapping[str, Plant]
 ) -> Run:
     """`others` are finished runs of other policies, which the answer must not fall short of."""
-    title = "offline: Ipopt iterations" + (", at most" if budget else "")
-    with progress_bar(title, budget, progress) as advance:
+    with progress_bar("offline: steps of the search", None, progress) as advance:
         search = new_search(advance)
         run = Run.of_schedule(search.run(others), search.findings())
     if reason := run.findings.get("loose_bound"):
@@ -172,6 +168,7 @@ class Search:
         self._deadline = time.monotonic() + (settings.time_limit or math.inf)
         self._iterations_left = iteration_budget(case, settings.effort)
         self._ceiling: Ceiling | None = None
+        self._tighter: Ceiling | None = None
         self._records: list[StartRecord] = []
         self._duals = Duals(-math.inf, {})
         self._ended_by = "budget"
@@ -186,8 +183,8 @@ class Search:
         except KeyboardInterrupt:
             self._ended_by = "interrupt"
         finally:
-            if self._ceiling:
-                self._ceiling.cancel()
+            for ceiling in filter(None, (self._ceiling, self._tighter)):
+                ceiling.cancel()
         for name, plant in others.items():
             if self._judged(name, plant).rank > self._best.rank:
                 self._offer(name, plant)
@@ -220,71 +217,37 @@ class Search:
         if not self._late():
             self._ceiling = self._new_ceiling()
         cheap = self._cheap_starts()
+        if self._settings.effort >= TIGHT_EFFORT and not (self._late() or self._settled()):
+            self._tighter = self._new_tighter()
         if not self._late():
             self._improve(cheap)
+        while self._tighter and not self._tighter.ready_within(TICK):
+            self._advance()
         if self._late():
             self._ended_by = "time_limit"
 
     def _new_ceiling(self) -> Ceiling:
         return Ceiling(self._case, self._late)
 
+    def _new_tighter(self) -> Ceiling | None:
+        return Ceiling(self._case, self._late, tight=True)
+
     def _improve(self, cheap: list[Candidate]) -> None:
-        case = self._case
-        if can_climb(case) and case.windows > SMALL_PROBLEM:
-            self._climb(cheap)
-            if self._late():
-                return
-            if self._best.acceptable and not self._best.faults:
-                self._polish_the_best()
-                return
-        polisher = Polisher(case, self._settings.points, self._route)
+        polisher = Polisher(self._case, self._settings.points, self._route)
         self._polish_in_turn(polisher, self._starts(by_promise(cheap)))
-
-    def _climb(self, cheap: list[Candidate]) -> None:
-        """Add the schedules of the rounds to the `cheap` ones."""
-        if self._settled():
-            return
-        promising = {start.name: start.plant for start in by_promise(cheap)}
-        rounds = Rounds(promising, self._settings.effort, self._late)
-        with contextlib.closing(rounds.run()) as found:
-            for name, plant in found:
-                cheap.append(self._offer(name, plant))
-                self._advance()
-                if self._settled():
-                    return
-        if rounds.stalled:
-            self._ended_by = "no_progress"
-
-    def _polish_the_best(self) -> None:
-        """On the whole horizon if the budget allows that a useful solve, or else in stretches."""
-        case, points, route = self._case, self._settings.points, self._route
-        allowed = self._settings.effort * LAST_WORK / case.arrivals.size
-        polisher: Improver
-        if allowed >= SHORTEST_SOLVE or case.windows <= 2 * stretch_length(case):
-            polisher = Polisher(case, points, route, tuning.NEAR_AN_OPTIMUM)
-        else:
-            polisher = StretchPolisher(case, points, route)
-            allowed *= case.windows / stretch_length(case)
-        self._iterations_left = math.ceil(allowed)
-        self._polish(polisher, self._best)
-        self._settled()
 
     def _cheap_starts(self) -> list[Candidate]:
         nominal = self._best
         found = [nominal]
         if not self._late():
-            rules = starts.from_the_surrogate(self._case, self._settings.effort, self._late)
-            for name, plant in rules:
-                found.append(self._offer(name, plant))
-                if self._needs_no_more_starts():
-                    break
+            found += [self._offer(name, plant) for name, plant in self._rules()]
         if "rate" in nominal.faults and not self._late():
             smoothed = repair(self._case, nominal.plant.price, nominal.plant.admission)
             found.append(self._offer("nominal, repaired", smoothed))
         return found
 
-    def _needs_no_more_starts(self) -> bool:
-        return self._settled()
+    def _rules(self) -> Iterator[tuple[str, Plant]]:
+        return starts.from_the_surrogate(self._case, self._settings.effort, self._late)
 
     def _starts(self, cheap: list[Candidate]) -> Iterator[Candidate]:
         """The most promising first. Only a small problem's budget reaches the perturbed ones."""
@@ -371,10 +334,13 @@ class Search:
                 return
             if polished.shadow_prices and merit > self._duals.merit:
                 self._duals = Duals(merit, polished.shadow_prices)
-            if self._late() or not polisher.refine(polished):
+            if self._late() or not self._may_refine() or not polisher.refine(polished):
                 return
             if self._case.system.posting.levels:
                 plant = polished.unrepaired or plant  # The repair may have left these levels.
+
+    def _may_refine(self) -> bool:
+        return True
 
     def _charge(self, iterations: int) -> int:
         """A small problem's many choices of levels are each quick, so all cost the least."""
@@ -386,7 +352,7 @@ class Search:
         best = self._best.verdict.merit
         return merit >= best - NEAR_BEST * abs(best)
 
-    def _bound(self) -> Findings:
+    def _bound(self, tighter: Ceiling | None = None) -> Findings:
         best = self._best
         return bound_details(
             self._ceiling,
@@ -394,6 +360,7 @@ class Search:
             admissible=best.acceptable,
             objective=best.verdict.objective,
             form=self._form,
+            tighter=tighter,
         )
 
     def _why_not(self) -> str:
@@ -417,8 +384,10 @@ class Search:
         names = [record["start"] for record in self._records]
         perturbed = [name for name in names if name.startswith("perturbed")]
         unlisted = set(perturbed[LISTED_PERTURBATIONS:]) - {self._best.name}
-        findings = self._bound()
-        findings["shadow_prices"] = self._shadow_prices(findings["gap"])
+        findings = self._bound(None if self._best.faults else self._tighter)
+        if (findings["gap"] or 0.0) > WIDE_GAP and self._settings.effort < ADVISED_EFFORT:
+            findings["gap_advice"] = self._advice()
+        findings["shadow_prices"] = self._shadow_prices(self._bound()["gap"])
         findings["search"] = {
             "ended_by": self._ended_by,
             "best_start": self._best.name,
@@ -426,6 +395,10 @@ class Search:
             "starts": [record for record in self._records if record["start"] not in unlisted],
         }
         return findings
+
+    def _advice(self) -> str:
+        gains = "a longer search" if self._tighter else "a longer search and a tighter bound"
+        return f"set offline.effort = {ADVISED_EFFORT} for {gains}"
 
     def _shadow_prices(self, gap: float | None) -> ShadowPrices | None:
         system, ceiling = self._case.system, self._ceiling

@@ -46,6 +46,8 @@ class Reach(NamedTuple):
     """The highest price in each window."""
     admissions: Array
     """The highest admission rate in each window."""
+    backlog: Array
+    """The least that z can be, by decision time."""
 
 
 def drains(system: System) -> Drains:
@@ -120,6 +122,7 @@ def _reach(case: Case, price_caps: Array) -> Reach:
         high=np.tile(system.initial_waiting, (case.windows + 1, 1)),
         prices=np.empty(case.windows),
         admissions=np.empty(case.windows),
+        backlog=np.full(case.windows + 1, system.initial_waiting.sum()),
     )
     least_backlog = float(system.initial_waiting.sum())
     least_queue = system.initial.queue
@@ -141,7 +144,7 @@ def _reach(case: Case, price_caps: Array) -> Reach:
         least_backlog = max(float(as_one_class), found.low[k + 1].sum())
         least_queue = law.least_left(least_queue, 1.0)
         least_present = population.advance(least_backlog + least_queue)
-        least_backlog = max(least_backlog, least_present - capacity)
+        found.backlog[k + 1] = least_backlog = max(least_backlog, least_present - capacity)
     return found
 
 

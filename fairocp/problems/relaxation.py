@@ -44,7 +44,7 @@ ByPrice = tuple[float, float]
 """A quantity at a window's lowest price and at its highest."""
 
 
-def _late_weight(turnover: float) -> float:
+def late_weight(turnover: float) -> float:
     """ω in ∫x = T_d ((1 − ω) x_start + ω x_end), where `turnover` is (f + α) T_d."""
     if turnover < SERIES_BELOW:
         return 0.5 + turnover / 12
@@ -180,7 +180,7 @@ class Relaxation:
         )
         arrivals = (case.arrivals * case.system.step / self.users).tolist()
         for i in self._classes:
-            bend = _late_weight(float(self._turnovers[i])) - 0.5
+            bend = late_weight(float(self._turnovers[i])) - 0.5
             for k in self._windows:
                 start, end = model.waiting[k, i], model.waiting[k + 1, i]
                 arrived = arrivals[k][i]
@@ -198,7 +198,7 @@ class Relaxation:
         model.served = pyo.Var(self._windows, bounds=lambda _, k: (0, most_served[k]))
         queue = [system.initial.queue / self.users, *model.queue.values()]
         # At most this share of a window's admissions has arrived, on average over the window.
-        early = _late_weight(float(self._turnovers.max()))
+        early = late_weight(float(self._turnovers.max()))
         for k, law in enumerate(reach.service_laws(case)):
             start, end, served = queue[k], queue[k + 1], model.served[k]
             admitted = sum(self.admitted(k, i) for i in self._classes)

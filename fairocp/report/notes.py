@@ -101,6 +101,8 @@ def _free_optimum_notes(compared: Compared, free: Summary) -> Iterator[str]:
 
 def _optimum_notes(policy: str, summary: Summary, scenario: Scenario) -> Iterator[str]:
     yield _bound_note(policy, summary, scenario)
+    if advice := summary.get("gap_advice"):
+        yield f"To narrow that gap, {advice}."
     ended_by = summary["search"]["ended_by"] if "search" in summary else ""
     if ended_by in ("time_limit", "interrupt"):
         yield f"{policy} is the best found before the {ended_by.replace('_', ' ')}."
@@ -132,8 +134,11 @@ def _bound_note(policy: str, summary: Summary, scenario: Scenario) -> str:
     else:
         distance = number(_rounded_up(bound - achieved, 3), 3)
     control = scenario.control
+    tight = summary.get("tight_bound", False)
+    rate_limited = control.price_rate_limit or control.admission_rate_limit
     kept = {
         "the limits": True,
+        "the rate limits": rate_limited and tight,
         "the price hold": control.price_hold,
         "the price levels": control.price_levels,
         "the added constraints": "constraints_held" in summary,
@@ -142,7 +147,7 @@ def _bound_note(policy: str, summary: Summary, scenario: Scenario) -> str:
     holds = f"{', '.join(others)} and {last}" if others else last
     gets = "earns" if achieved == summary["revenue"] else "has an objective"
     ignored = []
-    if control.price_rate_limit or control.admission_rate_limit:
+    if rate_limited and not tight:
         ignored.append("the rate limits")
     if (control.price_hold or control.price_levels) and gap > _WIDE_GAP:
         ignored.append("most of what a posted price costs")

@@ -3,10 +3,12 @@
 A step costs about a thousandth of one of Ipopt's iterations, so many starts can be tried.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from fairocp.arrays import Array
 from fairocp.kernels.ascent import Bounds, Path, Prices, climb
@@ -21,9 +23,9 @@ LAST_SIZE = 5e-4
 """Steps shrink steadily to this share of a control's range."""
 PENALTIES = 10.0, 2000.0
 """A soft penalty on a breach lets spending move between windows, and a hard one then ends it."""
-RAMP_MARGIN = 3e-4
-"""Under rate limits a repair is costly, so this share of each limit is left for the peaks between
-decisions."""
+MARGIN = 3e-4
+"""Rate limits and base dropout make a repair costly, so this share of a limit is then left for the
+peaks between decisions."""
 BATCHES = 40
 """Between batches of steps the search can be stopped, and the shadow prices are sampled."""
 SAMPLED = range(BATCHES // 2, BATCHES * 3 // 4)
@@ -41,6 +43,13 @@ class Worth(NamedTuple):
     """Of one more user in each demand queue, and last in the service queue."""
 
 
+class Climbed(NamedTuple):
+    schedule: Schedule
+    worth: Worth
+    estimate: float
+    """Of the objective after a repair."""
+
+
 class Ascent:
     """Made once for a case. `climb` may be called from several threads."""
 
@@ -49,10 +58,10 @@ class Ascent:
         self.case = case = start.case
         system, control = case.system, case.system.control
         numbers = Numbers.of(case, CURVE_POINTS)
-        share = 1 - RAMP_MARGIN * system.rate_limited
+        stiff = bool(system.rate_limited or numbers.dropouts[0].any())
         self.numbers = numbers._replace(
-            capacity=max(share * numbers.capacity, numbers.queue),
-            threshold=max(share * numbers.threshold, system.initial.unfairness),
+            capacity=max((1 - MARGIN * system.rate_limited) * numbers.capacity, numbers.queue),
+            threshold=max((1 - MARGIN * stiff) * numbers.threshold, system.initial.unfairness),
         )
         span = control.price_max - control.price_min
         could_earn = control.price_max * system.service_scale * system.step
@@ -67,7 +76,7 @@ class Ascent:
 
     def climb(
         self, schedule: Schedule, steps: int, first_size: float, stop: Callable[[], bool]
-    ) -> tuple[Schedule, Worth]:
+    ) -> Climbed:
         """`first_size` is the share of a control's range by which it may move in a step."""
         step = self.case.system.step
         path, prices = self._blank(floats([schedule[0], schedule[1] * step]))
@@ -88,9 +97,30 @@ class Ascent:
                 states += prices.states / len(SAMPLED)
             if stop():
                 break
-        if not np.isfinite(path.controls).all():
-            return schedule, Worth(np.zeros_like(fairness), np.zeros_like(states))
-        return (path.controls[0], path.controls[1] / step), Worth(fairness, states)
+        estimate = self._estimate(path)
+        if not math.isfinite(estimate + fairness.sum() + states.sum()):
+            return Climbed(
+                schedule, Worth(np.zeros_like(fairness), np.zeros_like(states)), -math.inf
+            )
+        prices_set, admissions = path.controls
+        return Climbed((prices_set, admissions / step), Worth(fairness, states), estimate)
+
+    def _estimate(self, path: Path) -> float:
+        """A repair costs each T_I about the share by which the limits are passed in it."""
+        case, system = self.numbers, self.case.system
+        (prices, admissions), exposure = path.controls, path.exposure[..., 0]
+        grid = np.linspace(case.price_min, case.price_max, len(case.dropouts))
+        rates = np.column_stack([np.interp(prices, grid, curve) for curve in case.dropouts.T])
+        costs = ((case.waiting_cost + case.dropout_cost * rates) * exposure).sum()
+
+        times = np.arange(len(path.spent))
+        indices = [spent - np.interp(times - case.lag, times, spent) for spent in path.spent.T]
+        unfairness = np.max(indices, axis=0)[1:] + self.bounds.past[:, 0]
+        excess = np.maximum(unfairness / case.threshold, path.queue[:, 0] / system.capacity) - 1
+        nearby = maximum_filter1d(excess.clip(0), min(math.ceil(case.lag), len(excess)))
+        return float(
+            prices * admissions @ exposure.sum(1) - costs - self.bounds.money * nearby.sum()
+        )
 
     def _blank(self, controls: Array) -> tuple[Path, Prices]:
         windows, indices, classes = self.numbers.weights.shape

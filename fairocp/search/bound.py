@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
 
 from fairocp.arrays import Array
@@ -13,6 +13,7 @@ from fairocp.problems.additions import Box
 from fairocp.problems.objective_bound import OUR_OBJECTIVE, ObjectiveForm
 from fairocp.problems.reach import most_revenue
 from fairocp.problems.relaxation import Relaxation
+from fairocp.problems.tight_relaxation import TightRelaxation
 from fairocp.scenario.schema import Costs
 from fairocp.scenario.system import Case
 from fairocp.summary import Findings
@@ -21,9 +22,12 @@ from fairocp.summary import Findings
 class Ceiling:
     """Starts at once, and gives up when `stop()` is true. Reading it waits for the solve."""
 
-    def __init__(self, case: Case, stop: Callable[[], bool] = lambda: False) -> None:
+    def __init__(
+        self, case: Case, stop: Callable[[], bool] = lambda: False, *, tight: bool = False
+    ) -> None:
+        """A `tight` one covers only the schedules that also keep the rate limits and the hold."""
         self.case = case
-        self._relaxation = Relaxation(_on_levels(case))
+        self._relaxation = (TightRelaxation if tight else Relaxation)(_on_levels(case))
         self._program = LinearProgram(self._relaxation.model)
         self._cancelled = cancelled = threading.Event()
         pool = ThreadPoolExecutor(1)
@@ -32,6 +36,9 @@ class Ceiling:
 
     def cancel(self) -> None:
         self._cancelled.set()
+
+    def ready_within(self, seconds: float) -> bool:
+        return bool(wait([self._future], seconds).done)
 
     def wait(self) -> LinearOutcome:
         try:
@@ -94,6 +101,7 @@ def bound_details(
     admissible: bool,
     objective: float | None = None,
     form: ObjectiveForm | str = OUR_OBJECTIVE,
+    tighter: Ceiling | None = None,
 ) -> Findings:
     """The bound, and the gap to the run on `plant`. Without a `ceiling`, the closed form serves.
 
@@ -105,9 +113,13 @@ def bound_details(
     ours = ceiling.objective if ceiling else None
     if ours is None:
         ours = most_revenue(plant.case)
+    tight = tighter.objective if tighter and tighter.wait().solved else None
+    ours = ours if tight is None else min(ours, tight)
     bound = form.factor * ours + form.rest
     achieved = plant.objective if objective is None else objective
     details = Findings(upper_bound=bound, gap=relative_gap(achieved, bound))
+    if tight is not None:
+        details["tight_bound"] = True
     if ceiling is None:
         details["loose_bound"] = "the search ended before the relaxation was built"
     elif not ceiling.wait().solved:

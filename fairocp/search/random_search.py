@@ -72,7 +72,9 @@ def tune(
         if stop():
             break
     best = ranking[0]
-    return Tuned(prices[:, best].copy(), plant.rates_of(admissions[:, best]), elite, float(scores[best]))
+    return Tuned(
+        prices[:, best].copy(), plant.rates_of(admissions[:, best]), elite, float(scores[best])
+    )
 
 
 def _perturbed(elite: Array, random: np.random.Generator, cooling: float) -> Array:

@@ -5,17 +5,16 @@ A round has two independent halves, each in a thread. So the outcome is the same
 
 import math
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import NamedTuple
 
 from fairocp.plant.simulator import Plant
-from fairocp.scenario.controls import Schedule
+from fairocp.progress import Advance
 from fairocp.scenario.system import Case
-from fairocp.search.ascent import Ascent, Worth
+from fairocp.search.ascent import Ascent, Climbed, Worth
 from fairocp.search.patterns import new_pattern
-from fairocp.search.repair import faults, repair
+from fairocp.search.repair import repair
 
 WORK, MOST_ROUNDS = 9_000, 6
 """Rounds times windows times classes at effort 1: about three seconds."""
@@ -31,84 +30,77 @@ SHAKES = 0.1, 0.3
 NEWS = 0.4
 """The weight of a new schedule's shadow prices. Those of any single one mislead."""
 
-
-class Climbed(NamedTuple):
-    name: str
-    plant: Plant
-    worth: Worth
-    rank: tuple[bool, float]
+Named = tuple[str, Climbed]
 
 
 def rounds_for(case: Case, effort: float) -> int:
     return math.ceil(effort * min(WORK / case.arrivals.size, MOST_ROUNDS))
 
 
-def can_climb(case: Case) -> bool:
-    """Posted prices have the beam search, and with θ = 0 there is nothing to trade."""
-    return not case.system.posting.restricted and case.system.threshold > 0
-
-
 class Rounds:
-    """`run` yields each schedule by name. `stalled` then says whether they had ceased to gain."""
+    """Schedules are ranked by the ascent's own estimate, and only the best are replayed."""
 
-    def __init__(self, starts: Mapping[str, Plant], effort: float, stop: Callable[[], bool]) -> None:
+    def __init__(
+        self, starts: Mapping[str, Plant], effort: float, stop: Callable[[], bool]
+    ) -> None:
         """`starts` come best first."""
         self._starts, self._effort, self._late = starts, effort, stop
         self._ascent = Ascent(next(iter(starts.values())))
         self._case = self._ascent.case
         self._abandoned = threading.Event()
         self.stalled = False
+        """Whether the rounds ended because they had ceased to gain."""
 
-    def run(self) -> Iterator[tuple[str, Plant]]:
+    def run(self, enough: float, advance: Advance) -> tuple[str, Plant]:
+        """The best schedule, by name. An objective of `enough` ends the rounds."""
         with ThreadPoolExecutor(2) as pool:
             try:
-                yield from ((one.name, one.plant) for one in self._run(pool))
+                name, best = self._best_of_rounds(pool, enough, advance)
             finally:
                 self._abandoned.set()
+        if not self._late():
+            share = min(self._effort * LONG / self._case.arrivals.size, 1)
+            steps = max(round(share * LAST_STEPS), STEPS)
+            further = self._ascent.climb(best.schedule, steps, FIRST_SIZE, self._late)
+            best = max(best, further, key=lambda one: one.estimate)
+        return name, repair(self._case, *best.schedule)
 
     def _stop(self) -> bool:
         return self._abandoned.is_set() or self._late()
 
-    def _run(self, pool: ThreadPoolExecutor) -> Iterator[Climbed]:
-        found = list(pool.map(self._from_start, list(self._starts)[:2]))
-        yield from found
-        best = max(found, key=lambda one: one.rank)
-        worth, in_vain = best.worth, 0
+    def _best_of_rounds(self, pool: ThreadPoolExecutor, enough: float, advance: Advance) -> Named:
+        best = max(pool.map(self._from_start, list(self._starts)[:2]), key=_estimate)
+        worth, in_vain = best[1].worth, 0
         for number in range(rounds_for(self._case, self._effort)):
-            if self._stop() or self.stalled:
+            before = _estimate(best)
+            if self._stop() or self.stalled or before >= enough:
                 break
-            halves = pool.map(partial(self._half, best, worth), (2 * number, 2 * number + 1))
-            holds, objective = best.rank
-            for one in filter(None, halves):
-                yield one
-                best = max(best, one, key=lambda one: one.rank)
-                pairs = zip(worth, one.worth, strict=True)
+            halves = pool.map(partial(self._half, best[1], worth), (2 * number, 2 * number + 1))
+            for half in filter(None, halves):
+                best = max(best, half, key=_estimate)
+                pairs = zip(worth, half[1].worth, strict=True)
                 worth = Worth._make((1 - NEWS) * old + NEWS * new for old, new in pairs)
-            gained = best.rank > (holds, objective + LEAST_GAIN * abs(objective))
-            in_vain = 0 if gained else in_vain + 1
+            in_vain = 0 if _estimate(best) > before + LEAST_GAIN * abs(before) else in_vain + 1
             self.stalled = in_vain >= PATIENCE * math.sqrt(self._effort)
-        if not self._stop():
-            share = min(self._effort * LONG / self._case.arrivals.size, 1)
-            steps = max(round(share * LAST_STEPS), STEPS)
-            yield self._climb(f"{best.name}, further", _schedule(best.plant), FIRST_SIZE, steps)
+            advance()
+        return best
 
-    def _from_start(self, name: str) -> Climbed:
+    def _from_start(self, name: str) -> Named:
+        plant = self._starts[name]
         size = SHAKES[0] if self._case.system.rate_limited else FIRST_SIZE
-        return self._climb(f"{name}, ascent", _schedule(self._starts[name]), size)
+        climbed = self._ascent.climb((plant.price, plant.admission), STEPS, size, self._stop)
+        return f"{name}, after an ascent", climbed
 
-    def _half(self, best: Climbed, worth: Worth, variant: int) -> Climbed | None:
+    def _half(self, best: Climbed, worth: Worth, variant: int) -> Named | None:
+        climb = self._ascent.climb
         if self._case.system.rate_limited:
             # Another number of steps keeps two shakes of the same schedule from ending alike.
             size, steps = SHAKES[variant % len(SHAKES)], 2 * STEPS + variant
-            return self._climb(f"shaken {variant + 1}", _schedule(best.plant), size, steps)
-        pattern = new_pattern(self._ascent, worth, variant, self._stop)
-        return pattern and self._climb(f"pattern {variant + 1}", pattern, FIRST_SIZE)
-
-    def _climb(self, name: str, schedule: Schedule, size: float, steps: int = STEPS) -> Climbed:
-        schedule, worth = self._ascent.climb(schedule, steps, size, self._stop)
-        plant = repair(self._case, *schedule)
-        return Climbed(name, plant, worth, (not faults(plant), plant.objective))
+            return f"shaken {variant + 1}", climb(best.schedule, steps, size, self._stop)
+        if (pattern := new_pattern(self._ascent, worth, variant, self._stop)) is None:
+            return None
+        return f"pattern {variant + 1}", climb(pattern, STEPS, FIRST_SIZE, self._stop)
 
 
-def _schedule(plant: Plant) -> Schedule:
-    return plant.price, plant.admission
+def _estimate(named: Named) -> float:
+    return named[1].estimate

@@ -53,7 +53,10 @@ class Surrogate:
             admission=np.empty(rules),
             spent=np.zeros((rules, remembered, indices)),
             exposure=np.zeros((rules, len(system.classes))),
-            **{name: np.zeros((rules, indices)) for name in ("cost", "whole_room", "room", "budget")},
+            **{
+                name: np.zeros((rules, indices))
+                for name in ("cost", "whole_room", "room", "budget")
+            },
             **{name: np.zeros(rules) for name in ("revenue", "costs_so_far", "breach")},
             wanted_price=np.zeros(rules),
             wanted_admission=np.zeros(rules),

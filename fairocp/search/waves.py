@@ -9,6 +9,7 @@ import numpy as np
 
 from fairocp.arrays import Array
 from fairocp.kernels.rules import WaveRules, run_waves, want_waves
+from fairocp.kernels.window import floats
 from fairocp.search.surrogate import Surrogate
 
 PERIOD_SPREAD = 4
@@ -57,9 +58,9 @@ class Waves:
             period=period,
             duty=np.maximum(settings.duty * period, 1).round(),
             phase=(settings.phase * period).round(),
-            slope=settings.slope * steepest,
+            slope=floats(settings.slope * steepest),
             pace=pace * plant.numbers.threshold / system.lag,
-            fill=(0.5 + 0.5 * settings.fill) * system.capacity,
+            fill=floats((0.5 + 0.5 * settings.fill) * system.capacity),
         )
 
     def want(self) -> None:

@@ -157,7 +157,7 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(polish.Polisher, "improve", interrupted)
-    summary = fairocp.run(overloaded(), "offline").summary
+    summary = fairocp.run(overloaded({"horizon": 8}), "offline").summary
     assert summary["limits_held"]
     assert (summary["search"]["ended_by"], summary["search"]["best_start"]) == (
         "interrupt",

@@ -42,9 +42,10 @@ def test_no_admissible_schedule_is_above_the_bound(scenario):
     runs = schedules(case, 120 // case.windows)
     assert len(runs) >= 2
     assert max(plant.objective for plant in runs) <= Ceiling(case).objective
-    low, high, prices, admissions = reach.reach(case)
+    low, high, prices, admissions, backlog = reach.reach(case)
     for plant in runs:
         assert (low <= plant.waiting * (1 + 1e-12)).all()
+        assert (backlog <= plant.waiting.sum(1) * (1 + 1e-12)).all()
         assert (plant.waiting <= high * (1 + 1e-12)).all()
         assert (plant.price <= prices).all() and (plant.admission <= admissions).all()
 

@@ -1,0 +1,123 @@
+"""Floors under the fickle part of the backlog, which hold under every admissible policy.
+
+Admission takes the same share of every class, so only dropouts can thin out the fickle users, and
+fairness rations those. docs/bound.md derives the floors, under "The backlog stays fickle".
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fairocp.arrays import Array
+from fairocp.problems.reach import ROUNDING, Reach, longest_queue, most_served
+from fairocp.scenario.system import TOLERANCE, Case
+
+OFFSETS = 24
+"""Values of γ that are tried. A floor is steepest just under a γ at which it gives way."""
+MEMORY = 4000
+"""Windows that a floor looks back. Before them it goes on from an earlier floor."""
+
+
+class Floors(NamedTuple):
+    """Σ_i weights[j, i] x_i ≥ heights[k, j] at decision time k.
+
+    Through the window before, that sum is lower by no more than its arrivals add.
+    """
+
+    offsets: Array
+    """Values of γ that rise from 0. The weights are each class's fickleness less γ."""
+    weights: Array
+    heights: Array
+
+
+def fickleness(case: Case) -> Array:
+    """How much the price can add to each class's dropout rate, as a share of the most."""
+    _, (lowest, highest) = case.system.dropout_table(2)
+    rise = highest - lowest
+    return np.asarray(rise / (rise.max() or 1.0))
+
+
+def floors(case: Case, found: Reach) -> Floors:
+    """There are none unless fairness rations the dropouts of whole windows."""
+    system, fickle = case.system, fickleness(case)
+    if system.lag < 1 or system.threshold == math.inf:
+        return Floors(np.zeros(0), np.zeros((0, len(fickle))), np.zeros((case.windows + 1, 0)))
+    demand = case.arrivals.sum(1)
+    most_fickle = np.max(case.arrivals @ fickle / np.where(demand > 0, demand, 1))
+    offsets = np.append(
+        0.0, fickle.min() + max(most_fickle - fickle.min(), 0) * _crowded_at_the_top()
+    )
+    weights = fickle - offsets[:, None]
+
+    arrived = np.vstack([0 * offsets, np.cumsum(case.arrivals @ weights.T * system.step, axis=0)])
+    allowance = _allowance(case, weights)
+    admissions = _Admissions(case, found)
+    heights = np.tile(weights @ system.initial_waiting, (case.windows + 1, 1))
+    for now in range(1, case.windows + 1):
+        oldest = max(now - MEMORY, 0)
+        # Row u is about the users who came in the u windows before the last, or since.
+        since = np.arange(now - 1, oldest - 1, -1)
+        at_most_dropped = _most_dropped(allowance[since], system.lag)
+        came = arrived[now] - arrived[oldest : now + 1][::-1]
+        gained = np.minimum(came[:-1], came[1:]) - at_most_dropped
+        gained = np.vstack([gained, heights[oldest] + came[-1] - at_most_dropped[-1]])
+        at_least = np.minimum.accumulate(gained[::-1])[::-1]
+        with np.errstate(invalid="ignore"):
+            rises = np.diff(at_least, axis=0)
+            height = at_least[0] + admissions.least_survival(oldest, now) @ rises
+            height -= ROUNDING * (abs(gained).max(0) + abs(arrived[now]))
+        heights[now] = np.where(np.isnan(height), -math.inf, height)
+    return Floors(offsets, weights, heights)
+
+
+def _crowded_at_the_top() -> Array:
+    return 1 - np.linspace(1, 0, OFFSETS) ** 1.5
+
+
+def _allowance(case: Case, weights: Array) -> Array:
+    """The most that one T_I's dropouts can take from each sum (window, sum), were all in there."""
+    system = case.system
+    leaves = system.dropout_rates(system.control.price_max) > 0
+    # The mean of the fairness indices is within the limit if each of them is.
+    counted = case.weights.mean(1)[:, None, leaves]
+    taken = weights[None, :, leaves].clip(0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        per_unit = np.where(taken > 0, taken / counted, 0.0).max(2, initial=0.0)
+    return np.asarray(per_unit * (system.threshold + TOLERANCE) * system.fairness_window)
+
+
+def _most_dropped(allowance: Array, lag: float) -> Array:
+    """In the last 1, 2, … windows. The rows of `allowance` go back in time likewise."""
+    windows = len(allowance)
+    span = min(math.floor(lag), windows)
+    padded = np.pad(allowance, ((0, -windows % span), (0, 0)))
+    within = np.maximum.accumulate(padded.reshape(-1, span, padded.shape[1]), axis=1)
+    before = np.vstack([np.zeros(padded.shape[1]), np.cumsum(within[:-1, -1], axis=0)])
+    return np.asarray((within + before[:, None]).reshape(padded.shape)[:windows])
+
+
+class _Admissions:
+    """Upper bounds on ∫ α: a long backlog loses only a small share to what the service takes."""
+
+    def __init__(self, case: Case, found: Reach) -> None:
+        system = case.system
+        backlog = found.backlog[1:] - case.arrivals.sum(1) * system.step
+        served, at_most = most_served(case), found.admissions * system.step
+        crowded = served < at_most * backlog
+        self._per_user = np.where(crowded, 1 / np.where(crowded, backlog, 1), 0.0)
+        self._capacity = longest_queue(system)
+        self._at_most = np.append(0.0, at_most.cumsum())
+        self._by_service = np.append(
+            0.0, np.where(crowded, served * self._per_user, at_most).cumsum()
+        )
+        # The queue can fill while a user counts for much, and empty when one counts for less.
+        self._by_queue = np.append(0.0, (-np.diff(self._per_user)).clip(0).cumsum())
+
+    def least_survival(self, oldest: int, now: int) -> Array:
+        """The least share of a backlog that is not admitted in the last 1, 2, … windows."""
+        since = np.arange(now - 1, oldest - 1, -1)
+        refills = self._per_user[now - 1] + self._by_queue[now - 1] - self._by_queue[since]
+        by_service = self._by_service[now] - self._by_service[since] + self._capacity * refills
+        turnover = np.minimum(by_service, self._at_most[now] - self._at_most[since])
+        return np.asarray(np.exp(-turnover * (1 + ROUNDING)))

@@ -1,0 +1,125 @@
+import itertools
+
+import numpy as np
+import pytest
+from cases import LOGISTIC, OUTAGE, RATE_LIMITS, WORST_CLASS, midpoint_plant, overloaded, tiny
+
+import fairocp
+from fairocp.backends.highs import LinearProgram
+from fairocp.problems import floors, reach
+from fairocp.problems.class_ratios import surplus_factors
+from fairocp.problems.tight_relaxation import TightRelaxation
+from fairocp.report import notes
+from fairocp.results.comparison import as_tables
+from fairocp.scenario.system import Case
+from fairocp.search import starts
+from fairocp.search.bound import Ceiling
+from fairocp.search.repair import faults, repair
+
+
+def crowded(seed):
+    """Three windows with a backlog, and a rate limit in every other instance."""
+    scenario = tiny(seed)
+    step = scenario.control.decision_window
+    settings = {"horizon": 3 * step, "initial.unfairness": 0}
+    if seed % 2:
+        settings["control.price_rate_limit"] = 2.6 / step
+    for user in scenario.classes:
+        settings[f"classes.{user.name}.initial_waiting"] = user.initial_waiting * (1 + seed % 5)
+    return fairocp.load_scenario(scenario, settings)
+
+
+def brute_force(scenario):
+    """The best of a grid of schedules, and then of ever finer grids around it."""
+    steps = np.array(list(itertools.product([-1, 0, 1], repeat=6))).T
+    centre, best = np.full((6, 1), 0.5), 0.0
+    for width in (0.5, 0.25, 0.25, 0.12, 0.06, 0.03):
+        controls = (centre + width * steps).clip(0, 1)
+        if scenario.control.price_rate_limit:
+            controls = controls[:, (abs(np.diff(controls[::2], axis=0)) <= 0.26).all(0)]
+        revenue, excess = midpoint_plant(scenario, controls, substeps=8)
+        revenue[excess > 0] = -1
+        centre, best = controls[:, [revenue.argmax()]], max(best, revenue.max())
+    return best
+
+
+@pytest.mark.parametrize("first", range(0, 200, 50))
+def test_brute_force_never_beats_the_tighter_bound(first):
+    shares = []
+    for scenario in map(crowded, range(first, first + 50)):
+        shares.append(brute_force(scenario) / Ceiling(Case.of(scenario), tight=True).objective)
+    # The midpoint rule errs by this much.
+    assert 0.9 < max(shares) <= 1.002
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        LOGISTIC,
+        OUTAGE,
+        WORST_CLASS,
+        RATE_LIMITS,
+        {**RATE_LIMITS, "initial.price": 1, "initial.admission": 0.1, "control.price_min": 0.1},
+        {"control.price_hold": 1, "costs.waiting": 0.1},
+        {"classes.inelastic.price_sensitivity": 0.02, "fairness.window": 1.3},
+        {"classes.elastic.base_dropout": 0.003, "service.critical_queue": 20},
+        {"fairness.window": 0.1},
+        {"fairness.threshold": float("inf")},
+    ],
+    ids=str,
+)
+def test_every_admissible_run_satisfies_every_row(settings):
+    case = Case.of(overloaded({"noise": 0.3, "horizon": 8, "fairness.threshold": 0.15, **settings}))
+    windows, random = np.arange(case.windows), np.random.default_rng(0)
+    greedy = repair(case, np.full(case.windows, 10.0), np.ones(case.windows))
+    pulsing = repair(case, 10.0 * (windows % 20 == 19), 1.0 * (windows % 20 == 19))
+    runs = [
+        run for run in (greedy, pulsing, starts.perturbed(greedy, random, 0.5)) if not faults(run)
+    ]
+    assert runs
+    for run in runs:
+        relaxation = TightRelaxation(case)
+        pin(relaxation, run)
+        outcome = LinearProgram(relaxation.model).solve(lambda: False)
+        assert outcome.solved
+        assert outcome.bound * relaxation.money == pytest.approx(run.objective, rel=1e-3, abs=1e-2)
+        found = floors.floors(case, reach.reach(case))
+        assert (run.waiting @ found.weights.T >= found.heights)[1:].all()
+
+
+def pin(relaxation, run):
+    """Leave the shares and the exposures only the values that they have in a run."""
+    case, model, found = run.case, relaxation.model, relaxation.reach
+    lowest, classes = case.system.control.price_min, range(len(case.system.classes))
+    factors = surplus_factors(case)
+    for k in range(case.windows):
+        matrix = [[factors[i][j][k] if j in factors[i] else 0 for j in classes] for i in classes]
+        surplus = np.linalg.solve(matrix, run.exposure[k] / relaxation.users / case.system.step)
+        priced = (run.price[k] - lowest) / (found.prices[k] - lowest or 1)
+        admitting = run.admission[k] / (found.admissions[k] or 1)
+        for corner in itertools.product((0, 1), repeat=2):
+            share = [1 - priced, priced][corner[0]] * [1 - admitting, admitting][corner[1]]
+            model.share[k, *corner].bounds = share - 1e-8, share + 1e-8
+            for i in classes:
+                value = share * surplus[i]
+                model.surplus[k, i, *corner].bounds = value - 1e-7, value + 1e-7
+
+
+def test_effort_narrows_a_wide_gap_and_counts_the_rate_limits():
+    settings = {"horizon": 10, "fairness.threshold": 0.1, "offline.effort": 0.02, **RATE_LIMITS}
+    scenario = overloaded(settings)
+    quick = fairocp.run(scenario, "offline").summary
+    assert "offline.effort = 10" in quick["gap_advice"] and "tight_bound" not in quick
+    tight = Ceiling(Case.of(scenario), tight=True).objective
+    free = overloaded({key: value for key, value in settings.items() if key not in RATE_LIMITS})
+    without = Ceiling(Case.of(free), tight=True).objective
+    assert quick["revenue"] < tight < 0.8 * without < 0.8 * quick["upper_bound"]
+
+
+def test_the_note_says_what_the_tighter_bound_assumes():
+    scenario = overloaded({**RATE_LIMITS, "fairness.threshold": 0.1, "offline.effort": 2})
+    comparison = fairocp.compare(scenario, ["offline"])
+    assert comparison["offline"].summary["tight_bound"]
+    said = " ".join(notes.of_a_comparison(as_tables(comparison)))
+    assert "holds the limits and the rate limits" in said and "ignores" not in said
