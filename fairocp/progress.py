@@ -1,4 +1,4 @@
-"""Progress on standard error: a bar on a terminal, and a plain line now and then in a log."""
+"""Progress: a bar on a terminal or in a notebook, and a plain line now and then in a log."""
 
 import contextlib
 import sys
@@ -6,15 +6,23 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 
+from fairocp.display import as_text, in_a_notebook
+
 Advance = Callable[[], None]
 
 _FIRST_LINE, _LONGEST_PAUSE = 10.0, 300.0
 """In seconds. The pause between plain lines doubles from the one to the other."""
+_REDRAW = 0.3
+"""Seconds between a notebook's bars. Work that is over sooner gets none."""
 
 
 @contextlib.contextmanager
 def progress_bar(description: str, total: int | None, shown: bool | None) -> Iterator[Advance]:
-    """Yields the function that counts one unit done. If `shown` is None, it needs a terminal."""
+    """Yields the function that counts one unit done. If `shown` is None, a log gets nothing."""
+    if shown is not False and in_a_notebook():
+        with _notebook_bar(description, total) as advance:
+            yield advance
+        return
     terminal = sys.stderr is not None and sys.stderr.isatty()
     if not (terminal if shown is None else shown):
         yield lambda: None
@@ -23,7 +31,7 @@ def progress_bar(description: str, total: int | None, shown: bool | None) -> Ite
     from rich.console import Console
 
     console = Console(stderr=True)
-    if not (console.is_jupyter or (terminal and console.is_interactive)):
+    if not (terminal and console.is_interactive):
         with _plain_lines(description, total) as advance:
             yield advance
         return
@@ -36,6 +44,32 @@ def progress_bar(description: str, total: int | None, shown: bool | None) -> Ite
     with progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(description, total=total)
         yield lambda: bar.advance(task)
+
+
+@contextlib.contextmanager
+def _notebook_bar(description: str, total: int | None) -> Iterator[Advance]:
+    """An HTML element, which needs no widgets. It is emptied at the end."""
+    from IPython.display import DisplayHandle
+
+    handle, done, due = DisplayHandle(), 0, time.monotonic() + _REDRAW
+    show = handle.display
+
+    def advance() -> None:
+        nonlocal done, due, show
+        done += 1
+        if time.monotonic() < due:
+            return
+        share = f' value="{done}" max="{total}"' if total else ""
+        count = f"{done:,} of {total:,}" if total else f"{done:,}"
+        bar = f"{as_text(description)} <progress{share}></progress> {count}"
+        show({"text/html": bar, "text/plain": f"{description}: {count}"}, raw=True)
+        show, due = handle.update, time.monotonic() + _REDRAW
+
+    try:
+        yield advance
+    finally:
+        if show == handle.update:
+            show({"text/html": "", "text/plain": ""}, raw=True)
 
 
 @contextlib.contextmanager

@@ -99,11 +99,11 @@ def whole_horizon(study: Study) -> Iterator[Line]:
         yield problem_one(fairocp.load_scenario("heavy", {"horizon": 1}), 1)
         return
     for preset in ("heavy", "dynamic", "three-class"):
-        yield problem_one(fairocp.load_scenario(preset, {"noise": 0}), 3)
+        yield problem_one(fairocp.load_scenario(preset, {"noise": 0}), 5)
 
 
 def problem_one(scenario: fairocp.Scenario, repeats: int) -> Line:
-    """Build, compile and solve from `build_offline_model`'s start. The two sides take turns."""
+    """Build, compile and solve from `build_offline_model`'s start. The median of paired runs."""
     model = fairocp.build_offline_model(scenario)
     guess = fairocp.replay(
         scenario,
@@ -120,13 +120,14 @@ def problem_one(scenario: fairocp.Scenario, repeats: int) -> Line:
         (fastest(ours, 1), fastest(lambda: peers.opti_revenue(scenario, model, IPOPT), 1))
         for _ in range(repeats)
     ]
-    (mine, revenue), (theirs, earned) = map(min, zip(*turns, strict=True))
+    turns.sort(key=lambda pair: pair[0][0] / pair[1][0])
+    (mine, revenue), (theirs, earned) = turns[repeats // 2]
     return Line(
         f"Problem 1: {scenario.name}",
         "CasADi Opti",
         mine,
         theirs,
-        1 / 1.5,
+        1 / 1.2,
         abs(earned / revenue - 1),
     )
 

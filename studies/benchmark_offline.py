@@ -1,7 +1,6 @@
-"""The whole of `fairocp compare`: time, memory, and how close `offline` comes to its bound.
+"""The whole of `fairocp compare`: each policy's revenue, the time and the memory.
 
-Give it further scenario files to add them, or --long for `heavy` over ten times the horizon.
-Unix only.
+Give it further scenario files to add them. Unix only.
 """
 
 import os
@@ -25,10 +24,6 @@ CASES: dict[str, tuple[str, dict[str, float]]] = {
         "heavy",
         {"fairness.threshold": 0.2, **dict(zip(CLASSES, (4, 1), strict=True))},
     ),
-}
-LONG: dict[str, tuple[str, dict[str, float]]] = {
-    "heavy": ("heavy", {}),
-    "heavy, horizon 1000": ("heavy", {"horizon": 1000}),
 }
 
 
@@ -61,10 +56,8 @@ def measure(study: Study, name: str, scenario: str, settings: dict[str, float]) 
 
 
 def main() -> None:
-    study = start(
-        __file__, __doc__, {"scenarios": {"nargs": "*"}, "--long": {"action": "store_true"}}
-    )
-    cases = LONG if study.options.long else {"heavy": CASES["heavy"]} if study.quick else CASES
+    study = start(__file__, __doc__, {"scenarios": {"nargs": "*"}})
+    cases = {"heavy": CASES["heavy"]} if study.quick else CASES
     cases = {**cases, **{Path(path).stem: (path, {}) for path in study.options.scenarios}}
     study.report(
         pd.DataFrame([measure(study, name, *case) for name, case in cases.items()]),

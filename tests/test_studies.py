@@ -26,6 +26,7 @@ STUDIES = Path(__file__).parents[1] / "studies"
         ("benchmark_events", "benchmark_events", 2, None),
         ("benchmark", "benchmark", 9, None),
         ("benchmark_offline", "benchmark_offline", 1, None),
+        ("benchmark_search", "benchmark_search", 1, None),
     ],
 )
 def test_a_study_runs(study, table, rows, figure, tmp_path):

@@ -9,6 +9,8 @@ import warnings
 from fairocp.errors import FairocpError, FairocpWarning, NoSolutionError
 
 _INTERRUPTED = 130
+_YOUNG_OBJECTS = 50_000
+"""Python collects garbage after 700 new objects, which takes a tenth of a comparison's time."""
 
 
 def _say(kind: str, message: object) -> None:
@@ -46,6 +48,7 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     atexit.register(gc.freeze)  # A last collection would only delay the exit.
+    gc.set_threshold(_YOUNG_OBJECTS)
     shown: set[str] = set()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:

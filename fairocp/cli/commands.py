@@ -123,8 +123,9 @@ def compare(
     plot_format: Formats = "png",
 ) -> None:
     """Run several policies on the same arrivals."""
+    from fairocp.results import drawing
     from fairocp.results.comparison import check_comparison_folder
-    from fairocp.runs import api
+    from fairocp.runs import api, workers
 
     names, formats = (
         by_name(POLICIES if policies is None else policies),
@@ -133,17 +134,20 @@ def compare(
     loaded, noted = _load(scenario, settings, time_limit)
     folder = options.folder(out, loaded.name)
     check_comparison_folder(folder, names, formats, seeds=seeds > 1)
-    comparison = api.compare(
-        loaded,
-        policies,
-        seeds=seeds,
-        jobs=jobs,
-        free_optimum="tariff" in names,
-        **options.solving(solver, solver_options, extend),
-    )
-    if comparison.results:
-        _show(comparison, noted)
-        _wrote(comparison.save(folder, formats) / "report.html")
+    # With several seeds the other cores are busy, and with one policy there is little to share.
+    spare_jobs = jobs if seeds == 1 and len(names) > 1 else 1
+    with workers.helper(drawing.warm_up, spare_jobs) as helper:
+        comparison = api.compare(
+            loaded,
+            policies,
+            seeds=seeds,
+            jobs=jobs,
+            free_optimum="tariff" in names,
+            **options.solving(solver, solver_options, extend),
+        )
+        if comparison.results:
+            _show(comparison, noted)
+            _wrote(comparison._save(folder, formats, helper) / "report.html")
     if comparison.failures:
         raise NoSolutionError("; ".join(comparison.failures.values()))
 

@@ -6,12 +6,11 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from fairocp.report.pulses import PATTERN
 from fairocp.report.text import Compared, number, percent, summaries_of
 from fairocp.scenario.schema import Scenario
 from fairocp.summary import Summary
 
-_PULSES = 5
-"""Fewer than this are hardly a pattern."""
 _LEAST_GAP = 0.001
 """In percent. The limits' own tolerance makes a smaller gap meaningless."""
 _WIDE_GAP = 0.01
@@ -42,16 +41,29 @@ def of_a_comparison(compared: Compared) -> list[str]:
             found.append(f"{policy} has marked steps{where}: {', '.join(marked)}.")
         if "tariff" in summary and "price_cut" in summary["steps"]:
             found.append("A tariff.margin such as 0.05 leaves room, so that fewer prices are cut.")
-        if "reference" in summary:
-            found.append(_reference_note(policy, summary))
-        elif "upper_bound" in summary:
-            name = f"On the first seed, {policy}" if len(runs) > 1 else policy
-            bound, *more = _optimum_notes(policy, summary, compared.scenario)
-            found += [name + bound.removeprefix(policy), *more]
+        found += _certainty(compared, policy)
+        if "upper_bound" in summary and "reference" not in summary:
+            found += _optimum_notes(policy, summary, compared.scenario)
     if compared.free_optimum is not None:
         found += _free_optimum_notes(compared, compared.free_optimum)
     found += [f"{policy} was left out: {reason}." for policy, reason in compared.skipped.items()]
     return found
+
+
+def certainty(compared: Compared) -> list[str]:
+    """How sure each optimum is."""
+    return [note for policy in compared.summaries for note in _certainty(compared, policy)]
+
+
+def _certainty(compared: Compared, policy: str) -> Iterator[str]:
+    summary = compared.summaries[policy]
+    if "reference" in summary:
+        yield _reference_note(policy, summary)
+    elif "upper_bound" in summary:
+        name = f"On the first seed, {policy}" if len(summaries_of(compared, policy)) > 1 else policy
+        yield _bound_note(name, summary, compared.scenario)
+        if advice := summary.get("gap_advice"):
+            yield f"To narrow that gap, {advice}."
 
 
 def _setting_notes(compared: Compared) -> Iterator[str]:
@@ -100,13 +112,10 @@ def _free_optimum_notes(compared: Compared, free: Summary) -> Iterator[str]:
 
 
 def _optimum_notes(policy: str, summary: Summary, scenario: Scenario) -> Iterator[str]:
-    yield _bound_note(policy, summary, scenario)
-    if advice := summary.get("gap_advice"):
-        yield f"To narrow that gap, {advice}."
     ended_by = summary["search"]["ended_by"] if "search" in summary else ""
     if ended_by in ("time_limit", "interrupt"):
         yield f"{policy} is the best found before the {ended_by.replace('_', ' ')}."
-    if summary["pulses"] >= _PULSES and not scenario.control.price_hold:
+    if summary["pulses"] >= PATTERN and not scenario.control.price_hold:
         yield (
             f"{policy} pulses {summary['pulses']:,} times; for smooth controls set "
             "control.price_rate_limit and control.admission_rate_limit, or control.price_hold."

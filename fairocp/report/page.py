@@ -7,7 +7,8 @@ from collections.abc import Iterable, Mapping
 import jinja2
 import pandas as pd
 
-from fairocp.report import notes, text
+from fairocp.report import answer, notes, text
+from fairocp.report.strip import LANE_HEIGHT, strip_of
 from fairocp.scenario.files import to_toml
 from fairocp.scenario.schema import Scenario
 from fairocp.version import __version__
@@ -37,12 +38,17 @@ def _page(
         scenario=settings,
         version=__version__,
         most_rows=MOST_ROWS,
+        lane_height=LANE_HEIGHT,
         **fields,
     )
     return page.encode()
 
 
-def comparison_page(compared: text.Compared, plots: Mapping[str, bytes]) -> bytes:
+def comparison_page(
+    compared: text.Compared, plots: Mapping[str, bytes], trajectories: Mapping[str, pd.DataFrame]
+) -> bytes:
+    opening = answer.of_a_comparison(compared)
+    strips = {name: strip_of(compared.scenario, table) for name, table in trajectories.items()}
     runs = (run for name in compared.summaries for run in text.summaries_of(compared, name))
     warnings = list(dict.fromkeys(line for run in runs for line in run["warnings"]))[:MOST_WARNINGS]
     return _page(
@@ -50,7 +56,9 @@ def comparison_page(compared: text.Compared, plots: Mapping[str, bytes]) -> byte
         plots,
         [*compared.failures.values(), *warnings],
         table=text.policy_rows(compared),
-        notes=notes.of_a_comparison(compared),
+        answer=opening,
+        notes=[note for note in notes.of_a_comparison(compared) if note not in opening],
+        strips={name: strip for name, strip in strips.items() if strip},
         classes=text.class_rows(compared),
         tariffs={name: text.tariff_rows(table) for name, table in compared.tariffs.items()},
         labels=1,
@@ -92,6 +100,8 @@ def sweep_page(scenario: Scenario, table: pd.DataFrame, keys: list[str], plot: b
         table=text.sweep_rows(table, keys),
         notes=lines + notes.of_a_sweep(table),
         classes=classes,
+        answer=answer.of_a_sweep(table, keys),
+        strips={},
         tariffs={},
         labels=len(by),
     )

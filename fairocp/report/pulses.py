@@ -7,6 +7,8 @@ from fairocp.scenario.schema import Control
 
 LEAP = 1 / 4
 """The share of a control's range that makes a move a leap; noise moves a price far less."""
+PATTERN = 5
+"""Fewer pulses than this are hardly a pattern."""
 
 
 def leaps(control: Control, prices: Array, admissions: Array) -> Array:

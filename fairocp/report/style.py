@@ -74,6 +74,17 @@ def shortened(words: str, most: int) -> str:
     )
 
 
+class _ShownOnce(Figure):
+    """A notebook shows a cell's value, and then every figure that pyplot still has open."""
+
+    def _repr_mimebundle_(self, **_: object) -> None:
+        """Leave pyplot, and let the notebook draw this as it does any figure."""
+        from matplotlib import pyplot
+
+        if "inline" in mpl.get_backend():
+            pyplot.close(self)
+
+
 def new_figure(*, shown: bool) -> Figure:
     """A figure that `pyplot.show` and notebooks know of, or else one for a file alone."""
     layout = ConstrainedLayoutEngine(w_pad=0.08, wspace=0.06)
@@ -81,7 +92,7 @@ def new_figure(*, shown: bool) -> Figure:
         return Figure(layout=layout)
     from matplotlib import pyplot
 
-    return pyplot.figure(layout=layout)
+    return pyplot.figure(layout=layout, FigureClass=_ShownOnce)
 
 
 def label(axes: Axes, x: str, y: str) -> None:

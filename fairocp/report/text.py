@@ -101,6 +101,12 @@ def _limits_broken(compared: Compared, policy: str) -> list[str]:
     return sorted(limit for limit in broken if not (limit == "fairness" and fair))
 
 
+def all_broken(compared: Compared, policy: str) -> list[str]:
+    """The limits and the added constraints that a policy broke, in words."""
+    limits = [f"the {limit} limit" for limit in _limits_broken(compared, policy)]
+    return limits + _on_any_seed(compared, policy, "constraints_broken")
+
+
 def differs_from_revenue(table: pd.DataFrame) -> bool:
     """Whether the runs have an objective that is worth a column of its own."""
     ran = table.dropna(subset="revenue")
@@ -109,6 +115,26 @@ def differs_from_revenue(table: pd.DataFrame) -> bool:
 
 def _held(broken: list[str]) -> str:
     return f"no: {' and '.join(broken)}" if broken else "yes"
+
+
+def summary_rows(summary: Summary) -> Rows:
+    """One run's main figures."""
+    figures = {"revenue": number(summary["revenue"], 6)}
+    if (objective := summary.get("objective")) not in (None, summary["revenue"]):
+        figures["objective"] = number(objective, 6)
+    if (gap := summary.get("gap")) is not None and "reference" not in summary:
+        figures["gap"] = f"{math.ceil(1e4 * gap) / 100:.2f}%"
+    figures |= {
+        "mean wait": number(summary.get("mean_wait"), 3),
+        "peak queue": number(summary["max_queue"], 5),
+        "peak unfairness": f"{summary['max_unfairness']:.4f}",
+        "limits held": _held(summary["limits_broken"]),
+    }
+    if "constraints_broken" in summary:
+        figures["constraints held"] = _held(summary["constraints_broken"])
+    if "reference" in summary:
+        figures["plant"] = "fluid, as a reference"
+    return [list(figures), list(figures.values())]
 
 
 def class_rows(compared: Compared) -> Rows:

@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from fairocp.display import html_table
+from fairocp.report import notes
 from fairocp.report.seeds import over_seeds
-from fairocp.report.text import Compared
+from fairocp.report.text import Compared, policy_rows
+from fairocp.results.drawing import Helper, drawing
 from fairocp.results.folder import Folder, PathLike
 from fairocp.results.result import (
     PLOT_FORMATS,
     Result,
-    draw,
     plot_files,
     result_files,
     write_result,
@@ -87,6 +89,17 @@ class Comparison:
 
     def __getitem__(self, policy: str) -> Result:
         return self.results[policy]
+
+    def __repr__(self) -> str:
+        return f"<Comparison of {', '.join(self.results) or 'nothing'} on {self.scenario.name!r}>"
+
+    def _repr_html_(self) -> str | None:
+        if not self.results:
+            return None
+        compared = as_tables(self)
+        missing = [f"{name} has no result: {why}" for name, why in self.failures.items()]
+        said = [*notes.certainty(compared), *missing]
+        return html_table(f"Policies on {self.scenario.name}", policy_rows(compared), said)
 
     @property
     def runs(self) -> pd.DataFrame:
@@ -174,15 +187,23 @@ class Comparison:
         InputError
             If a format is unknown, or a file cannot be written or is not ours to replace.
         """
+        return self._save(directory, formats)
+
+    def _save(self, directory: PathLike, formats: Sequence[str], helper: Helper = None) -> Path:
+        """A `helper` draws every other policy's plot meanwhile."""
+        check_comparison_folder(directory, self.results, formats, seeds=bool(self._seeds))
+        names = ["page.png", *plot_files("plot", formats)]
+        drawings = {
+            policy: drawing(result, names, None if at % 2 else helper)
+            for at, (policy, result) in enumerate(self.results.items())
+        }
         from fairocp.report.page import comparison_page
         from fairocp.report.style import render
 
-        check_comparison_folder(directory, self.results, formats, seeds=bool(self._seeds))
-        names = ["page.png", *plot_files("plot", formats)]
         plots = render(self._draw(shown=False), names)
         on_page = {"All policies": plots.pop("page.png")}
         for policy, result in self.results.items():
-            own = render(draw(result, shown=False), names)
+            own = drawings[policy]()
             on_page[f"{policy} alone"] = own.pop("page.png")
             write_result(result, Path(directory, policy), own)
         free = Path(directory, FREE_OPTIMUM)
@@ -195,7 +216,8 @@ class Comparison:
             Folder(Path(directory, policy)).remove(
                 reversed(result_files(PLOT_FORMATS, tariff=True))
             )
-        page = comparison_page(as_tables(self), on_page)
+        trajectories = {policy: result.trajectory for policy, result in self.results.items()}
+        page = comparison_page(as_tables(self), on_page, trajectories)
         tables = {"comparison.csv": to_csv(self.table.reset_index())}
         if self._seeds:
             tables[SEEDS_FILE] = to_csv(self.runs)

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from fairocp.display import html_table
 from fairocp.errors import FairocpWarning, InputError
 from fairocp.report.dates import timestamps
+from fairocp.report.text import number, summary_rows
 from fairocp.results import reading
 from fairocp.results.folder import Folder, PathLike, disk_errors
 from fairocp.results.tables import to_csv
@@ -63,6 +65,14 @@ class Result:
     policy: str
     trajectory: pd.DataFrame = field(repr=False)
     summary: Summary = field(repr=False)
+
+    def __repr__(self) -> str:
+        revenue, held = number(self.summary["revenue"], 6), self.summary["limits_held"]
+        limits = "limits held" if held else "a limit broken"
+        return f"<Result of {self.policy} on {self.scenario.name!r}: revenue {revenue}, {limits}>"
+
+    def _repr_html_(self) -> str:
+        return html_table(f"{self.policy} on {self.scenario.name}", summary_rows(self.summary))
 
     @property
     def classes(self) -> pd.DataFrame:

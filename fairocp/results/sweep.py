@@ -7,7 +7,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from fairocp.display import html_table
 from fairocp.errors import InputError
+from fairocp.report import notes
+from fairocp.report.text import sweep_rows
 from fairocp.results.comparison import FIGURES, JUDGED, LATER_FIGURES, OVER_THRESHOLD
 from fairocp.results.folder import Folder, PathLike
 from fairocp.results.result import plot_files
@@ -48,6 +51,14 @@ class Sweep:
     keys: list[str]
     table: pd.DataFrame = field(repr=False)
     reused: int = 0
+
+    def __repr__(self) -> str:
+        keys = ", ".join(self.keys)
+        return f"<Sweep of {self.scenario.name!r} over {keys}: {len(self.table):,} runs>"
+
+    def _repr_html_(self) -> str:
+        title = f"{len(self.table):,} runs on {self.scenario.name}"
+        return html_table(title, sweep_rows(self.table, self.keys), notes.of_a_sweep(self.table))
 
     def plot(self, figures: Sequence[str] = PLOTTED) -> "Figure":
         """Draw figures against the first key, with 95% confidence intervals over the seeds.

@@ -58,6 +58,21 @@ def results(calls: Sequence[Call], jobs: int | None) -> Iterator[tuple[Call, Any
                 raise NoSolutionError(f"a {_DIED}") from None
 
 
+@contextlib.contextmanager
+def helper(warm_up: Callable[[], object], jobs: int | None) -> Iterator[Callable[..., Any] | None]:
+    """A second process that gets ready while this one works; None with a single core or job."""
+    if (jobs or loky.cpu_count()) == 1:
+        yield None
+        return
+    pool = loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),))
+    try:
+        with _interrupts_ignored():
+            pool.submit(warm_up)
+        yield pool.submit
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
 def _as_done(
     tasks: Sequence[tuple[Key, Work]], submit: Callable[[Work], "Future[Outcome]"], width: int
 ) -> Iterator[tuple[Key, "Future[Outcome]"]]:

@@ -10,6 +10,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 import fairocp.limits as limits
 from fairocp.data.table import DataTable
+from fairocp.display import html_table
 from fairocp.scenario.fields import (
     LARGEST,
     Column,
@@ -26,6 +27,7 @@ from fairocp.scenario.fields import (
     Table,
     Text,
 )
+from fairocp.scenario.outline import outline
 from fairocp.summary import FORMAT_VERSION
 
 GAINS = {"lambda1", "lambda2"}
@@ -236,6 +238,14 @@ class Scenario(Table):
     def windows(self) -> int:
         """The number of decision windows."""
         return round(self.horizon / self.control.decision_window)
+
+    def __repr__(self) -> str:
+        classes = f"{len(self.classes)} class{'es' * (len(self.classes) > 1)}"
+        return f"<Scenario {self.name!r}: {classes}, {self.windows:,} windows>"
+
+    def _repr_html_(self) -> str:
+        rows = outline(self.model_dump(exclude_none=True, exclude_defaults=True))
+        return html_table(f"Scenario {self.name}", rows, self.data_read or ())
 
     @field_validator("barrier")
     @classmethod

@@ -23,10 +23,10 @@ PATIENCE, LEAST_GAIN = 3, 1e-4
 STEPS, LAST_STEPS = 1500, 6000
 """Of an ascent. The first is enough to rank the patterns, and the second gains 0.2% more."""
 LONG = 4_000
-"""Beyond this many windows times classes the last ascent takes fewer steps, down to the others'."""
+"""Beyond this many windows times classes, one start is taken up and the last ascent is shorter."""
 FIRST_SIZE = 0.03
-SHAKES = 0.1, 0.3
-"""Under rate limits there are no pulses to place, so a round shakes the best with long steps."""
+RESTART_SIZES = 0.1, 0.3
+"""Under rate limits no pulses can be placed, so a round takes long steps from the best."""
 NEWS = 0.4
 """The weight of a new schedule's shadow prices. Those of any single one mislead."""
 
@@ -69,7 +69,8 @@ class Rounds:
         return self._abandoned.is_set() or self._late()
 
     def _best_of_rounds(self, pool: ThreadPoolExecutor, enough: float, advance: Advance) -> Named:
-        best = max(pool.map(self._from_start, list(self._starts)[:2]), key=_estimate)
+        starts = list(self._starts)[: 1 if self._case.arrivals.size > self._effort * LONG else 2]
+        best = max(pool.map(self._from_start, starts), key=_estimate)
         worth, in_vain = best[1].worth, 0
         for number in range(rounds_for(self._case, self._effort)):
             before = _estimate(best)
@@ -87,16 +88,16 @@ class Rounds:
 
     def _from_start(self, name: str) -> Named:
         plant = self._starts[name]
-        size = SHAKES[0] if self._case.system.rate_limited else FIRST_SIZE
+        size = RESTART_SIZES[0] if self._case.system.rate_limited else FIRST_SIZE
         climbed = self._ascent.climb((plant.price, plant.admission), STEPS, size, self._stop)
         return f"{name}, after an ascent", climbed
 
     def _half(self, best: Climbed, worth: Worth, variant: int) -> Named | None:
         climb = self._ascent.climb
         if self._case.system.rate_limited:
-            # Another number of steps keeps two shakes of the same schedule from ending alike.
-            size, steps = SHAKES[variant % len(SHAKES)], 2 * STEPS + variant
-            return f"shaken {variant + 1}", climb(best.schedule, steps, size, self._stop)
+            # Another number of steps keeps two restarts from the same schedule from ending alike.
+            size, steps = RESTART_SIZES[variant % len(RESTART_SIZES)], 2 * STEPS + variant
+            return f"restart {variant + 1}", climb(best.schedule, steps, size, self._stop)
         if (pattern := new_pattern(self._ascent, worth, variant, self._stop)) is None:
             return None
         return f"pattern {variant + 1}", climb(pattern, STEPS, FIRST_SIZE, self._stop)
