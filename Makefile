@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/fairocp compare heavy
@@ -14,6 +14,9 @@ lint: $(VENV)/.installed-test
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
+
+docs: $(VENV)/.installed-test
+	$(VENV)/bin/mkdocs build --strict
 
 $(VENV)/.installed: setup.cfg
 	$(PYTHON) -m venv $(VENV)

@@ -12,7 +12,8 @@ import fairocp
 ROOT = Path(__file__).parents[1]
 PAGES = [
     ROOT / "README.md",
-    *sorted(ROOT.glob("docs/*.md")),
+    ROOT / "CHANGELOG.md",
+    *sorted(ROOT.glob("docs/**/*.md")),
     ROOT / "models/README.md",
     ROOT / "solvers/README.md",
 ]

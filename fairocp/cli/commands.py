@@ -125,7 +125,7 @@ def compare(
     """Run several policies on the same arrivals."""
     from fairocp.results import drawing
     from fairocp.results.comparison import check_comparison_folder
-    from fairocp.runs import api, workers
+    from fairocp.runs import comparing, workers
 
     names, formats = (
         by_name(POLICIES if policies is None else policies),
@@ -137,17 +137,19 @@ def compare(
     # With several seeds the other cores are busy, and with one policy there is little to share.
     spare_jobs = jobs if seeds == 1 and len(names) > 1 else 1
     with workers.helper(drawing.warm_up, spare_jobs) as helper:
-        comparison = api.compare(
+        drawings = drawing.Drawings(formats, helper)
+        comparison = comparing.compare(
             loaded,
             policies,
             seeds=seeds,
             jobs=jobs,
             free_optimum="tariff" in names,
+            on_result=drawings.begin,
             **options.solving(solver, solver_options, extend),
         )
         if comparison.results:
             _show(comparison, noted)
-            _wrote(comparison._save(folder, formats, helper) / "report.html")
+            _wrote(comparison._save(folder, formats, drawings) / "report.html")
     if comparison.failures:
         raise NoSolutionError("; ".join(comparison.failures.values()))
 

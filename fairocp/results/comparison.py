@@ -12,7 +12,7 @@ from fairocp.display import html_table
 from fairocp.report import notes
 from fairocp.report.seeds import over_seeds
 from fairocp.report.text import Compared, policy_rows
-from fairocp.results.drawing import Helper, drawing
+from fairocp.results.drawing import Drawings
 from fairocp.results.folder import Folder, PathLike
 from fairocp.results.result import (
     PLOT_FORMATS,
@@ -187,23 +187,17 @@ class Comparison:
         InputError
             If a format is unknown, or a file cannot be written or is not ours to replace.
         """
-        return self._save(directory, formats)
+        return self._save(directory, formats, Drawings(formats))
 
-    def _save(self, directory: PathLike, formats: Sequence[str], helper: Helper = None) -> Path:
-        """A `helper` draws every other policy's plot meanwhile."""
-        check_comparison_folder(directory, self.results, formats, seeds=bool(self._seeds))
-        names = ["page.png", *plot_files("plot", formats)]
-        drawings = {
-            policy: drawing(result, names, None if at % 2 else helper)
-            for at, (policy, result) in enumerate(self.results.items())
-        }
+    def _save(self, directory: PathLike, formats: Sequence[str], drawings: Drawings) -> Path:
         from fairocp.report.page import comparison_page
         from fairocp.report.style import render
 
-        plots = render(self._draw(shown=False), names)
+        check_comparison_folder(directory, self.results, formats, seeds=bool(self._seeds))
+        plots = render(self._draw(shown=False), drawings.names)
         on_page = {"All policies": plots.pop("page.png")}
         for policy, result in self.results.items():
-            own = drawings[policy]()
+            own = drawings.of(result)
             on_page[f"{policy} alone"] = own.pop("page.png")
             write_result(result, Path(directory, policy), own)
         free = Path(directory, FREE_OPTIMUM)

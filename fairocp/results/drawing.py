@@ -3,10 +3,9 @@
 import contextlib
 import importlib
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
-from functools import partial
+from concurrent.futures import BrokenExecutor, Future
 
-from fairocp.results.result import Result, draw
+from fairocp.results.result import Result, draw, plot_files
 
 Files = dict[str, bytes]
 Helper = Callable[..., "Future[Files]"] | None
@@ -18,17 +17,24 @@ def warm_up() -> None:
     importlib.import_module("matplotlib.backends.backend_agg")
 
 
-def drawing(result: Result, names: Sequence[str], helper: Helper) -> Callable[[], Files]:
-    """Returns the function that gives the files. If the helper fails, that draws them itself."""
-    here = partial(_rendered, result, names)
-    future = None
-    with contextlib.suppress(Exception):
-        future = helper(here) if helper else None
+class Drawings:
+    """The plots of a comparison's policies, for the page and in the given formats."""
 
-    def files() -> Files:
-        return future.result() if future and not future.exception() else here()
+    def __init__(self, formats: Sequence[str], helper: Helper = None) -> None:
+        self.names = ["page.png", *plot_files("plot", formats)]
+        self._helper = helper
+        self._begun: dict[Result, Future[Files]] = {}
 
-    return files
+    def begin(self, result: Result) -> None:
+        """Hand a result to the helper, if there is one."""
+        if self._helper:
+            with contextlib.suppress(BrokenExecutor):
+                self._begun[result] = self._helper(_rendered, result, self.names)
+
+    def of(self, result: Result) -> Files:
+        """What the helper has not drawn, for whatever reason, is drawn here."""
+        begun = self._begun.get(result)
+        return begun.result() if begun and not begun.exception() else _rendered(result, self.names)
 
 
 def _rendered(result: Result, names: Sequence[str]) -> Files:

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -14,12 +13,13 @@ from fairocp.plant.whole import WholePlant
 from fairocp.policies import catalogue
 from fairocp.policies.loop import Run
 from fairocp.policies.messages import Controller, Forecast
-from fairocp.policies.names import POLICIES, Policies, Policy, by_name
+from fairocp.policies.names import Policies, Policy, by_name
 from fairocp.problems.extension import Extend
 from fairocp.results.comparison import Comparison
 from fairocp.results.result import Result
 from fairocp.runs import comparing
-from fairocp.runs.runner import Runner, check_counts, checked_route
+from fairocp.runs.runner import Runner, checked_route
+from fairocp.scenario.controls import Schedule
 from fairocp.scenario.load import Source, load_scenario
 from fairocp.scenario.system import TOLERANCE, Case
 
@@ -109,19 +109,17 @@ def compare(
     InputError
         If an argument is not valid, or a policy that was asked for cannot take this scenario.
     """
-    named = by_name(POLICIES if policies is None else policies)
-    check_counts(len(named), seeds, jobs)
-    runner = Runner.of(scenario, checked_route(solver, solver_options), progress, extend)
-    reasons = {name: catalogue.refusal(runner.setting.case, one) for name, one in named.items()}
-    skipped = {name: reason for name, reason in reasons.items() if reason}
-    if skipped and policies is not None:
-        raise InputError(next(iter(skipped.values())))
-    named = {name: one for name, one in named.items() if name not in skipped}
-    if seeds == 1:
-        comparison = comparing.on_one_seed(runner, named, free_optimum=free_optimum)
-    else:
-        comparison = comparing.on_many_seeds(runner, named, seeds, jobs, free_optimum=free_optimum)
-    return replace(comparison, skipped=skipped)
+    return comparing.compare(
+        scenario,
+        policies,
+        seeds=seeds,
+        jobs=jobs,
+        free_optimum=free_optimum,
+        extend=extend,
+        solver=solver,
+        solver_options=solver_options,
+        progress=progress,
+    )
 
 
 def replay(scenario: Source, prices: Sequence[float], admissions: Sequence[float]) -> Result:
@@ -147,16 +145,15 @@ def replay(scenario: Source, prices: Sequence[float], admissions: Sequence[float
     began = time.perf_counter()
     runner = Runner.of(scenario, Route(), progress=False)
     case = runner.setting.case
-    plant: Plant | WholePlant = replayed(case, prices, admissions)
-    if case.system.whole:
-        plant = WholePlant.replay(case, runner.setting.scenario.seed, plant.price, plant.admission)
+    schedule, seed = checked_schedule(case, prices, admissions), runner.setting.scenario.seed
+    whole = case.system.whole
+    plant = WholePlant.replay(case, seed, *schedule) if whole else Plant.replay(case, *schedule)
     return runner.result("replay", Run.of_schedule(plant), began)
 
 
-def replayed(case: Case, prices: Sequence[float], admissions: Sequence[float]) -> Plant:
+def checked_schedule(case: Case, prices: Sequence[float], admissions: Sequence[float]) -> Schedule:
     low, high = case.system.full_range
-    return Plant.replay(
-        case,
+    return (
         _checked("prices", prices, case.windows, low.price, high.price),
         _checked("admissions", admissions, case.windows, low.admission, high.admission),
     )

@@ -3,24 +3,60 @@
 import contextlib
 import copy
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
-from fairocp.errors import FairocpWarning, NoSolutionError
+from fairocp.backends.names import Options
+from fairocp.errors import FairocpWarning, InputError, NoSolutionError
 from fairocp.plant.simulator import Plant
 from fairocp.policies import catalogue
 from fairocp.policies.catalogue import Setting
-from fairocp.policies.names import Policy
+from fairocp.policies.names import POLICIES, Policies, Policy, by_name
+from fairocp.problems.extension import Extend
 from fairocp.progress import progress_bar
 from fairocp.results.comparison import Comparison
 from fairocp.results.result import Result
 from fairocp.results.seeds import Tally
 from fairocp.runs import workers
-from fairocp.runs.runner import Runner
+from fairocp.runs.runner import Runner, check_counts, checked_route
+from fairocp.scenario.load import Source
 from fairocp.scenario.system import Case
 
+OnResult = Callable[[Result], None] | None
 
-def on_one_seed(runner: Runner, named: Mapping[str, Policy], *, free_optimum: bool) -> Comparison:
+
+def compare(
+    scenario: Source,
+    policies: Policies | None,
+    *,
+    seeds: int,
+    jobs: int | None,
+    free_optimum: bool,
+    extend: Extend | None,
+    solver: str,
+    solver_options: Options | None,
+    progress: bool | None,
+    on_result: OnResult = None,
+) -> Comparison:
+    """`fairocp.compare`. On a single seed, `on_result` gets each result as soon as it is there."""
+    named = by_name(POLICIES if policies is None else policies)
+    check_counts(len(named), seeds, jobs)
+    runner = Runner.of(scenario, checked_route(solver, solver_options), progress, extend)
+    reasons = {name: catalogue.refusal(runner.setting.case, one) for name, one in named.items()}
+    skipped = {name: reason for name, reason in reasons.items() if reason}
+    if skipped and policies is not None:
+        raise InputError(next(iter(skipped.values())))
+    named = {name: one for name, one in named.items() if name not in skipped}
+    if seeds == 1:
+        comparison = on_one_seed(runner, named, free_optimum=free_optimum, on_result=on_result)
+    else:
+        comparison = on_many_seeds(runner, named, seeds, jobs, free_optimum=free_optimum)
+    return replace(comparison, skipped=skipped)
+
+
+def on_one_seed(
+    runner: Runner, named: Mapping[str, Policy], *, free_optimum: bool, on_result: OnResult = None
+) -> Comparison:
     results: dict[str, Result] = {}
     plants: dict[str, Plant] = {}
     failures: dict[str, str] = {}
@@ -32,6 +68,8 @@ def on_one_seed(runner: Runner, named: Mapping[str, Policy], *, free_optimum: bo
             failures[name] = str(error)
             _warn_of_failure(name)
             continue
+        if on_result:
+            on_result(results[name])
         if plant is not None:
             plants[name] = plant
     in_order = {name: results[name] for name in named if name in results}
@@ -41,7 +79,7 @@ def on_one_seed(runner: Runner, named: Mapping[str, Policy], *, free_optimum: bo
 
 def _warn_of_failure(name: str) -> None:
     message = f"{name} has no result; the other policies are kept"
-    warnings.warn(message, FairocpWarning, stacklevel=4)
+    warnings.warn(message, FairocpWarning, stacklevel=5)
 
 
 def _free_optimum(runner: Runner, plants: Mapping[str, Plant]) -> Result | None:
@@ -115,5 +153,5 @@ def on_many_seeds(
         _warn_of_failure(name)
     results = {name: one for name, one in opening.results.items() if name not in failures}
     for message in tally.warnings(results, but=runner.noted):
-        warnings.warn(message, FairocpWarning, stacklevel=3)
+        warnings.warn(message, FairocpWarning, stacklevel=4)
     return replace(opening, results=results, failures=failures, _seeds=tally.of(results))

@@ -20,7 +20,7 @@ from fairocp.problems.objective_bound import objective_form
 from fairocp.problems.problem1_offline import HorizonProblem, check_size
 from fairocp.progress import Advance, progress_bar
 from fairocp.results.result import Result
-from fairocp.runs.api import replayed
+from fairocp.runs.api import checked_schedule
 from fairocp.runs.runner import Runner, checked_route, noted_warnings, recording
 from fairocp.scenario.load import Source, load_scenario
 from fairocp.scenario.schema import Scenario, Users
@@ -83,7 +83,7 @@ def build_offline_model(
         guess = _first_guess(case, loaded)
     else:
         held = start.trajectory.iloc[:-1]
-        guess = replayed(case, held["price"], held["admission"])
+        guess = Plant.replay(case, *checked_schedule(case, held["price"], held["admission"]))
     if extend is None:
         problem.start_from(guess)
     else:
