@@ -35,4 +35,6 @@ def on_page_content(content: str, **_: Any) -> str:
         formula = convert(html.unescape(found[2]), display="block")
         return f'<div style="overflow-x: auto; padding: .4em 0">{formula}</div>'
 
+    # MkDocs leaves a notebook's links as they are.
+    content = re.sub(r'(href="[\w/-]+)\.md\b', r"\1.html", content)
     return FORMULA.sub(typeset, content)

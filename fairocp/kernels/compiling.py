@@ -14,6 +14,8 @@ _OPTIONS: dict[str, Any] = {
     # A call would copy a whole tuple of arrays.
     "forceinline": True,
     "no_cfunc_wrapper": True,
+    # Fused products and reciprocals, which keep infinities and NaN as they are.
+    "fastmath": {"contract", "arcp"},
 }
 if hasattr(DefaultOptions, "_nrt"):
     # Kernels allocate nothing, and counting references to their arrays would take most of the time.

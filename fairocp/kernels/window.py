@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairocp.arrays import TINY, Array
+from fairocp.arrays import Array
 from fairocp.kernels.compiling import compiled
 from fairocp.scenario.posting import ROUNDING
 from fairocp.scenario.system import Case
@@ -27,6 +27,7 @@ class Numbers(NamedTuple):
     """What one dropout adds to each fairness index (window, index, class)."""
     dropouts: Array
     """f_i (price, class), at evenly spaced prices over the range."""
+    rows_per_price: float
     levels: Array
     waiting: Array
     queue: float
@@ -54,6 +55,7 @@ class Numbers(NamedTuple):
             service_rates=floats(case.service_rates * step),
             weights=floats(case.weights / system.fairness_window),
             dropouts=floats(dropouts * step),
+            rows_per_price=(len(dropouts) - 1) / (control.price_max - control.price_min or 1.0),
             levels=floats(system.posting.levels),
             waiting=floats(system.initial_waiting),
             queue=float(system.initial.queue),
@@ -103,10 +105,9 @@ def staying(turnover: float) -> float:
 @compiled
 def dropout_at(case: Numbers, price: float, i: int) -> tuple[float, float]:
     """f_i(p) and its slope."""
-    table = case.dropouts
-    per_price = (len(table) - 1) / (case.price_max - case.price_min + TINY)
+    table, per_price = case.dropouts, case.rows_per_price
     position = (price - case.price_min) * per_price
-    below = int(clipped(position, 0.0, len(table) - 2.0))
+    below = int(clipped(position, 0.0, len(table) - 2.0)) if len(table) > 2 else 0
     rise = table[below + 1, i] - table[below, i]
     return table[below, i] + (position - below) * rise, rise * per_price
 

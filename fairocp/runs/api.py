@@ -49,7 +49,7 @@ def run(
     solver_options : mapping, optional
         Ipopt's options, which outrank ours.
     progress : bool, optional
-        Whether to show progress. By default only a terminal sees it.
+        Whether to show progress. By default a terminal or a notebook sees it.
 
     Returns
     -------

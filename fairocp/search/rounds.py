@@ -1,6 +1,6 @@
 """Rounds of new patterns, each taken to its local optimum, for as long as they gain.
 
-A round has two independent halves, each in a thread. So the outcome is the same on any machine.
+A round has two independent halves, each in a thread. The outcome does not depend on their timing.
 """
 
 import math
@@ -18,12 +18,14 @@ from fairocp.search.repair import repair
 
 WORK, MOST_ROUNDS = 9_000, 6
 """Rounds times windows times classes at effort 1: about three seconds."""
-PATIENCE, LEAST_GAIN = 3, 1e-4
+PATIENCE, LEAST_GAIN = 4, 1e-4
 """At effort 1 the rounds end once this many in a row gain under this share."""
-STEPS, LAST_STEPS = 1500, 6000
+STEPS, LAST_STEPS = 1200, 5000
 """Of an ascent. The first is enough to rank the patterns, and the second gains 0.2% more."""
 LONG = 4_000
 """Beyond this many windows times classes, one start is taken up and the last ascent is shorter."""
+NEAR_THE_BOUND = 0.03
+"""Within this gap such a long problem gets no round, since patterns have so little to gain."""
 FIRST_SIZE = 0.03
 RESTART_SIZES = 0.1, 0.3
 """Under rate limits no pulses can be placed, so a round takes long steps from the best."""
@@ -51,16 +53,20 @@ class Rounds:
         self.stalled = False
         """Whether the rounds ended because they had ceased to gain."""
 
-    def run(self, enough: float, advance: Advance) -> tuple[str, Plant]:
-        """The best schedule, by name. An objective of `enough` ends the rounds."""
+    def run(self, bound: float, tolerance: float, advance: Advance) -> tuple[str, Plant]:
+        """The best schedule, by name. The rounds end once it is within `tolerance` of `bound`."""
+        share = self._effort * LONG / self._case.arrivals.size
+        # Half of the tolerance is left for the repair.
+        enough = bound - max(tolerance / 2, NEAR_THE_BOUND * (share < 1)) * abs(bound)
+        starts = list(self._starts)[: 1 if share < 1 else 2]
         with ThreadPoolExecutor(2) as pool:
             try:
-                name, best = self._best_of_rounds(pool, enough, advance)
+                first = max(pool.map(self._from_start, starts), key=_estimate)
+                name, best = self._best_of_rounds(pool, first, enough, advance)
             finally:
                 self._abandoned.set()
         if not self._late():
-            share = min(self._effort * LONG / self._case.arrivals.size, 1)
-            steps = max(round(share * LAST_STEPS), STEPS)
+            steps = max(round(min(share, 1) * LAST_STEPS), STEPS)
             further = self._ascent.climb(best.schedule, steps, FIRST_SIZE, self._late)
             best = max(best, further, key=lambda one: one.estimate)
         return name, repair(self._case, *best.schedule)
@@ -68,9 +74,9 @@ class Rounds:
     def _stop(self) -> bool:
         return self._abandoned.is_set() or self._late()
 
-    def _best_of_rounds(self, pool: ThreadPoolExecutor, enough: float, advance: Advance) -> Named:
-        starts = list(self._starts)[: 1 if self._case.arrivals.size > self._effort * LONG else 2]
-        best = max(pool.map(self._from_start, starts), key=_estimate)
+    def _best_of_rounds(
+        self, pool: ThreadPoolExecutor, best: Named, enough: float, advance: Advance
+    ) -> Named:
         worth, in_vain = best[1].worth, 0
         for number in range(rounds_for(self._case, self._effort)):
             before = _estimate(best)

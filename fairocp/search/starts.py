@@ -16,8 +16,8 @@ ROUNDS = 6
 """Of the random search at effort 1. Later rounds gain less than Ipopt's first iterations do."""
 STAGE_UNITS = 20, 150
 """A stage lasts two or four fairness windows, each counted as within this many decision windows."""
-BOTH_STAGINGS = 5_000
-"""Beyond this many windows times classes at effort 1, only the short stages are tried."""
+HOPELESS = 0.7
+"""A frugal search does not repair a rule that scores under this share of another family's."""
 STAGED_GAIN = 1e-3
 """What stages must add to one rule's revenue. In a near tie they only leave needless breaks."""
 FINALISTS = 3
@@ -48,20 +48,26 @@ def from_the_surrogate(
 
 
 def tuned_rules(
-    case: Case, effort: float, stop: Stop = lambda: False
+    case: Case, effort: float, stop: Stop = lambda: False, *, frugal: bool = False
 ) -> Iterator[tuple[str, Plant]]:
-    """The best rule of each family, by name; then the best family, tuned anew for each stage."""
+    """The best rule of each family, by name; then the best family, tuned anew for each stage.
+
+    A `frugal` search has better ways to go on, so it tries only short stages of pulses.
+    """
     rounds = max(2, round(ROUNDS * effort**0.5))
-    earned = {}
-    for name, family in families(case).items():
-        tuned = tune(case, family, rounds, stop=stop)
+    best = {name: tune(case, family, rounds, stop=stop) for name, family in families(case).items()}
+    top, earned = max(tuned.score for tuned in best.values()), {}
+    for name, tuned in best.items():
+        if frugal and top > 0 and tuned.score < HOPELESS * top:
+            continue
         plant = repair(case, tuned.prices, tuned.admissions)
         yield name, plant
         earned[name] = plant.objective
 
     name = max(earned, key=earned.__getitem__)
     unit = int(np.clip(math.ceil(case.system.lag), *STAGE_UNITS))
-    for stage in (2 * unit, 4 * unit)[: 1 if case.arrivals.size > effort * BOTH_STAGINGS else 2]:
+    stages = [2 * unit] * (name == "pulse rule") if frugal else [2 * unit, 4 * unit]
+    for stage in stages:
         if _with_look_ahead(stage) >= case.windows:
             continue
         if staged := _in_stages(case, families(case)[name], stage, rounds, stop):
