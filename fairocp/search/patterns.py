@@ -17,7 +17,7 @@ from fairocp.search.ascent import Ascent, Worth
 
 SHEDDING_SHARE = 0.15
 """Of the range of prices: a move that sheds a few users, where the top price would shed many."""
-QUEUE_CELLS, MORE_QUEUE_CELLS = 20, 8
+QUEUE_CELLS, MORE_QUEUE_CELLS = 20, 7
 UNFAIRNESS_CELLS, LASTING_CELLS = 6, 4
 """A grid three times as fine gains a fifth of a percent. Each variant has its own number of queue
 cells, so that it finds another pattern."""

@@ -9,17 +9,24 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import numpy as np
+
 from fairocp.plant.simulator import Plant
 from fairocp.progress import Advance
+from fairocp.scenario.controls import Schedule
 from fairocp.scenario.system import Case
 from fairocp.search.ascent import Ascent, Climbed, Worth
 from fairocp.search.patterns import new_pattern
 from fairocp.search.repair import repair
 
-WORK, MOST_ROUNDS = 9_000, 6
+WORK, MOST_ROUNDS = 9_000, 40
 """Rounds times windows times classes at effort 1: about three seconds."""
-PATIENCE, LEAST_GAIN = 4, 1e-4
-"""At effort 1 the rounds end once this many in a row gain under this share."""
+PATIENCE, PATIENT_SHARE, LEAST_GAIN = 4, 0.5, 1e-4
+"""The rounds end once this many in a row, and this share of all, gain under a share LEAST_GAIN."""
+PLAIN_ROUNDS = 5
+"""Later rounds would mostly repeat these, so they also perturb the best schedule at random."""
+LONGEST_CHANGE, LONGEST_SHIFT = 40, 3
+"""In windows: about two pulses of a slow service, and a shift that gradient steps cannot make."""
 STEPS, LAST_STEPS = 1200, 5000
 """Of an ascent. The first is enough to rank the patterns, and the second gains 0.2% more."""
 LONG = 4_000
@@ -78,7 +85,8 @@ class Rounds:
         self, pool: ThreadPoolExecutor, best: Named, enough: float, advance: Advance
     ) -> Named:
         worth, in_vain = best[1].worth, 0
-        for number in range(rounds_for(self._case, self._effort)):
+        rounds = rounds_for(self._case, self._effort)
+        for number in range(rounds):
             before = _estimate(best)
             if self._stop() or self.stalled or before >= enough:
                 break
@@ -88,7 +96,7 @@ class Rounds:
                 pairs = zip(worth, half[1].worth, strict=True)
                 worth = Worth._make((1 - NEWS) * old + NEWS * new for old, new in pairs)
             in_vain = 0 if _estimate(best) > before + LEAST_GAIN * abs(before) else in_vain + 1
-            self.stalled = in_vain >= PATIENCE * math.sqrt(self._effort)
+            self.stalled = in_vain >= max(PATIENCE, PATIENT_SHARE * rounds)
             advance()
         return best
 
@@ -100,7 +108,12 @@ class Rounds:
 
     def _half(self, best: Climbed, worth: Worth, variant: int) -> Named | None:
         climb = self._ascent.climb
-        if self._case.system.rate_limited:
+        turn = variant % 4 if variant >= 2 * PLAIN_ROUNDS else None
+        if turn:
+            schedule = _perturbed(best.schedule, self._case, np.random.default_rng(variant))
+            size = FIRST_SIZE if turn == 1 else RESTART_SIZES[0]
+            return f"perturbed {variant + 1}", climb(schedule, STEPS, size, self._stop)
+        if turn is None and self._case.system.rate_limited:
             # Another number of steps keeps two restarts from the same schedule from ending alike.
             size, steps = RESTART_SIZES[variant % len(RESTART_SIZES)], 2 * STEPS + variant
             return f"restart {variant + 1}", climb(best.schedule, steps, size, self._stop)
@@ -111,3 +124,15 @@ class Rounds:
 
 def _estimate(named: Named) -> float:
     return named[1].estimate
+
+
+def _perturbed(schedule: Schedule, case: Case, random: np.random.Generator) -> Schedule:
+    """With one stretch shifted in time, or else replaced by steady controls."""
+    controls, (low, high) = np.array(schedule), case.system.control_range
+    first = random.integers(case.windows)
+    stretch = controls[:, first : first + random.integers(2, LONGEST_CHANGE)]
+    if shift := random.integers(-LONGEST_SHIFT, LONGEST_SHIFT + 1):
+        stretch[:] = np.roll(stretch, shift, axis=1)
+    else:
+        stretch[:] = random.uniform(low, high)[:, None]
+    return controls[0], controls[1]
