@@ -21,7 +21,6 @@ from fairocp.problems.window import CUSHION, WindowProblem
 from fairocp.scenario.controls import ControlRange, Controls
 from fairocp.scenario.schema import Initial
 from fairocp.scenario.system import TOLERANCE, Case, System
-from fairocp.search.holding import keepable_price
 
 SPENT = 1e-8
 """A ledger this far over θ leaves nothing to spend. Less than that is the solver's rounding."""
@@ -167,6 +166,8 @@ class Guard(Stepper):
         raise NotImplementedError
 
     def _keepable_price(self, outlook: Outlook, smooth: ControlRange) -> float:
+        from fairocp.search.holding import keepable_price  # Only a held price needs Numba.
+
         posting = self._system.posting
         initial = Initial.model_construct(queue=self._queue, admission=self._admission)
         case = self._expected_case(initial, posting.hold - posting.elapsed(self._window))

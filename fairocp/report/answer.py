@@ -69,16 +69,17 @@ def _who_held(compared: Compared, held: list[str], broken: dict[str, list[str]])
 
 
 def _earnings(compared: Compared, policies: list[str]) -> Iterator[str]:
-    table, parts = compared.table, []
+    table, parts, any_share = compared.table, [], False
     for name in policies:
         share = table.loc[name, "share_of_offline"]
         against = f" ({percent(share)})" if name != "offline" and share > 0 else ""
+        any_share |= bool(against)
         parts.append(f"{name} {number(table.loc[name, 'objective'])}{against}")
     if not parts:
         return
     measure = "objective" if text.differs_from_revenue(table) else "revenue"
     heading = f"Mean {measure}" if compared.by_seed else measure.capitalize()
-    if any("%)" in part for part in parts):
+    if any_share:
         whose = "the fluid model's" if "offline" not in policies else "the"
         heading += f", with its share of {whose} best schedule"
     yield f"{heading}: {_listed(parts)}."

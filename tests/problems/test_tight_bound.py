@@ -88,6 +88,15 @@ def test_every_admissible_run_satisfies_every_row(settings):
         assert (run.waiting @ found.weights.T >= found.heights)[1:].all()
 
 
+def test_a_floor_that_goes_on_from_an_earlier_one_still_holds(monkeypatch):
+    case = Case.of(overloaded({"noise": 0.3, "fairness.threshold": 0.1}))
+    run = repair(case, np.full(case.windows, 10.0), np.ones(case.windows))
+    monkeypatch.setattr(floors, "MEMORY", 25)
+    found = floors.floors(case, reach.reach(case))
+    assert (run.waiting @ found.weights.T >= found.heights)[1:].all()
+    assert found.heights[-1, 0] > 0.7 * run.waiting[-1, 0]
+
+
 def pin(relaxation, run):
     """Leave the shares and the exposures only the values that they have in a run."""
     case, model, found = run.case, relaxation.model, relaxation.reach

@@ -17,7 +17,6 @@ from fairocp.policies.whole.guard import WholeGuard
 from fairocp.scenario.controls import ControlRange, Controls
 from fairocp.scenario.schema import Initial
 from fairocp.scenario.system import Case, System
-from fairocp.search.holding import keepable_price
 
 SHARES_TRIED = np.linspace(0, 1, 17) ** 2
 """Of the range of prices. A coarse grid loses little, since unspent budget stays for later."""
@@ -178,6 +177,8 @@ class Pricing(WholeGuard):
         return np.asarray(spending + excess * windows / 2 <= spendable)
 
     def _keepable_price(self, low: float, high: float) -> float:
+        from fairocp.search.holding import keepable_price  # Only a held price needs Numba.
+
         posting = self._system.posting
         initial = Initial.model_construct(queue=self._queue, admission=self._admission)
         case = self._expected_case(initial, posting.hold - posting.elapsed(self._window))

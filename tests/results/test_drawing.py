@@ -1,0 +1,23 @@
+from concurrent.futures import Future
+
+from cases import overloaded
+
+import fairocp
+from fairocp.results import drawing
+from fairocp.runs import workers
+
+
+def test_a_helper_draws_the_same_plot_and_may_fail():
+    result = fairocp.run(overloaded({"horizon": 1}), "surge")
+
+    def broken(*_):
+        (future := Future()).set_exception(MemoryError())
+        return future
+
+    drawn = []
+    with workers.helper(drawing.warm_up, jobs=2) as helper:
+        for submit in (helper, broken):
+            drawings = drawing.Drawings([], submit)
+            drawings.begin(result)
+            drawn.append(drawings.of(result))
+    assert drawn[0] == drawn[1] and drawn[0]["page.png"].startswith(b"\x89PNG")
