@@ -73,4 +73,4 @@ def _points(heights: Array, *, held: bool) -> str:
 def _times(scenario: Scenario, times: pd.Series) -> list[str]:
     if scenario.calendar is None:
         return [f"t = {time:,.6g}" for time in times]
-    return list(dates.timestamps(scenario.calendar, times).dt.strftime("%a %d, %H:%M"))
+    return list(dates.timestamps(scenario.calendar, times).strftime("%a %d, %H:%M"))

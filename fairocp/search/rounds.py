@@ -23,8 +23,9 @@ WORK, MOST_ROUNDS = 9_000, 40
 """Rounds times windows times classes at effort 1: about three seconds."""
 PATIENCE, PATIENT_SHARE, LEAST_GAIN = 4, 0.5, 1e-4
 """The rounds end once this many in a row, and this share of all, gain under a share LEAST_GAIN."""
-PLAIN_ROUNDS = 5
-"""Later rounds would mostly repeat these, so they also perturb the best schedule at random."""
+PLAIN_ROUNDS, FEW_WINDOWS = 5, 400
+"""Over few windows, or under rate limits, later rounds would mostly repeat these. So they also
+perturb the best schedule at random. Over many, a new pattern gains more than one local change."""
 LONGEST_CHANGE, LONGEST_SHIFT = 40, 3
 """In windows: about two pulses of a slow service, and a shift that gradient steps cannot make."""
 STEPS, LAST_STEPS = 1200, 5000
@@ -108,7 +109,8 @@ class Rounds:
 
     def _half(self, best: Climbed, worth: Worth, variant: int) -> Named | None:
         climb = self._ascent.climb
-        turn = variant % 4 if variant >= 2 * PLAIN_ROUNDS else None
+        repeats = self._case.windows <= FEW_WINDOWS or self._case.system.rate_limited
+        turn = variant % 4 if repeats and variant >= 2 * PLAIN_ROUNDS else None
         if turn:
             schedule = _perturbed(best.schedule, self._case, np.random.default_rng(variant))
             size = FIRST_SIZE if turn == 1 else RESTART_SIZES[0]

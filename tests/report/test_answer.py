@@ -50,3 +50,10 @@ def test_a_strip_draws_each_window_of_a_pulsing_run(comparison):
     at_the_top = [place / strip.WINDOW_WIDTH for place, height in points if height == price.top]
     assert at_the_top[:4] == [5, 6, 11, 12]
     assert strip.strip_of(scenario, comparison["surge"].trajectory) is None
+
+
+def test_a_strip_tells_the_time_by_the_calendar():
+    scenario = overloaded({"calendar": {"start": "2025-06-02T08:00", "unit_seconds": 3600}})
+    pulsing = 1.0 * (np.arange(scenario.windows) % 6 == 5)
+    found = strip.strip_of(scenario, fairocp.replay(scenario, 10 * pulsing, pulsing).trajectory)
+    assert [label for _, label in found.ticks] == [f"Mon 02, {hour:02}:00" for hour in (8, 12, 16)]
