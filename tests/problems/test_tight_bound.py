@@ -91,10 +91,11 @@ def test_every_admissible_run_satisfies_every_row(settings):
 def test_a_floor_that_goes_on_from_an_earlier_one_still_holds(monkeypatch):
     case = Case.of(overloaded({"noise": 0.3, "fairness.threshold": 0.1}))
     run = repair(case, np.full(case.windows, 10.0), np.ones(case.windows))
+    whole_past = floors.floors(case, reach.reach(case)).heights[-1, 0]
     monkeypatch.setattr(floors, "MEMORY", 25)
     found = floors.floors(case, reach.reach(case))
     assert (run.waiting @ found.weights.T >= found.heights)[1:].all()
-    assert found.heights[-1, 0] > 0.7 * run.waiting[-1, 0]
+    assert run.waiting[0, 0] < found.heights[-1, 0] < whole_past
 
 
 def pin(relaxation, run):
