@@ -1,32 +1,32 @@
 """The answer with which a report opens, in a few sentences."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from statistics import fmean
 
 import pandas as pd
 
 from fairocp.report import notes, text
-from fairocp.report.text import Compared, number, percent
+from fairocp.report.text import Compared, listed, number, percent
 
 MOST_CLASSES = 4
 """Of more, only those with the highest and the lowest share of dropouts are named."""
 
 
 def of_a_comparison(compared: Compared) -> list[str]:
-    causal = [name for name, one in compared.summaries.items() if "reference" not in one]
-    broken = {name: text.all_broken(compared, name) for name in causal}
-    held = [name for name in causal if not broken[name]]
-    ranked = _best_first(compared, held or causal)
+    judged = [name for name, one in compared.summaries.items() if "reference" not in one]
+    broken = {name: text.all_broken(compared, name) for name in judged}
+    held = [name for name in judged if not broken[name]]
+    ranked = _best_first(compared, held or judged)
     return [
         *_who_held(compared, held, broken),
-        *_earnings(compared, _best_first(compared, causal)),
+        *_earnings(compared, _best_first(compared, judged)),
         *notes.certainty(compared),
         *(_what_users_paid(compared, name) for name in _worth_a_look(ranked)),
     ]
 
 
 def of_a_sweep(table: pd.DataFrame, keys: list[str]) -> list[str]:
-    found = [f"The sweep varies {_listed(keys)}."] if keys else []
+    found = [f"The sweep varies {listed(keys)}."] if keys else []
     for policy, runs in table.groupby("policy", sort=False):
         ran = runs.dropna(subset="revenue")
         if ran.empty:
@@ -39,11 +39,6 @@ def of_a_sweep(table: pd.DataFrame, keys: list[str]) -> list[str]:
             f"{failed}"
         )
     return found
-
-
-def _listed(words: Sequence[str]) -> str:
-    *others, last = words
-    return f"{', '.join(others)} and {last}" if others else last
 
 
 def _maximised(compared: Compared) -> bool:
@@ -63,8 +58,8 @@ def _who_held(compared: Compared, held: list[str], broken: dict[str, list[str]])
         limits = "the capacity, and fairness within the stated risk"
     if "constraints_held" in compared.table:
         limits = "the capacity, the fairness limit and the added constraints"
-    parts = [f"{_listed(held) if held else 'No policy'} held {limits}."]
-    parts += [f"{name} broke {_listed(what)}." for name, what in broken.items() if what]
+    parts = [f"{listed(held) if held else 'No policy'} held {limits}."]
+    parts += [f"{name} broke {listed(what)}." for name, what in broken.items() if what]
     yield " ".join(parts)
 
 
@@ -82,7 +77,7 @@ def _earnings(compared: Compared, policies: list[str]) -> Iterator[str]:
     if any_share:
         whose = "the fluid model's" if "offline" not in policies else "the"
         heading += f", with its share of {whose} best schedule"
-    yield f"{heading}: {_listed(parts)}."
+    yield f"{heading}: {listed(parts)}."
 
 
 def _worth_a_look(ranked: list[str]) -> list[str]:

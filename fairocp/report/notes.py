@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from fairocp.report.pulses import PATTERN
-from fairocp.report.text import Compared, number, percent, summaries_of
+from fairocp.report.text import Compared, listed, number, percent, summaries_of
 from fairocp.scenario.schema import Scenario
 from fairocp.summary import Summary
 
@@ -152,8 +152,7 @@ def _bound_note(policy: str, summary: Summary, scenario: Scenario) -> str:
         "the price levels": control.price_levels,
         "the added constraints": "constraints_held" in summary,
     }
-    *others, last = (name for name, given in kept.items() if given)
-    holds = f"{', '.join(others)} and {last}" if others else last
+    holds = listed(name for name, given in kept.items() if given)
     gets = "earns" if achieved == summary["revenue"] else "has an objective"
     ignored = []
     if rate_limited and not tight:

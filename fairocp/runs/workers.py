@@ -64,7 +64,7 @@ def helper(warm_up: Callable[[], object], jobs: int | None) -> Iterator[Callable
     if (jobs or loky.cpu_count()) == 1:
         yield None
         return
-    pool = loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),))
+    pool = _one_worker()
     try:
         with _interrupts_ignored():
             pool.submit(warm_up)
@@ -113,7 +113,7 @@ def _processes(
                 return pools[pool]
             except BrokenExecutor:
                 del pools[pool]
-        pool = loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),))
+        pool = _one_worker()
         with _interrupts_ignored():
             pools[pool] = pool.submit(do, task)
         return pools[pool]
@@ -123,6 +123,10 @@ def _processes(
     finally:
         for pool, last in pools.items():
             pool.shutdown(kill_workers=not last.done())
+
+
+def _one_worker() -> loky.ProcessPoolExecutor:
+    return loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),))
 
 
 @contextlib.contextmanager
