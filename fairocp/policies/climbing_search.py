@@ -69,7 +69,7 @@ class ClimbingSearch(Search):
         if self._whole_horizon_pays(allowed):
             polisher = Polisher(case, points, route, tuning.NEAR_AN_OPTIMUM)
         else:
-            polisher = StretchPolisher(case, points, route)
+            polisher = StretchPolisher(case, points, route, end_only=self._settled())
             allowed *= case.windows / stretch_length(case)
         self._iterations_left = math.ceil(allowed)
         self._polish(polisher, self._best)

@@ -191,14 +191,13 @@ class Comparison:
 
     def _save(self, directory: PathLike, formats: Sequence[str], drawings: Drawings) -> Path:
         from fairocp.report.page import comparison_page
-        from fairocp.report.style import render
 
         check_comparison_folder(directory, self.results, formats, seeds=bool(self._seeds))
-        plots = render(self._draw(shown=False), drawings.names)
-        on_page = {"All policies": plots.pop("page.png")}
+        drawings.begin(self)
+        alone = {}
         for policy, result in self.results.items():
             own = drawings.of(result)
-            on_page[f"{policy} alone"] = own.pop("page.png")
+            alone[f"{policy} alone"] = own.pop("page.png")
             write_result(result, Path(directory, policy), own)
         free = Path(directory, FREE_OPTIMUM)
         if self.free_optimum is not None:
@@ -210,6 +209,8 @@ class Comparison:
             Folder(Path(directory, policy)).remove(
                 reversed(result_files(PLOT_FORMATS, tariff=True))
             )
+        plots = drawings.of(self)
+        on_page = {"All policies": plots.pop("page.png"), **alone}
         trajectories = {policy: result.trajectory for policy, result in self.results.items()}
         page = comparison_page(as_tables(self), on_page, trajectories)
         tables = {"comparison.csv": to_csv(self.table.reset_index())}

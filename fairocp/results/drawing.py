@@ -1,15 +1,23 @@
-"""A result's plot as files, drawn here or in another process. Matplotlib uses one core."""
+"""Plots as files, drawn here or in another process. Matplotlib uses one core."""
 
 import contextlib
 import importlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, Future
+from typing import TYPE_CHECKING, Protocol
 
-from fairocp.results.result import Result, draw, plot_files
+from fairocp.results.result import plot_files
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Files = dict[str, bytes]
 Helper = Callable[..., "Future[Files]"] | None
 """An executor's `submit`."""
+
+
+class Drawable(Protocol):
+    def _draw(self, *, shown: bool) -> "Figure": ...
 
 
 def warm_up() -> None:
@@ -18,26 +26,28 @@ def warm_up() -> None:
 
 
 class Drawings:
-    """The plots of a comparison's policies, for the page and in the given formats."""
+    """The plots of a comparison and of its policies, for the page and in the given formats."""
 
     def __init__(self, formats: Sequence[str], helper: Helper = None) -> None:
-        self.names = ["page.png", *plot_files("plot", formats)]
+        self._names = ["page.png", *plot_files("plot", formats)]
         self._helper = helper
-        self._begun: dict[Result, Future[Files]] = {}
+        self._begun: dict[Drawable, Future[Files]] = {}
 
-    def begin(self, result: Result) -> None:
-        """Hand a result to the helper, if there is one."""
+    def begin(self, subject: Drawable) -> None:
+        """Hand it to the helper, if there is one."""
         if self._helper:
             with contextlib.suppress(BrokenExecutor):
-                self._begun[result] = self._helper(_rendered, result, self.names)
+                self._begun[subject] = self._helper(_rendered, subject, self._names)
 
-    def of(self, result: Result) -> Files:
+    def of(self, subject: Drawable) -> Files:
         """What the helper has not drawn, for whatever reason, is drawn here."""
-        begun = self._begun.get(result)
-        return begun.result() if begun and not begun.exception() else _rendered(result, self.names)
+        begun = self._begun.get(subject)
+        if begun and not begun.exception():
+            return begun.result()
+        return _rendered(subject, self._names)
 
 
-def _rendered(result: Result, names: Sequence[str]) -> Files:
+def _rendered(subject: Drawable, names: Sequence[str]) -> Files:
     from fairocp.report.style import render
 
-    return render(draw(result, shown=False), names)
+    return render(subject._draw(shown=False), names)

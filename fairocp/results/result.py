@@ -99,7 +99,7 @@ class Result:
         -------
         matplotlib.figure.Figure
         """
-        return draw(self, shown=True)
+        return self._draw(shown=True)
 
     def save(self, directory: PathLike, formats: Sequence[str] = ("png",)) -> Path:
         """Write the trajectory, the summary, the resolved scenario and the plot.
@@ -126,17 +126,15 @@ class Result:
         if names := plot_files("plot", formats):
             from fairocp.report.style import render
 
-            plots = render(draw(self, shown=False), names)
+            plots = render(self._draw(shown=False), names)
         write_result(self, directory, plots)
         return Path(directory)
 
+    def _draw(self, *, shown: bool) -> "Figure":
+        from fairocp.report import style, timelines
 
-def draw(result: Result, *, shown: bool) -> "Figure":
-    from fairocp.report import style, timelines
-
-    return timelines.plot_result(
-        style.new_figure(shown=shown), result.scenario, result.policy, result.trajectory
-    )
+        figure = style.new_figure(shown=shown)
+        return timelines.plot_result(figure, self.scenario, self.policy, self.trajectory)
 
 
 def write_result(result: Result, directory: PathLike, plots: Mapping[str, bytes]) -> None:

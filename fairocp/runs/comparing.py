@@ -38,7 +38,7 @@ def compare(
     progress: bool | None,
     on_result: OnResult = None,
 ) -> Comparison:
-    """`fairocp.compare`. On a single seed, `on_result` gets each result as soon as it is there."""
+    """`fairocp.compare`. On a single seed, `on_result` gets each result that others follow."""
     named = by_name(POLICIES if policies is None else policies)
     check_counts(len(named), seeds, jobs)
     runner = Runner.of(scenario, checked_route(solver, solver_options), progress, extend)
@@ -68,7 +68,7 @@ def on_one_seed(
             failures[name] = str(error)
             _warn_of_failure(name)
             continue
-        if on_result:
+        if on_result and name != offline_last[-1]:
             on_result(results[name])
         if plant is not None:
             plants[name] = plant

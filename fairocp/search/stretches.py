@@ -20,6 +20,8 @@ SIZE = 1200
 """Windows times classes in a stretch: about 20 ms an iteration."""
 FAIRNESS_WINDOWS = 4
 """A stretch spans at least this many, since its last is only there to join it to the rest."""
+END_SHARE = FAIRNESS_WINDOWS
+"""The end is one of so many parts of a stretch, and so at least a fairness window."""
 JOIN = 1e-3
 """The share by which a stretch's last state may differ from that of the schedule around it."""
 LEAST_GAIN = 1e-4
@@ -37,8 +39,10 @@ class StretchPolisher:
     The next stretch begins with that last T_I.
     """
 
-    def __init__(self, case: Case, points: int, route: Route) -> None:
-        self._case, self._length = case, stretch_length(case)
+    def __init__(self, case: Case, points: int, route: Route, *, end_only: bool = False) -> None:
+        """The end of the horizon is where a rule that is tuned for the long run fits worst."""
+        self._case, self._end_only = case, end_only
+        self._length = stretch_length(case) // (END_SHARE if end_only else 1)
         self._problem = HorizonProblem(Partway(case).ahead(self._length), points)
         self._route = route
 
@@ -49,7 +53,8 @@ class StretchPolisher:
         left = math.inf if iterations is None else iterations
         so_far, outcomes, errors = Partway(case), [], None
         last = case.windows - length
-        for first in [*range(0, last, length - math.ceil(case.system.lag)), last]:
+        earlier = [] if self._end_only else range(0, last, length - math.ceil(case.system.lag))
+        for first in [*earlier, last]:
             so_far.follow(*controls[:, so_far.window : first])
             part, stretch = so_far.ahead(length), slice(first, first + length)
             before = Plant.replay(part, *controls[:, stretch])
@@ -63,7 +68,7 @@ class StretchPolisher:
                 break
             after = Plant.replay(part, *problem.controls())
             errors = problem.errors(after)
-            if outcomes[-1].converged:
+            if outcomes[-1].converged and after.objective > before.objective:
                 controls[:, stretch] = after.price, after.admission
             # A solve that is cut short gains nothing, and the next is likely as long as the last.
             left -= (taken := outcomes[-1].iterations or left)
@@ -73,7 +78,9 @@ class StretchPolisher:
         outcome = together(outcomes)
         if not outcome.has_point:
             return Polished(outcome, problem.mesh.elements)
-        plant, unrepaired = repair(case, *controls), Plant.replay(case, *controls)
+        plant = unrepaired = start
+        if not np.array_equal(controls, [start.price, start.admission]):
+            plant, unrepaired = repair(case, *controls), Plant.replay(case, *controls)
         return Polished(outcome, problem.mesh.elements, plant, errors, unrepaired)
 
     @contextlib.contextmanager
