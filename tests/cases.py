@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 import fairocp
+from fairocp.problems.class_ratios import surplus_factors
+from fairocp.problems.relaxation import CORNERS
 
 RATE_LIMITS = {"control.price_rate_limit": 1.0, "control.admission_rate_limit": 0.5}
 LOGISTIC = {
@@ -232,3 +234,20 @@ def whole(settings=None, scale=1):
     }
     sizes = {key: size * scale for key, size in sizes.items()}
     return overloaded({"users.kind": "whole", **sizes, **(settings or {})})
+
+
+def at_corners(relaxation, run):
+    """A run in the relaxation's terms: each corner's share, and each class's surplus exposure."""
+    found, system, factors = relaxation.reach, run.case.system, surplus_factors(run.case)
+    lowest = system.control.price_min
+    priced = (run.price - lowest) / np.where(found.prices > lowest, found.prices - lowest, 1)
+    admitting = run.admission / np.where(found.admissions, found.admissions, 1)
+    shares = {
+        corner: [1 - priced, priced][corner.price] * [1 - admitting, admitting][corner.admission]
+        for corner in CORNERS
+    }
+    surpluses = {}
+    for i in sorted(range(len(factors)), key=lambda i: len(factors[i])):
+        shared = sum(factor * surpluses[j] for j, factor in factors[i].items() if j != i)
+        surpluses[i] = run.exposure[:, i] / relaxation.users / system.step - shared
+    return shares, surpluses

@@ -1,4 +1,4 @@
-"""Linear programs in Pyomo, solved by HiGHS. No claim rests on HiGHS's word: see `duality`."""
+"""Linear programs, solved by HiGHS. No claim rests on HiGHS's word: see `duality`."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -8,8 +8,6 @@ from typing import NamedTuple
 
 import highspy
 import numpy as np
-from pyomo.core import Block, Var
-from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, StandardFormFormat
 
 from fairocp.arrays import Array
 from fairocp.backends.duality import LinearForm, Scaled, on_unit_box
@@ -99,33 +97,13 @@ def _run(scaled: Scaled, method: Method, stop: Stop) -> _Answer:
 
 
 class LinearProgram:
-    """A maximisation whose variables all have finite bounds.
+    """A maximisation whose variables all have finite bounds. `solve` may run in another thread."""
 
-    `solve` touches no Pyomo object, so it may run in another thread. `load` then gives the model
-    its solution, and `gain` reads its duals.
-    """
-
-    def __init__(self, model: Block) -> None:
-        compiled = LinearStandardFormCompiler().write(
-            model, format=StandardFormFormat.MIXED_STANDARD_FORM, set_sense=None
-        )
-        self.columns = compiled.columns
-        low, high = np.array([column.bounds for column in self.columns], dtype=float).T
-        # A row's type is -1 for ≥, 0 for = and 1 for ≤.
-        types = np.array([row.bound_type for row in compiled.rows])
-        right = np.array(compiled.rhs, dtype=float)
-        self.form = LinearForm(
-            gain=compiled.c.toarray()[0],
-            offset=float(compiled.c_offset[0]),
-            matrix=compiled.A.tocsc(),
-            row_low=np.where(types <= 0, right, -math.inf),
-            row_high=np.where(types >= 0, right, math.inf),
-            # Bounds that ought to be equal may have crossed by rounding.
-            low=np.minimum(low, high),
-            high=np.maximum(low, high),
-        )
-        self._point = self.form.low
-        self._duals = np.zeros(len(right))
+    def __init__(self, form: LinearForm) -> None:
+        self.form = form
+        self.point = form.low
+        """The point that came with the best bound, or else the lower bounds."""
+        self._duals = np.zeros(len(form.row_low))
 
     @cached_property
     def _rescaled(self) -> Scaled:
@@ -172,7 +150,7 @@ class LinearProgram:
                 best = bound
                 self._duals = duals
                 if answer.point is not None and np.isfinite(answer.point).all():
-                    self._point = answer.point
+                    self.point = answer.point
         return best
 
     def _attains(self, answer: _Answer, bound: float) -> bool:
@@ -193,12 +171,6 @@ class LinearProgram:
                 return True
         return False
 
-    def load(self) -> None:
-        """Give the model the point that came with the best bound, or else its lower bounds."""
-        for column, number in zip(self.columns, self._point.tolist(), strict=True):
-            column.set_value(number, skip_validation=True)
-
-    def gain(self, variable: Var) -> float:
-        """d objective / d upper bound, summed over an indexed Var."""
-        own = [column.parent_component() is variable for column in self.columns]
-        return float(self.form.reduced_gains(self._duals)[own].clip(0).sum())
+    def gain(self, columns: Array) -> float:
+        """d objective / d upper bound, summed over these variables."""
+        return float(self.form.reduced_gains(self._duals)[columns].clip(0).sum())

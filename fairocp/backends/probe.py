@@ -115,15 +115,13 @@ def _check_ipopt(route: str) -> None:
 
 def _check_highs() -> None:
     """The largest 2x + y in the unit square with x + y ≤ 1.5 is 2.5."""
-    import pyomo.environ as pyo
-
     from fairocp.backends.highs import LinearProgram
+    from fairocp.backends.linear import LinearModel
 
-    model = pyo.ConcreteModel()
-    model.x, model.y = pyo.Var(bounds=(0, 1)), pyo.Var(bounds=(0, 1))
-    model.total = pyo.Constraint(expr=model.x + model.y <= 1.5)
-    model.objective = pyo.Objective(expr=2 * model.x + model.y, sense=pyo.maximize)
-    outcome = LinearProgram(model).solve(lambda: False)
+    model = LinearModel()
+    x, y = model.variables(1, 0.0, 1.0), model.variables(1, 0.0, 1.0)
+    model.at_most(x + y, 1.5)
+    outcome = LinearProgram(model.maximising(2 * x + y)).solve(lambda: False)
     _expect(2.5, outcome.bound, outcome.message)
 
 

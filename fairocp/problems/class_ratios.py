@@ -26,7 +26,7 @@ SMALLEST_FACTOR = 1e-4
 RATIO_MARGIN = 1e-9
 """Keeps a candidate below the ratio that it was taken from, in spite of rounding."""
 
-Factors = dict[int, list[float]]
+Factors = dict[int, Array]
 """For each class j that contributes, its factor in each window."""
 
 
@@ -87,4 +87,4 @@ def surplus_factors(case: Case) -> list[Factors]:
         for j, inherited in factors[fickle].items():
             factor = inherited * ratios
             factors[steady][j] = np.where(factor > SMALLEST_FACTOR, factor, 0.0)
-    return [{j: factor.tolist() for j, factor in of_class.items()} for of_class in factors]
+    return factors

@@ -48,6 +48,8 @@ class Reach(NamedTuple):
     """The highest admission rate in each window."""
     backlog: Array
     """The least that z can be, by decision time."""
+    population: Array
+    """The least that z + q can be."""
 
 
 def drains(system: System) -> Drains:
@@ -78,10 +80,16 @@ def most_served(case: Case) -> Array:
     return np.array([law.rate(full) for law in service_laws(case)])
 
 
-def reach(case: Case) -> Reach:
-    """A price that must be held is capped by a whole hold's dropouts, from a first pass."""
-    found = _reach(case, np.full(case.windows, case.system.control.price_max))
-    return _reach(case, _held_price_caps(case, found)) if case.system.posting.hold > 1 else found
+def reach(case: Case, population: Array | None = None) -> Reach:
+    """`population` is a floor under z + q that is known already.
+
+    A price that must be held is capped by a whole hold's dropouts, from a first pass.
+    """
+    known = np.zeros(case.windows + 1) if population is None else population
+    found = _reach(case, np.full(case.windows, case.system.control.price_max), known)
+    if case.system.posting.hold == 1:
+        return found
+    return _reach(case, _held_price_caps(case, found), known)
 
 
 def _held_price_caps(case: Case, found: Reach) -> Array:
@@ -112,7 +120,7 @@ def _highest_held_price(case: Case, found: Reach, hold: range) -> float:
     return _highest(least_unfairness, budget, system.control.price_min, highest)
 
 
-def _reach(case: Case, price_caps: Array) -> Reach:
+def _reach(case: Case, price_caps: Array, known: Array) -> Reach:
     system, step = case.system, case.system.step
     capacity = longest_queue(system)
     served = most_served(case)
@@ -123,6 +131,7 @@ def _reach(case: Case, price_caps: Array) -> Reach:
         prices=np.empty(case.windows),
         admissions=np.empty(case.windows),
         backlog=np.full(case.windows + 1, system.initial_waiting.sum()),
+        population=np.full(case.windows + 1, system.initial_waiting.sum() + system.initial.queue),
     )
     least_backlog = float(system.initial_waiting.sum())
     least_queue = system.initial.queue
@@ -143,7 +152,8 @@ def _reach(case: Case, price_caps: Array) -> Reach:
         as_one_class = flows.waiting(np.array(least_backlog), arrivals.sum(), fastest.max(), step)
         least_backlog = max(float(as_one_class), found.low[k + 1].sum())
         least_queue = law.least_left(least_queue, 1.0)
-        least_present = population.advance(least_backlog + least_queue)
+        least_present = population.advance(max(least_backlog + least_queue, known[k + 1]))
+        found.population[k + 1] = least_present
         found.backlog[k + 1] = least_backlog = max(least_backlog, least_present - capacity)
     return found
 

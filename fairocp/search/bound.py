@@ -13,7 +13,7 @@ from fairocp.problems.additions import Box
 from fairocp.problems.objective_bound import OUR_OBJECTIVE, ObjectiveForm
 from fairocp.problems.reach import most_revenue
 from fairocp.problems.relaxation import Relaxation
-from fairocp.problems.tight_relaxation import TightRelaxation
+from fairocp.problems.tight.relaxation import TightRelaxation
 from fairocp.scenario.schema import Costs
 from fairocp.scenario.system import Case
 from fairocp.summary import Findings
@@ -28,7 +28,7 @@ class Ceiling:
         """A `tight` one covers only the schedules that also keep the rate limits and the hold."""
         self.case = case
         self._relaxation = (TightRelaxation if tight else Relaxation)(_on_levels(case))
-        self._program = LinearProgram(self._relaxation.model)
+        self._program = LinearProgram(self._relaxation.form())
         self._cancelled = cancelled = threading.Event()
         pool = ThreadPoolExecutor(1)
         self._future = pool.submit(self._program.solve, lambda: cancelled.is_set() or stop())
@@ -64,8 +64,7 @@ class Ceiling:
     def controls(self) -> tuple[Array, Array]:
         """Prices and admission rates from the relaxation, as a start for the search."""
         self.wait()
-        self._program.load()
-        return self._relaxation.controls()
+        return self._relaxation.controls(self._program.point)
 
     def shadow_prices(self) -> dict[str, float] | None:
         """d bound / d limit, where the duals can be trusted to give it."""

@@ -1,28 +1,24 @@
 import numpy as np
-import pyomo.core as pyo
 import pytest
 
 from fairocp.backends import highs
 from fairocp.backends.highs import ATTEMPTS, LinearProgram
+from fairocp.backends.linear import LinearModel
 
 
 def wyndor(least=0):
     """Hillier and Lieberman's first example, whose optimum is 36 at (2, 6)."""
-    model = pyo.ConcreteModel()
-    model.x, model.y = pyo.Var(bounds=(least, 4)), pyo.Var(bounds=(least, 6))
-    model.plant = pyo.Constraint(expr=3 * model.x + 2 * model.y <= 18)
-    model.objective = pyo.Objective(expr=3 * model.x + 5 * model.y + 1, sense=pyo.maximize)
-    return model
+    model = LinearModel()
+    x, y = model.variables(1, least, 4), model.variables(1, least, 6)
+    model.at_most(3 * x + 2 * y, 18)
+    return model.maximising(3 * x + 5 * y + 1)
 
 
 @pytest.mark.parametrize("options", ATTEMPTS)
 def test_each_method_gives_a_bound_that_is_never_too_low(options, capfd):
-    program = LinearProgram(model := wyndor())
+    program = LinearProgram(wyndor())
     assert 37 <= program.solve(lambda: False, [options]).bound <= 37.01
-    program.load()
-    assert (model.x.value, model.y.value, program.gain(model.y)) == pytest.approx(
-        (2, 6, 3), abs=0.01
-    )
+    assert (*program.point, program.gain([1])) == pytest.approx((2, 6, 3), abs=0.01)
     assert capfd.readouterr().out == ""
 
 
@@ -59,10 +55,9 @@ def test_a_claim_of_infeasibility_needs_a_certificate(monkeypatch):
 
 @pytest.mark.parametrize(("least", "infeasible"), [(0.99, False), (1.01, True)])
 def test_coefficients_that_highs_would_drop_still_count(least, infeasible):
-    model = pyo.ConcreteModel()
-    model.x = pyo.Var(bounds=(0, 1e12))
-    model.row = pyo.Constraint(expr=1e-12 * model.x >= least)
-    model.objective = pyo.Objective(expr=-1e-20 * model.x, sense=pyo.maximize)
-    outcome = LinearProgram(model).solve(lambda: False)
+    model = LinearModel()
+    x = model.variables(1, 0, 1e12)
+    model.at_least(1e-12 * x, least)
+    outcome = LinearProgram(model.maximising(-1e-20 * x)).solve(lambda: False)
     assert outcome.infeasible == infeasible
     assert outcome.bound == (None if infeasible else pytest.approx(-0.99e-8, rel=1e-4, abs=0))

@@ -5,15 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import LOGISTIC, WORST_CLASS, overloaded
+from cases import LOGISTIC, WORST_CLASS, at_corners, overloaded
 
 import fairocp
 from fairocp.backends.highs import LinearOutcome, LinearProgram
 from fairocp.plant import peaks
 from fairocp.plant.simulator import Plant
 from fairocp.problems import reach
-from fairocp.problems.class_ratios import surplus_factors
-from fairocp.problems.relaxation import CORNERS, Relaxation
+from fairocp.problems.relaxation import Relaxation
 from fairocp.scenario.system import TOLERANCE, Case
 from fairocp.search.bound import Ceiling, bound_details
 from fairocp.search.repair import faults
@@ -96,46 +95,34 @@ def admissible_runs(case, count):
     return runs
 
 
-def as_point(relaxation, plant):
-    """Give the relaxation's variables the values that a real run implies."""
-    case, model, users = relaxation.case, relaxation.model, relaxation.users
-    system, found, factors = case.system, relaxation.reach, surplus_factors(case)
-    exposure = plant.exposure / users / system.step
-    for k in range(case.windows):
-        price = plant.price[k] / (found.prices[k] or 1)
-        admission = plant.admission[k] / found.admissions[k]
-        surpluses = {}
-        for i in sorted(range(len(factors)), key=lambda i: len(factors[i])):
-            shared = sum(factor[k] * surpluses[j] for j, factor in factors[i].items() if j != i)
-            surpluses[i] = surplus = exposure[k, i] - shared
-            for corner in CORNERS:
-                share = price if corner.price else 1 - price
-                share *= admission if corner.admission else 1 - admission
-                model.surplus[k, i, *corner].set_value(share * surplus, skip_validation=True)
-    admitted = plant.admission * plant.exposure.sum(1)
-    values = {
-        "waiting": plant.waiting / users,
-        "queue": plant.queue / users,
-        "served": (admitted - np.diff(plant.queue)) / users,
-        "dropped": plant.dropout * plant.exposure / users,
-    }
-    for name, table in values.items():
-        for index, variable in (model.component(name) or {}).items():
-            variable.set_value(table[index], skip_validation=True)
-    # Each fairness row, of which these are the last, defines one more level.
-    levels = [model.unfairness[k, m] for k, m in sorted(model.unfairness, key=lambda at: at[::-1])]
-    for level, row in zip(levels, list(model.rows.values())[-len(levels) :], strict=True):
-        level.set_value(0.0)
-        level.set_value(-row.body(), skip_validation=True)
+def as_point(relaxation, form, plant):
+    """The values of the relaxation's variables that a real run implies."""
+    case, users, point = relaxation.case, relaxation.users, np.zeros(len(form.gain))
+
+    def assign(variables, values):
+        point[variables.columns[:, 0]] = values
+
+    shares, surpluses = at_corners(relaxation, plant)
+    for (i, corner), variables in relaxation.surplus.items():
+        assign(variables, shares[corner] * surpluses[i])
+    for i, waiting in enumerate(relaxation.waiting):
+        assign(waiting, plant.waiting[:, i] / users)
+        if not case.system.linear:
+            assign(relaxation.dropped[i], plant.dropped[:, i] / users)
+    assign(relaxation.queue, plant.queue[1:] / users)
+    assign(relaxation.served, (plant.admitted.sum(1) - np.diff(plant.queue)) / users)
+    # The last rows give the change of each fairness index.
+    changes = -(form.matrix @ point).reshape(-1, case.windows)[-len(relaxation.unfairness) :]
+    for index, change in zip(relaxation.unfairness, changes, strict=True):
+        assign(index, change.cumsum())
+    return point
 
 
 def check_contains(case, runs):
     relaxation = Relaxation(case)
-    program = LinearProgram(relaxation.model)
-    form = program.form
+    form = relaxation.form()
     for plant in runs:
-        as_point(relaxation, plant)
-        point = np.array([column.value for column in program.columns])
+        point = as_point(relaxation, form, plant)
         rows = form.matrix @ point
         assert (rows <= form.row_high + form.row_rounding).all()
         assert (rows >= form.row_low - form.row_rounding).all()
@@ -229,7 +216,7 @@ def test_the_bound_changes_with_the_unit_and_nothing_else(settings):
 
     def optimum(case):
         relaxation = Relaxation(case)
-        outcome = LinearProgram(relaxation.model).solve(lambda: False, [{"solver": "simplex"}])
+        outcome = LinearProgram(relaxation.form()).solve(lambda: False, [{"solver": "simplex"}])
         return outcome.bound * relaxation.money
 
     bound = optimum(case)

@@ -4,6 +4,7 @@ from cases import LOGISTIC, OUTAGE, WORST_CLASS, overloaded, tiny
 
 import fairocp
 from fairocp.problems import reach
+from fairocp.problems.tight.population import least_population
 from fairocp.scenario.system import Case
 from fairocp.search import starts
 from fairocp.search.bound import Ceiling
@@ -42,10 +43,11 @@ def test_no_admissible_schedule_is_above_the_bound(scenario):
     runs = schedules(case, 120 // case.windows)
     assert len(runs) >= 2
     assert max(plant.objective for plant in runs) <= Ceiling(case).objective
-    low, high, prices, admissions, backlog = reach.reach(case)
+    low, high, prices, admissions, backlog, population = reach.reach(case, least_population(case))
     for plant in runs:
         assert (low <= plant.waiting * (1 + 1e-12)).all()
         assert (backlog <= plant.waiting.sum(1) * (1 + 1e-12)).all()
+        assert (population <= (plant.waiting.sum(1) + plant.queue) * (1 + 1e-12)).all()
         assert (plant.waiting <= high * (1 + 1e-12)).all()
         assert (plant.price <= prices).all() and (plant.admission <= admissions).all()
 

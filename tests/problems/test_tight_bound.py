@@ -2,13 +2,22 @@ import itertools
 
 import numpy as np
 import pytest
-from cases import LOGISTIC, OUTAGE, RATE_LIMITS, WORST_CLASS, midpoint_plant, overloaded, tiny
+from cases import (
+    LOGISTIC,
+    OUTAGE,
+    RATE_LIMITS,
+    WORST_CLASS,
+    at_corners,
+    midpoint_plant,
+    overloaded,
+    tiny,
+)
+from scipy.optimize import LinearConstraint, milp
 
 import fairocp
-from fairocp.backends.highs import LinearProgram
-from fairocp.problems import floors, reach
-from fairocp.problems.class_ratios import surplus_factors
-from fairocp.problems.tight_relaxation import TightRelaxation
+from fairocp.problems import reach
+from fairocp.problems.tight import floors
+from fairocp.problems.tight.relaxation import TightRelaxation
 from fairocp.report import notes
 from fairocp.results.comparison import as_tables
 from fairocp.scenario.system import Case
@@ -79,13 +88,52 @@ def test_every_admissible_run_satisfies_every_row(settings):
     ]
     assert runs
     for run in runs:
-        relaxation = TightRelaxation(case)
-        pin(relaxation, run)
-        outcome = LinearProgram(relaxation.model).solve(lambda: False)
-        assert outcome.solved
-        assert outcome.bound * relaxation.money == pytest.approx(run.objective, rel=1e-3, abs=1e-2)
-        found = floors.floors(case, reach.reach(case))
-        assert (run.waiting @ found.weights.T >= found.heights)[1:].all()
+        assert fits(run)
+        if floors.rationed(case):
+            found = floors.floors(case, reach.reach(case))
+            assert (run.waiting[1:] @ found.weights.T >= found.heights).all()
+
+
+def in_bursts(seed):
+    """A random overloaded run that spends, admits and idles in phases of its own."""
+    random = np.random.default_rng(seed)
+
+    def maybe(value, otherwise=0.0):
+        return value if random.random() < 0.4 else otherwise
+
+    lag, windows = random.integers(2, 16) + maybe(random.random()), np.arange(48)
+    settings = {
+        "horizon": 0.2 * len(windows),
+        "seed": seed,
+        "noise": maybe(maybe(0.2)),
+        "fairness.window": 0.2 * lag,
+        "fairness.threshold": random.uniform(0.03, 0.3),
+        "service.capacity": (capacity := random.uniform(2, 15)),
+        "initial.queue": capacity * maybe(random.random(), 1.0),
+        "control.admission_max": random.uniform(0.5, 5),
+        "control.price_rate_limit": maybe(random.uniform(2, 20), None),
+        "classes.elastic.price_sensitivity": random.uniform(0.02, 0.09),
+        "classes.inelastic.price_sensitivity": maybe(random.uniform(0, 0.03)),
+        "classes.elastic.initial_waiting": random.uniform(0, 60),
+        "classes.inelastic.initial_waiting": random.uniform(0, 40),
+    }
+
+    def phases(period):
+        return (windows + random.integers(period)) % period < random.integers(1, period + 1)
+
+    prices = 10.0 * phases(int(lag) + maybe(1, 0)) * (windows >= maybe(random.integers(30)))
+    admissions = 5.0 * phases(random.integers(1, 20)) * (windows >= maybe(random.integers(30)))
+    if seed % 2:  # The floors are nearest where the queue is always full.
+        admissions = np.full(len(windows), 5.0)
+    return repair(Case.of(overloaded(settings)), prices, admissions)
+
+
+@pytest.mark.parametrize("first", range(0, 80, 40))
+def test_a_run_in_bursts_satisfies_every_row(first):
+    runs = {seed: in_bursts(seed) for seed in range(first, first + 40)}
+    admissible = {seed: run for seed, run in runs.items() if not faults(run)}
+    assert len(admissible) > 30
+    assert [seed for seed, run in admissible.items() if not fits(run)] == []
 
 
 def test_a_floor_that_goes_on_from_an_earlier_one_still_holds(monkeypatch):
@@ -94,26 +142,27 @@ def test_a_floor_that_goes_on_from_an_earlier_one_still_holds(monkeypatch):
     whole_past = floors.floors(case, reach.reach(case)).heights[-1, 0]
     monkeypatch.setattr(floors, "MEMORY", 25)
     found = floors.floors(case, reach.reach(case))
-    assert (run.waiting @ found.weights.T >= found.heights)[1:].all()
+    assert (run.waiting[1:] @ found.weights.T >= found.heights).all()
     assert run.waiting[0, 0] < found.heights[-1, 0] < whole_past
 
 
-def pin(relaxation, run):
-    """Leave the shares and the exposures only the values that they have in a run."""
-    case, model, found = run.case, relaxation.model, relaxation.reach
-    lowest, classes = case.system.control.price_min, range(len(case.system.classes))
-    factors = surplus_factors(case)
-    for k in range(case.windows):
-        matrix = [[factors[i][j][k] if j in factors[i] else 0 for j in classes] for i in classes]
-        surplus = np.linalg.solve(matrix, run.exposure[k] / relaxation.users / case.system.step)
-        priced = (run.price[k] - lowest) / (found.prices[k] - lowest or 1)
-        admitting = run.admission[k] / (found.admissions[k] or 1)
-        for corner in itertools.product((0, 1), repeat=2):
-            share = [1 - priced, priced][corner[0]] * [1 - admitting, admitting][corner[1]]
-            model.share[k, *corner].bounds = share - 1e-8, share + 1e-8
-            for i in classes:
-                value = share * surplus[i]
-                model.surplus[k, i, *corner].bounds = value - 1e-7, value + 1e-7
+def fits(run):
+    """Whether the program has a point with this run's shares and exposures, and its objective."""
+    relaxation = TightRelaxation(run.case)
+    form, (shares, surpluses) = relaxation.form(), at_corners(relaxation, run)
+    pinned = [(relaxation.share[corner], share, 1e-8) for corner, share in shares.items()]
+    pinned += [
+        (variables, shares[corner] * surpluses[i], 1e-7)
+        for (i, corner), variables in relaxation.surplus.items()
+    ]
+    for variables, values, give in pinned:
+        form.low[variables.columns[:, 0]] = values - give
+        form.high[variables.columns[:, 0]] = values + give
+    elastic = form.elastic()
+    rows = LinearConstraint(elastic.matrix, elastic.row_low, elastic.row_high)
+    closest = milp(-elastic.gain, bounds=(elastic.low, elastic.high), constraints=rows)
+    objective = form.gain @ closest.x[: len(form.gain)] * relaxation.money
+    return closest.fun < 1e-6 and objective == pytest.approx(run.objective, rel=1e-3, abs=1e-2)
 
 
 def test_effort_narrows_a_wide_gap_and_counts_the_rate_limits():

@@ -11,7 +11,8 @@ import numpy as np
 
 from fairocp.arrays import Array
 from fairocp.problems.reach import ROUNDING, Reach, longest_queue, most_served
-from fairocp.scenario.system import TOLERANCE, Case
+from fairocp.problems.tight.population import dropout_allowance, user_allowance
+from fairocp.scenario.system import Case
 
 OFFSETS = 24
 """Values of γ that are tried. A floor is steepest just under a γ at which it gives way."""
@@ -20,15 +21,13 @@ MEMORY = 4000
 
 
 class Floors(NamedTuple):
-    """Σ_i weights[j, i] x_i ≥ heights[k, j] at decision time k.
-
-    Through the window before, that sum is lower by no more than its arrivals add.
-    """
+    """Σ_i weights[j, i] x_i ≥ heights[k, j] when window k ends, and ≥ lows[k, j] all through it."""
 
     offsets: Array
     """Values of γ that rise from 0. The weights are each class's fickleness less γ."""
     weights: Array
     heights: Array
+    lows: Array
 
 
 def fickleness(case: Case) -> Array:
@@ -38,27 +37,48 @@ def fickleness(case: Case) -> Array:
     return np.asarray(rise / (rise.max() or 1.0))
 
 
-def floors(case: Case, found: Reach) -> Floors:
-    """There are none unless fairness rations the dropouts of whole windows."""
-    system, fickle = case.system, fickleness(case)
-    if system.lag < 1 or system.threshold == math.inf:
-        return Floors(np.zeros(0), np.zeros((0, len(fickle))), np.zeros((case.windows + 1, 0)))
-    demand = case.arrivals.sum(1)
-    most_fickle = np.max(case.arrivals @ fickle / np.where(demand > 0, demand, 1))
-    offsets = np.append(
-        0.0, fickle.min() + max(most_fickle - fickle.min(), 0) * _crowded_at_the_top()
-    )
-    weights = fickle - offsets[:, None]
+def rationed(case: Case) -> bool:
+    """Whether fairness limits the dropouts of whole windows. There are no floors otherwise."""
+    return case.system.lag >= 1 and case.system.threshold < math.inf
 
-    arrived = np.vstack([0 * offsets, np.cumsum(case.arrivals @ weights.T * system.step, axis=0)])
-    allowance = _allowance(case, weights)
-    admissions = _Admissions(case, found)
-    heights = np.tile(weights @ system.initial_waiting, (case.windows + 1, 1))
-    for now in range(1, case.windows + 1):
+
+def floors(case: Case, found: Reach, even_loss: Array | None = None) -> Floors:
+    """With `even_loss`, they are for a run that loses so many of the most fickle in each window."""
+    offsets = _offsets(case)
+    weights = fickleness(case) - offsets[:, None]
+    added = case.arrivals @ weights.T * case.system.step
+    if even_loss is None:
+        allowance = dropout_allowance(case, weights)
+    else:
+        added, allowance = added - np.outer(even_loss, 1 - offsets), np.zeros_like(added)
+    start = weights @ case.system.initial_waiting
+    heights = _heights(start, added, allowance, case.system.lag, _Admissions(case, found))
+    return Floors(offsets, weights, heights, heights - added.clip(0))
+
+
+def _offsets(case: Case) -> Array:
+    """From the least fickleness up to that of the arrivals, and where a full budget keeps it."""
+    fickle, demand = fickleness(case), case.arrivals.sum(1)
+    fickle_demand = case.arrivals @ fickle
+    most_fickle = np.max(fickle_demand / np.where(demand > 0, demand, 1))
+    crowded_at_the_top = 1 - np.linspace(1, 0, OFFSETS) ** 1.5
+    tried = fickle.min() + max(most_fickle - fickle.min(), 0) * crowded_at_the_top
+    loss = user_allowance(case) / case.system.fairness_window
+    lasts = fickle_demand > loss
+    steady = (fickle_demand - loss)[lasts] / (demand - loss)[lasts]
+    return np.unique([0.0, *tried, np.median(steady) if lasts.any() else 0.0]).clip(max=1)
+
+
+def _heights(
+    start: Array, added: Array, allowance: Array, lag: float, admissions: "_Admissions"
+) -> Array:
+    arrived = np.vstack([0 * start, np.cumsum(added, axis=0)])
+    heights = np.tile(start, (len(arrived), 1))
+    for now in range(1, len(arrived)):
         oldest = max(now - MEMORY, 0)
         # Row u is about the users who came in the u windows before the last, or since.
         since = np.arange(now - 1, oldest - 1, -1)
-        at_most_dropped = _most_dropped(allowance[since], system.lag)
+        at_most_dropped = _most_dropped(allowance[since], lag)
         came = arrived[now] - arrived[oldest : now + 1][::-1]
         gained = np.minimum(came[:-1], came[1:]) - at_most_dropped
         gained = np.vstack([gained, heights[oldest] + came[-1] - at_most_dropped[-1]])
@@ -68,23 +88,7 @@ def floors(case: Case, found: Reach) -> Floors:
             height = at_least[0] + admissions.least_survival(oldest, now) @ rises
             height -= ROUNDING * (abs(gained).max(0) + abs(arrived[now]))
         heights[now] = np.where(np.isnan(height), -math.inf, height)
-    return Floors(offsets, weights, heights)
-
-
-def _crowded_at_the_top() -> Array:
-    return 1 - np.linspace(1, 0, OFFSETS) ** 1.5
-
-
-def _allowance(case: Case, weights: Array) -> Array:
-    """The most that one T_I's dropouts can take from each sum (window, sum), were all in there."""
-    system = case.system
-    leaves = system.dropout_rates(system.control.price_max) > 0
-    # The mean of the fairness indices is within the limit if each of them is.
-    counted = case.weights.mean(1)[:, None, leaves]
-    taken = weights[None, :, leaves].clip(0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        per_unit = np.where(taken > 0, taken / counted, 0.0).max(2, initial=0.0)
-    return np.asarray(per_unit * (system.threshold + TOLERANCE) * system.fairness_window)
+    return heights[1:]
 
 
 def _most_dropped(allowance: Array, lag: float) -> Array:
