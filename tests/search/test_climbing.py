@@ -108,3 +108,14 @@ def test_stretches_improve_a_long_run_and_fit_together(monkeypatch):
     assert polished.plant.objective >= 0.99 * polished.unrepaired.objective
     gains = np.diff((polished.plant.revenue - start.revenue)[[0, 30, 60, 100]])
     assert (gains > 0).all()
+
+
+def test_a_polish_of_the_end_leaves_the_rest_alone(monkeypatch):
+    monkeypatch.setattr(stretches, "SIZE", 80)
+    case = Case.of(overloaded({"horizon": 20}))
+    start = greedy(case)
+    polisher = stretches.StretchPolisher(case, 2, Route(), end_only=True)
+    plant = polisher.improve(start, None, never).plant
+    assert not faults(plant) and plant.objective > start.objective
+    kept = case.windows - stretches.stretch_length(case) // stretches.END_SHARE
+    assert plant.revenue[:kept] == pytest.approx(start.revenue[:kept], rel=1e-4)
