@@ -16,7 +16,7 @@ from scipy.optimize import LinearConstraint, milp
 
 import fairocp
 from fairocp.problems import reach
-from fairocp.problems.tight import floors
+from fairocp.problems.tight import allowance, floors
 from fairocp.problems.tight.relaxation import TightRelaxation
 from fairocp.report import notes
 from fairocp.results.comparison import as_tables
@@ -140,7 +140,7 @@ def test_a_floor_that_goes_on_from_an_earlier_one_still_holds(monkeypatch):
     case = Case.of(overloaded({"noise": 0.3, "fairness.threshold": 0.1}))
     run = repair(case, np.full(case.windows, 10.0), np.ones(case.windows))
     whole_past = floors.floors(case, reach.reach(case)).heights[-1, 0]
-    monkeypatch.setattr(floors, "MEMORY", 25)
+    monkeypatch.setattr(allowance, "MEMORY", 25)
     found = floors.floors(case, reach.reach(case))
     assert (run.waiting[1:] @ found.weights.T >= found.heights).all()
     assert run.waiting[0, 0] < found.heights[-1, 0] < whole_past

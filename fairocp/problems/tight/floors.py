@@ -11,13 +11,16 @@ import numpy as np
 
 from fairocp.arrays import Array
 from fairocp.problems.reach import ROUNDING, Reach, longest_queue, most_served
-from fairocp.problems.tight.population import dropout_allowance, user_allowance
+from fairocp.problems.tight.allowance import (
+    dropout_allowance,
+    memory,
+    most_dropped,
+    user_allowance,
+)
 from fairocp.scenario.system import Case
 
 OFFSETS = 24
 """Values of γ that are tried. A floor is steepest just under a γ at which it gives way."""
-MEMORY = 4000
-"""Windows that a floor looks back. Before them it goes on from an earlier floor."""
 
 
 class Floors(NamedTuple):
@@ -75,10 +78,10 @@ def _heights(
     arrived = np.vstack([0 * start, np.cumsum(added, axis=0)])
     heights = np.tile(start, (len(arrived), 1))
     for now in range(1, len(arrived)):
-        oldest = max(now - MEMORY, 0)
+        oldest = max(now - memory(lag), 0)
         # Row u is about the users who came in the u windows before the last, or since.
         since = np.arange(now - 1, oldest - 1, -1)
-        at_most_dropped = _most_dropped(allowance[since], lag)
+        at_most_dropped = most_dropped(allowance[since], lag)
         came = arrived[now] - arrived[oldest : now + 1][::-1]
         gained = np.minimum(came[:-1], came[1:]) - at_most_dropped
         gained = np.vstack([gained, heights[oldest] + came[-1] - at_most_dropped[-1]])
@@ -89,16 +92,6 @@ def _heights(
             height -= ROUNDING * (abs(gained).max(0) + abs(arrived[now]))
         heights[now] = np.where(np.isnan(height), -math.inf, height)
     return heights[1:]
-
-
-def _most_dropped(allowance: Array, lag: float) -> Array:
-    """In the last 1, 2, … windows. The rows of `allowance` go back in time likewise."""
-    windows = len(allowance)
-    span = min(math.floor(lag), windows)
-    padded = np.pad(allowance, ((0, -windows % span), (0, 0)))
-    within = np.maximum.accumulate(padded.reshape(-1, span, padded.shape[1]), axis=1)
-    before = np.vstack([np.zeros(padded.shape[1]), np.cumsum(within[:-1, -1], axis=0)])
-    return np.asarray((within + before[:, None]).reshape(padded.shape)[:windows])
 
 
 class _Admissions:

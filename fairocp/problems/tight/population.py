@@ -1,31 +1,12 @@
 """A floor under z + q from the start of a run, when few are there to be served or to drop out."""
 
-import math
-
 import numpy as np
 
 from fairocp.arrays import Array
 from fairocp.plant import flows
 from fairocp.problems.reach import ROUNDING, most_served, service_laws
-from fairocp.scenario.system import TOLERANCE, Case
-
-
-def dropout_allowance(case: Case, weights: Array) -> Array:
-    """The most that one T_I's dropouts can take from each sum (window, sum), were all in there."""
-    system = case.system
-    leaves = system.dropout_rates(system.control.price_max) > 0
-    # The mean of the fairness indices is within the limit if each of them is.
-    counted = case.weights.mean(1)[:, None, leaves]
-    taken = weights[None, :, leaves].clip(0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        per_unit = np.where(taken > 0, taken / counted, 0.0).max(2, initial=0.0)
-        budget = (system.threshold + TOLERANCE) * system.fairness_window
-        return np.where(per_unit > 0, per_unit * budget, 0.0)
-
-
-def user_allowance(case: Case) -> Array:
-    """The same for the number of users, by window."""
-    return dropout_allowance(case, np.ones((1, len(case.system.classes))))[:, 0]
+from fairocp.problems.tight.allowance import memory, most_dropped, user_allowance
+from fairocp.scenario.system import Case
 
 
 def least_population(case: Case) -> Array:
@@ -50,16 +31,14 @@ def _most_served_so_far(case: Case) -> Array:
 
 
 def _most_dropped_so_far(case: Case) -> Array:
-    """Users leave soonest at the top price with no admission, and each T_I has one allowance."""
-    system, span = case.system, math.floor(case.system.lag)
+    """Users leave soonest at the top price with no admission, and fairness rations them."""
+    system, allowance = case.system, user_allowance(case)[:, None]
     rates = system.dropout_rates(system.control.price_max)
-    dropped, allowance = (
-        np.append(0.0, (_exposures(case, rates) @ rates).cumsum()),
-        user_allowance(case),
-    )
-    for now in range(1, case.windows + 1) if span else ():
-        then = max(now - span, 0)
-        dropped[now] = min(dropped[now], dropped[then] + allowance[then:now].max())
+    dropped = np.append(0.0, (_exposures(case, rates) @ rates).cumsum())
+    for now in range(1, case.windows + 1) if system.lag >= 1 else ():
+        since = np.arange(max(now - memory(system.lag), 0), now)[::-1]
+        rationed = dropped[since] + most_dropped(allowance[since], system.lag)[:, 0]
+        dropped[now] = min(dropped[now], rationed.min())
     return dropped
 
 

@@ -12,8 +12,8 @@ from scipy.ndimage import maximum_filter1d
 
 from fairocp.arrays import Array
 from fairocp.backends.linear import Terms, total
+from fairocp.problems.tight.allowance import user_allowance
 from fairocp.problems.tight.floors import Floors, fickleness, floors
-from fairocp.problems.tight.population import user_allowance
 from fairocp.problems.tight.shares import WithShares
 
 DEPTHS = 0.0, 0.2, 0.4, 0.6, 0.8
