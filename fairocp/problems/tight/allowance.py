@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fairocp.arrays import Array
+from fairocp.problems.class_ratios import surplus_factors
 from fairocp.scenario.system import TOLERANCE, Case
 
 MEMORY, MOST_PERIODS = 4000, 200
@@ -16,16 +17,36 @@ def memory(lag: float) -> int:
     return min(MEMORY, MOST_PERIODS * math.floor(lag))
 
 
+def dropout_mixes(case: Case) -> Array:
+    """By window, mix and class. A window's dropouts are a sum of multiples ≥ 0 of its mixes.
+
+    Steady users wait beside the fickle ones, so a price cannot drive off only the fickle.
+    """
+    system, classes = case.system, len(case.system.classes)
+    _, rates = system.dropout_table(2)
+    if not system.linear:
+        return np.broadcast_to(np.diag(rates[-1]), (case.windows, classes, classes))
+    backlogs = np.zeros((case.windows, classes, classes))
+    for i, factors in enumerate(surplus_factors(case)):
+        for j, factor in factors.items():
+            backlogs[:, j, i] = factor
+    return np.hstack([backlogs * at_one_price for at_one_price in rates])
+
+
+def most_taken(mixes: Array, weights: Array, counted: Array) -> Array:
+    """The most that dropouts take from each weighted sum (window, sum), for each unit that they
+    add to the sum with the weights `counted` (window, class)."""
+    taken, added = mixes @ weights.T, mixes @ counted[:, :, None]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.asarray(np.where(taken > 0, taken / added, 0.0).max(1))
+
+
 def dropout_allowance(case: Case, weights: Array) -> Array:
     """The most that one T_I's dropouts can take from each sum (window, sum), were all in there."""
-    system = case.system
-    leaves = system.dropout_rates(system.control.price_max) > 0
     # The mean of the fairness indices is within the limit if each of them is.
-    counted = case.weights.mean(1)[:, None, leaves]
-    taken = weights[None, :, leaves].clip(0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        per_unit = np.where(taken > 0, taken / counted, 0.0).max(2, initial=0.0)
-        budget = (system.threshold + TOLERANCE) * system.fairness_window
+    per_unit = most_taken(dropout_mixes(case), weights, case.weights.mean(1))
+    budget = (case.system.threshold + TOLERANCE) * case.system.fairness_window
+    with np.errstate(invalid="ignore"):
         return np.where(per_unit > 0, per_unit * budget, 0.0)
 
 

@@ -13,8 +13,10 @@ from fairocp.arrays import Array
 from fairocp.problems.reach import ROUNDING, Reach, longest_queue, most_served
 from fairocp.problems.tight.allowance import (
     dropout_allowance,
+    dropout_mixes,
     memory,
     most_dropped,
+    most_taken,
     user_allowance,
 )
 from fairocp.scenario.system import Case
@@ -31,6 +33,8 @@ class Floors(NamedTuple):
     weights: Array
     heights: Array
     lows: Array
+    per_dropout: Array
+    """The most that one dropout takes from each sum."""
 
 
 def fickleness(case: Case) -> Array:
@@ -46,17 +50,18 @@ def rationed(case: Case) -> bool:
 
 
 def floors(case: Case, found: Reach, even_loss: Array | None = None) -> Floors:
-    """With `even_loss`, they are for a run that loses so many of the most fickle in each window."""
+    """With `even_loss`, they are for a run that loses so many users in each window."""
     offsets = _offsets(case)
     weights = fickleness(case) - offsets[:, None]
     added = case.arrivals @ weights.T * case.system.step
+    per_dropout = most_taken(dropout_mixes(case), weights, np.ones(case.arrivals.shape)).max(0)
     if even_loss is None:
         allowance = dropout_allowance(case, weights)
     else:
-        added, allowance = added - np.outer(even_loss, 1 - offsets), np.zeros_like(added)
+        added, allowance = added - np.outer(even_loss, per_dropout), np.zeros_like(added)
     start = weights @ case.system.initial_waiting
     heights = _heights(start, added, allowance, case.system.lag, _Admissions(case, found))
-    return Floors(offsets, weights, heights, heights - added.clip(0))
+    return Floors(offsets, weights, heights, heights - added.clip(0), per_dropout)
 
 
 def _offsets(case: Case) -> Array:

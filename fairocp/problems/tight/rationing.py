@@ -72,9 +72,9 @@ class _Rationing:
         program, case = self._program, self._program.case
         even = floors(case, program.reach, self._allowance * program.users / case.system.lag)
         lows = even.lows / program.users
-        dips = np.outer(self._allowance / 2, 1 - even.offsets)
+        dips = np.outer(self._allowance / 2, even.per_dropout)
         j = (lows - dips + np.outer(likely_backlog, even.offsets)).argmax(1)
-        least = lows[np.arange(len(j)), j] * program.priced - (1 - even.offsets[j]) * self._burst()
+        least = lows[np.arange(len(j)), j] * program.priced - even.per_dropout[j] * self._burst()
         self._model.at_least(program.priced_exposure(even.weights[j]), least)
 
     def _dip(self, *, banks_on: Array | float) -> Terms:
