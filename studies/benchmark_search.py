@@ -1,7 +1,7 @@
 """`offline` on a fixed set of scenarios: revenue, bound, gap, processor time and memory.
 
 --bikeshare FILE adds that scenario, which needs its data. --against REVISION also measures that
-revision of this repository, case by case. Unix only.
+revision of this repository, case by case. --repeats N gives the medians of N runs. Unix only.
 """
 
 import json
@@ -63,6 +63,7 @@ def main() -> None:
         "--bikeshare": {"type": Path},
         "--against": {},
         "--effort": {"type": float, "default": 1.0},
+        "--repeats": {"type": int, "default": 1},
         "--only": {"nargs": "*", "metavar": "NAME"},
     }
     study = start(__file__, __doc__, flags)
@@ -76,12 +77,13 @@ def main() -> None:
         sources = {"this": STUDIES.parent}
         if options.against:
             sources[options.against] = unpack(options.against, Path(folder))
-        for name in options.only or cases:
+        for name in list(options.only or cases) * options.repeats:
             scenario, settings = cases[name]
             for version, source in sources.items():
                 figures = measure(source, scenario, {**settings, "offline.effort": options.effort})
                 rows.append({"scenario": name, "version": version, **figures})
-    study.report(pd.DataFrame(rows), "benchmark_search")
+    runs = pd.DataFrame(rows).groupby(["scenario", "version"], sort=False, as_index=False)
+    study.report(runs.median(), "benchmark_search")
 
 
 if __name__ == "__main__":
