@@ -3,10 +3,13 @@
 import math
 
 import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint, milp
 
 import fairocp
 from fairocp.problems.class_ratios import surplus_factors
 from fairocp.problems.relaxation import CORNERS
+from fairocp.problems.tight.relaxation import TightRelaxation
 
 RATE_LIMITS = {"control.price_rate_limit": 1.0, "control.admission_rate_limit": 0.5}
 LOGISTIC = {
@@ -251,3 +254,24 @@ def at_corners(relaxation, run):
         shared = sum(factor * surpluses[j] for j, factor in factors[i].items() if j != i)
         surpluses[i] = run.exposure[:, i] / relaxation.users / system.step - shared
     return shares, surpluses
+
+
+def fits(run, program=TightRelaxation):
+    """Whether the program has a point with this run's shares and exposures, and its objective."""
+    relaxation = program(run.case)
+    form, (shares, surpluses) = relaxation.form(), at_corners(relaxation, run)
+    pinned = []
+    if program is TightRelaxation:
+        pinned = [(relaxation.share[corner], share, 1e-8) for corner, share in shares.items()]
+    pinned += [
+        (variables, shares[corner] * surpluses[i], 1e-7)
+        for (i, corner), variables in relaxation.surplus.items()
+    ]
+    for variables, values, give in pinned:
+        form.low[variables.columns[:, 0]] = values - give
+        form.high[variables.columns[:, 0]] = values + give
+    elastic = form.elastic()
+    rows = LinearConstraint(elastic.matrix, elastic.row_low, elastic.row_high)
+    closest = milp(-elastic.gain, bounds=(elastic.low, elastic.high), constraints=rows)
+    objective = form.gain @ closest.x[: len(form.gain)] * relaxation.money
+    return closest.fun < 1e-6 and objective == pytest.approx(run.objective, rel=1e-3, abs=1e-2)

@@ -7,17 +7,15 @@ from cases import (
     OUTAGE,
     RATE_LIMITS,
     WORST_CLASS,
-    at_corners,
+    fits,
     midpoint_plant,
     overloaded,
     tiny,
 )
-from scipy.optimize import LinearConstraint, milp
 
 import fairocp
 from fairocp.problems import reach
 from fairocp.problems.tight import allowance, floors
-from fairocp.problems.tight.relaxation import TightRelaxation
 from fairocp.report import notes
 from fairocp.results.comparison import as_tables
 from fairocp.scenario.system import Case
@@ -144,25 +142,6 @@ def test_a_floor_that_goes_on_from_an_earlier_one_still_holds(monkeypatch):
     found = floors.floors(case, reach.reach(case))
     assert (run.waiting[1:] @ found.weights.T >= found.heights).all()
     assert run.waiting[0, 0] < found.heights[-1, 0] < whole_past
-
-
-def fits(run):
-    """Whether the program has a point with this run's shares and exposures, and its objective."""
-    relaxation = TightRelaxation(run.case)
-    form, (shares, surpluses) = relaxation.form(), at_corners(relaxation, run)
-    pinned = [(relaxation.share[corner], share, 1e-8) for corner, share in shares.items()]
-    pinned += [
-        (variables, shares[corner] * surpluses[i], 1e-7)
-        for (i, corner), variables in relaxation.surplus.items()
-    ]
-    for variables, values, give in pinned:
-        form.low[variables.columns[:, 0]] = values - give
-        form.high[variables.columns[:, 0]] = values + give
-    elastic = form.elastic()
-    rows = LinearConstraint(elastic.matrix, elastic.row_low, elastic.row_high)
-    closest = milp(-elastic.gain, bounds=(elastic.low, elastic.high), constraints=rows)
-    objective = form.gain @ closest.x[: len(form.gain)] * relaxation.money
-    return closest.fun < 1e-6 and objective == pytest.approx(run.objective, rel=1e-3, abs=1e-2)
 
 
 def test_effort_narrows_a_wide_gap_and_counts_the_rate_limits():
