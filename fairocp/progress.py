@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from fairocp.display import as_text, in_a_notebook
+from fairocp.process import SafeStream, reopen_closed_streams
 
 Advance = Callable[[], None]
 
@@ -23,7 +24,8 @@ def progress_bar(description: str, total: int | None, shown: bool | None) -> Ite
         with _notebook_bar(description, total) as advance:
             yield advance
         return
-    terminal = sys.stderr is not None and sys.stderr.isatty()
+    reopen_closed_streams()
+    terminal = sys.stderr.isatty()
     if not (terminal if shown is None else shown):
         yield lambda: None
         return
@@ -75,7 +77,8 @@ def _notebook_bar(description: str, total: int | None) -> Iterator[Advance]:
 @contextlib.contextmanager
 def _plain_lines(description: str, total: int | None) -> Iterator[Advance]:
     """A thread writes them, so that they go on through a single long unit of work."""
-    done, began, ended, stream = 0, time.monotonic(), threading.Event(), sys.stderr
+    done, began, ended = 0, time.monotonic(), threading.Event()
+    stream = SafeStream(sys.stderr)
 
     def advance() -> None:
         nonlocal done
@@ -85,11 +88,8 @@ def _plain_lines(description: str, total: int | None) -> Iterator[Advance]:
         pause = _FIRST_LINE
         while not ended.wait(pause):
             count = f"{done:,}" if total is None else f"{done:,} of {total:,}"
-            print(
-                f"{description}: {count} after {time.monotonic() - began:.0f} s",
-                file=stream,
-                flush=True,
-            )
+            stream.write(f"{description}: {count} after {time.monotonic() - began:.0f} s\n")
+            stream.flush()
             pause = min(2 * pause, _LONGEST_PAUSE)
 
     thread = threading.Thread(target=report, daemon=True)

@@ -1,14 +1,19 @@
 """The `fairocp` command. Nothing heavy is imported until a command needs it."""
 
 import atexit
+import contextlib
+import errno
 import gc
 import io
 import sys
 import warnings
 
 from fairocp.errors import FairocpError, FairocpWarning, NoSolutionError
+from fairocp.process import SafeStream, reopen_closed_streams
 
 _INTERRUPTED = 130
+_READER_LEFT = (errno.EPIPE, errno.EINVAL)
+"""As `head` does, which is no fault. Windows reports it as the second."""
 _YOUNG_OBJECTS = 50_000
 """Python collects garbage after 700 new objects, which takes a tenth of a comparison's time."""
 
@@ -18,13 +23,13 @@ def _say(kind: str, message: object) -> None:
 
 
 def _dispatch() -> int:
-    from fairocp.cli.commands import app
-
     try:
-        return (
-            app(None if sys.argv[1:] else ["--help"], prog_name="fairocp", standalone_mode=False)
-            or 0
-        )
+        from fairocp.cli.commands import app
+
+        arguments = None if sys.argv[1:] else ["--help"]
+        return app(arguments, prog_name="fairocp", standalone_mode=False) or 0
+    except KeyboardInterrupt:
+        return _INTERRUPTED
     except FairocpError as error:
         _say("error", error)
         return 1 if isinstance(error, NoSolutionError) else 2
@@ -43,7 +48,8 @@ def _dispatch() -> int:
 
 
 def main() -> None:
-    """Exits with 0 when done, 1 for no solution, 2 for bad input and 130 on Ctrl-C."""
+    """Exits with 0 when done, 1 for no solution, 2 for bad input or output, and 130 on Ctrl-C."""
+    reopen_closed_streams()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -56,13 +62,18 @@ def main() -> None:
             shown.add(str(message))
             _say("warning", message)
 
-    with warnings.catch_warnings():
+    with (
+        contextlib.redirect_stdout(output := SafeStream(sys.stdout)),
+        contextlib.redirect_stderr(SafeStream(sys.stderr)),
+        warnings.catch_warnings(),
+    ):
         warnings.simplefilter("always", FairocpWarning)
         warnings.showwarning = show
-        try:
-            status = _dispatch()
-        except KeyboardInterrupt:
-            status = _INTERRUPTED
-    if status == _INTERRUPTED:
-        print("Interrupted.", file=sys.stderr)
+        status = _dispatch()
+        output.flush()
+        if status == _INTERRUPTED:
+            print("Interrupted.", file=sys.stderr)
+        elif output.error and output.error.errno not in _READER_LEFT:
+            _say("error", f"standard output: {output.error.strerror}")
+            status = status or 2
     sys.exit(status)

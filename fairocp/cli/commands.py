@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -28,6 +29,8 @@ from fairocp.version import __version__
 if TYPE_CHECKING:
     from fairocp.results.comparison import Comparison
     from fairocp.scenario.schema import Scenario
+
+_PAGE = "report.html"
 
 app = typer.Typer(
     add_completion=False,
@@ -63,16 +66,23 @@ def _load(
     return scenario, noted
 
 
-def _show(comparison: "Comparison", noted: list[str]) -> None:
-    """Print the table. What loading warned of is added to each result, so that it is saved too."""
+def _save_and_show(comparison: "Comparison", noted: list[str], save: Callable[[], Path]) -> None:
+    """Saving comes first, so that no reader can hold it up. If it fails, the table still shows.
+
+    What loading warned of is added to each result, so that it is saved too.
+    """
     from fairocp.cli.terminal import show
     from fairocp.report import notes, text
     from fairocp.results.comparison import as_tables
 
     for result in comparison.results.values():
         result.summary["warnings"] = list(dict.fromkeys([*noted, *result.summary["warnings"]]))
-    compared = as_tables(comparison)
-    show(text.policy_rows(compared), 1, notes.of_a_comparison(compared))
+    try:
+        path = save()
+    finally:
+        compared = as_tables(comparison)
+        show(text.policy_rows(compared), 1, notes.of_a_comparison(compared))
+    _wrote(path)
 
 
 def _wrote(path: Path) -> None:
@@ -102,8 +112,8 @@ def run(
     folder = options.folder(out, loaded.name, f"-{policy}")
     Folder(folder).check(result_files(formats, tariff=policy == "tariff"))
     result = api.run(loaded, policy, **options.solving(solver, solver_options, extend))
-    _show(Comparison(result.scenario, {policy: result}), noted)
-    _wrote(result.save(folder, formats))
+    alone = Comparison(result.scenario, {policy: result})
+    _save_and_show(alone, noted, lambda: result.save(folder, formats))
 
 
 @app.command()
@@ -123,21 +133,19 @@ def compare(
     plot_format: Formats = "png",
 ) -> None:
     """Run several policies on the same arrivals."""
-    from fairocp.results import drawing
     from fairocp.results.comparison import check_comparison_folder
+    from fairocp.results.folder import Drawings
     from fairocp.runs import comparing, workers
 
-    names, formats = (
-        by_name(POLICIES if policies is None else policies),
-        options.formats(plot_format),
-    )
+    names = by_name(POLICIES if policies is None else policies)
+    formats = options.formats(plot_format)
     loaded, noted = _load(scenario, settings, time_limit)
     folder = options.folder(out, loaded.name)
     check_comparison_folder(folder, names, formats, seeds=seeds > 1)
     # With several seeds the other cores are busy, and with one policy there is little to share.
     spare_jobs = jobs if seeds == 1 and len(names) > 1 else 1
-    with workers.helper(drawing.warm_up, spare_jobs) as helper:
-        drawings = drawing.Drawings(formats, helper)
+    with workers.helper(Drawings.warm_up, spare_jobs) as helper:
+        drawings = Drawings(formats, helper)
         comparison = comparing.compare(
             loaded,
             policies,
@@ -148,8 +156,9 @@ def compare(
             **options.solving(solver, solver_options, extend),
         )
         if comparison.results:
-            _show(comparison, noted)
-            _wrote(comparison._save(folder, formats, drawings) / "report.html")
+            _save_and_show(
+                comparison, noted, lambda: comparison._save(folder, formats, drawings) / _PAGE
+            )
     if comparison.failures:
         raise NoSolutionError("; ".join(comparison.failures.values()))
 
@@ -206,7 +215,7 @@ def sweep(
         len(result.keys) + 1,
         [counts, *(result.scenario.data_read or ()), *notes.of_a_sweep(result.table)],
     )
-    _wrote(folder / "report.html")
+    _wrote(folder / _PAGE)
     if result.table["error"].astype(bool).all():
         raise NoSolutionError("every run failed; sweep.csv has the reasons")
 

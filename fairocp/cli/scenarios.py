@@ -49,8 +49,7 @@ def data(
     plot_format: Formats = "png",
 ) -> None:
     """Say what was read from a scenario's demand file, and plot the demand."""
-    from fairocp.results.folder import Folder
-    from fairocp.results.result import plot_files
+    from fairocp.results.folder import Folder, plot_files
     from fairocp.scenario.load import load_scenario
     from fairocp.scenario.preview import preview
 

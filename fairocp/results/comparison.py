@@ -12,19 +12,11 @@ from fairocp.display import html_table
 from fairocp.report import notes
 from fairocp.report.seeds import over_seeds
 from fairocp.report.text import Compared, policy_rows
-from fairocp.results.drawing import Drawings
-from fairocp.results.folder import Folder, PathLike
-from fairocp.results.result import (
-    PLOT_FORMATS,
-    Result,
-    plot_files,
-    result_files,
-    write_result,
-)
-from fairocp.results.seeds import Seeds
-from fairocp.results.tables import to_csv
+from fairocp.results.folder import PLOT_FORMATS, Drawings, Folder, PathLike, plot_files, to_csv
+from fairocp.results.result import Result, result_files, write_result
 from fairocp.scenario.schema import Scenario
 from fairocp.scenario.system import TOLERANCE
+from fairocp.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,6 +52,14 @@ def check_comparison_folder(
     )
     for policy in policies:
         Folder(Path(directory, policy)).check(result_files(formats, tariff=policy == "tariff"))
+
+
+@dataclass(frozen=True, eq=False)
+class Seeds:
+    """Each policy's summaries by seed, and the band of its trajectories."""
+
+    summaries: dict[str, dict[int, Summary]] = field(repr=False)
+    bands: dict[str, pd.DataFrame] = field(repr=False)
 
 
 @dataclass(frozen=True, eq=False)

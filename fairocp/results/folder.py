@@ -1,4 +1,4 @@
-"""Writing into a folder atomically, and never over a file that is not ours.
+"""The files of a result: tables and plots, written atomically and never over another's file.
 
 A hidden manifest keeps a checksum of each file that we wrote. A file is ours only while it still
 matches, so one that the user has edited is safe too.
@@ -6,18 +6,94 @@ matches, so one that the user has edited is safe too.
 
 import contextlib
 import hashlib
+import importlib
 import json
 import os
+import re
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor, Future
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, Protocol
+
+import pandas as pd
 
 from fairocp.errors import InputError
+from fairocp.process import result_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MANIFEST = ".fairocp.json"
-_PLOTS = ("plot.png", "plot.pdf", "plot.svg")
+PLOT_FORMATS = ("png", "pdf", "svg")
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 PathLike = str | os.PathLike[str]
+Files = dict[str, bytes]
+
+
+def _as_text(cell: object) -> object:
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def to_csv(table: pd.DataFrame) -> bytes:
+    """Numbers in full precision. Text that a spreadsheet would run gets a leading apostrophe."""
+    table = table.rename(columns=_as_text)
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        table[name] = table[name].astype(object).map(_as_text)
+    return str(table.to_csv(index=False, lineterminator="\n")).encode()
+
+
+def plot_files(stem: str, formats: Sequence[str]) -> list[str]:
+    formats = [formats] if isinstance(formats, str) else list(dict.fromkeys(formats))
+    for kind in formats:
+        if kind not in PLOT_FORMATS:
+            raise InputError(
+                f"no plot format is named {kind!r}; choose from {', '.join(PLOT_FORMATS)}"
+            )
+    return [f"{stem}.{kind}" for kind in formats]
+
+
+class Drawable(Protocol):
+    def _draw(self, *, shown: bool) -> "Figure": ...
+
+
+class Drawings:
+    """The plots of a comparison and of its policies, for the page and in the given formats.
+
+    Matplotlib uses one core, so they may be handed to another process through its `submit`.
+    """
+
+    def __init__(
+        self, formats: Sequence[str], submit: Callable[..., Future[Files]] | None = None
+    ) -> None:
+        self._names = ["page.png", *plot_files("plot", formats)]
+        self._submit = submit
+        self._begun: dict[Drawable, Future[Files]] = {}
+
+    @staticmethod
+    def warm_up() -> None:
+        importlib.import_module("fairocp.report.timelines")
+        importlib.import_module("matplotlib.backends.backend_agg")
+
+    def begin(self, subject: Drawable) -> None:
+        if self._submit:
+            with contextlib.suppress(BrokenExecutor):
+                self._begun[subject] = self._submit(partial(_rendered, subject, self._names))
+
+    def of(self, subject: Drawable) -> Files:
+        """What the other process has not drawn, for whatever reason, is drawn here."""
+        if subject in self._begun:
+            with contextlib.suppress(Exception):
+                return result_of(self._begun[subject])
+        return _rendered(subject, self._names)
+
+
+def _rendered(subject: Drawable, names: Sequence[str]) -> Files:
+    from fairocp.report.style import render
+
+    return render(subject._draw(shown=False), names)
 
 
 @contextlib.contextmanager
@@ -59,10 +135,8 @@ class Folder:
         if not path.exists():
             return {}
         try:
-            return {
-                name: list(sums)
-                for name, sums in json.loads(path.read_bytes())["checksums"].items()
-            }
+            checksums = json.loads(path.read_bytes())["checksums"]
+            return {name: list(sums) for name, sums in checksums.items()}
         except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError(f"{path} is damaged or not ours; choose another folder") from None
 
@@ -114,17 +188,9 @@ class Folder:
             manifest = self._manifest()
             # The manifest goes first and keeps the old checksums, in case we are killed halfway.
             for name, content in files.items():
-                old = (
-                    [_checksum((self.path / name).read_bytes())]
-                    if (self.path / name).exists()
-                    else []
-                )
+                path = self.path / name
+                old = [_checksum(path.read_bytes())] if path.exists() else []
                 manifest[name] = [*old, _checksum(content)]
-            listing = json.dumps({"checksums": manifest}, indent=1).encode()
-            write_atomically(
-                {
-                    self.path / name: content
-                    for name, content in {MANIFEST: listing, **files}.items()
-                }
-            )
-        self.remove(name for name in _PLOTS if name not in files)
+            files = {MANIFEST: json.dumps({"checksums": manifest}, indent=1).encode(), **files}
+            write_atomically({self.path / name: content for name, content in files.items()})
+        self.remove(name for name in plot_files("plot", PLOT_FORMATS) if name not in files)

@@ -14,8 +14,7 @@ from fairocp.errors import FairocpWarning, InputError
 from fairocp.report.dates import timestamps
 from fairocp.report.text import number, summary_rows
 from fairocp.results import reading
-from fairocp.results.folder import Folder, PathLike, disk_errors
-from fairocp.results.tables import to_csv
+from fairocp.results.folder import Folder, PathLike, disk_errors, plot_files, to_csv
 from fairocp.scenario.files import to_toml
 from fairocp.scenario.load import load_scenario
 from fairocp.scenario.schema import Scenario
@@ -25,19 +24,8 @@ from fairocp.textfiles import read_text
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PLOT_FORMATS = ("png", "pdf", "svg")
 TARIFF = "tariff.csv"
 _MAX_FILE_BYTES = 2**32
-
-
-def plot_files(stem: str, formats: Sequence[str]) -> list[str]:
-    formats = [formats] if isinstance(formats, str) else list(dict.fromkeys(formats))
-    for kind in formats:
-        if kind not in PLOT_FORMATS:
-            raise InputError(
-                f"no plot format is named {kind!r}; choose from {', '.join(PLOT_FORMATS)}"
-            )
-    return [f"{stem}.{kind}" for kind in formats]
 
 
 def result_files(formats: Sequence[str], *, tariff: bool = False) -> list[str]:

@@ -12,9 +12,7 @@ from fairocp.errors import InputError
 from fairocp.report import notes
 from fairocp.report.text import sweep_rows
 from fairocp.results.comparison import FIGURES, JUDGED, LATER_FIGURES, OVER_THRESHOLD
-from fairocp.results.folder import Folder, PathLike
-from fairocp.results.result import plot_files
-from fairocp.results.tables import to_csv
+from fairocp.results.folder import Folder, PathLike, plot_files, to_csv
 from fairocp.scenario.schema import Scenario
 
 if TYPE_CHECKING:

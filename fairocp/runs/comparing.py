@@ -3,8 +3,10 @@
 import contextlib
 import copy
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+
+import pandas as pd
 
 from fairocp.backends.names import Options
 from fairocp.errors import FairocpWarning, InputError, NoSolutionError
@@ -14,13 +16,14 @@ from fairocp.policies.catalogue import Setting
 from fairocp.policies.names import POLICIES, Policies, Policy, by_name
 from fairocp.problems.extension import Extend
 from fairocp.progress import progress_bar
-from fairocp.results.comparison import Comparison
+from fairocp.report.bands import band, sample
+from fairocp.results.comparison import Comparison, Seeds
 from fairocp.results.result import Result
-from fairocp.results.seeds import Tally
 from fairocp.runs import workers
 from fairocp.runs.runner import Runner, check_counts, checked_route
 from fairocp.scenario.load import Source
 from fairocp.scenario.system import Case
+from fairocp.summary import Summary
 
 OnResult = Callable[[Result], None] | None
 
@@ -118,6 +121,41 @@ class _Seed:
             return on_one_seed(runner, named, free_optimum=self.free_optimum)
 
 
+class _Tally:
+    """Takes in runs in any order, and keeps only a sample of each trajectory."""
+
+    def __init__(self) -> None:
+        self._summaries: dict[str, dict[int, Summary]] = {}
+        self._samples: dict[str, dict[int, pd.DataFrame]] = {}
+
+    def add(self, results: Mapping[str, Result]) -> None:
+        for name, result in results.items():
+            seed = result.scenario.seed
+            self._summaries.setdefault(name, {})[seed] = result.summary
+            self._samples.setdefault(name, {})[seed] = sample(result.scenario, result.trajectory)
+
+    def warnings(self, policies: Iterable[str], but: Collection[str]) -> Iterator[str]:
+        """Each policy's first, with the number of seeds that had any."""
+        for name in policies:
+            by_seed = {
+                seed: own
+                for seed, summary in sorted(self._summaries[name].items())
+                if (own := [line for line in summary["warnings"] if line not in but])
+            }
+            if by_seed:
+                seed, (line, *_) = next(iter(by_seed.items()))
+                yield f"seed {seed}: {line} ({len(by_seed):,} of the seeds have warnings)"
+
+    def of(self, policies: Collection[str]) -> Seeds:
+        return Seeds(
+            {name: dict(sorted(self._summaries[name].items())) for name in policies},
+            {
+                name: band([one for _, one in sorted(self._samples[name].items())])
+                for name in policies
+            },
+        )
+
+
 def on_many_seeds(
     runner: Runner, named: Mapping[str, Policy], seeds: int, jobs: int | None, *, free_optimum: bool
 ) -> Comparison:
@@ -140,13 +178,14 @@ def on_many_seeds(
     work = [_Seed(runner, first, ready, free_optimum)]
     work += [_Seed(runner, seed, later, False) for seed in range(first + 1, first + seeds)]
 
-    tally = Tally()
+    tally = _Tally()
     with progress_bar("seeds", seeds, setting.progress) as advance:
-        for seed, comparison in workers.results(work, jobs):
-            if seed.seed == first:
+        for at, fetch in workers.finish(work, jobs):
+            comparison = fetch()
+            if at == 0:
                 opening = comparison
             for name, reason in comparison.failures.items():
-                failures.setdefault(name, f"seed {seed.seed}: {reason}")
+                failures.setdefault(name, f"seed {work[at].seed}: {reason}")
             tally.add(comparison.results)
             advance()
     for name in failures:

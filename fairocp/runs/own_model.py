@@ -69,6 +69,9 @@ def build_offline_model(
         If the scenario is not valid or is too large, if `start` does not fit it, or if `extend`
         fails or changes the plant.
     """
+    # This registers Pyomo's writers, solvers and transformations, which the commands never need.
+    import pyomo.environ  # noqa: F401
+
     loaded = load_scenario(scenario)
     extension = Extension(loaded, extend)
     case = Case.of(loaded)

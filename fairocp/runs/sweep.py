@@ -1,25 +1,36 @@
-"""The sweep that users call."""
+"""A sweep: its grid, each run's row, and the finished runs on disk from which it resumes."""
 
+import contextlib
+import copy
+import hashlib
 import itertools
+import json
 import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import cast
 
-from fairocp.backends.names import Options
-from fairocp.errors import FairocpWarning, InputError
-from fairocp.policies.names import Policies, by_name
+from fairocp.backends.names import Options, Route
+from fairocp.errors import FairocpError, FairocpWarning, InputError
+from fairocp.policies.names import Policies, Policy, by_name
 from fairocp.problems.extension import Extend, Extension
+from fairocp.process import reopen_closed_streams
 from fairocp.progress import progress_bar
-from fairocp.results.folder import Folder, PathLike
-from fairocp.results.sweep import Row, Sweep, sweep_files, tabulate
-from fairocp.runs import grid, workers
-from fairocp.runs.runner import check_counts, checked_route, noted_warnings, recording
-from fairocp.runs.store import Store
-from fairocp.runs.tasks import Task, failure
-from fairocp.scenario.load import Source
+from fairocp.results.comparison import JUDGED, LATER_FIGURES, OVER_THRESHOLD
+from fairocp.results.folder import Folder, PathLike, disk_errors, write_atomically
+from fairocp.results.sweep import COLUMNS, Row, Sweep, sweep_files, tabulate
+from fairocp.runs import workers
+from fairocp.runs.runner import Runner, check_counts, checked_route, noted_warnings, recording
+from fairocp.scenario.fields import Custom
+from fairocp.scenario.keys import plain
+from fairocp.scenario.load import Source, load_scenario
 from fairocp.scenario.schema import Scenario
+from fairocp.summary import Summary
 
 POLICIES = ("surge", "nominal", "robust")
+_KEPT_RUNS = "runs"
 
 
 def sweep(
@@ -74,35 +85,37 @@ def sweep(
     InputError
         If an argument is not valid, or no point of the grid is a valid scenario.
     """
-    named, varied = by_name(policies), grid.checked(vary)
+    reopen_closed_streams()
+    named, varied = by_name(policies), _checked_grid(vary)
     check_counts(math.prod(map(len, varied.values())) * len(named), seeds, jobs)
     if "seed" in varied and seeds > 1:
         raise InputError("vary seed or give a number of seeds, not both")
     route = checked_route(solver, solver_options)
     if out is not None:
         Folder(out).check(sweep_files(formats))
+        Folder(Path(out, _KEPT_RUNS)).check([])
     settings = [
         dict(zip(varied, values, strict=True)) for values in itertools.product(*varied.values())
     ]
     with noted_warnings() as noted:
         points = [
             recording(Extension(point, extend)) if isinstance(point, Scenario) else point
-            for point in grid.load_points(scenario, overrides or {}, settings)
+            for point in _load_points(scenario, overrides or {}, settings)
         ]
     first = next(point for point in points if isinstance(point, Scenario))
     rows: list[Row] = []
-    runs: list[tuple[Row, Task]] = []
+    runs: list[tuple[Row, _Task]] = []
     for setting, point in zip(settings, points, strict=True):
-        cells = {key: grid.cell(value) for key, value in setting.items()}
+        cells = {key: _cell(value) for key, value in setting.items()}
         for (name, policy), offset in itertools.product(named.items(), range(seeds)):
             if isinstance(point, InputError):
                 rows.append(
-                    {"policy": name, "seed": first.seed + offset, **cells, **failure(point)}
+                    {"policy": name, "seed": first.seed + offset, **cells, **_failure(point)}
                 )
                 continue
             rows.append({**cells, "policy": name, "seed": point.seed + offset})
             seeded = point.model_copy(update={"seed": point.seed + offset})
-            runs.append((rows[-1], Task(seeded, name, policy, route, extend)))
+            runs.append((rows[-1], _Task(seeded, name, policy, route, extend)))
     reused = _fill_in(runs, out, jobs, scheduler, progress)
     keys = [key for key in varied if key != "seed"]
     result = Sweep(first, keys, tabulate(rows, keys, noted), reused)
@@ -114,26 +127,150 @@ def sweep(
     return result
 
 
+def _checked_grid(vary: Mapping[str, Iterable[object]]) -> dict[str, list[object]]:
+    if not isinstance(vary, Mapping) or not all(isinstance(key, str) for key in vary):
+        raise InputError("vary must map dotted keys to lists of values, as in {'noise': [0, 0.1]}")
+    grid = {}
+    for key, values in vary.items():
+        is_a_list = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
+        grid[key] = listed = list(plain(list(values))) if is_a_list else []
+        if not listed:
+            raise InputError(f"{key}: give a list of at least one value to vary over")
+        if len(set(map(_cell, listed))) < len(listed):
+            hint = "; functions are told apart by __name__" * any(map(callable, listed))
+            raise InputError(f"{key}: a value is given twice{hint}")
+    return grid
+
+
+def _cell(value: object) -> str | float:
+    """A setting as one cell of the table."""
+    if isinstance(value, int | float | str):
+        return value
+    if value is None:
+        return "none"
+    return getattr(value, "__name__", None) or json.dumps(value, default=repr)
+
+
+def _load_points(
+    source: Source, overrides: Mapping[str, object], settings: list[dict[str, object]]
+) -> list[Scenario | InputError]:
+    """A point that is no valid scenario becomes failed rows, unless every point is like that."""
+    points: list[Scenario | InputError] = []
+    for setting in settings:
+        try:
+            points.append(load_scenario(source, {**overrides, **setting}))
+        except InputError as error:
+            points.append(error)
+    if not any(isinstance(point, Scenario) for point in points):
+        assert isinstance(points[0], InputError)
+        raise points[0]
+    return points
+
+
+@dataclass(frozen=True)
+class _Task:
+    """One run, which a worker does by calling it."""
+
+    scenario: Scenario
+    name: str
+    policy: Policy
+    route: Route
+    extend: Extend | None
+
+    def __call__(self) -> Row:
+        """The run's figures, or its `error`."""
+        policy = self.policy
+        with contextlib.suppress(Exception):
+            policy = copy.deepcopy(policy)  # As a worker gets a copy, so that no run sees another.
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", FairocpWarning)
+                runner = Runner.of(self.scenario, self.route, progress=False, extend=self.extend)
+                summary = runner.play(self.name, policy, {})[0].summary
+        except (Exception, SystemExit) as error:
+            return _failure(error)
+        if "search" in summary and summary["search"]["ended_by"] == "interrupt":
+            raise KeyboardInterrupt
+        return _figures(summary, whole=self.scenario.users.kind == "whole")
+
+    def file(self, out: PathLike | None) -> Path | None:
+        """Where its row is kept, named by a checksum of its inputs.
+
+        None if those hold Python, which can change unseen.
+        """
+        scenario = self.scenario
+        laws = scenario.fairness.measure, *(user.dropout for user in scenario.classes)
+        own_python = self.extend is not None or any(isinstance(law, Custom) for law in laws)
+        if out is None or own_python or not isinstance(self.policy, str):
+            return None
+        route = self.route.name, dict(self.route.options)
+        inputs = scenario.model_dump(), self.policy, route, workers.installation()
+        checksum = hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()
+        return Path(out, _KEPT_RUNS, f"{checksum}.json")
+
+
+def _figures(summary: Summary, *, whole: bool) -> Row:
+    row = cast(Row, {name: summary.get(name) for name in COLUMNS})
+    later = (name for name in (*LATER_FIGURES, JUDGED) if name in summary)
+    row |= cast(Row, {name: summary.get(name) for name in later})
+    for figure in ("served_share", "dropped_share", "mean_wait"):
+        for name, fate in summary["classes"].items():
+            row[f"{figure}_{name}"] = cast(float | None, fate.get(figure))
+    if whole:
+        row[OVER_THRESHOLD] = summary["share_over_threshold"]
+        row["plant"] = "fluid" if "reference" in summary else "whole"
+    row["warnings"] = "\n".join(summary["warnings"])
+    return row
+
+
+def _failure(error: BaseException) -> Row:
+    reason = str(error) if isinstance(error, FairocpError) else f"{type(error).__name__}: {error}"
+    return {"error": " ".join(reason.split())}
+
+
 def _fill_in(
-    runs: list[tuple[Row, Task]],
+    runs: list[tuple[Row, _Task]],
     out: PathLike | None,
     jobs: int | None,
     scheduler: str | None,
     progress: bool | None,
 ) -> int:
     """Complete each row, from disk or by doing its task. Returns how many came from disk."""
-    store, pending = Store(out), []
+    pending = []
     for row, task in runs:
-        fingerprint = None if out is None else task.fingerprint()
-        if kept := store.get(fingerprint):
+        file = task.file(out)
+        if file and (kept := _read_row(file)):
             row |= kept
         else:
-            pending.append(((row, fingerprint), task))
+            pending.append((task, row, file))
     # The slow ones go first, so that no worker is left with one at the end while the others idle.
-    pending.sort(key=lambda run: run[1].policy not in ("offline", "tariff", "lookahead"))
+    pending.sort(key=lambda run: run[0].policy not in ("offline", "tariff", "lookahead"))
     with progress_bar("runs", len(pending), progress) as advance:
-        for (row, fingerprint), outcome in workers.finish(pending, jobs, scheduler):
-            store.put(fingerprint, outcome)
+        for at, fetch in workers.finish([task for task, *_ in pending], jobs, scheduler):
+            _, row, file = pending[at]
+            try:
+                outcome = fetch()
+            except Exception as error:
+                outcome = _failure(error)
+            # A failed run is not kept, so that it is tried again.
+            if file and "error" not in outcome:
+                with disk_errors(file.parent):
+                    file.parent.mkdir(parents=True, exist_ok=True)
+                    write_atomically({file: json.dumps(outcome).encode()})
             row |= outcome
             advance()
     return len(runs) - len(pending)
+
+
+def _read_row(file: Path) -> Row | None:
+    """None if the file is missing or damaged."""
+    try:
+        row = json.loads(file.read_bytes())
+    except (OSError, ValueError):
+        return None
+    if not isinstance(row, dict) or not row.keys() >= {*COLUMNS, "warnings"}:
+        return None
+    for name, cell in row.items():
+        if not isinstance(cell, str if name in ("warnings", "plant") else int | float | None):
+            return None
+    return row

@@ -1,122 +1,107 @@
-"""Where the runs are done: in this process, in worker processes, or on a Dask cluster."""
+"""Where calls are made: in this process, in worker processes, or on a Dask cluster."""
 
 import atexit
 import contextlib
 import gc
+import hashlib
 import itertools
 import multiprocessing
-import operator
 import os
 import signal
+import sys
 import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
-from typing import Any, TypeVar
+from concurrent.futures import BrokenExecutor, CancelledError, Future
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
 
 import loky
 
 from fairocp.errors import FairocpWarning, InputError, NoSolutionError
-from fairocp.results.sweep import Row
-from fairocp.runs.tasks import Task, failure, installation, perform
+from fairocp.process import SafeStream, first_done, reopen_closed_streams
+from fairocp.results.figures import versions
 
-Key = TypeVar("Key")
-Work = TypeVar("Work")
-Outcome = TypeVar("Outcome")
-Call = TypeVar("Call", bound=Callable[[], object])
-Submit = Callable[[Task], "Future[Row]"]
+Call = Callable[[], Any]
+Submit = Callable[[Call], Future[Any]]
 
-_DIED = "worker process died, as it would on a crash or when out of memory"
 _CONNECT_SECONDS = 10
+_DASK_BACKLOG, _BACKLOG_A_THREAD = 256, 4
+"""Calls sent ahead, so that no worker idles, even one that joins later."""
+_WATCH_SECONDS = 0.5
+"""How long a worker may outlive its parent."""
 _ONE_AT_A_TIME = threading.Lock()
 
 
 def finish(
-    tasks: Sequence[tuple[Key, Task]], jobs: int | None, scheduler: str | None
-) -> Iterator[tuple[Key, Row]]:
-    """Each task's row, as soon as it is done."""
-    jobs = jobs or loky.cpu_count()
-    if not tasks or (jobs == 1 and scheduler is None):
-        yield from ((key, perform(task)) for key, task in tasks)
-        return
-    with _processes(jobs, perform) if scheduler is None else _cluster(scheduler) as (submit, width):
-        yield from ((key, _row(future)) for key, future in _as_done(tasks, submit, width))
+    calls: Sequence[Call], jobs: int | None, scheduler: str | None = None
+) -> Iterator[tuple[int, Call]]:
+    """Each call's position, and a function that returns its result or raises its error.
 
-
-def results(calls: Sequence[Call], jobs: int | None) -> Iterator[tuple[Call, Any]]:
-    """What each call returns, as soon as it is done. The first error ends all."""
-    jobs = jobs or loky.cpu_count()
-    if jobs == 1:
-        yield from ((call, call()) for call in calls)
+    They come as the workers finish. With no workers, that function is the call itself.
+    """
+    jobs = _usable(jobs)
+    if not calls or (jobs == 1 and scheduler is None):
+        yield from enumerate(calls)
         return
-    with _processes(jobs, operator.call) as (submit, width):
-        for call, future in _as_done([(call, call) for call in calls], submit, width):
-            try:
-                yield call, future.result()
-            except loky.process_executor.TerminatedWorkerError:
-                raise NoSolutionError(f"a {_DIED}") from None
+    with _processes(jobs) if scheduler is None else _cluster(scheduler) as (submit, width):
+        waiting = enumerate(calls)
+        running: dict[Future[Any], int] = {}
+        while True:
+            for at, call in itertools.islice(waiting, width - len(running)):
+                running[submit(call)] = at
+            if not running:
+                return
+            for future in first_done(running):
+                yield running.pop(future), partial(_result, future)
 
 
 @contextlib.contextmanager
-def helper(warm_up: Callable[[], object], jobs: int | None) -> Iterator[Callable[..., Any] | None]:
+def helper(warm_up: Call, jobs: int | None) -> Iterator[Submit | None]:
     """A second process that gets ready while this one works; None with a single core or job."""
-    if (jobs or loky.cpu_count()) == 1:
+    if _usable(jobs) == 1:
         yield None
         return
-    pool = _one_worker()
+    pool, _ = _start_worker(warm_up)
     try:
-        with _interrupts_ignored():
-            pool.submit(warm_up)
         yield pool.submit
     finally:
         pool.shutdown(kill_workers=True)
 
 
-def _as_done(
-    tasks: Sequence[tuple[Key, Work]], submit: Callable[[Work], "Future[Outcome]"], width: int
-) -> Iterator[tuple[Key, "Future[Outcome]"]]:
-    queue = iter(tasks)
-    running: dict[Future[Outcome], Key] = {}
-    while True:
-        running |= {
-            submit(task): key for key, task in itertools.islice(queue, width - len(running))
-        }
-        if not running:
-            return
-        for future in wait(running, return_when=FIRST_COMPLETED).done:
-            yield running.pop(future), future
+def _usable(jobs: int | None) -> int:
+    """A daemon, such as a worker of `multiprocessing.Pool` or of Dask, may start no process."""
+    return 1 if multiprocessing.current_process().daemon else jobs or loky.cpu_count()
 
 
-def _row(future: "Future[Row]") -> Row:
+def _result(future: Future[Any]) -> Any:
     try:
         return future.result()
     except loky.process_executor.TerminatedWorkerError:
-        return {"error": f"its {_DIED}"}
+        raise NoSolutionError(
+            "a worker process died, as it would on a crash or when out of memory"
+        ) from None
     except CancelledError:
-        return {"error": "the Dask scheduler cancelled it, or was lost"}
-    except Exception as error:
-        return failure(error)
+        raise NoSolutionError("the Dask scheduler cancelled it, or was lost") from None
 
 
 @contextlib.contextmanager
-def _processes(
-    jobs: int, do: Callable[[Work], Outcome]
-) -> Iterator[tuple[Callable[[Work], "Future[Outcome]"], int]]:
+def _processes(jobs: int) -> Iterator[tuple[Submit, int]]:
     """Each worker is a pool of its own, so that one which dies takes no other's run with it."""
-    pools: dict[loky.ProcessPoolExecutor, Future[Outcome]] = {}
+    pools: dict[loky.ProcessPoolExecutor, Future[Any]] = {}
 
-    def submit(task: Work) -> "Future[Outcome]":
+    def submit(call: Call) -> Future[Any]:
         for pool in [pool for pool, last in pools.items() if last.done()]:
             try:
-                pools[pool] = pool.submit(do, task)
+                pools[pool] = pool.submit(call)
                 return pools[pool]
             except BrokenExecutor:
                 del pools[pool]
-        pool = _one_worker()
-        with _interrupts_ignored():
-            pools[pool] = pool.submit(do, task)
-        return pools[pool]
+        pool, future = _start_worker(call)
+        pools[pool] = future
+        return future
 
     try:
         yield submit, jobs
@@ -125,17 +110,18 @@ def _processes(
             pool.shutdown(kill_workers=not last.done())
 
 
-def _one_worker() -> loky.ProcessPoolExecutor:
-    return loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),))
+def _start_worker(first_call: Call) -> tuple[loky.ProcessPoolExecutor, Future[Any]]:
+    reopen_closed_streams()
+    pool = loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),))
+    with _interrupts_ignored():
+        return pool, pool.submit(first_call)
 
 
 @contextlib.contextmanager
 def _interrupts_ignored() -> Iterator[None]:
     """A process started meanwhile inherits this, so Ctrl-C in its imports prints no traceback."""
-    if (
-        threading.current_thread() is not threading.main_thread()
-        or signal.getsignal(signal.SIGINT) is None
-    ):
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGINT) is None:
         yield
         return
     handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -150,28 +136,18 @@ def _serve(parent: int) -> None:
 
     def watch() -> None:
         while os.getppid() == parent:
-            time.sleep(0.5)
+            time.sleep(_WATCH_SECONDS)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    reopen_closed_streams()
+    sys.stdout, sys.stderr = SafeStream(sys.stdout), SafeStream(sys.stderr)
     # Under loky's start method Pyomo's locks have names, and are reported as leaked after a kill.
     multiprocessing.set_start_method(None, force=True)
-    atexit.register(
-        gc.freeze
-    )  # Collecting the garbage of Pyomo and pandas is most of the time that it takes to exit.
+    # Collecting the garbage of Pyomo and pandas is most of the time that it takes to exit.
+    atexit.register(gc.freeze)
     if os.name == "posix":
         threading.Thread(target=watch, daemon=True).start()
-
-
-def _perform_on_cluster(task: Task, expected: str) -> Row:
-    """Pyomo and Ipopt are not thread-safe, so the threads of a worker take turns."""
-    if installation() != expected:
-        return {
-            "error": "the Dask worker has another version of fairocp or of its libraries; "
-            "install the same on each"
-        }
-    with _ONE_AT_A_TIME:
-        return perform(task)
 
 
 @contextlib.contextmanager
@@ -187,11 +163,8 @@ def _cluster(address: str) -> Iterator[tuple[Submit, int]]:
     with client:
         threads = client.nthreads().values()
         if not threads:
-            warnings.warn(
-                "the Dask scheduler has no workers yet; waiting for them",
-                FairocpWarning,
-                stacklevel=2,
-            )
+            message = "the Dask scheduler has no workers yet; waiting for them"
+            warnings.warn(message, FairocpWarning, stacklevel=2)
         elif max(threads) > 1:
             message = (
                 "a Dask worker does one run at a time; to use every core, give it "
@@ -200,12 +173,31 @@ def _cluster(address: str) -> Iterator[tuple[Submit, int]]:
             warnings.warn(message, FairocpWarning, stacklevel=2)
         executor = client.get_executor(pure=False)
 
-        def submit(task: Task) -> "Future[Row]":
+        def submit(call: Call) -> Future[Any]:
             try:
-                return executor.submit(_perform_on_cluster, task, installation())
+                return executor.submit(_in_turn, call, installation())
             except Exception as error:
-                refused: Future[Row] = Future()
+                refused: Future[Any] = Future()
                 refused.set_exception(error)
                 return refused
 
-        yield submit, max(4 * sum(threads), 256)
+        yield submit, max(_BACKLOG_A_THREAD * sum(threads), _DASK_BACKLOG)
+
+
+def _in_turn(call: Call, expected: str) -> Any:
+    """Pyomo and Ipopt are not thread-safe, so the threads of a Dask worker take turns."""
+    if installation() != expected:
+        raise InputError(
+            "the Dask worker has another version of fairocp or of its libraries; "
+            "install the same on each"
+        )
+    with _ONE_AT_A_TIME:
+        return call()
+
+
+@cache
+def installation() -> str:
+    """A checksum of fairocp's source, and of the versions of the numerical libraries."""
+    sources = map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py")))
+    libraries = {name: version for name, version in versions().items() if name != "python"}
+    return hashlib.sha256(b"".join([*sources, repr(libraries).encode()])).hexdigest()

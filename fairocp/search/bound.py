@@ -14,6 +14,7 @@ from fairocp.problems.objective_bound import OUR_OBJECTIVE, ObjectiveForm
 from fairocp.problems.reach import most_revenue
 from fairocp.problems.relaxation import Relaxation
 from fairocp.problems.tight.relaxation import TightRelaxation
+from fairocp.process import result_of
 from fairocp.scenario.schema import Costs
 from fairocp.scenario.system import Case
 from fairocp.summary import Findings
@@ -42,7 +43,7 @@ class Ceiling:
 
     def wait(self) -> LinearOutcome:
         try:
-            return self._future.result()
+            return result_of(self._future)
         except (RuntimeError, MemoryError) as error:
             return LinearOutcome(repr(error))
 

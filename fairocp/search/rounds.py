@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from fairocp.plant.simulator import Plant
+from fairocp.process import map_on
 from fairocp.progress import Advance
 from fairocp.scenario.controls import Schedule
 from fairocp.scenario.system import Case
@@ -69,7 +70,7 @@ class Rounds:
         starts = list(self._starts)[: 1 if share < 1 else 2]
         with ThreadPoolExecutor(2) as pool:
             try:
-                first = max(pool.map(self._from_start, starts), key=_estimate)
+                first = max(map_on(pool, self._from_start, starts), key=_estimate)
                 name, best = self._best_of_rounds(pool, first, enough, advance)
             finally:
                 self._abandoned.set()
@@ -91,7 +92,7 @@ class Rounds:
             before = _estimate(best)
             if self._stop() or self.stalled or before >= enough:
                 break
-            halves = pool.map(partial(self._half, best[1], worth), (2 * number, 2 * number + 1))
+            halves = map_on(pool, partial(self._half, best[1], worth), (2 * number, 2 * number + 1))
             for half in filter(None, halves):
                 best = max(best, half, key=_estimate)
                 pairs = zip(worth, half[1].worth, strict=True)

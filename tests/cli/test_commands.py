@@ -1,5 +1,6 @@
 import json
 import math
+import os
 import re
 import shlex
 import signal
@@ -236,3 +237,60 @@ def test_ctrl_c_during_offline_keeps_the_best_so_far(cli, monkeypatch):
     summary = fairocp.load_result(".").summary
     assert (status, summary["limits_held"], summary["search"]["ended_by"]) == (0, True, "interrupt")
     assert "best found before the interrupt" in out
+
+
+@pytest.fixture(params=["closed", "left", "full"])
+def lost_stream(request):
+    """A stream as after `>&-`, `| head -0` and `>/dev/full`, and whether that is a fault."""
+    if request.param == "closed":
+        yield None, False
+        return
+    if request.param == "left":
+        reader, target = os.pipe()
+        os.close(reader)
+    elif not (target := Path("/dev/full")).exists():
+        pytest.skip("needs /dev/full")
+    with open(target, "w", buffering=1) as stream:  # noqa: PTH123
+        yield stream, request.param == "full"
+
+
+@pytest.mark.parametrize("name", ["stdout", "stderr"])
+@pytest.mark.parametrize(
+    ("command", "saved"),
+    [
+        ("run heavy --policy surge", "summary.json"),
+        ("compare heavy --policies surge", "surge/summary.json"),
+        ("sweep heavy --vary noise=0 --policies surge --jobs 1", "sweep.csv"),
+        ("data heavy", "demand.png"),
+    ],
+)
+def test_lost_output_loses_no_work(cli, undrawn, monkeypatch, lost_stream, name, command, saved):
+    stream, is_a_fault = lost_stream
+    monkeypatch.setattr("fairocp.results.comparison.Comparison._draw", lambda *_, shown: None)
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, name, stream)
+        status, _, err = cli(f"{command} --set horizon=1 --out .")
+    assert Path(saved).exists()
+    if is_a_fault and name == "stdout":
+        assert (status, err[-1]) == (2, "error: standard output: No space left on device")
+    else:
+        assert status == 0
+
+
+@pytest.mark.parametrize("command", ["--help", "--version"])
+def test_python_adds_no_word_of_lost_output_as_it_exits(lost_stream, command):
+    stream, is_a_fault = lost_stream
+    done = subprocess.run(
+        [sys.executable, "-m", "fairocp", command], stdout=stream, stderr=subprocess.PIPE
+    )
+    assert (done.returncode, len(done.stderr.splitlines())) == ((2, 1) if is_a_fault else (0, 0))
+
+
+def test_a_result_is_saved_before_it_is_shown_and_shown_if_it_cannot_be_saved(cli, monkeypatch):
+    def refuse(*_):
+        print("saving")
+        raise fairocp.InputError("no space")
+
+    monkeypatch.setattr(fairocp.Result, "save", refuse)
+    status, out, err = cli(f"run heavy --policy surge {SHORT}")
+    assert (status, out.split()[:2], err) == (2, ["saving", "policy"], ["error: no space"])

@@ -3,7 +3,7 @@ from concurrent.futures import Future
 from cases import overloaded
 
 import fairocp
-from fairocp.results import drawing
+from fairocp.results.folder import Drawings
 from fairocp.runs import workers
 
 
@@ -15,9 +15,9 @@ def test_a_helper_draws_the_same_plot_and_may_fail():
         return future
 
     drawn = []
-    with workers.helper(drawing.warm_up, jobs=2) as helper:
+    with workers.helper(Drawings.warm_up, jobs=2) as helper:
         for submit in (helper, broken):
-            drawings = drawing.Drawings([], submit)
+            drawings = Drawings([], submit)
             drawings.begin(result)
             drawn.append(drawings.of(result))
     assert drawn[0] == drawn[1] and drawn[0]["page.png"].startswith(b"\x89PNG")

@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 import fairocp
-from fairocp.results.folder import MANIFEST, Folder
-from fairocp.results.tables import to_csv
+from fairocp.results.folder import MANIFEST, Folder, to_csv
 
 OLD, NEW = {"a": b"old a", "b": b"old b"}, {"a": b"new a", "b": b"new b"}
 

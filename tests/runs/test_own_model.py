@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pyomo.environ as pyo
 import pytest
 from cases import overloaded
@@ -51,3 +54,20 @@ def test_an_impossible_constraint_gives_no_result():
 def test_another_model_is_refused():
     with pytest.raises(fairocp.InputError, match="did not come from build_offline_model"):
         fairocp.solve_offline_model(pyo.ConcreteModel())
+
+
+def test_pyomos_writers_and_factories_work_with_no_import_of_environ(tmp_path):
+    script = """
+import fairocp
+from pyomo.core import TransformationFactory
+from pyomo.opt import SolverFactory
+
+scenario = fairocp.load_scenario("light", {"horizon": 0.5})
+model = fairocp.build_offline_model(scenario, start=fairocp.run(scenario, "surge"))
+model.write("p.nl")
+model.write("p.gms")
+TransformationFactory("core.add_slack_variables").apply_to(model)
+assert "ipopt" in SolverFactory
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    assert (tmp_path / "p.nl").read_text().startswith("g3")

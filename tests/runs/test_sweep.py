@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import fairocp
-from fairocp.runs import tasks
+from fairocp.runs import workers
 
 SHORT = {"horizon": 2}
 
@@ -106,9 +106,11 @@ def test_a_file_that_is_not_ours_is_refused_before_any_run(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["sweep.csv"]
 
 
-def test_a_wider_grid_reuses_the_runs_it_shares(tmp_path):
-    first = sweep({"noise": [0, 0.1]}, out=tmp_path)
-    second = sweep({"noise": [0, 0.1, 0.2]}, out=tmp_path)
+@pytest.mark.parametrize("users", ["fluid", "whole"])
+def test_a_wider_grid_reuses_the_runs_it_shares(tmp_path, users):
+    options = {"overrides": {**SHORT, "users.kind": users}, "out": tmp_path}
+    first = sweep({"noise": [0, 0.1]}, **options)
+    second = sweep({"noise": [0, 0.1, 0.2]}, **options)
     assert (first.reused, second.reused) == (0, 2)
     pd.testing.assert_frame_equal(second.table.iloc[:2], first.table, check_exact=True)
 
@@ -130,7 +132,7 @@ def test_a_changed_input_is_not_reused(tmp_path, change):
 
 def test_runs_of_other_code_are_not_reused(tmp_path, monkeypatch):
     sweep({}, out=tmp_path)
-    monkeypatch.setattr(tasks, "installation", lambda: "another")
+    monkeypatch.setattr(workers, "installation", lambda: "another")
     assert sweep({}, out=tmp_path).reused == 0
 
 

@@ -1,5 +1,6 @@
 """Real processes, and a real Dask cluster on loopback."""
 
+import multiprocessing
 import os
 import signal
 import socket
@@ -11,7 +12,6 @@ from io import StringIO
 import pandas as pd
 import psutil
 import pytest
-from distributed import LocalCluster
 
 import fairocp
 from fairocp.cli import main
@@ -94,6 +94,44 @@ def test_a_script_needs_no_guard_and_a_dying_worker_loses_its_own_run_alone(tmp_
     assert "worker process died" in table.loc["dies", "error"]
 
 
+def test_a_daemon_does_the_runs_itself(monkeypatch):
+    class Here:
+        def step(self, observation):
+            return fairocp.Decision(1.0 if os.getpid() == parent else 2.0, 1.0)
+
+    parent = os.getpid()
+    monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
+    scenario = fairocp.load_scenario("heavy", SHORT)
+    assert fairocp.sweep(scenario, GRID, [Here()], jobs=2).table["mean_price"].tolist() == [1, 1]
+    assert fairocp.compare(scenario, [Here()], seeds=2, jobs=2).runs["mean_price"].sum() == 2
+    with workers.helper(print, jobs=2) as helper:
+        assert helper is None
+
+
+CLOSED = """
+import sys
+import fairocp
+
+class Talkative:
+    def step(self, observation):
+        for stream in (sys.stdout, sys.stderr):
+            print("a step", file=stream, flush=True)
+        return fairocp.Decision(1.0, 1.0)
+
+sys.stdout.close()
+options = {"overrides": {"horizon": 1}, "jobs": 2, "progress": True}
+fairocp.sweep("heavy", {"noise": [0, -1]}, [Talkative()], **options).table.to_csv("table.csv")
+"""
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")  # noqa: PTH110
+def test_closed_and_full_streams_fail_no_run(tmp_path):
+    (tmp_path / "study.py").write_text(CLOSED)
+    command = ["sh", "-c", '"$0" study.py <&- >/dev/full 2>&-', sys.executable]
+    subprocess.run(command, cwd=tmp_path, check=True)
+    assert pd.read_csv(tmp_path / "table.csv")["mean_price"].dropna().tolist() == [1]
+
+
 @posix
 @pytest.mark.parametrize("stop", ["SIGKILL", "SIGINT"])
 def test_a_stopped_sweep_leaves_no_worker_and_resumes(tmp_path, monkeypatch, stop):
@@ -131,6 +169,8 @@ def test_a_stopped_sweep_leaves_no_worker_and_resumes(tmp_path, monkeypatch, sto
 
 @pytest.fixture(scope="module")
 def scheduler():
+    from distributed import LocalCluster
+
     local = {
         "host": "127.0.0.1",
         "dashboard_address": None,
@@ -140,6 +180,7 @@ def scheduler():
         yield cluster.scheduler_address
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_numbers_even_on_threads(
     scheduler, serial, tmp_path, monkeypatch, capsys
 ):
@@ -161,6 +202,7 @@ def test_dask_gives_the_same_numbers_even_on_threads(
     assert_same_numbers(written, expected)
 
 
+@pytest.mark.slow
 def test_an_extension_travels_to_dask(scheduler):
     def extend(model):
         model.price.setub(model.scenario.parameters["cap"])
@@ -171,12 +213,14 @@ def test_an_extension_travels_to_dask(scheduler):
     assert table["paid_price"].tolist() == pytest.approx([2, 3], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_dask_worker_with_other_code_does_no_run(scheduler, monkeypatch):
     monkeypatch.setattr(workers, "installation", lambda: "another")
     with pytest.warns(fairocp.FairocpWarning):
         assert sweep(scheduler=scheduler)["error"].str.contains("another version of fairocp").all()
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_is_not_there_is_bad_input(monkeypatch):
     monkeypatch.setattr(workers, "_CONNECT_SECONDS", 0.2)
     with socket.socket() as unused:
