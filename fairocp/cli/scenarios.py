@@ -1,6 +1,7 @@
 """The commands that help to write a scenario."""
 
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -39,7 +40,9 @@ def init(
 
     if preset is not None:
         raise InputError("give either a preset or --data, and not both")
-    print(draft(file, options.overrides(settings, None)), end="")
+    # The scenario usually goes to a file, so what was chosen is also said on standard error.
+    tell = partial(print, file=sys.stderr)
+    print(draft(file, options.overrides(settings, None), tell), end="")
 
 
 def data(

@@ -18,6 +18,9 @@ from fairocp.errors import FairocpWarning, InputError
 HEADING, CELL = "\0heading", "\0cell"
 """The two columns into which a wide table is unrolled. No file has a column of either name."""
 
+UNSTORED = "=..."
+"""Stands for a formula whose value the workbook does not hold."""
+
 _NOTE_ROWS = 5
 """How many rows of units, totals or notes may lie at either end of the data."""
 
@@ -66,6 +69,10 @@ class Cells:
     def error(self, name: str, position: int, problem: str, /, **answer: Answer) -> Question:
         """Make an error that names a cell and its value, followed by `problem`."""
         value = quote(self.columns[name].iloc[position])
+        if value == quote(UNSTORED):
+            problem = (
+                "is a formula with no stored value; open the file in a spreadsheet and save it"
+            )
         cell = f"{self.place(position)}: {value} in column {self.heading(name, position)}"
         return Question(f"{self.source}, {cell} {problem}", **answer)
 

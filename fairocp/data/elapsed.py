@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from fairocp.arrays import Array
 from fairocp.data import names
@@ -206,12 +207,19 @@ def _ask(cells: Cells, name: str, doubt: str, formats: list[str]) -> Question:
     )
 
 
+def date_code(column: pd.Series) -> str | None:
+    """Return the `time_format` under which a column's first numbers are all dates, if any."""
+    texts = column_texts(column.iloc[:99])
+    fitting = (
+        code for form, code in _DATE_CODES.items() if all(map(re.compile(form).fullmatch, texts))
+    )
+    return next(fitting, None)
+
+
 def _ask_about_dates(cells: Cells, name: str, doubt: str, otherwise: str) -> Question:
-    texts = column_texts(cells.columns[name].iloc[:99])
-    for pattern, time_format in _DATE_CODES.items():
-        if all(re.fullmatch(pattern, text) for text in texts):
-            problem = f"{doubt}; if it is one set {setting(time_format=time_format)}{otherwise}"
-            return cells.error(name, 0, problem, time_format=time_format)
+    if time_format := date_code(cells.columns[name]):
+        problem = f"{doubt}; if it is one set {setting(time_format=time_format)}{otherwise}"
+        return cells.error(name, 0, problem, time_format=time_format)
     choices = '"excel", "unix", "unix_ms" or a pattern such as "%Y%m%d"'
     return cells.error(
         name, 0, f"{doubt}; if it is one set data.time_format to {choices}{otherwise}"

@@ -7,7 +7,7 @@ import pandas as pd
 
 from fairocp.arrays import Array
 from fairocp.data import names
-from fairocp.data.cells import Answer, Cells, Question, as_text, listing, quote, setting
+from fairocp.data.cells import Cells, as_text, listing, quote, setting
 from fairocp.data.labels import Labels
 from fairocp.data.moments import MINUTE, usual_step
 from fairocp.data.numbers import rough_numbers
@@ -15,6 +15,7 @@ from fairocp.data.records import SAMPLE_ROWS
 from fairocp.data.table import DataTable
 from fairocp.data.timeline import Spans
 from fairocp.data.wide import time_headings
+from fairocp.errors import InputError
 
 _FAULTS = 0.1
 """The share of cells or rows that need not fit, which leaves room for typos and clock changes."""
@@ -27,96 +28,102 @@ _IF_LOG = f"or {setting(layout='log')} if each row is one arrival"
 
 
 @dataclass(frozen=True)
-class _Shape:
+class Spacing:
     """How the first rows lie in time."""
 
+    keys: pd.DataFrame
+    """Each row's time and label."""
     even: bool
     """Most steps are alike."""
     round: bool
     """Every stamp is a round time."""
     once: bool
     """A label comes at most once at a stamp."""
-    shared: bool
-    """Stamps usually have several rows."""
+
+    @classmethod
+    def of(cls, cells: Cells, spans: Spans, labels: Labels) -> "Spacing":
+        """Look at as many rows as `cells.others` has."""
+        keys = pd.DataFrame({"time": spans.times, "label": labels.of_row})
+        keys = keys.iloc[: min(map(len, cells.others.values()), default=SAMPLE_ROWS)]
+        times: Array = np.unique(keys["time"])
+        return cls(keys, evenly_spaced(times), _round_times(times, spans), once_each(keys))
+
+    @property
+    def regular(self) -> bool:
+        """Whether the rows lie as a table's would."""
+        return self.once and (self.even or self.round)
 
 
-def count_columns(cells: Cells) -> list[str]:
-    """Return the unused columns that could hold counts, the likeliest first."""
-    found = [
-        name
-        for name, column in cells.others.items()
-        if not names.says_property(name) and _like_counts(column, named=names.hints_at_count(name))
-    ]
-
-    def rank(name: str) -> tuple[bool, bool, int]:
-        """By the name, and then by variety, which a code for a site or a lane lacks."""
-        variety = 0 if _running(cells.others[name]) else cells.others[name].nunique()
-        return names.says_count(name), names.hints_at_count(name), variety
-
-    return sorted(found, key=rank, reverse=True)
-
-
-def _like_counts(column: pd.Series, *, named: bool) -> bool:
-    if column.dtype.kind in "Mm":
-        return False
-    numbers = rough_numbers(column)
-    numbers = numbers[~np.isnan(numbers)]
-    if not len(numbers) or not _few(numbers < 0) or (numbers == 1).all():
-        return False
-    return named or not (_running(column) and numbers[0] <= 1)
-
-
-def _running(column: pd.Series) -> bool:
-    """Whether a column numbers the rows."""
-    steps = np.diff(np.maximum(rough_numbers(column), -1))
-    return len(steps) > 1 and bool((steps == 1).all())
-
-
-def refuse_wide_table(cells: Cells, table: DataTable) -> None:
-    """Refuse a log that has a date or a year for its time, and a column for each hour or month."""
+def wide_headings(cells: Cells, table: DataTable) -> list[str]:
+    """Return the columns named for hours or months, if there are several and rows are dates."""
     stamps = cells.columns[table.time_columns[0]].iloc[:9]
     timed = any(
         ":" in as_text(stamp).replace("00:00:00", "").replace("00:00", "") for stamp in stamps
     )
     if timed or len(table.time_columns) > 1 or len(cells.others) < _FEWEST_HEADINGS:
-        return
+        return []
     headings = list(time_headings(cells, table))
-    if len(headings) >= _FEWEST_HEADINGS:
-        raise Question(
+    return headings if len(headings) >= _FEWEST_HEADINGS else []
+
+
+def refuse_wide_table(cells: Cells, table: DataTable) -> None:
+    """Refuse a log that has a column for each hour or month."""
+    if headings := wide_headings(cells, table):
+        raise InputError(
             f"{cells.source} looks like a table of counts, not a log: it has the columns "
-            f"{listing(headings, 3)}; set {setting(layout='wide')}, {_IF_LOG}",
-            layout="wide",
+            f"{listing(headings, 3)}; set {setting(layout='wide')}, {_IF_LOG}"
         )
 
 
-def refuse_long_table(cells: Cells, table: DataTable, rows: Spans, labels: Labels) -> None:
+def refuse_long_table(cells: Cells, table: DataTable, spans: Spans, labels: Labels) -> None:
     """Refuse a log with regular stamps and a column of numbers, or warn if it is less clear."""
-    keys = pd.DataFrame({"time": rows.times, "label": labels.of_row})
-    keys = keys.iloc[: min(map(len, cells.others.values()), default=SAMPLE_ROWS)]
-    shape = _shape(keys, rows)
+    spacing = Spacing.of(cells, spans, labels)
     confirm = f"each row was taken for one arrival; set {setting(layout='log')} to confirm that"
-    if not (candidates := count_columns(cells)):
-        if shape.even and cells.others and _fill_a_grid(keys):
+    if not (candidates := _count_columns(cells)):
+        if spacing.even and cells.others and _fill_a_grid(spacing.keys):
             cells.warn(
                 "rows come once at each of evenly spaced stamps, as in a table of counts, but "
                 f"{confirm}, or else data.count_column"
             )
         return
     name = candidates[0]
-    answer: dict[str, Answer] = {"count_column": name}
-    if _surely_counts(cells, name, keys, shape):
-        if not shape.once:
-            answer["repeats"] = "sum"
-        advice = f"set {setting(**answer)}"
-        if table.class_column is None and len(candidates) > 1 and shape.once:
+    keys = setting(count_column=name)
+    if surely_counts(cells, name, spacing):
+        advice = f"set {keys}" if spacing.once else f"set {keys} and {setting(repeats='sum')}"
+        if table.class_column is None and len(candidates) > 1 and spacing.once:
             advice = f"give each class a column, as in demand = {{ column = {quote(name)} }}"
-        raise Question(
+        raise InputError(
             f"{cells.source} looks like a table of counts, not a log: its stamps are regular, and "
-            f"it has numbers in {listing(candidates, 5)}; {advice}, {_IF_LOG}",
-            **answer,
+            f"it has numbers in {listing(candidates, 5)}; {advice}, {_IF_LOG}"
         )
-    if names.says_count(name) or (shape.round and shape.once):
-        cells.warn(f"{confirm}, and also {setting(**answer)} if that column says how many came")
+    if names.says_count(name) or (spacing.round and spacing.once):
+        cells.warn(f"{confirm}, and also {keys} if that column says how many came")
+
+
+def _count_columns(cells: Cells) -> list[str]:
+    """Return the unused columns that could hold counts, the likeliest first."""
+    ranks = {}
+    for name, column in cells.others.items():
+        numbers = rough_numbers(column)
+        numbers = numbers[~np.isnan(numbers)]
+        running = numbers_the_rows(numbers)
+        serial = running and numbers[0] <= 1 and not names.hints_at_count(name)
+        valid = np.isfinite(numbers).any() and _few(numbers < 0) and (numbers != 1).any()
+        if valid and not (serial or names.says_property(name)):
+            # A code for a site or a lane lacks the variety of a count.
+            ranks[name] = names.likeness_to_count(name), 0 if running else column.nunique()
+    return sorted(ranks, key=ranks.__getitem__, reverse=True)
+
+
+def numbers_the_rows(numbers: Array) -> bool:
+    """Whether each number is one more than the last."""
+    return len(numbers) > 2 and bool((np.diff(np.maximum(numbers, -1)) == 1).all())
+
+
+def evenly_spaced(times: Array) -> bool:
+    """Whether most steps between distinct times are alike."""
+    equal = np.abs(np.diff(np.unique(times)) / usual_step(times) - 1) <= _EVEN
+    return bool(equal.sum() >= 2 and equal.mean() > 0.5)
 
 
 def once_each(keys: pd.DataFrame) -> bool:
@@ -129,7 +136,7 @@ def _few(faults: Array) -> bool:
     return bool(faults.sum() <= max(_FAULTS * len(faults), len(faults) > 3))
 
 
-def round_times(times: Array, rows: Spans) -> bool:
+def _round_times(times: Array, rows: Spans) -> bool:
     """Whether every stamp is a round time. Plain numbers must be whole, and close on their grid."""
     if rows.stamps is not None:
         return not (times % _ROUND).any()
@@ -137,26 +144,17 @@ def round_times(times: Array, rows: Spans) -> bool:
     return not (times % 1).any() and (not len(steps) or np.median(steps) <= 2 * steps.min())
 
 
-def _surely_counts(cells: Cells, name: str, keys: pd.DataFrame, shape: _Shape) -> bool:
-    """The more a column's name says, the less the stamps have to."""
-    if shape.round and names.says_count(name):
+def surely_counts(cells: Cells, name: str, spacing: Spacing) -> bool:
+    """Whether a column makes a table of counts. The more its name says, the less stamps must."""
+    keys = spacing.keys
+    if spacing.round and names.says_count(name):
         return True
-    if shape.even and shape.once and names.hints_at_count(name):
+    if spacing.even and spacing.once and names.hints_at_count(name):
         return True
-    if shape.round and shape.once and shape.shared:
+    if spacing.round and spacing.once and len(keys) >= 1.5 * keys["time"].nunique():
         return True
-    return shape.even and (_fill_a_grid(keys) or _fill_a_grid(_with_other_keys(keys, cells, name)))
-
-
-def _shape(keys: pd.DataFrame, rows: Spans) -> _Shape:
-    times: Array = np.unique(keys["time"])
-    steps = np.diff(times)
-    equal = np.abs(steps / usual_step(times) - 1) <= _EVEN
-    return _Shape(
-        even=bool(equal.sum() >= 2 and equal.mean() > 0.5),
-        round=round_times(times, rows),
-        once=once_each(keys),
-        shared=len(keys) >= 1.5 * len(times),
+    return spacing.even and (
+        _fill_a_grid(keys) or _fill_a_grid(_with_other_keys(keys, cells, name))
     )
 
 

@@ -18,6 +18,12 @@ from fairocp.errors import InputError
 from fairocp.textfiles import marked_encoding
 
 _SEPARATORS = ",;\t|"
+_NOT_TABLES = {
+    r'\s*\{\s*".*\}\s*\n\s*\{': "JSON Lines",
+    r'\s*(?:\[\s*)?(?:\{\s*"|\[\s*["\d])': "JSON",
+    r"\s*<(?:\?xml|!doctype|html|table)": "XML or HTML",
+}
+"""By how their text begins."""
 _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
 }
@@ -28,6 +34,9 @@ def read_text(content: bytes, source: str, wanted: Wanted, encoding: str | None)
     text, hint = _decode(content, source, encoding)
     if not text or text.isspace():
         raise InputError(f"{source} is empty")
+    for opening, kind in _NOT_TABLES.items():
+        if re.match(opening, text, re.IGNORECASE):
+            raise InputError(f"{source} is {kind}; set data.file to a CSV, xlsx or Parquet file")
     stream = io.StringIO(text.replace("\0", ""), newline=None)
     del text
     separator, header, header_line = _find_layout(stream, wanted.names)

@@ -2,11 +2,12 @@
 
 import io
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from itertools import islice
 from typing import TYPE_CHECKING
 
-from fairocp.data.cells import Cells, Question, fold, listing, quote, setting
+from fairocp.data.cells import UNSTORED, Cells, Question, fold, listing, quote, setting
 from fairocp.data.containers import Content
 from fairocp.data.headers import HEADER_ROWS, Header, find_header
 from fairocp.data.records import Wanted, gather
@@ -14,6 +15,7 @@ from fairocp.errors import InputError
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
+    from openpyxl.cell import Cell
     from openpyxl.worksheet.worksheet import Worksheet
 
 
@@ -29,11 +31,12 @@ def read_workbook(content: Content, wanted: Wanted, title: str | None) -> Cells:
         with warnings.catch_warnings():
             # openpyxl warns of the styles and extensions that it would not write back.
             warnings.filterwarnings("ignore", module="openpyxl")
-            book = openpyxl.load_workbook(
-                io.BytesIO(content.data), read_only=True, data_only=True, keep_links=False
-            )
+            load = partial(openpyxl.load_workbook, read_only=True, keep_links=False)
+            book = load(io.BytesIO(content.data), data_only=True)
             sheet = _choose_sheet(book, content.source, wanted.names, title)
-            return _read_sheet(sheet, f"{content.source}, sheet {quote(sheet.title)}", wanted)
+            formulas = cache(lambda: _formulas(load(io.BytesIO(content.data))[sheet.title]))
+            source = f"{content.source}, sheet {quote(sheet.title)}"
+            return _read_sheet(sheet, source, wanted, formulas)
     except (InputError, MemoryError):
         raise
     except Exception as error:
@@ -76,13 +79,27 @@ def _header(sheet: "Worksheet", names: Sequence[str]) -> Header:
     return find_header([[*row, *[None] * (width - len(row))] for row in head], names)
 
 
-def _read_sheet(sheet: "Worksheet", source: str, wanted: Wanted) -> Cells:
+def _formulas(sheet: "Worksheet") -> set[str]:
+    sheet.reset_dimensions()
+    return {cell.coordinate for row in sheet.iter_rows() for cell in row if cell.data_type == "f"}
+
+
+def _read_sheet(
+    sheet: "Worksheet", source: str, wanted: Wanted, formulas: Callable[[], set[str]]
+) -> Cells:
+    """`formulas` reads the sheet again, so it is called only for a cell that is there but empty."""
+
+    def value(cell: "Cell") -> object:
+        empty = cell.value is None and cell.data_type == "n" and hasattr(cell, "coordinate")
+        return UNSTORED if empty and cell.coordinate in formulas() else cell.value
+
     header = _header(sheet, wanted.names)
     if not header.names:
         raise InputError(f"{source} is empty")
     header_row = header.last_row + 1
     positions = header.locate(wanted.names, f"{source}, row {header_row}")
-    rows = sheet.iter_rows(min_row=header_row + 1, max_col=len(header.names), values_only=True)
+    below = sheet.iter_rows(min_row=header_row + 1, max_col=len(header.names))
+    rows = (list(map(value, row)) for row in below)
     # Sheets often have notes beside the table, so only the wanted columns make a row count.
     telling = positions or range(len(header.names))
     records = (

@@ -5,7 +5,7 @@ import math
 import re
 import textwrap
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,11 +13,11 @@ import numpy as np
 
 from fairocp.arrays import Array
 from fairocp.data.cells import listing
-from fairocp.data.moments import SECOND, usual_step
+from fairocp.data.moments import DAY, SECOND, usual_step
 from fairocp.data.rates import Demand, read_demand
 from fairocp.data.rows import Rows
 from fairocp.data.start import earliest_sound, lay_windows
-from fairocp.data.survey import Keys, survey
+from fairocp.data.survey import Keys, Reason, Survey, survey
 from fairocp.data.table import ELAPSED, EVERY_ROW, duration_seconds
 from fairocp.errors import FairocpWarning, InputError
 from fairocp.textfiles import readable
@@ -32,6 +32,15 @@ _LOAD = 1.1
 """Mean demand over the service's rate. Above 1, so that some users must be priced out."""
 _CRITICAL_QUEUE, _CAPACITY = 0.5, 1.5
 """The service queue's two sizes, as the units of time that it takes to serve so many users."""
+_SMALLEST_SERVICE = 2.0
+"""The queues are sized for at least this rate, so that whole users find room for three."""
+_FEW_ARRIVALS = 10
+_EVERYONE = 1e10
+"""More people than there are: a column of identifiers has been added up."""
+_BRIEF = 10
+"""In seconds. Data that lasts less has most likely been read by the wrong column or unit."""
+_TYPICAL_LOG, _TYPICAL_TABLE = 0.5, 0.1
+"""The share of the usual demand that a stretch must have. A table vouches for its quiet rows."""
 _THRESHOLD = 0.15
 _PRICE_MAX = 10.0
 _MOST_SENSITIVE, _LEAST_SENSITIVE = 0.05, 0.01
@@ -59,7 +68,9 @@ class _Class:
     share: float = 1.0
 
 
-def draft(file: Path, settings: Mapping[str, object]) -> str:
+def draft(
+    file: Path, settings: Mapping[str, object], tell: Callable[[str], None] | None = None
+) -> str:
     """Return a scenario that runs on a demand file, with every assumed value marked.
 
     Parameters
@@ -68,6 +79,8 @@ def draft(file: Path, settings: Mapping[str, object]) -> str:
         The demand file. The scenario names it by its full path, and so can be saved anywhere.
     settings
         Any keys of `[data]` that are known, as in `{"data.day_first": True}`.
+    tell
+        Is given the lines on what was taken, left and read. The scenario begins with them too.
 
     Returns
     -------
@@ -77,7 +90,7 @@ def draft(file: Path, settings: Mapping[str, object]) -> str:
     Raises
     ------
     InputError
-        If no reading of the file is found. A reading that had to be chosen gives a warning.
+        If no reading of the file is found. A doubtful or absurd one gives a warning.
     """
     for key in settings:
         if not key.startswith("data."):
@@ -89,17 +102,68 @@ def draft(file: Path, settings: Mapping[str, object]) -> str:
     demand = keys.answering(
         lambda table: read_demand(table, found.columns, window=grid.window, windows=grid.windows)
     )
-    for key, doubt in keys.doubts.items():
-        message = f"assumed data.{key} = {_toml(keys.values[key])}, since {doubt}"
-        warnings.warn(message, FairocpWarning, stacklevel=2)
+    arrivals = np.sum(list(demand.rates.values()), axis=0)
+    if not arrivals.any() and "start" not in given:
+        raise InputError(f"{demand.reading.source} has no arrivals in {listing(found.columns)}")
     classes = _classes(found.columns)
+    totals = {
+        user.name: float(demand.rates[user.column].sum() * grid.window * user.share)
+        for user in classes
+    }
+    notes = [*_choices(found), *demand.reading.lines(totals)]
+    doubts = [*found.doubts, *_absurdities(found.rows, grid, sum(totals.values())), *keys.warned]
+    if tell:
+        tell("\n".join(notes))
+    assumed = [
+        f"assumed data.{key} = {_toml(keys.values[key])}, since {doubt}"
+        for key, doubt in keys.doubts.items()
+    ]
+    for message in assumed + doubts:
+        warnings.warn(message, FairocpWarning, stacklevel=2)
     sections = [
-        _preamble(demand, classes, grid, found.unused),
-        _system(np.sum(list(demand.rates.values()), axis=0), grid),
+        _preamble([*notes, *(f"Check: {doubt}." for doubt in doubts)], grid),
+        _system(arrivals, grid),
         _data(keys, demand),
         *_class_tables(classes),
     ]
     return "\n\n".join("\n".join(lines) for lines in sections) + "\n"
+
+
+def _choices(found: Survey) -> list[str]:
+    """Say which columns were taken, and why each of the others was left."""
+    table = found.keys.table()
+    arrivals = f"arrivals from {listing(found.columns)}"
+    if table.count_column:
+        arrivals = f"arrivals from {table.count_column!r}"
+    elif table.layout:
+        arrivals = "an arrival from each row" if found.rows.log else "arrivals from each column"
+    taken = [f"the time from {listing(table.time_columns)}", arrivals]
+    if table.class_column:
+        together = ", all labels together" * (found.columns == [EVERY_ROW])
+        taken.append(f"classes from {table.class_column!r}{together}")
+    left = [
+        f"{listing(columns)} ({reason.value})"
+        for reason in Reason
+        if (columns := [name for name in found.left if found.left[name] is reason])
+    ]
+    return [f"Took {'; '.join(taken)}.", f"Left {'; '.join(left) or 'nothing'}."]
+
+
+def _absurdities(rows: Rows, grid: _Grid, arrivals: float) -> list[str]:
+    found = []
+    seconds = float(np.ptp(rows.spans.times)) / (_second(rows) or np.nan)
+    if seconds < _BRIEF and rows.count > _FEW_ARRIVALS:
+        found.append(
+            f"all {rows.count:,} rows fall within {seconds:.3g} seconds; "
+            "check data.time and data.time_format"
+        )
+    if arrivals < _FEW_ARRIVALS:
+        found.append(
+            f"the draft has only {arrivals:.3g} arrivals; check its columns, start and horizon"
+        )
+    elif arrivals > _EVERYONE:
+        found.append(f"the draft has {arrivals:.3g} arrivals; check that its columns are counts")
+    return found
 
 
 def _choose_grid(rows: Rows, keys: Keys) -> _Grid:
@@ -108,56 +172,72 @@ def _choose_grid(rows: Rows, keys: Keys) -> _Grid:
     step = np.nan_to_num(spans.interval or usual_step(spans.times), nan=spans.unit)
     last = spans.times.max() + (0.0 if rows.log else step)
     last = last if spans.ends is None else spans.ends.max()
-    first = _first_busy_time(rows, step)
+    if rows.log and spans.ends is None and spans.stamps and not (spans.stamps.wall % DAY).any():
+        keys.values["interval"] = "1d"  # Dates alone would put a day's arrivals at its midnight.
+        step, last = DAY, last + DAY - SECOND
+    first = earliest_sound(spans.times, _MOST_WINDOWS * step)
+    sizes = np.ones(len(spans.times))
+    if rows.numbers:
+        sizes = np.nan_to_num(list(rows.numbers.values())).clip(min=0).sum(axis=0)
     if "start" in keys.given:
         first = lay_windows(rows.cells, keys.table(), spans, 1.0, 1).start
-    elif first > spans.times.min():
-        keys.values["start"] = spans.show(first) if spans.stamps else float(first)
 
     unit = spans.unit
     if "time_unit" not in keys.given:
         keys.values["time_unit"], unit = _choose_unit(rows, step, last - first)
     if spans.counted_in:
         keys.values["time_format"] = spans.counted_in
-
-    length = (last - first) / unit
     # Rows that last many units, such as months, are better shown whole than finely.
-    window = 1.0 if step > 2 * unit and length > _MOST_WINDOWS * _WINDOW else _WINDOW
+    coarse = step > 2 * unit and last - first > _MOST_WINDOWS * _WINDOW * unit
+    window = 1.0 if coarse else _WINDOW
+
+    if "start" not in keys.given:
+        first = _typical_start(rows, sizes, first, _MOST_WINDOWS * window * unit)
+        if first > spans.times.min():
+            keys.values["start"] = spans.show(first) if spans.stamps else first
+    length = (last - first) / unit
     windows = math.floor(length / window + 1e-6) + rows.log  # A log's last row is inside too.
     return _Grid(window, min(max(windows, 1), _MOST_WINDOWS), length)
 
 
+def _second(rows: Rows) -> float | None:
+    """Return a second in the data's own measure, if its times say how long that is."""
+    spans = rows.spans
+    return SECOND if spans.stamps else 1 / ELAPSED[spans.counted_in] if spans.counted_in else None
+
+
 def _choose_unit(rows: Rows, step: float, length: float) -> tuple[str | float | None, float]:
     """Return `data.time_unit`, and its length in the data's own measure."""
-    spans = rows.spans
-    if spans.stamps or spans.counted_in:
-        second = SECOND if spans.stamps else 1 / ELAPSED[str(spans.counted_in)]
-        duration = _duration(step / second, length / second)
+    if second := _second(rows):
+        duration = _duration(step / second, length / second, log=rows.log)
         return duration, duration_seconds(duration) * second
     # Plain numbers have no hours: a unit is a table's row, or what makes a log fill the horizon.
     unit = _rounded(length / (_MOST_WINDOWS * _WINDOW) or 1) if rows.log else float(step)
     return None if unit == 1 else unit, unit
 
 
-def _first_busy_time(rows: Rows, step: float) -> float:
-    """The first row's time, unless a long spell with no demand or a stray stamp comes first."""
+def _typical_start(rows: Rows, sizes: Array, first: float, horizon: float) -> float:
+    """Return `first`, unless its stretch is unusually quiet; then the first that is not."""
     times = rows.spans.times
-    first = earliest_sound(times, _MOST_WINDOWS * step)
-    if not rows.numbers:
+    busy = (times >= first) & (sizes > 0)
+    if not busy.any():
         return first
-    busy = times[(np.nan_to_num(list(rows.numbers.values())) > 0).any(axis=0) & (times >= first)]
-    if not len(busy):
-        raise InputError(f"{rows.cells.source} has no arrivals in {listing(list(rows.numbers))}")
-    idle = busy.min() - first > _MOST_WINDOWS * _WINDOW * step / 2
-    return float(busy.min()) if idle else first
+    stretch = (times[busy] - first) // horizon
+    numbers, of_row = np.unique(stretch, return_inverse=True)
+    totals = np.bincount(of_row, weights=sizes[busy])
+    usual = np.median(totals[of_row])  # Stretches with more rows weigh more.
+    chosen = numbers[np.argmax(totals >= usual * (_TYPICAL_LOG if rows.log else _TYPICAL_TABLE))]
+    start = float(times[busy][stretch == chosen].min())
+    return start if start - first > horizon / 2 else first
 
 
-def _duration(step: float, length: float) -> str:
+def _duration(step: float, length: float, *, log: bool) -> str:
     """Return the unit of time for rows that are `step` seconds apart and last `length` in all."""
     hour, day = 3600, 86400
     if step > 40 * day:  # Longer than a month.
         return "1w"
-    if step >= day - hour:  # A day in spring has 23 hours.
+    thin = log and step > hour and length > _MOST_WINDOWS * _WINDOW * hour
+    if thin or step >= day - hour:  # A day in spring has 23 hours.
         return "1d"
     return "1h" if length >= 2 * hour else "1min" if length >= 120 else "1s"
 
@@ -173,15 +253,8 @@ def _classes(columns: list[str]) -> list[_Class]:
     ]
 
 
-def _preamble(demand: Demand, classes: list[_Class], grid: _Grid, unused: list[str]) -> list[str]:
-    totals = {
-        user.name: float(demand.rates[user.column].sum() * grid.window * user.share)
-        for user in classes
-    }
-    notes = demand.reading.lines(totals)
-    if unused:
-        notes.append(f"Not used: {listing(unused, 10)}.")
-    notes.append("The demand is yours. Replace each value that is marked as assumed with your own.")
+def _preamble(notes: list[str], grid: _Grid) -> list[str]:
+    notes = [*notes, "The demand is yours. Replace each value marked as assumed with your own."]
     horizon = _line(
         "horizon", grid.window * grid.windows, f"assumed; the data lasts {grid.length:,.6g} units"
     )
@@ -191,6 +264,7 @@ def _preamble(demand: Demand, classes: list[_Class], grid: _Grid, unused: list[s
 def _system(arrivals: Array, grid: _Grid) -> list[str]:
     # With no arrivals at all, any service will do.
     rate = _rounded(float(arrivals.mean()) / _LOAD or 1)
+    size = max(rate, _SMALLEST_SERVICE)
     fairness_window = grid.window * max(min(_FAIRNESS_WINDOWS, grid.windows // 4), 1)
     mean, peak = _rounded(arrivals.mean(), 3), _rounded(arrivals.max(), 3)
     demand = f"demand averages {mean:,.12g} and peaks at {peak:,.12g}"
@@ -199,10 +273,10 @@ def _system(arrivals: Array, grid: _Grid) -> list[str]:
         _line("max_rate", rate, f"assumed; {demand}"),
         _line(
             "critical_queue",
-            _rounded(_CRITICAL_QUEUE * rate),
+            _rounded(_CRITICAL_QUEUE * size),
             "assumed; below this queue the service slows",
         ),
-        _line("capacity", _rounded(_CAPACITY * rate), "assumed; the longest service queue"),
+        _line("capacity", _rounded(_CAPACITY * size), "assumed; the longest service queue"),
         "",
         "[fairness]",
         _line("threshold", _THRESHOLD, "assumed; the limit on dropouts over arrivals"),
@@ -221,7 +295,7 @@ def _data(keys: Keys, demand: Demand) -> list[str]:
             lines += _comment(keys.doubts[key])
         if key in keys.given or key == "file":
             lines.append(_line(key, value))
-        elif key in (*keys.doubts, "time_unit", "start"):
+        elif key in (*keys.doubts, "time_unit", "start", "interval"):
             meaning = "; one unit of time, and every rate is per unit" * (key == "time_unit")
             lines.append(_line(key, value, f"assumed{meaning}"))
         else:

@@ -36,6 +36,14 @@ def test_a_run_prints_what_was_read_and_keeps_it_with_the_dates(command, undrawn
     ]
 
 
+def test_a_draft_says_what_it_took_and_left_in_both_outputs(command):
+    Path("demand.csv").write_text("time,id,n\n2024-03-04,7,40\n2024-03-05,3,95\n")
+    status, out, err = command("init --data demand.csv")
+    assert status == 0
+    for line in ["Took the time from 'time'; arrivals from 'n'.", "Left 'id' (named for"]:
+        assert f"# {line}" in out and line in err
+
+
 def test_any_name_works_in_the_c_locale(tmp_path):
     (tmp_path / "données 需要.csv").write_text(DEMAND.replace("_b", "café"), encoding="utf-8")
     plain = {**os.environ, "LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}

@@ -54,6 +54,13 @@ def test_an_error_names_the_sheet_and_row(read, book):
         read(book(data=[*ROWS, [], [dt.datetime(2024, 3, 4, 2), "#DIV/0!"]]), 3)
 
 
+def test_a_formula_with_no_stored_value_is_not_a_blank(read, book):
+    path = book(data=[*ROWS, [dt.datetime(2024, 3, 4, 2), "=B2+B3"], ["Total", "=SUM(B2:B4)"]])
+    assert read(path, 2, warns="left out 1 row") == [1.234, 20]
+    with pytest.raises(InputError, match="row 4.*'n' is a formula with no stored value"):
+        read(path, 3)
+
+
 def test_unpacked_size_limit(read, book, monkeypatch):
     path = book(data=ROWS)
     monkeypatch.setattr(limits, "MAX_DATA_BYTES", path.stat().st_size)

@@ -12,20 +12,32 @@ from fairocp.errors import FairocpWarning, InputError
 from fairocp.scenario.draft import draft
 from fairocp.scenario.load import load_scenario
 
+DRAFTS = Path(__file__).parent / "drafts"
 CASES = Path(__file__).parents[1] / "data" / "cases"
 HOURS = pd.date_range("2024-03-13", periods=48, freq="h")
 RANDOM = np.random.default_rng(0)
 FIRST, SECOND = RANDOM.poisson(40, 48), RANDOM.poisson(20, 48)
 
 
-def totals(file, **settings):
-    """Each class's arrivals in the draft for a file."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FairocpWarning)
+def drafted(file, **settings):
+    """Each class's arrivals in the draft for a file, its scenario, and its warnings as one text."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         text = draft(file, {f"data.{key}": value for key, value in settings.items()})
-        assert text.isascii()
+        warned = "\n".join(str(warning.message) for warning in caught)
         scenario = load_scenario(tomllib.loads(text))
-    return {user.name: sum(user.demand.rates) * user.demand.interval for user in scenario.classes}
+    assert text.isascii()
+    assert all(warning.category is FairocpWarning for warning in caught)
+    found = {user.name: sum(user.demand.rates) * user.demand.interval for user in scenario.classes}
+    return found, scenario, warned
+
+
+def totals(file, **settings):
+    return drafted(file, **settings)[0]
+
+
+def split(total):
+    return {"elastic": 0.6 * total, "inelastic": 0.4 * total}
 
 
 @pytest.fixture
@@ -111,7 +123,7 @@ def test_every_number_that_is_not_the_users_is_marked(saved):
 
 
 def test_an_open_question_is_answered_aloud_or_by_the_user(saved):
-    file = saved("time,n\n03/04/2024,1\n04/04/2024,2\n05/04/2024,3\n")
+    file = saved("time,n\n03/04/2024,10\n04/04/2024,20\n05/04/2024,30\n")
     with pytest.warns(FairocpWarning, match="assumed data.day_first = true"):
         assert re.search(r"day_first = true +# assumed", draft(file, {}))
     assert "\nday_first = false\n" in draft(file, {"data.day_first": False})
@@ -125,9 +137,212 @@ def test_an_open_question_is_answered_aloud_or_by_the_user(saved):
         ("2024-03-04 08:00,1\n2024-03-04 09:00,2\n", {}, "has no header"),
         ("time,n\n0,1\n1,2\n", {"horizon": 3}, "only the keys of"),
         ("time,n\n0,1\n1,2\n", {"data.gaps": "skip"}, "data.gaps"),
+        ('{"time": "2024-03-04", "n": 1}\n{"time": "2024-03-05", "n": 2}\n', {}, "is JSON Lines"),
+        ('[\n  {"time": "2024-03-04", "n": 1}\n]', {}, "is JSON;"),
+        ("<html><table><tr><td>2024-03-04</td></tr></table>", {}, "HTML"),
+        ("id,time,n\n7,2024-03-04,5\n8,,6\n9,2024-03-06,7\n", {}, "line 3.*is blank"),
+        ("id,at,n\n7,2024-03-04,5\n8,2024-03-05,6\n9,2024-13-36,7\n", {}, "line 4.*not a date"),
         ("time,n\n0,0\n1,0\n2,0\n", {}, "no arrivals"),
     ],
 )
 def test_refusals(saved, content, settings, message):
     with pytest.raises(InputError, match=message):
         draft(saved(content), settings)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    {
+        "first-time": {"first_time": 5366, "returning": 932},
+        "full-time": {"full_time": 5879, "part_time": 1024},
+        "serial-stamps": {"member": 17, "visitor": 7},
+        "export-stamp": split(40),
+        "exits": split(1989),
+    }.items(),
+)
+def test_files_whose_names_mislead(name, expected):
+    assert totals(DRAFTS / f"{name}.csv") == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("name", "hours"), [("serial-stamps", 3.25), ("export-stamp", 39.75)])
+def test_the_time_is_that_of_the_arrivals(name, hours):
+    _, scenario, _ = drafted(DRAFTS / f"{name}.csv")
+    assert scenario.calendar.start.startswith("2024-05-14")
+    assert scenario.horizon * scenario.calendar.unit_seconds == hours * 3600
+
+
+def test_many_columns_are_all_taken_or_the_share_left_is_told(saved):
+    assert sum(totals(DRAFTS / "many-columns.csv").values()) == pytest.approx(140_485)
+    gates = pd.DataFrame(np.random.default_rng(1).poisson(np.arange(1, 21) * 30, (48, 20)))
+    found, _, warned = drafted(saved(gates.add_prefix("gate ").assign(time=HOURS)))
+    assert list(found.values()) == pytest.approx(gates.sum().iloc[8:].tolist())
+    assert f"{gates.sum().iloc[:8].sum() / gates.sum().sum():.0%} of the demand" in warned
+
+
+def test_a_sparse_log_gets_a_typical_stretch():
+    found, scenario, _ = drafted(DRAFTS / "sparse-log.csv")
+    assert 50 < sum(found.values()) < 85  # 400 of its rows lie in 12 days, and a draft takes two.
+    assert scenario.service.capacity >= 3
+
+
+def test_a_thin_log_is_drafted_by_the_day_with_room_for_whole_users(saved):
+    days = np.sort(np.random.default_rng(1).uniform(0, 400, 300))
+    times = HOURS[0] + pd.to_timedelta(days, unit="D").round("s")
+    found, scenario, _ = drafted(saved(pd.DataFrame({"at": times})))
+    assert sum(found.values()) == pytest.approx((days < days[0] + 48).sum())
+    assert load_scenario(scenario, {"users.kind": "whole"}).service.capacity >= 3
+
+
+NOISE = np.random.default_rng(2)
+THIRD = NOISE.poisson(9, 48)
+WAVE = np.round(15 + 6 * np.sin(np.arange(48) / 4))
+BOTH = {"a": FIRST, "b": SECOND}
+BESIDE_COUNTS = {
+    "a serial number": ({"Lfd": range(7001, 7049)}, ""),
+    "an identifier": ({"record_id": NOISE.integers(10**5, 10**6, 48)}, ""),
+    "a total": ({"Kaikki": FIRST + SECOND}, ""),
+    "a mistyped total": ({"z": FIRST + SECOND + (np.arange(48) == 5)}, ""),
+    "a copy": ({"a again": FIRST}, ""),
+    "a price and the weather": ({"Preis": THIRD, "rain_mm": THIRD + 1, "load (%)": THIRD + 2}, ""),
+    "a mean wait": ({"avg_queue_time": THIRD, "wait_s": THIRD * 9}, ""),
+    "parts of the date": ({"year": 2024, "day": HOURS.day, "hour": HOURS.hour}, ""),
+    "a weekday": ({"päivä": HOURS.day_name()}, ""),
+    "a constant stamp": ({"Stand": "2024-06-20 15:15"}, ""),
+    "a stamp of loading": ({"updated_at": HOURS + pd.Timedelta("3h")}, ""),
+    "an unknown measure": ({"lämpötila": WAVE}, "lämpötila"),
+    "unknown fractions": ({"tuuli": THIRD / 7}, "tuuli"),
+    "an unknown flag": ({"pyhä": NOISE.integers(0, 2, 48)}, "pyhä"),
+    "an unknown constant": ({"asema": 412}, "asema"),
+    "a running total": ({"so far": FIRST.cumsum()}, "so far"),
+    "outflows": ({"Ausgänge": THIRD, "checked_out": THIRD + 3}, "Ausgänge"),
+    "a balance": ({"saldo": SECOND - THIRD - 11}, "saldo"),
+}
+
+
+@pytest.mark.parametrize("kind", BESIDE_COUNTS)
+@pytest.mark.parametrize("first", [True, False])
+def test_other_columns_beside_the_counts_are_left(saved, kind, first):
+    others, named = BESIDE_COUNTS[kind]
+    own = {"when": HOURS, **BOTH}
+    found, _, warned = drafted(saved(pd.DataFrame(others | own if first else own | others)))
+    assert sorted(found.values()) == pytest.approx([SECOND.sum(), FIRST.sum()])
+    assert named in warned and bool(named) == bool(warned)
+
+
+TABLES = {
+    "nested totals": ({**BOTH, "ab": FIRST + SECOND, "c": THIRD, "abc": FIRST + SECOND + THIRD}, 3),
+    "entries, exits and their sum": ({"in": FIRST, "out": SECOND, "both": FIRST + SECOND}, 1),
+    "outcomes": ({"offered": FIRST + SECOND, "answered": FIRST, "abandoned": SECOND}, 2),
+    "a total with an unlisted part": ({**BOTH, "Total": FIRST + SECOND + THIRD}, 3),
+    "two ways to split a total": (
+        {**BOTH, "young": THIRD, "old": FIRST + SECOND - THIRD, "n": FIRST + SECOND},
+        2,
+    ),
+    "two ways to split, and no total": ({**BOTH, "young": THIRD, "old": FIRST + SECOND - THIRD}, 2),
+    "names with words of time": ({"day_pass": FIRST, "season_ticket": SECOND, "2nd": THIRD}, 3),
+    "names of places": ({"station_a": FIRST, "sensor 2": SECOND}, 2),
+    "one count with the name of a measure": ({"paid": FIRST}, 1),
+}
+
+
+@pytest.mark.parametrize("kind", TABLES)
+def test_nobody_is_counted_twice_or_lost(saved, kind):
+    columns, parts = TABLES[kind]
+    found = totals(saved(pd.DataFrame({"when": HOURS, **columns})))
+    assert sum(found.values()) == pytest.approx(np.sum([FIRST, SECOND, THIRD][:parts]))
+
+
+@pytest.mark.parametrize("total", ["Kaikki", "All sites"])
+@pytest.mark.parametrize("others", [{}, {"exits": 7}, {"lämpötila": np.tile(WAVE, 3)}])
+def test_a_label_that_adds_up_the_others_is_left(saved, total, others):
+    frame = pd.DataFrame({"when": HOURS, **BOTH, total: FIRST + SECOND})
+    long = frame.melt("when", var_name="site", value_name="kävijät").assign(**others)
+    assert totals(saved(long)) == pytest.approx({"a": FIRST.sum(), "b": SECOND.sum()})
+
+
+def test_sites_are_added_up_under_each_column(saved):
+    sites = [pd.DataFrame({"when": HOURS, "asema": code, **BOTH}) for code in (101, 205)]
+    found, _, warned = drafted(saved(pd.concat(sites).assign(a=[*FIRST, *THIRD])))
+    assert found == pytest.approx({"a": FIRST.sum() + THIRD.sum(), "b": 2 * SECOND.sum()})
+    assert "data.repeats" in warned
+
+
+SECONDS = np.sort(NOISE.integers(0, 40 * 3600, 200))
+CAME = HOURS[0] + pd.to_timedelta(SECONDS, unit="s")
+WENT = CAME + pd.to_timedelta(NOISE.integers(60, 900, 200), unit="s")
+UNIX = CAME.as_unit("s").astype("int64")
+CLOCK = "%H:%M:%S"
+LOGS = {
+    "the end comes first": {"t2": WENT, "t1": CAME},
+    "a date apart from clocks": {
+        "pvm": CAME.strftime("%d.%m.%Y"),
+        "kesto": (HOURS[0] + (WENT - CAME)).strftime(CLOCK),
+        "loppu": WENT.strftime(CLOCK),
+        "alku": CAME.strftime(CLOCK),
+    },
+    "a clock with zeros for none": {
+        "day": CAME.strftime("%y%m%d"),
+        "served": np.where(SECONDS % 7, WENT.strftime(CLOCK), "0:00:00"),
+        "rang": CAME.strftime(CLOCK),
+    },
+    "an export's date": {"Stand": "2024-06-20", "Tag": CAME.date, "Um": CAME.strftime(CLOCK)},
+    "a date of birth": {"born": HOURS[0] - pd.to_timedelta(SECONDS[::-1] // 9, "D"), "at": CAME},
+    "numbers like Excel's": {"Nummer": 45000 + np.arange(200) * 2, "Eingang": CAME},
+    "numbers like Unix times": {"Beleg": 1_700_000_000 + np.arange(200) * 3, "Eingang": CAME},
+    "Unix times with no name": {"Lfd": range(200), "aika": UNIX},
+    "Excel's stamps": {"Lfd": range(45000, 45200), "aika": UNIX / 86400 + 25569},
+    "durations in milliseconds": {"ring_ms": SECONDS % 250, "aika": UNIX * 1000},
+    "a constant stamp": {"Stand": "2024-06-20 15:15", "aika": UNIX},
+    "numbers about each arrival": {"at": CAME, "bags": SECONDS % 4, "kg": SECONDS % 90},
+    "a weekday for a label": {"at": CAME, "päivä": CAME.day_name()},
+}
+
+
+@pytest.mark.parametrize("kind", LOGS)
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_log_is_timed_by_its_arrivals(saved, kind, order):
+    found, scenario, _ = drafted(saved(pd.DataFrame(LOGS[kind])[::order]))
+    assert found == pytest.approx(split(200))
+    assert pd.Timestamp(scenario.calendar.start).tz_localize(None) == CAME[0]
+    assert scenario.horizon == pytest.approx(np.ptp(SECONDS) / 3600, abs=0.25)
+
+
+def test_a_log_of_dates_alone_is_spread_over_each_day(saved):
+    found, scenario, warned = drafted(saved(pd.DataFrame({"Lfd": range(200), "day": CAME.date})))
+    assert (found, warned) == (pytest.approx(split(200)), "")
+    assert min(scenario.classes[0].demand.rates) > 0
+
+
+def test_a_log_of_groups_is_added_up(saved):
+    frame = pd.DataFrame({"at": CAME, "count": SECONDS % 4 + 1})
+    assert totals(saved(frame)) == pytest.approx(split(frame["count"].sum()))
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"at": CAME, "joined": CAME - pd.to_timedelta(SECONDS % 99 + 2, "D")}, "than 'joined'"),
+        ({"at": CAME, "passengers": SECONDS % 4 + 1}, "'passengers' says how many"),
+        ({"ring_ms": SECONDS % 250, "note": "x"}, "fall within 0.2"),
+        ({"Lfd": range(501, 701), "note": "x"}, "clearly holds the times"),
+        ({"at": HOURS, "note": "x"}, "no column surely holds counts"),
+        ({"at": HOURS, "meter": FIRST.cumsum()}, "running total"),
+        ({"at": HOURS, "calls": FIRST, "kosteus": SECOND}, "took 'kosteus'"),
+        ({"at": HOURS, "viite": NOISE.integers(10**11, 10**12, 48)}, "columns are counts"),
+        ({"at": HOURS, "n": FIRST / 1e4}, "only 0.19"),
+    ],
+)
+def test_a_doubtful_or_absurd_draft_warns(saved, columns, message):
+    assert message in drafted(saved(pd.DataFrame(columns)))[2]
+
+
+def test_a_formula_with_no_stored_value_is_named(tmp_path):
+    pytest.importorskip("openpyxl")
+    frame = pd.DataFrame({"when": HOURS, "z": "=C2+D2"})
+    frame.to_excel(file := tmp_path / "demand.xlsx", index=False)
+    with pytest.raises(InputError, match="row 2.*'z' is a formula with no stored value"):
+        draft(file, {})
+    frame.assign(**BOTH).to_excel(file, index=False)
+    assert totals(file) == pytest.approx({"a": FIRST.sum(), "b": SECOND.sum()})
+    with pytest.warns(FairocpWarning, match="left out 'z'"):
+        assert "(formulas with no stored value)" in draft(file, {})
