@@ -11,8 +11,8 @@ from fairocp.version import __version__
 
 if TYPE_CHECKING:
     from fairocp.backends.plugin import register_solver
+    from fairocp.control.messages import ClassObservation, Controller, Decision, Observation
     from fairocp.errors import FairocpError, FairocpWarning, InputError, NoSolutionError
-    from fairocp.policies.messages import ClassObservation, Controller, Decision, Observation
     from fairocp.results.comparison import Comparison
     from fairocp.results.result import Result, load_result
     from fairocp.results.sweep import Sweep
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "backends.plugin": "register_solver",
     "errors": "FairocpError FairocpWarning InputError NoSolutionError",
-    "policies.messages": "ClassObservation Controller Decision Observation",
+    "control.messages": "ClassObservation Controller Decision Observation",
     "results.comparison": "Comparison",
     "results.result": "Result load_result",
     "results.sweep": "Sweep",

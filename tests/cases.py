@@ -7,9 +7,9 @@ import pytest
 from scipy.optimize import LinearConstraint, milp
 
 import fairocp
-from fairocp.problems.class_ratios import surplus_factors
-from fairocp.problems.relaxation import CORNERS
-from fairocp.problems.tight.relaxation import TightRelaxation
+from fairocp.bound.class_ratios import surplus_factors
+from fairocp.bound.relaxation import CORNERS
+from fairocp.bound.tight import TightRelaxation
 
 RATE_LIMITS = {"control.price_rate_limit": 1.0, "control.admission_rate_limit": 0.5}
 LOGISTIC = {

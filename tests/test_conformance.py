@@ -14,17 +14,19 @@ from cases import LOGISTIC, OUTAGE, RATE_LIMITS, WORST_CLASS, fits, overloaded, 
 
 import fairocp
 from fairocp.backends.names import Route
-from fairocp.kernels import ascent as kernel
+from fairocp.bound.relaxation import Relaxation
+from fairocp.bound.tight import TightRelaxation
+from fairocp.model.controls import ControlRange, Controls
+from fairocp.model.fairness import Ledger
+from fairocp.model.system import Case
+from fairocp.ocp.problem1 import HorizonProblem, read
+from fairocp.ocp.problem2 import NominalProblem
+from fairocp.plant.peaks import faults
 from fairocp.plant.whole import WholePlant
-from fairocp.problems.ledger import Ledger
-from fairocp.problems.problem1_offline import HorizonProblem, read
-from fairocp.problems.problem2_nominal import NominalProblem
-from fairocp.problems.relaxation import Relaxation
-from fairocp.problems.tight.relaxation import TightRelaxation
-from fairocp.scenario.controls import ControlRange, Controls
-from fairocp.scenario.system import Case
+from fairocp.scenario.case import case_of
+from fairocp.search import ascent as kernel
 from fairocp.search.ascent import Ascent
-from fairocp.search.repair import faults, repair
+from fairocp.search.repair import repair
 from fairocp.search.surrogate import Surrogate
 
 SHORT = {"horizon": 2.4, "noise": 0.3, "fairness.threshold": 0.6}
@@ -63,7 +65,7 @@ def states_of(plant, scale=1):
 @cache
 def reference(feature):
     """A random schedule that holds the limits, on the fluid plant."""
-    case = Case.of(overloaded({**SHORT, **FEATURES[feature]}))
+    case = case_of(overloaded({**SHORT, **FEATURES[feature]}))
     random = np.random.default_rng(list(FEATURES).index(feature))
     prices = random.uniform(case.system.control.price_min, 10, case.windows)
     # Pauses let the service queue fall through q_c.
@@ -74,7 +76,7 @@ def reference(feature):
 
 
 def whole_plant(run, feature):
-    system = Case.of(whole({**SHORT, **FEATURES[feature]}, CROWD)).system
+    system = case_of(whole({**SHORT, **FEATURES[feature]}, CROWD)).system
     case = Case(system, CROWD * run.case.arrivals, CROWD * run.case.service_rates)
     return states_of(WholePlant.replay(case, 0, run.price, run.admission), CROWD)
 

@@ -22,8 +22,8 @@ from fairocp.cli.options import (
     SolverOptions,
     TimeLimit,
 )
+from fairocp.control.names import BUILT_IN, POLICIES, by_name, name_of
 from fairocp.errors import FairocpWarning, NoSolutionError
-from fairocp.policies.names import BUILT_IN, POLICIES, by_name, name_of
 from fairocp.version import __version__
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from fairocp.errors import InputError
 from fairocp.textfiles import find_file, readable
 
 if TYPE_CHECKING:
-    from fairocp.problems.extension import Extend
+    from fairocp.extend.extension import Extend
 
 ScenarioName = Annotated[
     str,
@@ -105,7 +105,7 @@ class Solving(TypedDict):
 
 
 def solving(solver: str, profile: Path | None, extension: Path | None) -> Solving:
-    from fairocp.problems.extension import read_extension
+    from fairocp.extend.extension import read_extension
 
     return Solving(
         extend=None if extension is None else read_extension(extension),

@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from fairocp.arrays import Array
-from fairocp.plant import flows
-from fairocp.plant.simulator import Plant, Stretch
-from fairocp.scenario.system import TOLERANCE
+from fairocp.model import flows
+from fairocp.model.system import TOLERANCE
+from fairocp.plant.fluid import Plant, Stretch
+from fairocp.plant.record import too_fast
 
 Curve = Callable[[Array, Array], Array]
 """Maps row numbers (n) and times (n, j) to values (n, j)."""
@@ -137,3 +138,15 @@ def breaches(plant: Plant, max_queue: float, max_unfairness: float) -> list[str]
         "fairness": max_unfairness > plant.system.threshold + TOLERANCE,
     }
     return [limit for limit, is_broken in broken.items() if is_broken]
+
+
+def limits_broken(plant: Plant) -> list[str]:
+    """Which of `capacity` and `fairness` a finished run broke."""
+    max_queue = queue_peaks(plant).max()
+    return breaches(plant, max_queue, unfairness_peaks(plant).max())
+
+
+def faults(plant: Plant) -> list[str]:
+    """The same; `posting` if it left the hold or the levels; `rate` if it broke a rate limit."""
+    posting = ["posting"] * (not plant.system.posting.allows(plant.price))
+    return limits_broken(plant) + posting + ["rate"] * bool(too_fast(plant).any())

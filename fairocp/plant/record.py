@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from fairocp.arrays import Array
-from fairocp.scenario.system import Case
+from fairocp.model.system import TOLERANCE, Case
 
 
 class Record(ABC):
@@ -53,3 +53,21 @@ class Record(ABC):
     @property
     def objective(self) -> float:
         return float(self.revenue[-1]) - self.costs
+
+
+def too_fast(plant: Record) -> Array:
+    """Whether each window's controls break a rate limit."""
+    initial, moves = plant.system.initial, plant.system.largest_moves
+
+    def breaks(series: Array, before: float | None, move: float) -> Array:
+        changes = np.diff(series, prepend=series[0] if before is None else before)
+        return abs(changes) > move * (1 + TOLERANCE)
+
+    price = breaks(plant.price, initial.price, moves.price)
+    return price | breaks(plant.admission, initial.admission, moves.admission)
+
+
+def price_changes(plant: Record) -> Array:
+    """The windows that begin with a new price, beyond a solver's rounding."""
+    moved = abs(np.diff(plant.price)) > TOLERANCE * plant.system.control.price_max
+    return np.flatnonzero(moved) + 1

@@ -13,8 +13,8 @@ import numpy as np
 from fairocp.arrays import Array
 from fairocp.errors import InputError
 from fairocp.limits import MAX_EVENTS
+from fairocp.model.system import Case
 from fairocp.plant.record import Record
-from fairocp.scenario.system import Case
 
 BLOCK = 4096
 """Random numbers are drawn this many at a time, which makes NumPy's overhead negligible."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fairocp.arrays import Array
-from fairocp.scenario.schema import Control
+from fairocp.model.settings import Control
 
 LEAP = 1 / 4
 """The share of a control's range that makes a move a leap; noise moves a price far less."""

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from fairocp.display import html_table
+from fairocp.model.system import TOLERANCE
 from fairocp.report import notes
 from fairocp.report.seeds import over_seeds
 from fairocp.report.text import Compared, policy_rows
 from fairocp.results.folder import PLOT_FORMATS, Drawings, Folder, PathLike, plot_files, to_csv
 from fairocp.results.result import Result, result_files, write_result
 from fairocp.scenario.schema import Scenario
-from fairocp.scenario.system import TOLERANCE
 from fairocp.summary import Summary
 
 if TYPE_CHECKING:

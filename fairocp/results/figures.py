@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 
 from fairocp.arrays import Array
+from fairocp.model.system import TOLERANCE
 from fairocp.plant import peaks
-from fairocp.plant.record import Record
-from fairocp.plant.simulator import Plant
+from fairocp.plant.fluid import Plant
+from fairocp.plant.record import Record, price_changes
 from fairocp.plant.whole import WholePlant
 from fairocp.report.pulses import leaps
-from fairocp.scenario.system import TOLERANCE
-from fairocp.search.repair import price_changes
 from fairocp.summary import ClassFigures, Figures
 from fairocp.version import __version__
 

@@ -6,13 +6,12 @@ import numpy as np
 from scipy.optimize import brentq
 
 from fairocp.arrays import Array
+from fairocp.control.messages import Decision, Observation, dropout_rate_of
 from fairocp.errors import InputError
-from fairocp.policies.messages import Decision, Observation, dropout_rate_of
-from fairocp.problems.problem3_margins import Margins, Window, worst
-from fairocp.problems.problem3_mixes import consistent_mixes
+from fairocp.ocp.problem3 import Margins, Window, consistent_mixes, worst
+from fairocp.scenario.case import system_of
 from fairocp.scenario.load import Source, load_scenario
 from fairocp.scenario.schema import Scenario, profiles_of
-from fairocp.scenario.system import System
 
 ROUNDING = 1e-12
 
@@ -45,7 +44,7 @@ def worst_case_margins(
     InputError
         If the observation lacks a field that is needed, or the fairness measure is by class.
     """
-    system = System.of(load_scenario(scenario))
+    system = system_of(load_scenario(scenario))
     system.require_aggregate_measure("Problem 3")
     seen = observation
     if seen.price is None or seen.admission is None:
@@ -109,7 +108,7 @@ def steady_state(scenario: Source) -> SteadyState | None:
         If a rate varies in time, or a dropout function is not linear.
     """
     loaded = load_scenario(scenario)
-    system = System.of(loaded)
+    system = system_of(loaded)
     arrivals, max_rate = _constant_rates(loaded)
     if not system.linear:
         raise InputError(

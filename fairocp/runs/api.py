@@ -7,21 +7,20 @@ import numpy as np
 
 from fairocp.arrays import Array
 from fairocp.backends.names import Options, Route
+from fairocp.control.loop import Run
+from fairocp.control.messages import Controller, Forecast
+from fairocp.control.names import Policies, Policy, by_name
 from fairocp.errors import InputError
-from fairocp.plant.simulator import Plant
+from fairocp.extend.extension import Extend
+from fairocp.model.controls import Schedule
+from fairocp.model.system import TOLERANCE, Case
+from fairocp.plant.fluid import Plant
 from fairocp.plant.whole import WholePlant
-from fairocp.policies import catalogue
-from fairocp.policies.loop import Run
-from fairocp.policies.messages import Controller, Forecast
-from fairocp.policies.names import Policies, Policy, by_name
-from fairocp.problems.extension import Extend
 from fairocp.results.comparison import Comparison
 from fairocp.results.result import Result
-from fairocp.runs import comparing
+from fairocp.runs import catalogue, comparing
 from fairocp.runs.runner import Runner, checked_route
-from fairocp.scenario.controls import Schedule
 from fairocp.scenario.load import Source, load_scenario
-from fairocp.scenario.system import TOLERANCE, Case
 
 
 def run(

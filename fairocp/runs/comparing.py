@@ -9,20 +9,19 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from fairocp.backends.names import Options
+from fairocp.control.names import POLICIES, Policies, Policy, by_name
 from fairocp.errors import FairocpWarning, InputError, NoSolutionError
-from fairocp.plant.simulator import Plant
-from fairocp.policies import catalogue
-from fairocp.policies.catalogue import Setting
-from fairocp.policies.names import POLICIES, Policies, Policy, by_name
-from fairocp.problems.extension import Extend
+from fairocp.extend.extension import Extend
+from fairocp.plant.fluid import Plant
 from fairocp.progress import progress_bar
 from fairocp.report.bands import band, sample
 from fairocp.results.comparison import Comparison, Seeds
 from fairocp.results.result import Result
-from fairocp.runs import workers
+from fairocp.runs import catalogue, workers
+from fairocp.runs.catalogue import Setting
 from fairocp.runs.runner import Runner, check_counts, checked_route
+from fairocp.scenario.case import case_of
 from fairocp.scenario.load import Source
-from fairocp.scenario.system import Case
 from fairocp.summary import Summary
 
 OnResult = Callable[[Result], None] | None
@@ -91,7 +90,7 @@ def _free_optimum(runner: Runner, plants: Mapping[str, Plant]) -> Result | None:
         return None
     control = setting.scenario.control.model_copy(update={"price_hold": None, "price_levels": None})
     scenario = setting.scenario.model_copy(update={"control": control})
-    free = Runner(replace(setting, scenario=scenario, case=Case.of(scenario)))
+    free = Runner(replace(setting, scenario=scenario, case=case_of(scenario)))
     case = free.setting.case
     others = {name: Plant.replay(case, run.price, run.admission) for name, run in plants.items()}
     try:
@@ -112,7 +111,7 @@ class _Seed:
     def __call__(self) -> Comparison:
         setting, named = self.runner.setting, self.named
         scenario = setting.scenario.model_copy(update={"seed": self.seed})
-        seeded = Setting(scenario, Case.of(scenario), setting.route, False, setting.extend)
+        seeded = Setting(scenario, case_of(scenario), setting.route, False, setting.extend)
         with contextlib.suppress(Exception):
             named = copy.deepcopy(named)  # As a worker gets a copy, so that no seed sees another.
         with warnings.catch_warnings():

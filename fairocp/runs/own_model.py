@@ -7,29 +7,32 @@ from dataclasses import dataclass, replace
 import pyomo.core as pyo
 
 from fairocp.backends import ipopt
-from fairocp.backends.names import Options, Route
+from fairocp.backends.names import Options
+from fairocp.bound.upper import UpperBound, bound_details
+from fairocp.control.loop import Run
+from fairocp.control.offline import closed_loop
 from fairocp.errors import FairocpWarning, InputError, NoSolutionError
-from fairocp.plant.simulator import Plant
-from fairocp.policies.catalogue import Setting
-from fairocp.policies.loop import Run
-from fairocp.policies.nominal import Nominal
-from fairocp.policies.offline import schedule_of
-from fairocp.problems.edits import follow_edits
-from fairocp.problems.extension import Extend, Extension
-from fairocp.problems.objective_bound import objective_form
-from fairocp.problems.problem1_offline import HorizonProblem, check_size
+from fairocp.extend.building import ExtendedProblem
+from fairocp.extend.edits import follow_edits
+from fairocp.extend.evaluator import Evaluator
+from fairocp.extend.extension import Extend, Extension
+from fairocp.extend.local import LocalSolver, Solved
+from fairocp.extend.offline import bounded_case, objective_form
+from fairocp.model.settings import Users
+from fairocp.model.system import Case
+from fairocp.ocp.problem1 import check_size
+from fairocp.plant.fluid import Plant
+from fairocp.plant.peaks import limits_broken
 from fairocp.progress import Advance, progress_bar
 from fairocp.results.result import Result
 from fairocp.runs.api import checked_schedule
+from fairocp.runs.catalogue import Setting
 from fairocp.runs.runner import Runner, checked_route, noted_warnings, recording
+from fairocp.scenario.case import case_of
 from fairocp.scenario.load import Source, load_scenario
-from fairocp.scenario.schema import Scenario, Users
-from fairocp.scenario.system import Case
+from fairocp.scenario.schema import Scenario
 from fairocp.search import starts
-from fairocp.search.bound import Ceiling, bound_details, bounded_case
-from fairocp.search.judge import Judge
-from fairocp.search.local import LocalSolver, Solved
-from fairocp.search.repair import limits_broken, repair
+from fairocp.search.repair import repair
 from fairocp.summary import Findings, ShadowPrices
 
 _ORIGIN = "_fairocp_origin"
@@ -41,7 +44,7 @@ class Origin:
     """What a model was built from. It travels with the model, and with its clones."""
 
     scenario: Scenario
-    problem: HorizonProblem
+    problem: ExtendedProblem
 
 
 def build_offline_model(
@@ -74,14 +77,14 @@ def build_offline_model(
 
     loaded = load_scenario(scenario)
     extension = Extension(loaded, extend)
-    case = Case.of(loaded)
+    case = case_of(loaded)
     check_size(case)
     if case.system.posting.levels:
         raise InputError(
             "control.price_levels makes Problem 1 discrete, which one Ipopt model cannot state; "
             'use run(scenario, "offline", extend=...), or leave the levels out'
         )
-    problem = HorizonProblem(case, loaded.offline.points, extension=extension)
+    problem = ExtendedProblem(case, loaded.offline.points, extension)
     if start is None:
         guess = _first_guess(case, loaded)
     else:
@@ -90,19 +93,19 @@ def build_offline_model(
     if extend is None:
         problem.start_from(guess)
     else:
-        Judge(problem).start_from(guess)
+        Evaluator(problem).start_from(guess)
     setattr(problem.model, _ORIGIN, Origin(recording(extension), problem))
     return problem.model
 
 
-def _nominal_run(case: Case, scenario: Scenario) -> Plant:
+def _nominal_run(case: Case) -> Plant:
     fluid = replace(case, system=replace(case.system, users=Users()))
-    return schedule_of(Nominal(fluid.system, Route()), fluid, scenario.seed)
+    return closed_loop("nominal", fluid)
 
 
 def _first_guess(case: Case, scenario: Scenario) -> Plant:
     rules = (plant for _, plant in starts.from_the_surrogate(case, scenario.offline.effort))
-    return max(_nominal_run(case, scenario), *rules, key=lambda plant: plant.objective)
+    return max(_nominal_run(case), *rules, key=lambda plant: plant.objective)
 
 
 def solve_offline_model(
@@ -145,28 +148,28 @@ def solve_offline_model(
     route, problem = checked_route(solver, solver_options), origin.problem
     before = problem.case
     scenario, lifted = follow_edits(problem, origin.scenario)
-    judge = Judge(problem)
+    evaluator = Evaluator(problem)
     if not problem.case.same_as(before):
-        _start_anew(judge, scenario)
+        _start_anew(evaluator, scenario)
 
-    form = objective_form(problem, judge.additions)
+    form = objective_form(problem, evaluator.additions)
     if lifted:
         form = (
             f"the {lifted[0]} limit was lifted, and it covers only schedules that hold the limits"
         )
-    ceiling = Ceiling(bounded_case(problem.case, judge.additions.box(), form))
+    upper = UpperBound(bounded_case(problem.case, evaluator.additions.box(), form))
     try:
         with progress_bar("Ipopt iterations", None, progress) as advance:
             held = [limit for limit in LIMITS if limit not in lifted]
-            solved = _solve(LocalSolver(judge, route, held), judge, scenario, advance)
+            solved = _solve(LocalSolver(evaluator, route, held), evaluator, advance)
         plant, verdict = solved.plant, solved.verdict
         assert plant is not None and verdict is not None
         admissible = not (limits_broken(plant) or verdict.breaches)
         findings = bound_details(
-            ceiling, plant, admissible=admissible, objective=verdict.objective, form=form
+            upper, plant, admissible=admissible, objective=verdict.objective, form=form
         )
     finally:
-        ceiling.cancel()
+        upper.cancel()
 
     with noted_warnings() as noted:
         _warn_of_surprises(problem, solved, held)
@@ -175,14 +178,14 @@ def solve_offline_model(
     return runner.result("offline", run, began, noted)
 
 
-def _start_anew(judge: Judge, scenario: Scenario) -> None:
+def _start_anew(evaluator: Evaluator, scenario: Scenario) -> None:
     """The model's values are those of another plant, so they are no start for this one."""
-    case = judge.problem.case
-    kept = repair(case, *judge.problem.controls())
-    judge.start_from(max(kept, _first_guess(case, scenario), key=lambda plant: plant.objective))
+    case = evaluator.problem.case
+    kept = repair(case, *evaluator.problem.controls())
+    evaluator.start_from(max(kept, _first_guess(case, scenario), key=lambda plant: plant.objective))
 
 
-def _solve(solver: LocalSolver, judge: Judge, scenario: Scenario, advance: Advance) -> Solved:
+def _solve(solver: LocalSolver, evaluator: Evaluator, advance: Advance) -> Solved:
     """Solve from the model's present values, or failing that from `nominal`'s run."""
 
     def monitor() -> bool:
@@ -191,14 +194,14 @@ def _solve(solver: LocalSolver, judge: Judge, scenario: Scenario, advance: Advan
 
     solved = solver.solve(monitor=monitor)
     if not solved.outcome.converged:
-        judge.start_from(_nominal_run(judge.problem.case, scenario))
+        evaluator.start_from(_nominal_run(evaluator.problem.case))
         solved = solver.solve(monitor=monitor)
     if not solved.outcome.converged:
         raise NoSolutionError(f"Ipopt found no solution of this model: {solved.outcome.message}")
     return solved
 
 
-def _about(problem: HorizonProblem, plant: Plant) -> Findings:
+def _about(problem: ExtendedProblem, plant: Plant) -> Findings:
     findings = Findings(collocation_error=problem.errors(plant), shadow_prices=None)
     if prices := problem.shadow_prices():
         findings["shadow_prices"] = ShadowPrices(
@@ -207,7 +210,7 @@ def _about(problem: HorizonProblem, plant: Plant) -> Findings:
     return findings
 
 
-def _warn_of_surprises(problem: HorizonProblem, solved: Solved, held: list[str]) -> None:
+def _warn_of_surprises(problem: ExtendedProblem, solved: Solved, held: list[str]) -> None:
     """The last net, for whatever has made the model differ from the plant."""
     assert solved.plant is not None and solved.verdict is not None
     messages = []

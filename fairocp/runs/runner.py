@@ -8,22 +8,22 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from fairocp.backends.names import Options, Route
+from fairocp.control.loop import Run
+from fairocp.control.names import Policy
 from fairocp.errors import FairocpWarning, InputError
+from fairocp.extend.extension import Extend, Extension
 from fairocp.limits import MAX_SWEEP_RUNS
-from fairocp.plant.simulator import Plant
+from fairocp.plant.fluid import Plant
 from fairocp.plant.whole import check_events
-from fairocp.policies import catalogue
-from fairocp.policies.catalogue import Setting
-from fairocp.policies.loop import Run
-from fairocp.policies.names import Policy
-from fairocp.problems.extension import Extend, Extension
 from fairocp.report.dates import timestamps
 from fairocp.results import figures
 from fairocp.results.result import Result
+from fairocp.runs import catalogue
+from fairocp.runs.catalogue import Setting
+from fairocp.scenario.case import case_of
 from fairocp.scenario.load import Source, load_scenario
 from fairocp.scenario.schema import Scenario
-from fairocp.scenario.system import Case
-from fairocp.search.verdict import Verdict
+from fairocp.search.candidates import Verdict
 from fairocp.summary import FORMAT_VERSION, Judgement, Summary
 
 FLUID_REFERENCE = "These figures are the fluid model's, and prove nothing about whole users."
@@ -85,7 +85,7 @@ def _judgement(verdict: Verdict | None, scenario: Scenario) -> Judgement:
         return {}
     judgement = Judgement(
         maximised=verdict.maximised,
-        constraints_held=not verdict.breaches,
+        constraints_held=not verdict.broken,
         constraints_broken=verdict.broken,
     )
     if scenario.extension is not None:
@@ -105,7 +105,7 @@ class Runner:
     ) -> "Runner":
         with noted_warnings() as noted:
             scenario = recording(Extension(load_scenario(source), extend))
-        case = Case.of(scenario)
+        case = case_of(scenario)
         catalogue.refuse_extension(case.system, extend)
         if case.system.whole:
             check_events(case)

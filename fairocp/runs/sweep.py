@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import cast
 
 from fairocp.backends.names import Options, Route
+from fairocp.control.names import Policies, Policy, by_name
 from fairocp.errors import FairocpError, FairocpWarning, InputError
-from fairocp.policies.names import Policies, Policy, by_name
-from fairocp.problems.extension import Extend, Extension
+from fairocp.extend.extension import Extend, Extension
+from fairocp.model.fields import Custom
 from fairocp.process import reopen_closed_streams
 from fairocp.progress import progress_bar
 from fairocp.results.comparison import JUDGED, LATER_FIGURES, OVER_THRESHOLD
@@ -23,7 +24,6 @@ from fairocp.results.folder import Folder, PathLike, disk_errors, write_atomical
 from fairocp.results.sweep import COLUMNS, Row, Sweep, sweep_files, tabulate
 from fairocp.runs import workers
 from fairocp.runs.runner import Runner, check_counts, checked_route, noted_warnings, recording
-from fairocp.scenario.fields import Custom
 from fairocp.scenario.keys import plain
 from fairocp.scenario.load import Source, load_scenario
 from fairocp.scenario.schema import Scenario

@@ -7,10 +7,10 @@ import numpy as np
 from fairocp.arrays import Array
 from fairocp.errors import FairocpWarning, InputError
 from fairocp.limits import MAX_TURNOVER
-from fairocp.scenario.fields import Custom
-from fairocp.scenario.laws import dropout_rate
-from fairocp.scenario.schema import Scenario, UserClass
-from fairocp.scenario.system import System
+from fairocp.model.behaviour import UserClass, dropout_rate
+from fairocp.model.fields import Custom
+from fairocp.model.system import System
+from fairocp.scenario.schema import Scenario
 
 PRICES_CHECKED = 1001
 """Of a nonlinear curve."""

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fairocp.limits import MAX_WINDOWS
+from fairocp.model.fields import Column
 from fairocp.scenario import keys
-from fairocp.scenario.fields import Column
+from fairocp.scenario.case import window_means
 from fairocp.scenario.migrations import Raw
-from fairocp.scenario.profiles import window_means
 from fairocp.scenario.schema import Scenario, profiles_of
 
 if TYPE_CHECKING:

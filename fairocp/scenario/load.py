@@ -10,13 +10,13 @@ import numpy as np
 from pydantic import ValidationError
 
 from fairocp.errors import InputError
-from fairocp.scenario import files, keys, profiles
+from fairocp.model.fields import Custom
+from fairocp.scenario import files, keys
+from fairocp.scenario.case import peak, system_of
 from fairocp.scenario.checks import check_dropouts, check_history
 from fairocp.scenario.columns import columns_of, read_columns
-from fairocp.scenario.fields import Custom
 from fairocp.scenario.migrations import Raw, upgrade
 from fairocp.scenario.schema import GAINS, Scenario
-from fairocp.scenario.system import System
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -98,9 +98,9 @@ def _validate(raw: Raw) -> Scenario:
 
 
 def _check(scenario: Scenario) -> None:
-    if profiles.peak(scenario.service.max_rate) <= 0:
+    if peak(scenario.service.max_rate) <= 0:
         raise InputError("service.max_rate: must be above 0 at some time")
-    system = System.of(scenario)
+    system = system_of(scenario)
     check_dropouts(system)
     check_history(scenario)
     if isinstance(system.measure, Custom) and system.measure.function is not None:

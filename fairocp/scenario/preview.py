@@ -7,7 +7,7 @@ import pandas as pd
 
 from fairocp.arrays import Array
 from fairocp.data.reading import list_totals
-from fairocp.scenario.profiles import window_means
+from fairocp.scenario.case import window_means
 from fairocp.scenario.schema import Scenario
 
 

@@ -1,9 +1,9 @@
 """The scenario: its tables, their defaults, and the checks between them."""
 
 import math
-import re
+from collections.abc import Mapping
 from datetime import datetime
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
@@ -11,11 +11,10 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 import fairocp.limits as limits
 from fairocp.data.table import DataTable
 from fairocp.display import html_table
-from fairocp.scenario.fields import (
-    LARGEST,
+from fairocp.model.behaviour import UserClass
+from fairocp.model.fields import (
     Column,
     Count,
-    Dropout,
     Fraction,
     FrozenNumbers,
     Measure,
@@ -27,16 +26,13 @@ from fairocp.scenario.fields import (
     Table,
     Text,
 )
-from fairocp.scenario.outline import outline
+from fairocp.model.settings import Barrier, Control, Costs, Initial, Robust, Surge, Users
 from fairocp.summary import FORMAT_VERSION
 
 GAINS = {"lambda1", "lambda2"}
 
-# Controls, line breaks, changes of text direction and non-characters.
-# Joiners stay: emoji and Persian need them.
-_UNPRINTABLE = re.compile(
-    r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
-)
+LONGEST_LIST = 6
+LEFT_OUT = "name", "data_read", "format_version", "classes"
 
 
 class Service(Table):
@@ -56,82 +52,10 @@ class Fairness(Table):
     measure: Measure = "aggregate"
 
 
-class Control(Table):
-    """What a policy may do: `decision_window` is T_d, and `admission_rate_limit` bounds |ν|."""
-
-    decision_window: Annotated[Positive, Field(ge=1 / LARGEST)]
-    price_max: Positive
-    price_min: NonNegative = 0.0
-    admission_max: Positive = 1.0
-    price_rate_limit: Positive | None = None
-    admission_rate_limit: Positive | None = None
-    price_hold: Positive | None = None
-    price_levels: tuple[NonNegative, ...] | None = None
-
-    @field_validator("price_levels")
-    @classmethod
-    def _in_order(cls, levels: tuple[float, ...] | None) -> tuple[float, ...] | None:
-        if levels is not None and not 1 <= len(levels) <= limits.MAX_PRICE_LEVELS:
-            raise ValueError(f"must list from 1 to {limits.MAX_PRICE_LEVELS} prices")
-        return levels and tuple(sorted(set(levels)))
-
-
-class Costs(Table):
-    """Money for each waiting user per unit of time, and for each user who drops out."""
-
-    waiting: NonNegative = 0.0
-    dropout: NonNegative = 0.0
-
-
 class Tariff(Table):
     """`margin` is the share of θ that the posted schedule leaves unspent, against noise."""
 
     margin: Fraction = 0.0
-
-
-class Users(Table):
-    """Users as a fluid, or one at a time, when I may pass θ at the share `risk` of decisions."""
-
-    kind: Literal["fluid", "whole"] = "fluid"
-    risk: Annotated[Fraction, Field(gt=0)] = 0.01
-
-
-class Barrier(Table):
-    """The iHOCBF of Problems 2 and 4, and the guard that holds both limits between decisions.
-
-    In a scenario, a gain that is not given follows `control.admission_max`.
-    """
-
-    form: Literal["corrected", "paper"] = "corrected"
-    guard: Annotated[bool, Field(strict=True)] = True
-    lambda1: Positive = 1.0
-    lambda2: Positive = 1.0
-
-
-class Surge(Table):
-    """The tops of the baseline's ranges, where they are not those of `[control]`."""
-
-    price_max: Positive | None = None
-    admission_max: Positive | None = None
-
-
-class Initial(Table):
-    """The state at time 0. Without `price` or `admission`, no rate limit binds the first step."""
-
-    queue: NonNegative = 0.0
-    unfairness: NonNegative = 0.0
-    price: NonNegative | None = None
-    admission: NonNegative | None = None
-
-
-class Robust(Table):
-    """How wrong the measurements may be, and how far demand may move within a fairness window."""
-
-    dropout_error: Fraction = 0.0
-    arrivals_error: Fraction = 0.0
-    arrivals_margin: NonNegative = 0.0
-    known_arrivals: Literal["coming", "last"] = "coming"
-    demand_swing: Annotated[Positive, Field(ge=1)] = 2.0
 
 
 class Lookahead(Table):
@@ -176,32 +100,6 @@ class Calendar(Table):
             return zone and ZoneInfo(zone).key
         except (KeyError, ValueError, OSError):
             raise ValueError('must be a time zone such as "Europe/Paris"') from None
-
-
-class UserClass(Table):
-    """A class of users: `price_sensitivity` is r_i1, `base_dropout` r_i2 and `demand` K_i."""
-
-    name: Text
-    demand: Profile
-    price_sensitivity: NonNegative | None = None
-    base_dropout: NonNegative = 0.0
-    dropout: Dropout | None = None
-    initial_waiting: NonNegative = 0.0
-
-    @field_validator("name")
-    @classmethod
-    def _printable(cls, name: str) -> str:
-        if _UNPRINTABLE.search(name) or name != name.strip() or len(name) > 200:
-            raise ValueError(
-                "must be at most 200 printable characters, with no space at either end"
-            )
-        return name
-
-    @model_validator(mode="after")
-    def _one_dropout(self) -> Self:
-        if (self.price_sensitivity is None) == (self.dropout is None):
-            raise ValueError("needs either price_sensitivity or dropout, and not both")
-        return self
 
 
 class Scenario(Table):
@@ -370,3 +268,23 @@ def profiles_of(scenario: Scenario) -> dict[str, Profile]:
     """Every profile in time, by dotted key."""
     demands = {f"classes.{user.name}.demand": user.demand for user in scenario.classes}
     return {**demands, "service.max_rate": scenario.service.max_rate}
+
+
+def outline(settings: Mapping[str, Any]) -> list[list[str]]:
+    tables = {key: one for key, one in settings.items() if key not in LEFT_OUT}
+    for user in settings["classes"]:
+        tables[f"classes.{user['name']}"] = {key: user[key] for key in user if key != "name"}
+    return [["key", "value"], *([key, _short(one)] for key, one in tables.items() if one != {})]
+
+
+def _short(value: object) -> str:
+    if isinstance(value, Mapping):
+        parts = (
+            f"{key} = {{{_short(one)}}}" if isinstance(one, Mapping) else f"{key} = {_short(one)}"
+            for key, one in value.items()
+        )
+        return ", ".join(parts)
+    if isinstance(value, list | tuple):
+        long = len(value) > LONGEST_LIST
+        return f"{len(value):,} values" if long else f"[{', '.join(map(_short, value))}]"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -1,10 +1,10 @@
 """A run that is under way, and the case that still lies ahead of it."""
 
 from fairocp.arrays import Array
-from fairocp.plant.simulator import Plant
-from fairocp.problems.ledger import Ledger
-from fairocp.scenario.schema import Initial
-from fairocp.scenario.system import Case
+from fairocp.model.fairness import Ledger
+from fairocp.model.settings import Initial
+from fairocp.model.system import Case
+from fairocp.plant.fluid import Plant
 
 
 class Partway:

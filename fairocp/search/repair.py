@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fairocp.arrays import Array
+from fairocp.model.controls import ControlRange, Controls
+from fairocp.model.system import Case
 from fairocp.plant import peaks
-from fairocp.plant.record import Record
-from fairocp.plant.simulator import Plant
-from fairocp.scenario.controls import ControlRange, Controls
-from fairocp.scenario.system import TOLERANCE, Case
+from fairocp.plant.fluid import Plant
 
 SLACK = 1e-8
 """What a repair lets pass, far inside the tolerance by which a result is judged."""
@@ -31,36 +30,6 @@ class Excess(NamedTuple):
 
     price: float
     admission: float
-
-
-def too_fast(plant: Record) -> Array:
-    """Whether each window's controls break a rate limit."""
-    initial, moves = plant.system.initial, plant.system.largest_moves
-
-    def breaks(series: Array, before: float | None, move: float) -> Array:
-        changes = np.diff(series, prepend=series[0] if before is None else before)
-        return abs(changes) > move * (1 + TOLERANCE)
-
-    price = breaks(plant.price, initial.price, moves.price)
-    return price | breaks(plant.admission, initial.admission, moves.admission)
-
-
-def price_changes(plant: Record) -> Array:
-    """The windows that begin with a new price, beyond a solver's rounding."""
-    moved = abs(np.diff(plant.price)) > TOLERANCE * plant.system.control.price_max
-    return np.flatnonzero(moved) + 1
-
-
-def limits_broken(plant: Plant) -> list[str]:
-    """Which of `capacity` and `fairness` a finished run broke."""
-    max_queue = peaks.queue_peaks(plant).max()
-    return peaks.breaches(plant, max_queue, peaks.unfairness_peaks(plant).max())
-
-
-def faults(plant: Plant) -> list[str]:
-    """The same; `posting` if it left the hold or the levels; `rate` if it broke a rate limit."""
-    posting = ["posting"] * (not plant.system.posting.allows(plant.price))
-    return limits_broken(plant) + posting + ["rate"] * bool(too_fast(plant).any())
 
 
 def repair(case: Case, prices: Array, admissions: Array) -> Plant:

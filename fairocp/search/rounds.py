@@ -11,12 +11,12 @@ from functools import partial
 
 import numpy as np
 
-from fairocp.plant.simulator import Plant
+from fairocp.model.controls import Schedule
+from fairocp.model.system import Case
+from fairocp.plant.fluid import Plant
 from fairocp.process import map_on
 from fairocp.progress import Advance
-from fairocp.scenario.controls import Schedule
-from fairocp.scenario.system import Case
-from fairocp.search.ascent import Ascent, Climbed, Worth
+from fairocp.search.ascent import Ascent, Climbed, Costates
 from fairocp.search.patterns import new_pattern
 from fairocp.search.repair import repair
 
@@ -96,7 +96,7 @@ class Rounds:
             for half in filter(None, halves):
                 best = max(best, half, key=_estimate)
                 pairs = zip(worth, half[1].worth, strict=True)
-                worth = Worth._make((1 - NEWS) * old + NEWS * new for old, new in pairs)
+                worth = Costates._make((1 - NEWS) * old + NEWS * new for old, new in pairs)
             in_vain = 0 if _estimate(best) > before + LEAST_GAIN * abs(before) else in_vain + 1
             self.stalled = in_vain >= max(PATIENCE, PATIENT_SHARE * rounds)
             advance()
@@ -108,7 +108,7 @@ class Rounds:
         climbed = self._ascent.climb((plant.price, plant.admission), STEPS, size, self._stop)
         return f"{name}, after an ascent", climbed
 
-    def _half(self, best: Climbed, worth: Worth, variant: int) -> Named | None:
+    def _half(self, best: Climbed, worth: Costates, variant: int) -> Named | None:
         climb = self._ascent.climb
         repeats = self._case.windows <= FEW_WINDOWS or self._case.system.rate_limited
         turn = variant % 4 if repeats and variant >= 2 * PLAIN_ROUNDS else None

@@ -4,20 +4,210 @@ It takes one coarse step a window, and only ever proposes starts: no reported fi
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from fairocp.arrays import Array
-from fairocp.kernels.surrogate import Budgeting, Fleet, hold_wanted, open_window, want_queues
-from fairocp.kernels.window import Numbers, floats
-from fairocp.problems.ledger import Ledger
-from fairocp.scenario.controls import Schedule
-from fairocp.scenario.system import Case, Caution
+from fairocp.arrays import TINY, Array
+from fairocp.model.compiled import Numbers, clipped, dropout_at, floats, on_a_level, staying
+from fairocp.model.compiling import compiled
+from fairocp.model.controls import Schedule
+from fairocp.model.fairness import Ledger
+from fairocp.model.system import Case, Caution
+
+CAPACITY_GRACE = 1.01
+"""An overflow within the surrogate's own error is not counted; repair removes it cheaply."""
+BRAKING_SHARE = 0.9
+"""Of the fastest admission that can still stop in time, to allow for the surrogate's error."""
+ALMOST_ALL = 1 - 1e-9
+"""No finite rate admits everyone."""
+
+_spendable = compiled(Caution.spendable)
 
 GRID_POINTS = 41
 """Prices at which a nonlinear dropout curve is tabulated: steps of 2.5% of the range."""
 FAIRNESS_GRACE = 0.003
 """A breach within the surrogate's own error is not counted; repair removes it cheaply."""
+
+
+class BatchState(NamedTuple):
+    """Each array has a row for each rule."""
+
+    waiting: Array
+    queue: Array
+    price: Array
+    admission: Array
+    """With `price`, the last window's controls; NaN before the first, unless they are given."""
+    cost: Array
+    """What the last window added to each fairness index."""
+    spent: Array
+    """What has been added to each index (rule, decision time, index). The times wrap round."""
+    whole_room: Array
+    """What the open window may add to each index."""
+    room: Array
+    """The same, less what caution keeps back."""
+    revenue: Array
+    costs_so_far: Array
+    """Of waiting and dropouts, in money."""
+    breach: Array
+    """The sum over the windows of the excess over each limit."""
+    wanted_price: Array
+    wanted_admission: Array
+    exposure: Array
+    budget: Array
+    """With `exposure`, what `affordable` reads: ∫ x of each class, and a limit for each index."""
+
+
+class Budgeting(NamedTuple):
+    """How the fairness limit is kept."""
+
+    past: Array
+    """As `Ledger.remaining`."""
+    grace: float
+    """The share of θ by which it may be passed."""
+    cautious: bool
+    caution: Caution
+
+
+@compiled
+def open_window(case: Numbers, budgeting: Budgeting, fleet: BatchState, k: int) -> None:
+    depth, times = math.ceil(case.lag), fleet.spent.shape[1]
+    for m in range(fleet.room.shape[1]):
+        heaviest = 0.0
+        for i in range(case.weights.shape[2]):
+            heaviest = max(heaviest, case.weights[k, m, i])
+        for rule in range(len(fleet.queue)):
+            room = case.threshold - fleet.spent[rule, k % times, m]
+            # T_I before the window's end lies between two decision times, so interpolate.
+            for later in range(2):
+                then = k + 1 - depth + later
+                share = depth - case.lag if later else 1 - depth + case.lag
+                if then < 0:
+                    room -= share * budgeting.past[m, then + depth]
+                elif share:
+                    room += share * fleet.spent[rule, min(then, k) % times, m]
+            fleet.whole_room[rule, m] = fleet.room[rule, m] = room
+            if budgeting.cautious:
+                fleet.room[rule, m] = _spendable(budgeting.caution, room, heaviest + TINY)
+
+
+@compiled
+def hold_wanted(case: Numbers, budgeting: Budgeting, fleet: BatchState, k: int) -> None:
+    """Run window k under the wanted controls, as far as the rate limits and the levels allow."""
+    indices, times = fleet.cost.shape[1], fleet.spent.shape[1]
+    now, then = k % times, (k + 1) % times
+    slope = case.service_rates[k] / case.critical_queue
+    lingering = staying(slope)
+    lowest_price = on_a_level(case, case.price_min)
+    for rule in range(len(fleet.queue)):
+        price = _within(fleet.wanted_price[rule], fleet.price[rule], case.price_move)
+        fleet.price[rule] = price = on_a_level(case, price)
+        fleet.admission[rule] = admission = _within(
+            fleet.wanted_admission[rule], fleet.admission[rule], case.admission_move
+        )
+        admitted = admission * _drain(case, fleet, k, rule)
+        fleet.revenue[rule] += price * admitted
+
+        if_saturated = fleet.queue[rule] + admitted - case.service_rates[k]
+        if_sloping = fleet.queue[rule] * (1 - slope * lingering) + admitted * lingering
+        queue = max(if_saturated, if_sloping)
+        fleet.queue[rule] = min(queue, case.capacity)
+
+        # The guard never refuses the lowest price.
+        room = fleet.whole_room if price <= lowest_price else fleet.room
+        overspent = 0.0
+        for m in range(indices):
+            cost = fleet.cost[rule, m]
+            fleet.spent[rule, then, m] = fleet.spent[rule, now, m] + cost
+            overspent = max(overspent, cost - room[rule, m] - budgeting.grace * case.threshold)
+        fleet.breach[rule] += max(queue / case.capacity - CAPACITY_GRACE, 0.0) + overspent
+
+
+@compiled
+def _within(wanted: float, before: float, move: float) -> float:
+    return wanted if math.isnan(before) else clipped(wanted, before - move, before + move)
+
+
+@compiled
+def _drain(case: Numbers, fleet: BatchState, k: int, rule: int) -> float:
+    """Move one rule's demand queues through the window, and book the costs. Returns ∫ z."""
+    for m in range(fleet.cost.shape[1]):
+        fleet.cost[rule, m] = 0.0
+    total = 0.0
+    for i in range(fleet.waiting.shape[1]):
+        waiting, arrivals = fleet.waiting[rule, i], case.arrivals[k, i]
+        dropout, _ = dropout_at(case, fleet.price[rule], i)
+        turnover = dropout + fleet.admission[rule]
+        kept = staying(turnover)
+        # To first order in the turnover, those who arrive decay as if it were two thirds as large.
+        exposure = waiting * kept + arrivals / 2 * staying(turnover * (2 / 3))
+        fleet.waiting[rule, i] = waiting * (1 - turnover * kept) + arrivals * kept
+        fleet.costs_so_far[rule] += (case.waiting_cost + case.dropout_cost * dropout) * exposure
+        for m in range(fleet.cost.shape[1]):
+            fleet.cost[rule, m] += case.weights[k, m, i] * dropout * exposure
+        total += exposure
+    return total
+
+
+@compiled
+def expose(
+    case: Numbers, fleet: BatchState, k: int, rule: int, price: float, admission: float
+) -> float:
+    """Set `exposure` to about what these controls would make it. Returns its sum."""
+    total = TINY
+    for i in range(fleet.waiting.shape[1]):
+        mean_waiting = fleet.waiting[rule, i] + case.arrivals[k, i] / 2
+        fleet.exposure[rule, i] = mean_waiting * staying(dropout_at(case, price, i)[0] + admission)
+        total += fleet.exposure[rule, i]
+    return total
+
+
+@compiled
+def affordable(case: Numbers, fleet: BatchState, k: int, rule: int) -> float:
+    """The highest price at which `exposure` costs no more than `budget`."""
+    steps = len(case.dropouts) - 1
+    below, at_below, at_above = 0, 0.0, 0.0
+    for point in range(steps + 1):
+        excess = -math.inf
+        for m in range(fleet.budget.shape[1]):
+            cost = 0.0
+            for i in range(fleet.exposure.shape[1]):
+                cost += fleet.exposure[rule, i] * case.weights[k, m, i] * case.dropouts[point, i]
+            excess = max(excess, cost - fleet.budget[rule, m])
+        below, at_below, at_above = point - 1, at_above, excess
+        if point and excess > 0:
+            break
+    share = clipped(-at_below / max(at_above - at_below, TINY), 0.0, 1.0)
+    return on_a_level(
+        case, case.price_min + (case.price_max - case.price_min) * (below + share) / steps
+    )
+
+
+@compiled
+def rate_to_admit(users: float, available: float) -> float:
+    return -math.log1p(-clipped(users / available, 0.0, ALMOST_ALL))
+
+
+@compiled
+def stoppable(case: Numbers, served: float, space: float, available: float) -> float:
+    """The highest admission rate that can still fall to the service's before `space` is used up."""
+    if case.admission_move == math.inf:
+        return case.admission_max
+    braking = math.sqrt(2 * case.admission_move * max(space, 0.0) / available)
+    return min(served / available + braking * BRAKING_SHARE, case.admission_max)
+
+
+@compiled
+def want_queues(case: Numbers, fleet: BatchState, k: int, targets: Array) -> None:
+    """Want the admission rates that bring q to the targets in this window, if they can brake."""
+    for rule in range(len(targets)):
+        target, queue = targets[rule], fleet.queue[rule]
+        available = expose(case, fleet, k, rule, fleet.wanted_price[rule], 0.0)
+        busy = min((queue + target) / 2 / case.critical_queue, 1.0) if target > 0 else 0.0
+        served, space = case.service_rates[k] * busy, target - queue
+        fleet.wanted_admission[rule] = min(
+            rate_to_admit(space + served, available), stoppable(case, served, space, available)
+        )
 
 
 class Surrogate:
@@ -46,7 +236,7 @@ class Surrogate:
         system, indices = self.system, len(self.budgeting.past)
         remembered = min(math.ceil(system.lag), self.case.windows) + 1
         self.window = -1
-        self.fleet = Fleet(
+        self.fleet = BatchState(
             waiting=np.tile(self.numbers.waiting, (rules, 1)),
             queue=np.full(rules, self.numbers.queue),
             price=np.empty(rules),
@@ -95,7 +285,7 @@ class Surrogate:
 
     def select(self, rules: Array) -> None:
         """Go on with these rules alone, each as often as it is named."""
-        self.fleet = Fleet._make(state[rules] for state in self.fleet)
+        self.fleet = BatchState._make(state[rules] for state in self.fleet)
 
     def still_counted(self) -> Array:
         """The mean over the coming T_I of what each rule's spending so far will count in I."""

@@ -10,13 +10,13 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 import fairocp
 from fairocp.backends import ipopt, solver, tuning
 from fairocp.backends.names import Route
+from fairocp.control.loop import drive
+from fairocp.control.nominal import Nominal
 from fairocp.errors import InputError
-from fairocp.plant.simulator import Plant
-from fairocp.policies.loop import drive
-from fairocp.policies.nominal import Nominal
-from fairocp.problems.problem1_offline import HorizonProblem
+from fairocp.ocp.problem1 import HorizonProblem
+from fairocp.plant.fluid import Plant
+from fairocp.scenario.case import case_of
 from fairocp.scenario.load import load_scenario
-from fairocp.scenario.system import Case
 
 # Numbers 6, 35, 71 and 76 of Hock and Schittkowski (1981), and Rosenbrock's function:
 # the start, the bounds, the objective, the constraints, the optimum and its value.
@@ -351,7 +351,7 @@ def test_a_monitor_can_stop_or_interrupt_a_solve(route, error):
 
 def overload(windows):
     start = {"initial.queue": 13, "classes.elastic.initial_waiting": 20, "initial.unfairness": 0.29}
-    return Case.of(
+    return case_of(
         load_scenario("heavy", {"horizon": windows / 10, "fairness.window": 1.05, **start})
     )
 

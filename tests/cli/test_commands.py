@@ -14,8 +14,8 @@ import pytest
 import fairocp
 from fairocp.backends.names import read_options
 from fairocp.cli import options
-from fairocp.policies.offline import Search
 from fairocp.scenario.files import PRESETS
+from fairocp.search.pipeline import Search
 
 PROFILES = Path(__file__).parents[2] / "solvers"
 SHORT = "--set horizon=2 --set offline.effort=0.01 --plot-format none"
@@ -225,7 +225,7 @@ def test_commas_in_brackets_and_an_equals_sign_in_a_name_are_kept():
 
 def test_ctrl_c_ends_quietly(cli, monkeypatch):
     monkeypatch.setattr(
-        "fairocp.policies.surge.Surge.step", lambda *_: signal.raise_signal(signal.SIGINT)
+        "fairocp.control.surge.Surge.step", lambda *_: signal.raise_signal(signal.SIGINT)
     )
     status, _, err = cli("run heavy --policy surge")
     assert (status, err[-1], names(".")) == (130, "Interrupted.", set())

@@ -6,9 +6,9 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
-from fairocp.plant.simulator import Plant
+from fairocp.plant.fluid import Plant
+from fairocp.scenario.case import case_of
 from fairocp.scenario.load import load_scenario
-from fairocp.scenario.system import Case
 
 
 def dropout_rate(user, price):
@@ -122,7 +122,7 @@ def both():
     """Run the plant and the reference on one raw scenario and one schedule."""
 
     def both(raw, prices, admissions):
-        case = Case.of(load_scenario(raw))
+        case = case_of(load_scenario(raw))
         plant = Plant.replay(case, np.array(prices, float), np.array(admissions, float))
         return plant, Reference(raw, case, prices, admissions)
 

@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fairocp.plant import peaks
-from fairocp.plant.simulator import Plant
+from fairocp.plant.fluid import Plant
+from fairocp.scenario.case import case_of
 from fairocp.scenario.load import load_scenario
-from fairocp.scenario.system import Case
 
 
 def assert_agree(plant, reference):
@@ -160,7 +160,7 @@ def test_the_peak_of_the_unfairness_can_lie_between_decisions(both, lag):
 
 
 def test_initial_unfairness_fades_evenly():
-    case = Case.of(
+    case = case_of(
         load_scenario("light", {"horizon": 2, "fairness.window": 1.25, "initial.unfairness": 0.2})
     )
     plant = Plant.replay(case, np.zeros(20), np.ones(20))
@@ -179,7 +179,7 @@ def test_every_arrival_waits_drops_out_or_is_admitted(both):
 
 def test_undo_leaves_no_trace():
     raw, prices, admissions = random_case(1)
-    case = Case.of(load_scenario(raw))
+    case = case_of(load_scenario(raw))
     straight, winding = Plant.replay(case, prices, admissions), Plant(case)
     for price, admission in zip(prices, admissions, strict=True):
         winding.hold(10, 1)
@@ -193,7 +193,7 @@ def test_undo_leaves_no_trace():
 @pytest.mark.parametrize("windows", [[4, 1], []])
 def test_peaks_of_chosen_windows(measure, windows):
     raw, prices, admissions = random_case(1)
-    plant = Plant.replay(Case.of(load_scenario(raw)), prices, admissions)
+    plant = Plant.replay(case_of(load_scenario(raw)), prices, admissions)
     assert measure(plant, np.array(windows, int)) == pytest.approx(measure(plant)[windows])
 
 
@@ -202,4 +202,4 @@ def test_peaks_of_chosen_windows(measure, windows):
     [(15.00001, 0.3000009, []), (15.0001, 0.3, ["capacity"]), (15, 0.30001, ["fairness"])],
 )
 def test_breaches_allow_a_millionth(queue, unfairness, broken):
-    assert peaks.breaches(Plant(Case.of(load_scenario("light"))), queue, unfairness) == broken
+    assert peaks.breaches(Plant(case_of(load_scenario("light"))), queue, unfairness) == broken

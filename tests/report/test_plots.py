@@ -7,7 +7,7 @@ import pytest
 from matplotlib import pyplot
 
 import fairocp
-from fairocp.policies.names import POLICIES
+from fairocp.control.names import POLICIES
 from fairocp.report import curves, series, style, timelines
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

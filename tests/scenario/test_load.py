@@ -8,11 +8,11 @@ import pytest
 from pydantic import ValidationError
 
 from fairocp.errors import InputError
+from fairocp.model.behaviour import dropout_rate
+from fairocp.scenario.case import case_of, system_of
 from fairocp.scenario.files import PRESETS, preset_text, to_toml
 from fairocp.scenario.keys import parse_value
-from fairocp.scenario.laws import dropout_rate
 from fairocp.scenario.load import load_scenario
-from fairocp.scenario.system import Case, System
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -32,7 +32,7 @@ def crowd(size):
 )
 def test_presets_load(name, shape):
     scenario = load_scenario(name)
-    case = Case.of(scenario)
+    case = case_of(scenario)
     assert (scenario.name, case.arrivals.shape) == (name, shape)
     assert (case.system.service_scale, case.system.capacity, case.system.threshold) == (6, 15, 0.3)
     assert case.system.demand_floor == pytest.approx(0.06)
@@ -147,7 +147,7 @@ def test_a_saved_scenario_holds_its_data():
     }
     scenario = load_scenario("heavy", changes, data=pd.DataFrame({"t": [0, 1], "n": [3, 5]}))
     again = load_scenario(tomllib.loads(to_toml(scenario)))
-    assert Case.of(again).arrivals[:, 0] == pytest.approx([6] * 10 + [10] * 10)
+    assert case_of(again).arrivals[:, 0] == pytest.approx([6] * 10 + [10] * 10)
 
 
 def test_a_saved_scenario_asks_for_its_python_function_again():
@@ -156,9 +156,9 @@ def test_a_saved_scenario_asks_for_its_python_function_again():
 
     saved = tomllib.loads(to_toml(load_scenario("heavy", with_dropout(squared))))
     with pytest.raises(InputError, match="'squared', which a file cannot hold"):
-        System.of(load_scenario(saved)).dropout_rates(1.0)
+        system_of(load_scenario(saved)).dropout_rates(1.0)
     restored = load_scenario(saved, {"classes.elastic.dropout": squared})
-    assert System.of(restored).dropout_rates(10.0).tolist() == [0.5, 0]
+    assert system_of(restored).dropout_rates(10.0).tolist() == [0.5, 0]
 
 
 def test_logistic_dropout_is_the_same_for_numbers_and_expressions():
@@ -190,7 +190,7 @@ def test_a_dropout_function_that_pyomo_cannot_trace_is_named(function):
     ],
 )
 def test_fairness_weights(measure, weights):
-    system = System.of(load_scenario("heavy", {"fairness.measure": measure}))
+    system = system_of(load_scenario("heavy", {"fairness.measure": measure}))
     assert system.weights(np.array([4.0, 0.0])) == pytest.approx(np.array(weights))
 
 

@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from fairocp.scenario.fields import Steps
+from fairocp.model.fields import Steps
+from fairocp.scenario.case import case_of, window_means
 from fairocp.scenario.load import load_scenario
-from fairocp.scenario.profiles import window_means
-from fairocp.scenario.system import Case
 
 
 def by_quadrature(rate, kinks, window, windows):
@@ -46,7 +45,7 @@ def test_an_outage_on_the_grid_is_exactly_zero():
 
 
 def arrivals(**changes):
-    return Case.of(load_scenario("heavy", changes)).arrivals
+    return case_of(load_scenario("heavy", changes)).arrivals
 
 
 def test_noise_depends_on_the_seed_alone():
@@ -67,6 +66,6 @@ def test_noise_is_normal_independent_and_clipped():
 
 
 def test_the_service_rate_has_no_noise():
-    case = Case.of(load_scenario("heavy", {"horizon": 0.3, "service.max_rate": [[0, 6], [0.3, 0]]}))
+    case = case_of(load_scenario("heavy", {"horizon": 0.3, "service.max_rate": [[0, 6], [0.3, 0]]}))
     assert case.service_rates == pytest.approx([5, 3, 1])
     assert case.system.service_varies

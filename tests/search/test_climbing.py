@@ -4,15 +4,16 @@ from cases import LOGISTIC, OUTAGE, RATE_LIMITS, WORST_CLASS, overloaded, restat
 
 import fairocp
 from fairocp.backends.names import Route
-from fairocp.kernels import ascent as kernel
-from fairocp.kernels.window import Numbers, queue_after
-from fairocp.plant.simulator import Plant
-from fairocp.scenario.system import Case
-from fairocp.search import stretches
+from fairocp.model.compiled import Numbers, queue_after
+from fairocp.plant.fluid import Plant
+from fairocp.plant.peaks import faults
+from fairocp.scenario.case import case_of
+from fairocp.search import ascent as kernel
+from fairocp.search import polish as stretches
 from fairocp.search.ascent import Ascent
 from fairocp.search.patterns import new_pattern
 from fairocp.search.polish import Polisher
-from fairocp.search.repair import faults, repair
+from fairocp.search.repair import repair
 
 COSTS = {"costs.waiting": 0.2, "costs.dropout": 1.5}
 BASE_DROPOUT = {"classes.elastic.base_dropout": 0.02, "classes.inelastic.base_dropout": 0.01}
@@ -29,7 +30,7 @@ def greedy(case):
 @pytest.mark.parametrize("settings", [COSTS, LOGISTIC], ids=str)
 def test_the_gradient_matches_finite_differences_on_the_plant(settings):
     loose = {"horizon": 2, "fairness.threshold": float("inf"), "service.capacity": 500}
-    case = Case.of(overloaded({**loose, **settings}))
+    case = case_of(overloaded({**loose, **settings}))
     controls = np.random.default_rng(0).uniform([[1], [0.1]], [[9], [0.9]], (2, case.windows))
     ascent, per_window = Ascent(Plant.replay(case, *controls)), np.array([[1], [case.system.step]])
     path, prices = ascent._blank(controls * per_window)
@@ -47,7 +48,7 @@ def test_the_gradient_matches_finite_differences_on_the_plant(settings):
 
 @pytest.mark.parametrize(("queue", "admitted"), [(1, 0.5), (1, 12), (5.4, 0.1), (9, 2), (0, 0)])
 def test_the_service_queue_follows_its_equation(queue, admitted):
-    numbers = Numbers.of(Case.of(overloaded()), 2)
+    numbers = Numbers.of(case_of(overloaded()), 2)
     expected = float(queue)
     for _ in range(20_000):
         expected += (admitted - 1.2 * min(expected / 5, 1)) / 20_000
@@ -64,7 +65,7 @@ def test_the_service_queue_follows_its_equation(queue, admitted):
     ids=str,
 )
 def test_an_ascent_leaves_ipopt_little_to_gain(settings):
-    case = Case.of(overloaded({"noise": 0.2, "initial.unfairness": 0.1, **settings}))
+    case = case_of(overloaded({"noise": 0.2, "initial.unfairness": 0.1, **settings}))
     start = greedy(case)
     climbed = Ascent(start).climb((start.price, start.admission), 6000, 0.1, never)
     plant = repair(case, *climbed.schedule)
@@ -75,7 +76,7 @@ def test_an_ascent_leaves_ipopt_little_to_gain(settings):
 
 
 def test_a_new_pattern_pulses_where_the_start_does_not():
-    case = Case.of(overloaded({"horizon": 20, "fairness.window": 4}))
+    case = case_of(overloaded({"horizon": 20, "fairness.window": 4}))
     start = greedy(case)
     ascent = Ascent(start)
     worth = ascent.climb((start.price, start.admission), 1500, 0.03, never).worth
@@ -93,7 +94,7 @@ def test_the_search_repeats_itself_and_follows_the_units():
 
 
 def test_repair_leaves_room_for_base_dropout():
-    case = Case.of(overloaded({**BASE_DROPOUT, "horizon": 4}))
+    case = case_of(overloaded({**BASE_DROPOUT, "horizon": 4}))
     pulses = 1.0 * (np.arange(case.windows) % 10 == 0)
     plant = repair(case, 10 * pulses, 0.1 + 0.9 * pulses)
     assert not faults(plant) and plant.price[0] > 1
@@ -101,7 +102,7 @@ def test_repair_leaves_room_for_base_dropout():
 
 def test_stretches_improve_a_long_run_and_fit_together(monkeypatch):
     monkeypatch.setattr(stretches, "SIZE", 80)
-    case = Case.of(overloaded({"horizon": 20}))
+    case = case_of(overloaded({"horizon": 20}))
     start = greedy(case)
     polished = stretches.StretchPolisher(case, 2, Route()).improve(start, None, never)
     assert polished.outcome.converged and not faults(polished.plant)
@@ -112,7 +113,7 @@ def test_stretches_improve_a_long_run_and_fit_together(monkeypatch):
 
 def test_a_polish_of_the_end_leaves_the_rest_alone(monkeypatch):
     monkeypatch.setattr(stretches, "SIZE", 80)
-    case = Case.of(overloaded({"horizon": 20}))
+    case = case_of(overloaded({"horizon": 20}))
     start = greedy(case)
     polisher = stretches.StretchPolisher(case, 2, Route(), end_only=True)
     plant = polisher.improve(start, None, never).plant

@@ -1,7 +1,7 @@
 import fairocp
-from fairocp.scenario.system import Case
+from fairocp.plant.peaks import faults
+from fairocp.scenario.case import case_of
 from fairocp.search import starts
-from fairocp.search.repair import faults
 
 
 def rush_hours():
@@ -11,7 +11,7 @@ def rush_hours():
         "classes.inelastic.demand": 1,
     }
     settings = {"noise": 0, "horizon": 64, "control.decision_window": 0.25, "fairness.window": 4}
-    return Case.of(
+    return case_of(
         fairocp.load_scenario("heavy", {**settings, **demand, "fairness.threshold": 0.15})
     )
 
@@ -24,7 +24,7 @@ def test_rules_tuned_in_stages_follow_a_changing_demand():
 
 
 def test_stages_are_left_out_where_one_rule_does_as_well():
-    case = Case.of(
+    case = case_of(
         fairocp.load_scenario(
             "heavy", {"horizon": 12, "fairness.window": 2, "fairness.threshold": 0.6}
         )

@@ -1,1 +1,0 @@
-"""The model's equations, each written once as a Pyomo block. Every problem puts these together."""

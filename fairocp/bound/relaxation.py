@@ -1,0 +1,221 @@
+"""A linear program whose optimum no admissible policy can beat on the continuous plant.
+
+Within a window, admissions, dropouts and revenue are all the controls times the exposure ∫x. Held
+controls are a mixture of the four corners of their box, so we share the exposure among the corners,
+and all three become linear. The relaxation lets those shares be anything. What is left are the
+balances of users and the two limits. docs/bound.md derives every row.
+
+The program has no units: users are counted in μ* T_d, time in windows and prices in p_max.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import exprel
+
+from fairocp.arrays import Array
+from fairocp.backends.duality import LinearForm
+from fairocp.backends.linear import LinearModel, Real, Terms, total
+from fairocp.bound import reach
+from fairocp.bound.class_ratios import surplus_factors
+from fairocp.bound.envelope import dropout_envelopes
+from fairocp.model.system import TOLERANCE, Case
+
+SERIES_BELOW = 1e-3
+"""Below this turnover the formula for ω cancels, and its series, which errs upwards, takes over."""
+TRACE = 1e-12
+"""Exposure added to each corner, so that a window with nobody in it still has mean controls."""
+
+
+class Corner(NamedTuple):
+    """A corner of a window's box of controls. Each is 1 at its highest and 0 at its lowest."""
+
+    price: int
+    admission: int
+
+
+CORNERS = [Corner(price, admission) for price in (0, 1) for admission in (0, 1)]
+
+ByPrice = tuple[Real, Real]
+"""A quantity at a window's lowest price and at its highest."""
+
+
+def late_weight(turnover: float) -> float:
+    """ω in ∫x = T_d ((1 − ω) x_start + ω x_end), where `turnover` is (f + α) T_d."""
+    if turnover < SERIES_BELOW:
+        return 0.5 + turnover / 12
+    return 1 / -math.expm1(-turnover) - 1 / turnover
+
+
+def _least_late_share(turnover: float, fraction: float) -> float:
+    """The least share of a window's dropouts that falls in the last `fraction` of the window."""
+    # This is expm1(turnover × fraction) / expm1(turnover), in a form that cannot overflow.
+    decayed = math.exp(-turnover * (1 - fraction))
+    return decayed * fraction * float(exprel(-turnover * fraction) / exprel(-turnover))
+
+
+class Relaxation:
+    """The program, whose objective is in units of `money`. Its terms have an entry for each window.
+
+    All classes meet the same controls, so a bound x_i ≥ ρ x_j holds at each corner. To save those
+    rows, `surplus[i, corner]` is the exposure of class i less ρ times that of class j. `exposure`,
+    `admitted`, `dropped` and `revenue` are made from it, and have terms for each class.
+    """
+
+    def __init__(self, case: Case, found: reach.Reach | None = None) -> None:
+        system = case.system
+        self.case = case
+        self.users = system.service_scale * system.step
+        self.money = self.users * system.control.price_max
+        self.reach = found or reach.reach(case)
+        self.model = LinearModel()
+
+        self.arrivals = case.arrivals * system.step / self.users
+        self.admissions = self.reach.admissions * system.step
+        self.capacity = reach.longest_queue(system) / self.users
+        self.most_served = reach.most_served(case) / self.users
+        # A queue moves one way within a window, so it is longest at one of the ends.
+        self.most_exposure = np.maximum(self.reach.high[:-1], self.reach.high[1:]) / self.users
+        self._classes = range(len(system.classes))
+        self._turnovers = reach.drains(system).fastest * system.step
+        self.early = late_weight(float(self._turnovers.max()))
+        """At most this share of a window's leavers has left, on average over the window."""
+        self._factors = surplus_factors(case)
+
+        self._define_flows()
+        self._define_demand()
+        self._define_service()
+        self._define_fairness()
+
+    def variables(self, low: Real, high: Real) -> Terms:
+        """A new variable for each window."""
+        return self.model.variables(self.case.windows, low, high)
+
+    def exposure_at(self, corner: Corner, weights: Array | None = None) -> Terms:
+        """The sum over the classes, with weights by class or by window and class, or else alike."""
+        weights = np.ones(len(self._classes)) if weights is None else weights
+        return total(weights[..., i] * self._at(i, corner) for i in self._classes)
+
+    def _at(self, i: int, corner: Corner) -> Terms:
+        return total(factor * self.surplus[j, corner] for j, factor in self._factors[i].items())
+
+    def _over_corners(self, i: int, weights: ByPrice, *, admitting: bool = False) -> Terms:
+        """Σ weight × exposure of class i, over all corners or the `admitting` ones."""
+        corners = [corner for corner in CORNERS if corner.admission or not admitting]
+        return total(weights[corner.price] * self._at(i, corner) for corner in corners)
+
+    def _define_flows(self) -> None:
+        control, classes = self.case.system.control, self._classes
+        self.surplus = {
+            (i, corner): self.variables(0.0, self.most_exposure[:, i])
+            for i in classes
+            for corner in CORNERS
+        }
+        rates = self.admissions, self.admissions
+        lowest, highest = (
+            control.price_min / control.price_max,
+            self.reach.prices / control.price_max,
+        )
+        takings = self.admissions * lowest, self.admissions * highest
+        self.exposure = [self._over_corners(i, (1.0, 1.0)) for i in classes]
+        self.admitted = [self._over_corners(i, rates, admitting=True) for i in classes]
+        self.revenue = [self._over_corners(i, takings, admitting=True) for i in classes]
+        self.dropped = self._dropouts()
+
+    def _dropouts(self) -> list[Terms]:
+        """Exact if f is linear, or else variables within its envelope."""
+        system, control = self.case.system, self.case.system.control
+        least = system.dropout_rates(control.price_min) * system.step
+        most = system.dropout_rates_at(self.reach.prices) * system.step
+        if system.linear:
+            return [self._over_corners(i, (least[i], most[:, i])) for i in self._classes]
+        dropped = [self.variables(0.0, limit) for limit in (most * self.most_exposure).T]
+        price_range = control.price_max - control.price_min or 1
+        highest = (self.reach.prices - control.price_min) / price_range
+        for i, envelope in enumerate(dropout_envelopes(system)):
+            for side in envelope:
+                line = self._over_corners(i, (side.constant, side.price * highest + side.constant))
+                self.model.at_most(system.step * line + side.rate * dropped[i], 0.0)
+        return dropped
+
+    def _define_demand(self) -> None:
+        """Each class's balance, and how far its exposure can be from the trapezoid rule."""
+        model, low, high = self.model, self.reach.low / self.users, self.reach.high / self.users
+        self.waiting = [
+            model.variables(self.case.windows + 1, low[:, i], high[:, i]) for i in self._classes
+        ]
+        for i, waiting in enumerate(self.waiting):
+            start, end, arrived = waiting[:-1], waiting[1:], self.arrivals[:, i]
+            model.equal(end - start + self.dropped[i] + self.admitted[i], arrived)
+            bend = late_weight(float(self._turnovers[i])) - 0.5
+            over_trapezoid = self.exposure[i] - 0.5 * (start + end)
+            model.at_most(over_trapezoid, bend * arrived)
+            model.at_least(over_trapezoid + bend * (start - end), -bend * arrived)
+
+    def _define_service(self) -> None:
+        """The service queue's balance. What is served is under both pieces of μ."""
+        self.queue = end = self.variables(0.0, self.capacity)
+        self.queue_before = start = end.delayed(before=self.case.system.initial.queue / self.users)
+        self.served = served = self.variables(0.0, self.most_served)
+        self.model.equal(end - start + served, total(self.admitted))
+        self.slopes = np.array([law.slope for law in reach.service_laws(self.case)])
+        most_mean_queue = start + self.early * (end - start + served)
+        self.model.at_most(served, self.slopes * most_mean_queue)
+
+    def _define_fairness(self) -> None:
+        """`unfairness[m]` is the least that index m can be when a window ends.
+
+        It leaves out the initial unfairness, and is multiplied by T_I / T_d.
+        """
+        system, weights = self.case.system, self.case.weights * self.users / self.case.system.step
+        indices = system.support if math.isfinite(system.threshold) else []
+        budget = (system.threshold + TOLERANCE) * system.lag
+        lasting = (system.lag - np.arange(self.case.windows) - 1).clip(0)
+        allowed = budget - system.initial.unfairness * lasting
+        self.unfairness = [self.variables(0.0, allowed) for _ in indices]
+        # The fairness window covers `whole` decision windows, and the end of one more.
+        whole = math.floor(system.lag)
+        tail = _least_late_share(float(self._turnovers.max()), system.lag - whole)
+        # The share of a window's dropouts that comes to count, or ceases to, so many windows later.
+        changes = {0: 1.0, whole: tail - 1} if whole else {0: tail}
+        changes[whole + 1] = -tail
+        for m, (index, classes) in enumerate(zip(self.unfairness, indices, strict=True)):
+            added = total(weights[:, m, i] * self.dropped[i] for i in classes)
+            change = total(share * added.delayed(age) for age, share in changes.items())
+            self.model.equal(index - index.delayed(), change)
+
+    def form(self) -> LinearForm:
+        system, costs = self.case.system, self.case.system.costs
+        waiting = costs.waiting * system.step * total(self.exposure)
+        spent = (waiting + costs.dropout * total(self.dropped)) * (1 / system.control.price_max)
+        return self.model.maximising(total(self.revenue) - spent)
+
+    @property
+    def boxed_in(self) -> bool:
+        """Whether the limits narrow any window's controls, which the duals cannot see."""
+        control = self.case.system.control
+        return bool(
+            self.reach.prices.min() < control.price_max
+            or self.reach.admissions.min() < control.admission_max
+        )
+
+    def shadow_prices(self, gain: Callable[[Array], float]) -> dict[str, float]:
+        """d bound / d limit, given the objective's `gain` from the upper bounds of some columns."""
+        fairness = sum(gain(index.columns) for index in self.unfairness)
+        return {
+            "capacity": gain(self.queue.columns) * self.money / self.users,
+            "fairness": fairness * self.money * self.case.system.lag,
+        }
+
+    def controls(self, point: Array) -> tuple[Array, Array]:
+        """The mean price and admission rate of each window at a point of the program."""
+        at_corners = [self.exposure_at(corner).at(point.clip(0)) + TRACE for corner in CORNERS]
+        exposure = np.reshape(at_corners, (2, 2, -1))  # By price, admission and window.
+        admitting = exposure[:, 1]
+        price_share = admitting[1] / admitting.sum(0)
+        admission_share = admitting.sum(0) / exposure.sum((0, 1))
+        lowest = self.case.system.control.price_min
+        prices = lowest + price_share * (self.reach.prices - lowest)
+        return prices, admission_share * self.reach.admissions

@@ -1,0 +1,1 @@
+"""Controllers: an estimator, a policy that proposes, and a safety filter."""

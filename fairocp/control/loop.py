@@ -1,0 +1,153 @@
+"""A controller in the loop with the plant, and what any policy's run leaves behind."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from fairocp.arrays import Array
+from fairocp.control.messages import ClassObservation, Controller, Decision, Observation
+from fairocp.errors import InputError
+from fairocp.model.system import Case
+from fairocp.plant.fluid import Plant
+from fairocp.plant.record import too_fast
+from fairocp.plant.whole import WholePlant
+from fairocp.progress import Advance
+from fairocp.search.candidates import Verdict
+from fairocp.summary import Findings
+
+
+@dataclass
+class Run:
+    """A finished run, before its figures are read off."""
+
+    plant: Plant | WholePlant
+    statuses: list[str]
+    ranges: Array | None = None
+    """The estimated demand queues (window, least or most, class)."""
+    findings: Findings = field(default_factory=Findings)
+    verdict: Verdict | None = None
+    """By a user's own objective and constraints."""
+
+    @classmethod
+    def of_schedule(cls, plant: Plant | WholePlant, findings: Findings | None = None) -> "Run":
+        statuses = ["rate_limit" if fast else "ok" for fast in too_fast(plant)]
+        return cls(plant, statuses, findings=findings or {})
+
+
+class _Measured(NamedTuple):
+    dropout_rate: float | None
+    dropped: float
+    dropped_by_class: list[float]
+    arrived: float
+
+
+class Sensors:
+    """Measures the plant, with errors drawn evenly from within the bounds in `[robust]`."""
+
+    def __init__(self, plant: Plant | WholePlant, seed: int, *, by_class: bool) -> None:
+        self._plant, self._by_class = plant, by_class
+        robust, totals = plant.system.robust, plant.case.arrivals.sum(1)
+        draws = np.random.default_rng([seed, 1]).uniform(-1, 1, (len(totals), 3))
+        of_dropout_rate, of_dropped, of_arrivals = draws.T
+        if by_class:
+            told = totals
+        elif robust.known_arrivals == "last":
+            told = np.append(totals[0], totals[:-1])
+        else:
+            shifted = np.maximum(totals + robust.arrivals_margin * of_arrivals, 0)
+            told = shifted / (1 - robust.arrivals_error * of_arrivals)
+        dropout_error = 0.0 if by_class else robust.dropout_error
+        self._totals, self._told = totals.tolist(), told.tolist()
+        self._dropout_rate_factors = (1 + dropout_error * of_dropout_rate).tolist()
+        self._dropped_factors = (1 + dropout_error * of_dropped).tolist()
+
+    def read(self) -> Observation:
+        plant, system, k = self._plant, self._plant.system, self._plant.window
+        waiting = plant.waiting[k].tolist()
+        price, admission = system.initial.price, system.initial.admission
+        if k:
+            price, admission = float(plant.price[k - 1]), float(plant.admission[k - 1])
+        measured = self._counts(plant) if isinstance(plant, WholePlant) else self._flows(plant)
+        seen = Observation(
+            time=k * system.step,
+            queue=float(plant.queue[k]),
+            waiting=sum(waiting),
+            dropout_rate=measured.dropout_rate,
+            dropped=measured.dropped,
+            arrival_rate=self._told[k],
+            arrived=measured.arrived,
+            price=price,
+            admission=admission,
+            service_rate=float(plant.case.service_rates[k]),
+        )
+        if not self._by_class:
+            return seen
+        return ClassObservation(
+            **vars(seen),
+            waiting_by_class=waiting,
+            dropped_by_class=measured.dropped_by_class,
+            arrival_rate_by_class=plant.case.arrivals[k].tolist(),
+        )
+
+    def _flows(self, plant: Plant) -> _Measured:
+        system, k = plant.system, plant.window
+        if k:
+            rates = plant.dropout[k - 1]
+            dropped = (rates * plant.exposure[k - 1]).tolist()
+        else:
+            rates = system.dropout_rates(system.initial.price or system.control.price_min)
+            dropped = [0.0] * len(rates)
+        return _Measured(
+            dropout_rate=max(float(rates @ plant.waiting[k]), 0.0) * self._dropout_rate_factors[k],
+            dropped=max(sum(dropped), 0.0) * self._dropped_factors[k],
+            dropped_by_class=dropped,
+            arrived=self._totals[k - 1] * system.step if k else 0.0,
+        )
+
+    def _counts(self, plant: WholePlant) -> _Measured:
+        """A miscount is rounded towards the truth, so that it stays within its bound."""
+        k = plant.window
+        dropped = plant.dropped[k - 1].tolist() if k else [0.0] * len(plant.system.classes)
+        miscount = math.trunc(sum(dropped) * (self._dropped_factors[k] - 1))
+        arrived = float(plant.arrived[k - 1].sum()) if k else 0.0
+        return _Measured(None, sum(dropped) + miscount, dropped, arrived)
+
+
+def drive(case: Case, controller: Controller, seed: int, advance: Advance = lambda: None) -> Run:
+    """Run the plant to the horizon under a controller."""
+    plant = WholePlant(case, seed) if case.system.whole else Plant(case)
+    sensors = Sensors(plant, seed, by_class=getattr(controller, "observes_classes", False))
+    decisions = []
+    for _ in range(case.windows):
+        observation = sensors.read()
+        decision = controller.step(observation)
+        _check(decision, case, observation.time)
+        controls = float(decision.price), float(decision.admission)
+        if isinstance(plant, WholePlant):
+            plant.hold(*controls, decision.quota)
+        else:
+            plant.hold(*controls)
+        decisions.append(decision)
+        advance()
+    ranges = [decision.waiting_range for decision in decisions]
+    statuses = [decision.status for decision in decisions]
+    return Run(plant, statuses, None if None in ranges else np.array(ranges))
+
+
+def _check(decision: object, case: Case, time: float) -> None:
+    if not isinstance(decision, Decision):
+        raise InputError(
+            f"a policy's step must return a fairocp.Decision, not {type(decision).__name__}"
+        )
+    if decision.quota is not None and not case.system.whole:
+        raise InputError(
+            f'at t = {time:g} the policy set a quota, which needs users.kind = "whole"'
+        )
+    low, high = case.system.full_range
+    if not low.price <= decision.price <= high.price or decision.admission > high.admission:
+        raise InputError(
+            f"at t = {time:g} the policy chose price {decision.price:g} and admission "
+            f"{decision.admission:g}, outside control.price_min, price_max or admission_max"
+        )

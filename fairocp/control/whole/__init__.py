@@ -1,0 +1,1 @@
+"""The parts of a controller that work from counts of whole users."""

@@ -1,0 +1,188 @@
+"""Choosing a window's controls for whole users, among those that the guard can pay for.
+
+The quota and the admission rate are settled first. The price is then the plan's, or the held one,
+or the best for this window. No guarantee rests on these choices.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fairocp.arrays import TINY, Array
+from fairocp.control.messages import Decision
+from fairocp.control.whole.guard import WholeGuard
+from fairocp.model import flows
+from fairocp.model.controls import ControlRange, Controls
+from fairocp.model.settings import Initial
+from fairocp.model.system import Case, System
+
+SHARES_TRIED = np.linspace(0, 1, 17) ** 2
+"""Of the range of prices. A coarse grid loses little, since unspent budget stays for later."""
+RUNNING_DRY = 0.2
+"""At this share of q_c, users are admitted at whatever price can be had."""
+SHORT_WINDOW = 0.1
+"""Waiting for a price is worth it if a window serves under this share of the capacity. A longer
+one's quota could never make up for it."""
+PATIENT_FOR = 1.25
+"""No controller waits for more than this many times the price that has lately been paid."""
+FOR_THE_TOP = [0.0, 0.8, 2.4], [0.3, 0.7, 1.0]
+"""From the queue, in units of q_c, to the share of the top price that a window holds out for. Where
+that price is usually paid, it soon comes back, so even an empty service gains by a pause."""
+FEW_WAITING = 2
+"""With more than this many times the capacity waiting, the service has not kept up after all."""
+
+
+def _waiting_pays(system: System) -> bool:
+    short = system.service_scale * system.step <= SHORT_WINDOW * system.capacity
+    return short and not system.costs.waiting
+
+
+def patience(system: System, queue: float) -> float:
+    """The share of a price that is worth waiting for. The emptier the service, the less."""
+    busy = min(system.critical_queue, system.capacity)
+    return float(np.interp(queue, [RUNNING_DRY * busy, busy], [0, 1])) * _waiting_pays(system)
+
+
+class Wish(NamedTuple):
+    """What a plan asks of a window. Without a quota, all are admitted who fit."""
+
+    price: float
+    admission: float
+    quota: float | None = None
+    patience: float = 0.0
+    """If the account cannot pay for this share of the price, nobody is admitted."""
+
+
+class Pricing(WholeGuard):
+    """A subclass calls `_decide` after `_look`."""
+
+    def reset(self) -> None:
+        super().reset()
+        self._paid = self._sold = 0.0
+        """Fading sums of the expected revenue and admissions."""
+
+    def _expected_case(self, initial: Initial, windows: int) -> Case:
+        raise NotImplementedError
+
+    def _decide(self, wish: Wish | None = None) -> Decision:
+        system = self._system
+        smooth = system.range_after(self._price, self._admission)
+        self._quota = self._room
+        admission = smooth.high.admission
+        if wish is not None and not self._crowded():
+            admission = smooth.clip(Controls(wish.price, wish.admission)).admission
+            if wish.quota is not None:
+                self._quota = min(self._room, round(wish.quota))
+        self._open_rate = admission
+        chosen = Controls(self._choose_price(smooth, wish), admission)
+        sold = min(self._quota, admission * system.step * self._backlog.likely_waiting.sum())
+        kept = math.exp(-1 / system.lag)
+        self._paid, self._sold = kept * self._paid + chosen.price * sold, kept * self._sold + sold
+        status = self._marked(chosen, smooth) or "ok"
+        if self._queue > system.capacity:
+            status = "fallback"
+            self._warn("fallback", "the queue is over the capacity; admitting nobody until it fits")
+        self._price, self._admission = chosen
+        return Decision(*chosen, status, quota=self._quota)
+
+    def _choose_price(self, smooth: ControlRange, wish: Wish | None) -> float:
+        """A held price is kept while the account can pay for it, and is otherwise only lowered."""
+        system, held = self._system, self._held_price
+        if held is not None and self._pay_for(held):
+            return held
+        top = smooth.high.price if held is None else max(held, self._lowest_price)
+        if wish is not None:
+            top = min(top, max(wish.price, smooth.low.price))
+        if system.posting.hold > 1 and (wish is None or held is not None):
+            top = self._keepable_price(min(smooth.low.price, top), top)
+        prices = self._prices_up_to(float(system.posting.round_down(top)), smooth.low.price)
+        if wish is not None or system.posting.hold > 1:
+            worth_waiting_for = min(top, PATIENT_FOR * self._usual_price)
+            least = wish.patience * worth_waiting_for if wish else 0.0
+            return self._first_affordable(prices[::-1], least)
+        return self._price_of_one_window(prices, smooth)
+
+    def _price_of_one_window(self, prices: Array, smooth: ControlRange) -> float:
+        rates = self._system.dropout_rates_at(prices)
+        in_reach = prices >= smooth.low.price - self._price_rounding
+        safe = in_reach & self._can_ramp_down(prices, rates)
+        # Where prices earn alike, as with a full queue, the lowest loses the fewest users.
+        by_merit = np.argsort(-self._merits(prices, rates)[safe], kind="stable")
+        preferred = np.concatenate(
+            [prices[safe][by_merit], prices[in_reach & ~safe], prices[~in_reach][::-1]]
+        )
+        return self._first_affordable(preferred, least=self._reservation_price())
+
+    def _reservation_price(self) -> float:
+        """While the service can catch up, a cut by bad luck is better waited out than sold at."""
+        system = self._system
+        staying = self._backlog.likely_arrivals.sum() * max(1 - system.threshold, 0.0)
+        keeps_up = staying < system.service(self._service_rate).rate(system.capacity)
+        few = self._backlog.likely_waiting.sum() <= FEW_WAITING * system.capacity
+        if not (keeps_up and few and _waiting_pays(system)) or system.rate_limited:
+            return 0.0
+        if PATIENT_FOR * self._usual_price < self._highest.price:
+            return self._usual_price * patience(system, self._queue)
+        busy = min(system.critical_queue, system.capacity)
+        return self._highest.price * float(np.interp(self._queue / busy, *FOR_THE_TOP))
+
+    @property
+    def _usual_price(self) -> float:
+        return self._paid / self._sold if self._sold else self._highest.price
+
+    def _first_affordable(self, prices: Array, least: float = 0.0) -> float:
+        """Pay for it. If it is under `least`, admit nobody instead, at the lowest price."""
+        if prices[0] >= least and self._pay_for(float(prices[0])):
+            return float(prices[0])
+        charges = self._charges(prices, self._system.dropout_rates_at(prices))
+        first = int((charges <= self._account.available).argmax())
+        if prices[first] < min(least, prices[0]) and not self._crowded():
+            self._quota = 0
+            return self._lowest_price
+        self._account.pay(float(charges[first]))
+        return float(prices[first])
+
+    def _prices_up_to(self, top: float, reachable: float) -> Array:
+        """In rising order, from the lowest. With a rate limit, as many again are within reach."""
+        if levels := self._system.posting.levels:
+            return np.array([level for level in levels if level <= top])
+        starts = {self._lowest_price, min(reachable, top)}
+        grids = [start + (top - start) * SHARES_TRIED[:-1] for start in starts]
+        return np.unique(np.concatenate([*grids, [top]]))
+
+    def _merits(self, prices: Array, rates: Array) -> Array:
+        """The window's expected revenue less its costs."""
+        system, backlog, admission = self._system, self._backlog, self._open_rate
+        drain = rates + admission
+        exposure = flows.exposure(
+            backlog.likely_waiting, backlog.likely_arrivals, drain, system.step
+        )
+        admitted = np.minimum(admission * exposure.sum(1), self._quota)
+        costs = ((system.costs.waiting + system.costs.dropout * rates) * exposure).sum(1)
+        return np.asarray(prices * admitted - costs)
+
+    def _can_ramp_down(self, prices: Array, rates: Array) -> Array:
+        """Whether the budget covers what each price overspends on its way down to a steady one."""
+        system, move = self._system, self._system.largest_moves.price
+        if move == math.inf or system.threshold == math.inf:
+            return np.ones(len(prices), dtype=bool)
+        weights = self._backlog.weights
+        spending = (self._mean_lost(rates, self._open_rate)[:, 0] * weights).max(1)
+        excess = (spending - system.threshold / system.lag).clip(0)
+        windows = (prices - prices.min()) / move * excess / np.maximum(spending, TINY)
+        room = system.threshold - self._ledger.unfairness()
+        spendable = self._caution().spendable(room, float(weights.max()))
+        return np.asarray(spending + excess * windows / 2 <= spendable)
+
+    def _keepable_price(self, low: float, high: float) -> float:
+        from fairocp.search.posted import keepable_price  # Only a held price needs Numba.
+
+        posting = self._system.posting
+        initial = Initial.model_construct(queue=self._queue, admission=self._admission)
+        case = self._expected_case(initial, posting.hold - posting.elapsed(self._window))
+        base = self._account.base_reserve
+        return keepable_price(
+            replace(case, caution=self._caution()), self._ledger, (low, high), lambda _: base
+        )

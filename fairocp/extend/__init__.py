@@ -1,0 +1,1 @@
+"""Everything about a user's own Pyomo code. See docs/extend.md."""

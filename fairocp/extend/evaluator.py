@@ -1,0 +1,227 @@
+"""Scoring any run on the plant by a user's objective, and checking it against their constraints.
+
+Our variables become numbers: the run's exact values at the model's points. That leaves a small
+problem in the user's own variables. It is solved twice: first for the least breach of the
+constraints, and then, with no larger breach, for the best objective. See docs/extend.md.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.core.expr import replace_expressions
+from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException, reverse_ad
+
+from fairocp.arrays import Array
+from fairocp.backends import ipopt, tuning
+from fairocp.backends.garbage import without_gc
+from fairocp.backends.names import Route
+from fairocp.errors import InputError
+from fairocp.extend.additions import Additions, Rule
+from fairocp.extend.building import ExtendedProblem
+from fairocp.model.fields import Term
+from fairocp.model.system import TOLERANCE
+from fairocp.plant.fluid import Plant
+from fairocp.search.candidates import Verdict
+
+UNDEFINED = ArithmeticError, ValueError, TypeError
+"""What evaluating an expression outside its domain raises."""
+
+
+@dataclass(frozen=True)
+class Breach:
+    rule: Rule
+    excess: float
+    """Over the upper bound if positive, and under the lower if negative."""
+    size: float
+    """The same as a share of the rule's own scale, and without a sign."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evaluation(Verdict):
+    breaches: list[Breach]
+    bodies: list[float]
+    """The value of each rule's body."""
+    values: list[float]
+    """Of the user's own variables."""
+
+
+class Evaluator:
+    """Made for a model as it stands. It has a model of its own, and leaves that one untouched."""
+
+    @without_gc
+    def __init__(self, problem: ExtendedProblem) -> None:
+        self.problem = problem
+        self.additions = additions = Additions(problem)
+        rules, demand = additions.rules, problem.model.demand
+        self._ours = [one for one in additions.used() if additions.is_ours(one)]
+
+        self._model = model = pyo.ConcreteModel("judge")
+        model.known = pyo.Param(range(len(self._ours)), mutable=True, initialize=0.0)
+        model.revenue = pyo.Param(mutable=True, initialize=0.0)
+        model.costs = pyo.Param(mutable=True, initialize=0.0)
+        model.own = pyo.Var(range(len(additions.variables)))
+        self._first_values = [variable.value for variable in additions.variables]
+        stand_ins = {id(demand.revenue): model.revenue, id(demand.costs): model.costs}
+        stand_ins |= zip(map(id, self._ours), model.known.values(), strict=True)
+        stand_ins |= zip(map(id, additions.variables), model.own.values(), strict=True)
+        self._bodies = [replace_expressions(rule.body, stand_ins) for rule in rules]
+        self._body_of = dict(zip(map(id, rules), self._bodies, strict=True))
+        self._objective = replace_expressions(additions.objective.expr, stand_ins)
+        self._sense = -int(additions.objective.sense)
+        """1 to maximise, and −1 to minimise."""
+        self._sizes: dict[int, float] = {}
+        """The largest value of each stand-in's whole variable, by the stand-in's `id`."""
+
+    @property
+    def maximises(self) -> bool:
+        return self._sense > 0
+
+    def assess(self, plant: Plant) -> Evaluation:
+        self._load(plant)
+        if self.additions.variables:
+            self._solve_own_variables()
+        bodies = [_value(body) for body in self._bodies]
+        found = map(self._breach, self.additions.rules, self._bodies, bodies)
+        breaches = [breach for breach in found if breach]
+        objective = _value(self._objective)
+        defined = math.isfinite(objective)
+        return Evaluation(
+            objective=objective if defined else None,
+            merit=self._sense * objective if defined else -math.inf,
+            maximised=self.maximises,
+            broken=list(dict.fromkeys(breach.rule.name for breach in breaches)),
+            total_breach=sum(breach.size for breach in breaches),
+            breaches=breaches,
+            bodies=bodies,
+            values=[variable.value for variable in self._model.own.values()],
+        )
+
+    def start_from(self, plant: Plant) -> None:
+        """Give every variable of the judged model its value in a run, the user's own included."""
+        self.problem.start_from(plant)
+        if self.additions.variables:
+            values = self.assess(plant).values
+            for variable, value in zip(self.additions.variables, values, strict=True):
+                variable.set_value(value, skip_validation=True)
+
+    def _load(self, plant: Plant) -> None:
+        model = self._model
+        model.revenue.set_value(float(plant.revenue[-1]))
+        model.costs.set_value(plant.costs)
+        high = plant.system.control_range.high
+        values: dict[int, float] = {}
+        sizes = {id(self.problem.model.price): high.price}
+        sizes[id(self.problem.model.admission)] = high.admission
+        for component, numbers in self.problem.values_in(plant):
+            values |= zip(map(id, component.values()), numbers.ravel().tolist(), strict=True)
+            sizes.setdefault(id(component), float(abs(numbers).max()))
+        for variable, known in zip(self._ours, model.known.values(), strict=True):
+            known.set_value(values[id(variable)])
+            self._sizes[id(known)] = sizes[id(variable.parent_component())]
+
+    def _breach(self, rule: Rule, body: Term, value: float) -> Breach | None:
+        if not math.isfinite(value):
+            return Breach(rule, 0.0, 1.0)
+        bound = min(max(value, rule.lower), rule.upper)
+        excess = value - bound
+        if abs(excess) <= TOLERANCE * abs(bound):
+            return None
+        size = abs(excess) / max(abs(bound), abs(excess), self._scale(body))
+        return Breach(rule, excess, size) if size > TOLERANCE else None
+
+    def size_of(self, rule: Rule) -> float:
+        """What a breach of this rule is a share of, in the run that was last assessed."""
+        bounds = [abs(bound) for bound in (rule.lower, rule.upper) if math.isfinite(bound)]
+        return max(*bounds, self._scale(self._body_of[id(rule)]), 0.0) or 1.0
+
+    def _scale(self, body: Term) -> float:
+        """How far a body would move if each variable in it moved by its own size."""
+        if id(body) in self._sizes:
+            return self._sizes[id(body)]
+        try:
+            slopes = reverse_ad(body)
+        except (*UNDEFINED, DifferentiationException):
+            return 0.0
+        return sum(abs(slope) * self._sizes.get(id(leaf), 0.0) for leaf, slope in slopes.items())
+
+    @cached_property
+    def _elastic(self) -> "_Elastic":
+        is_own = set(map(id, self.additions.variables)).__contains__
+        rows = [
+            (rule, body)
+            for rule, body in zip(self.additions.rules, self._bodies, strict=True)
+            if any(is_own(id(variable)) for variable in rule.variables)
+        ]
+        in_objective = any(is_own(id(variable)) for variable in self.additions.in_objective)
+        return _Elastic(self._model, rows, self._sense * self._objective if in_objective else None)
+
+    def _solve_own_variables(self) -> None:
+        variables = self.additions.variables
+        for stand_in, value in zip(self._model.own.values(), self._first_values, strict=True):
+            stand_in.set_value(value or 0.0)
+        if failure := self._elastic.solve():
+            raise InputError(
+                f"extend: a run cannot be scored, as Ipopt found no best values for "
+                f"{variables[0].parent_component().name} and the other added variables "
+                f"({failure}); see that the constraints define them and bound the objective"
+            )
+        sizes: dict[int, float] = {}
+        components = [id(variable.parent_component()) for variable in variables]
+        for component, stand_in in zip(components, self._model.own.values(), strict=True):
+            sizes[component] = max(sizes.get(component, 0.0), abs(stand_in.value))
+        for component, stand_in in zip(components, self._model.own.values(), strict=True):
+            self._sizes[id(stand_in)] = sizes[component]
+
+
+class _Elastic:
+    """The rules that hold the user's own variables, each with a slack by which it may be broken."""
+
+    def __init__(
+        self, model: pyo.ConcreteModel, rows: list[tuple[Rule, Term]], merit: Term | None
+    ) -> None:
+        self._model, self._has_merit = model, merit is not None
+        model.rows, model.slack = pyo.ConstraintList(), pyo.VarList(initialize=0.0)
+        equalities: list[bool] = []
+        for rule, body in rows:
+            over = model.slack.add() if rule.upper < math.inf else 0.0
+            under = model.slack.add() if rule.lower > -math.inf else 0.0
+            model.rows.add((rule.lower, body - over + under, rule.upper))
+            equalities += [rule.lower == rule.upper] * (len(model.slack) - len(equalities))
+        self._of_equality = np.array(equalities, dtype=bool)
+        model.seeks_merit = pyo.Param(mutable=True, initialize=0.0)
+        breach = pyo.quicksum(model.slack.values())
+        goal = 0.0 if merit is None else model.seeks_merit * merit
+        model.objective = pyo.Objective(expr=(1 - model.seeks_merit) * breach - goal)
+        # The user's route and options are for their problem; scoring is the same for all.
+        self._solver = ipopt.bind(model, Route(), tuning.FOR_SCORING)
+
+    def solve(self) -> str | None:
+        """Returns why it failed, if it did."""
+        none, any_size = np.zeros(len(self._of_equality)), np.full(len(self._of_equality), np.inf)
+        self._model.seeks_merit.set_value(0.0)
+        # Equalities mostly define states, so they are broken only if nothing else will do.
+        outcome = self._solve_within(none, np.where(self._of_equality, none, any_size))
+        if not outcome.converged:
+            outcome = self._solve_within(none, any_size)
+        if outcome.converged and self._has_merit:
+            least = np.array([max(slack.value, 0.0) for slack in self._model.slack.values()])
+            self._model.seeks_merit.set_value(1.0)
+            outcome = self._solve_within(least, least)
+        return None if outcome.converged else outcome.message
+
+    def _solve_within(self, lowest: Array, highest: Array) -> ipopt.Outcome:
+        slacks = self._model.slack.values()
+        for slack, low, high in zip(slacks, lowest.tolist(), highest.tolist(), strict=True):
+            slack.bounds = low, high
+            slack.set_value(low)
+        return self._solver.solve()
+
+
+def _value(expression: Term) -> float:
+    try:
+        return float(pyo.value(expression, exception=False))
+    except UNDEFINED:
+        return math.nan

@@ -1,1 +1,0 @@
-"""Loops that Numba compiles. They only propose schedules: no reported figure comes from them."""

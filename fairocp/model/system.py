@@ -1,0 +1,281 @@
+"""The `System` that a controller may know, and the `Case` that it will meet."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fairocp.arrays import Array
+from fairocp.errors import InputError
+from fairocp.model.behaviour import UserClass, dropout_rate
+from fairocp.model.controls import ControlRange, Controls, Posting
+from fairocp.model.fields import Custom, function_of
+from fairocp.model.service import ServiceLaw
+from fairocp.model.settings import Barrier, Control, Costs, Initial, Robust, Surge, Users
+
+TOLERANCE = 1e-6
+"""A limit counts as held within this: relative for the queue, absolute for the unfairness."""
+
+
+@dataclass(frozen=True)
+class System:
+    """What is known of the service and its users at time 0: no demand, and no later service rate.
+
+    Controllers are built from this alone, so they cannot read the future.
+    """
+
+    classes: tuple[UserClass, ...]
+    control: Control
+    posting: Posting
+    costs: Costs
+    users: Users
+    barrier: Barrier
+    surge: Surge
+    robust: Robust
+    initial: Initial
+    first_service_rate: float
+    """μ* in the first window."""
+    service_scale: float
+    """A typical μ*, never zero, by which models are scaled and sized."""
+    service_varies: bool
+    """Whether μ* is given as a profile, so that each observation must state it."""
+    critical_queue: float
+    capacity: float
+    threshold: float
+    fairness_window: float
+    demand_floor: float
+    measure: str | Custom
+
+    @cached_property
+    def step(self) -> float:
+        """The decision window T_d."""
+        return self.control.decision_window
+
+    def time_of(self, k: int) -> float:
+        """Decision time k as a table shows it, without the product's rounding error."""
+        return float(f"{k * self.step:.15g}")
+
+    @property
+    def whole(self) -> bool:
+        """Whether users come one at a time."""
+        return self.users.kind == "whole"
+
+    @cached_property
+    def lag(self) -> float:
+        """T_I in decision windows, exactly whole where only rounding says otherwise."""
+        lag = self.fairness_window / self.step
+        return float(round(lag)) if math.isclose(lag, round(lag), rel_tol=1e-10) else lag
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [user.name for user in self.classes]
+
+    @cached_property
+    def initial_waiting(self) -> Array:
+        return np.array([user.initial_waiting for user in self.classes])
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether every dropout rate is r_i1 p + r_i2."""
+        return all(user.dropout is None for user in self.classes)
+
+    @cached_property
+    def sensitivities(self) -> Array:
+        return np.array([user.price_sensitivity or 0.0 for user in self.classes])
+
+    @cached_property
+    def base_dropouts(self) -> Array:
+        return np.array([user.base_dropout for user in self.classes])
+
+    @cached_property
+    def largest_moves(self) -> Controls:
+        """How far the price may move from one hold to the next, and α from window to window."""
+        return Controls(
+            (self.control.price_rate_limit or math.inf) * (self.step * self.posting.hold),
+            (self.control.admission_rate_limit or math.inf) * self.step,
+        )
+
+    @cached_property
+    def full_range(self) -> ControlRange:
+        """What any policy may do."""
+        control = self.control
+        return ControlRange(
+            Controls(control.price_min, 0.0), Controls(control.price_max, control.admission_max)
+        )
+
+    @cached_property
+    def control_range(self) -> ControlRange:
+        """The same for a policy that keeps to the price levels."""
+        (low, high), levels = self.full_range, self.posting.levels
+        if not levels:
+            return self.full_range
+        return ControlRange(low._replace(price=levels[0]), high._replace(price=levels[-1]))
+
+    @cached_property
+    def first_range(self) -> ControlRange:
+        """What the rate limits, and a hold that is running, allow in the first window."""
+        allowed = self.range_after(self.initial.price, self.initial.admission)
+        if self.initial.price is None or self.posting.may_change(0):
+            return allowed
+        return allowed.at_price(self.initial.price)
+
+    def range_after(self, price: float | None, admission: float | None) -> ControlRange:
+        """What the rate limits allow after these controls. One that is None may go anywhere."""
+        if not self.rate_limited:
+            return self.control_range
+        (low_price, low_admission), (high_price, high_admission) = self.control_range
+        moves = self.largest_moves
+        if price is not None:
+            reachable = (price - moves.price, price + moves.price)
+            low_price, high_price = [min(max(end, low_price), high_price) for end in reachable]
+        if admission is not None:
+            low_admission = max(low_admission, admission - moves.admission)
+            high_admission = min(high_admission, admission + moves.admission)
+        return ControlRange(
+            Controls(low_price, low_admission), Controls(high_price, high_admission)
+        )
+
+    @cached_property
+    def rate_limited(self) -> bool:
+        return min(self.largest_moves) < math.inf
+
+    @cached_property
+    def fastest_drain(self) -> float:
+        """The most that any f_i(p) + α can be."""
+        return self.control.admission_max + float(self.dropout_rates(self.control.price_max).max())
+
+    def service(self, max_rate: float) -> ServiceLaw:
+        """μ(q) in a window with this μ*."""
+        return ServiceLaw(max_rate, self.critical_queue)
+
+    def dropout_rates(self, price: float) -> Array:
+        """f_i(p) of every class."""
+        if self.linear:
+            return self.sensitivities * price + self.base_dropouts
+        return np.array([float(dropout_rate(user, float(price))) for user in self.classes])
+
+    def dropout_rates_at(self, prices: Array) -> Array:
+        """A row of those for each price."""
+        if self.linear:
+            return np.outer(prices, self.sensitivities) + self.base_dropouts
+        return np.array([self.dropout_rates(price) for price in prices])
+
+    def dropout_table(self, points: int) -> tuple[Array, Array]:
+        """Evenly spaced prices over the allowed range, and a row of dropout rates for each."""
+        prices = np.linspace(self.control.price_min, self.control.price_max, points)
+        return prices, self.dropout_rates_at(prices)
+
+    def of_classes(self, chosen: Sequence[int]) -> "System":
+        return replace(self, classes=tuple(self.classes[i] for i in chosen))
+
+    def starting_at(self, initial: Initial, waiting: Array) -> "System":
+        """The same system from another state, with these users in the demand queues."""
+        users = zip(self.classes, waiting.tolist(), strict=True)
+        classes = tuple(user.model_copy(update={"initial_waiting": count}) for user, count in users)
+        return replace(self, classes=classes, initial=initial)
+
+    def within(self, allowed: ControlRange) -> "System":
+        """The same system with narrower ranges, and with those of its levels that fit in them."""
+        low, high = allowed
+        ranges = {"price_min": low.price, "price_max": high.price, "admission_max": high.admission}
+        levels = tuple(level for level in self.posting.levels if low.price <= level <= high.price)
+        if self.posting.levels and not levels:
+            return self
+        posting = replace(self.posting, levels=levels)
+        return replace(self, control=self.control.model_copy(update=ranges), posting=posting)
+
+    def require_aggregate_measure(self, name: str) -> None:
+        if self.measure != "aggregate":
+            raise InputError(
+                f"{name} sees only aggregates, so it cannot hold a fairness.measure that tells "
+                "classes apart; use nominal or offline"
+            )
+
+    def weights(self, arrivals: Array) -> Array:
+        """The measure's matrix W: index m integrates Σ_i W[m, i] f_i x_i, and I is the largest."""
+        if self.measure == "aggregate":
+            return np.full((1, len(arrivals)), 1 / max(arrivals.sum(), self.demand_floor))
+        if isinstance(self.measure, str):
+            return np.diag(1 / np.maximum(arrivals, self.demand_floor))
+        function = function_of(self.measure, "fairness.measure")
+        try:
+            weights = np.atleast_2d(
+                np.asarray(function(arrivals.copy(), self.demand_floor), dtype=float)
+            )
+        except Exception as error:
+            raise InputError(
+                f"fairness.measure fails on arrivals {arrivals.tolist()}: {error!r}"
+            ) from error
+        in_range = np.isfinite(weights) & (weights >= 0)
+        if not len(weights) or weights.shape[1:] != arrivals.shape or not in_range.all():
+            raise InputError(
+                f"fairness.measure must return rows of {len(arrivals)} finite weights that are not "
+                f"negative, but gave {weights.tolist()} for arrivals {arrivals.tolist()}"
+            )
+        return weights
+
+    @cached_property
+    def support(self) -> list[list[int]]:
+        """For each fairness index, the classes that can count towards it."""
+        everyone = list(range(len(self.classes)))
+        if self.measure == "worst_class":
+            return [[i] for i in everyone]
+        return [everyone] * len(self.weights(np.full(len(everyone), self.service_scale)))
+
+
+class Caution(NamedTuple):
+    """About how much of the fairness budget the guard for whole users lets a window spend."""
+
+    deviations: float
+    """The standard deviations of a Poisson count that must fit in the budget beside its mean."""
+    overstating: float
+    """The factor by which the guard's mix is more fickle than the likely one."""
+    spare: float
+    """What is kept for the luck of a hold or a ramp, in units of I."""
+
+    def spendable(self, room: float, weight: float) -> float:
+        """The square root of a Poisson count has a standard deviation of about a half."""
+        counts = max(room - self.spare, 0.0) / weight
+        means = max(math.sqrt(counts + 1) - self.deviations / 2, 0.0) ** 2
+        return means * weight / self.overstating
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A system with the arrival rates (window, class) and service rates μ* (window) to come."""
+
+    system: System
+    arrivals: Array
+    service_rates: Array
+    overbooking: float = 1.0
+    """A controller's plan counts each dropout this many times in I, to allow for its own errors."""
+    caution: Caution | None = None
+    """For a plan that whole users will meet."""
+
+    @classmethod
+    def steady(cls, system: System, arrivals: Array, service_rate: float, windows: int) -> "Case":
+        return cls(system, np.tile(arrivals, (windows, 1)), np.full(windows, service_rate))
+
+    @property
+    def windows(self) -> int:
+        return len(self.arrivals)
+
+    def same_as(self, other: "Case") -> bool:
+        return (
+            self.system == other.system
+            and np.array_equal(self.arrivals, other.arrivals)
+            and np.array_equal(self.service_rates, other.service_rates)
+        )
+
+    @cached_property
+    def weights(self) -> Array:
+        """The fairness weights (window, index, class)."""
+        weights = [self.system.weights(row) for row in self.arrivals]
+        if any(len(matrix) != len(self.system.support) for matrix in weights):
+            raise InputError(
+                "fairness.measure must return the same number of rows for all arrivals"
+            )
+        return np.array(weights) * self.overbooking

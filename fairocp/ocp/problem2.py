@@ -1,0 +1,195 @@
+"""Problem 2: the best controls for one window, in a model that is built once for every step.
+
+Problem 4 is the same model with other demand queues.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+
+import pyomo.core as pyo
+
+from fairocp.arrays import Array
+from fairocp.backends import ipopt, tuning, vertex
+from fairocp.backends.condense import Condensed
+from fairocp.backends.names import Route
+from fairocp.backends.vertex import Verdict
+from fairocp.model.controls import ControlRange, Controls
+from fairocp.model.system import System
+from fairocp.ocp import controls, fairness, revenue, scaling, service
+from fairocp.ocp.demand import Demand, DropoutRate, class_dropouts
+from fairocp.ocp.mesh import Mesh
+from fairocp.ocp.service import define_barrier
+
+POINTS = 4
+STIFFNESS = 0.5
+"""The most that any rate times an element's length may be: four points then err by under 1e-5."""
+CUSHION = 1 + 5e-5
+"""The guard plans for this many more users than there are, which covers that error."""
+SERVICE_ELEMENTS = 16
+"""The most elements that a fast service may ask for. Beyond that, its line is flattened instead."""
+TIE_BREAK = 1e-4
+"""Of the highest price, what admitting a user is worth at price 0: too little to move a price."""
+IPOPT_EXCESS = 1e-8
+"""How far an answer from Ipopt may break a scaled row; far inside the cushion."""
+
+
+def _elements(system: System) -> int:
+    decay = system.service(system.first_service_rate).slope
+    decay = min(decay, SERVICE_ELEMENTS * STIFFNESS / system.step)
+    return math.ceil(max(system.fastest_drain, decay) * system.step / STIFFNESS)
+
+
+def _define_objective(
+    mesh: Mesh, demand: Demand, system: System, counted: Mapping[int, float]
+) -> None:
+    """Revenue less costs, with ties broken towards admitting users, and then higher controls."""
+    model, control = mesh.model, system.control
+    (earned,) = revenue.window_revenues(mesh, demand, bonus=TIE_BREAK * control.price_max)
+    model.counts_costs = pyo.Param(mutable=True, initialize=1.0)
+    if system.costs.waiting or system.costs.dropout:
+        earned -= model.counts_costs * revenue.costs(mesh, demand, system, counted)
+    typical = revenue.typical_objective(system)
+    height = model.price[0] / control.price_max + model.admission[0] / control.admission_max
+    model.objective = pyo.Objective(
+        expr=earned + TIE_BREAK**2 * typical * height, sense=pyo.maximize
+    )
+    scaling.define_scaling(model, system, objective=typical)
+
+
+class WindowProblem:
+    """One window's Pyomo model, and views of its Params that a controller fills before `solve`.
+
+    `dropouts(model)` gives the dropout function of each demand queue, and `support` the queues in
+    each fairness index. `counted` has the share of each queue's dropouts that is charged for.
+    `admitted` and `drained_as` are as in `Demand`.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        route: Route,
+        dropouts: Callable[[pyo.ConcreteModel], Sequence[DropoutRate]],
+        support: Sequence[Sequence[int]],
+        counted: Mapping[int, float],
+        admitted: Sequence[int] = (),
+        drained_as: Mapping[int, int] | None = None,
+    ) -> None:
+        self.system, self.route = system, route
+        self.model = model = pyo.ConcreteModel("one window")
+        self.mesh = mesh = Mesh(model, 1, system.step, POINTS, _elements(system))
+        controls.define_controls(model, system)
+        demand = Demand(mesh, dropouts(model), admitted, drained_as)
+        service.define_service_queue(mesh, demand, system.capacity)
+        service.define_service_line(mesh)
+        fairness.define_fairness(mesh, demand, system, support)
+        mesh.discretise()
+        service.define_capacity_limit(mesh)
+        service.define_inflow_limit(mesh, demand)
+        fairness.define_fairness_limit(mesh, system)
+        fairness.define_spending_cap(mesh)
+        define_barrier(mesh, demand, system)
+        _define_objective(mesh, demand, system, counted)
+
+        self.look_back = fairness.look_back(mesh, system)
+        self.condensed = Condensed(model, [model.price[0], model.admission[0]])
+        view = self.condensed.values
+        self.waiting = view(model.demand.initial)
+        self.arrivals = view(model.demand.arrivals)
+        self.weights = view(model.fairness.weight)
+        self.allowance = view(model.fairness.allowance).reshape(len(support), -1)
+        self.spending_cap = view(model.fairness.cap)
+        self.most_inflow = view(model.service.most_inflow)
+        self.counts_costs = view(model.counts_costs)
+        self.capacity = view(model.service.capacity)
+        self.barrier_slack = view(model.barrier.slack)
+        self.admission_before = view(model.barrier.admission_before)
+        self._queue = view(model.service.initial)
+        self._line = view(model.service.line)
+        self._scales = Controls(*self.condensed.scales.tolist())
+        self.flattened = False
+        """Whether the service is too fast for the mesh, so that the model serves more slowly."""
+        self.trouble: str | None = None
+        """Why Ipopt last gave no answer, other than finding that there is none."""
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """Compiled functions cannot be pickled, so they are built again, and given their values."""
+        guess = [one.value for one in self.model.component_data_objects(pyo.Var)]
+        state = self.condensed.point.copy(), self.condensed.parameters.copy(), guess
+        return type(self), (self.system, self.route), state
+
+    def __setstate__(self, state: tuple[Array, Array, list[float | None]]) -> None:
+        self.condensed.point[:], self.condensed.parameters[:], guess = state
+        for variable, value in zip(self.model.component_data_objects(pyo.Var), guess, strict=True):
+            variable.set_value(value, skip_validation=True)
+
+    def set_queue(self, queue: float, service_rate: float, most_waiting: float) -> None:
+        """Set q, and the chord of μ over the queues that this window can reach within capacity."""
+        system, step = self.system, self.system.step
+        law = system.service(service_rate)
+        low = law.least_left(queue, step)
+        most_admitted = system.control.admission_max * most_waiting * step
+        high = min(queue + most_admitted, max(system.capacity, queue))
+        steepest = STIFFNESS * self.mesh.elements / step
+        intercept, slope = law.chord(low, high, steepest)
+        self.flattened = slope == steepest
+        self._queue[0] = queue
+        self._line[:] = intercept, slope
+
+    def solve(self, allowed: ControlRange, *, confirm: bool = False) -> Controls | None:
+        """The best controls within a range, or None. With `confirm`, only Ipopt may say None."""
+        if self.route.name == "auto":
+            low, high = self._scaled(allowed.low), self._scaled(allowed.high)
+            verdict = vertex.solve(self.condensed, low, high)
+            if verdict is Verdict.SOLVED:
+                price, admission = self.condensed.point.tolist()
+                scales = self._scales
+                return allowed.clip(Controls(price / scales.price, admission / scales.admission))
+            if verdict is Verdict.INFEASIBLE and self.system.linear and not confirm:
+                return None
+        return self._solve_with_ipopt(allowed)
+
+    def _scaled(self, decision: Controls) -> tuple[float, float]:
+        return decision.price * self._scales.price, decision.admission * self._scales.admission
+
+    @cached_property
+    def _ipopt(self) -> ipopt.Solver:
+        return ipopt.bind(self.model, self.route, tuning.PRECISELY)
+
+    def _solve_with_ipopt(self, allowed: ControlRange) -> Controls | None:
+        self.condensed.publish()
+        controls.bound_window(self.model, 0, allowed)
+        price, admission = self.model.price[0], self.model.admission[0]
+        price.value, admission.value = allowed.clip(Controls(price.value, admission.value))
+        outcome = self._ipopt.solve()
+        if not outcome.converged:
+            if outcome.status != "infeasible":
+                self.trouble = f"Ipopt ended with {outcome.message}"
+            return None
+        answer = allowed.clip(Controls(price.value, admission.value))
+        if not self.holds(answer):
+            self.trouble = "Ipopt's answer breaks the window's constraints"
+            return None
+        return answer
+
+    def holds(self, decision: Controls) -> bool:
+        """Whether these controls meet every constraint, by our own arithmetic."""
+        _, *excesses = self._values(decision)
+        return max(excesses) <= IPOPT_EXCESS
+
+    def merit(self, decision: Controls) -> float:
+        """The scaled objective."""
+        cost, *_ = self._values(decision)
+        return -cost
+
+    def _values(self, decision: Controls) -> list[float]:
+        self.condensed.point[:] = self._scaled(decision)
+        return list(self.condensed.evaluate()[:, -1])
+
+
+class NominalProblem(WindowProblem):
+    """Its demand queues are the classes themselves."""
+
+    def __init__(self, system: System, route: Route) -> None:
+        counted = dict.fromkeys(range(len(system.classes)), 1.0)
+        super().__init__(system, route, lambda _: class_dropouts(system), system.support, counted)

@@ -1,0 +1,127 @@
+"""Problem 3: the mixes that explain a measurement, and a decision's worst margins over them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fairocp.arrays import Array
+from fairocp.model import flows
+from fairocp.model.system import System
+from fairocp.ocp.service import barrier_margin
+
+ROUNDING = 1e-9
+"""The relative error that even an exact measurement is allowed."""
+NEGLIGIBLE_RATE = 1e-13
+"""The same where the dropout rate is zero, as a share of the highest admission rate."""
+NOBODY = 1e-200
+"""A backlog that has drained below this is about to lose its digits, and shows no mix."""
+
+
+class Mixes(NamedTuple):
+    """The set's vertices, a mix w to a row. If none explains the measurement, it is every mix."""
+
+    vertices: Array
+    explained: bool
+
+
+def consistent_mixes(system: System, rates: Array, waiting: float, dropout: float) -> Mixes:
+    """The w ≥ 0 with Σ w = 1 whose dropout z Σ w_i f_i is `dropout`, within the stated error.
+
+    The set is a slab cut from the simplex. Its vertices are the single classes within the slab, and
+    the points where an edge between two classes crosses one of its faces.
+    """
+    corners = np.eye(len(rates))
+    error, negligible = system.robust.dropout_error, NEGLIGIBLE_RATE * system.control.admission_max
+    if waiting <= NOBODY:
+        return Mixes(corners, dropout <= NOBODY * (2 * float(rates.max()) + negligible))
+    mean = dropout / waiting
+    low = mean / (1 + error) * (1 - ROUNDING) - negligible
+    high = mean / (1 - error) * (1 + ROUNDING) + negligible
+    faces = np.array([low, high])
+    under = rates < faces[:, None]
+    face, below, above = np.nonzero(under[:, :, None] & ~under[:, None, :])
+    share = (rates[above] - faces[face]) / (rates[above] - rates[below])
+    crossings = corners[below] * share[:, None] + corners[above] * (1 - share[:, None])
+    under_low, under_high = under
+    vertices = np.concatenate([corners[under_high & ~under_low], crossings])
+    return Mixes(vertices, True) if len(vertices) else Mixes(corners, False)
+
+
+@dataclass(frozen=True)
+class Margin:
+    """The least `value` of a margin, and the `mix` of the backlog and `split` of K that give it."""
+
+    value: float
+    mix: tuple[float, ...]
+    split: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Margins:
+    """`capacity` is η1*, and `fairness` η2*. If not `explained`, no mix fits, so all count."""
+
+    capacity: Margin
+    fairness: Margin
+    explained: bool
+
+
+@dataclass(frozen=True)
+class Window:
+    """A candidate decision, and all that is known of the window in which it would be held."""
+
+    system: System
+    queue: float
+    waiting: float
+    arrival_rate: float
+    service_rate: float
+    admission_before: float
+    price: float
+    admission: float
+    carried: float
+
+    def capacity_margin(self, mixes: Array, splits: Array) -> Array:
+        """η1 at the window's end, for pairs of a mix and a split. μ keeps to the piece of q."""
+        system, step = self.system, self.system.step
+        start, arrivals, drain = self._flow(mixes, splits)
+        intercept, slope = system.service(self.service_rate).piece(self.queue)
+        inflow = self.admission * flows.decayed_exposure(start, arrivals, drain, slope, step).sum(1)
+        queue = self.queue * np.exp(-slope * step) + inflow - intercept * step
+        waiting = flows.waiting(start, arrivals, drain, step)
+        margin = barrier_margin(
+            system,
+            queue=queue,
+            queue_change=self.admission * waiting.sum(1) - intercept - slope * queue,
+            service_slope=slope,
+            waiting=waiting.sum(1),
+            waiting_change=self.arrival_rate - waiting @ drain,
+            admission=self.admission,
+            admission_change=(self.admission - self.admission_before) / step,
+        )
+        return np.asarray(margin)
+
+    def fairness_margin(self, mixes: Array, splits: Array) -> Array:
+        """η2 at the window's end, for pairs of a mix and a split."""
+        system, flow = self.system, self._flow(mixes, splits)
+        # Only the last T_I of the window counts at its end.
+        forgotten = max(system.step - system.fairness_window, 0.0)
+        exposure = flows.exposure(*flow, system.step) - flows.exposure(*flow, forgotten)
+        dropped = exposure @ system.dropout_rates(self.price)
+        spent = dropped / max(self.arrival_rate, system.demand_floor) / system.fairness_window
+        return system.threshold - self.carried - spent
+
+    def _flow(self, mixes: Array, splits: Array) -> tuple[Array, Array, Array]:
+        """Each class's queue at the start, its arrival rate, and the rate at which it drains."""
+        drain = self.system.dropout_rates(self.price) + self.admission
+        return mixes * self.waiting, splits * self.arrival_rate, drain
+
+
+def worst(margin: Callable[[Array, Array], Array], vertices: Array) -> Margin:
+    """A margin is linear in the mix plus linear in the split, so vertices attain its minimum."""
+    splits = np.eye(vertices.shape[1])
+    any_mix = np.tile(vertices[0], (len(splits), 1))
+    split = splits[margin(any_mix, splits).argmin()]
+    values = margin(vertices, np.tile(split, (len(vertices), 1)))
+    mix = vertices[values.argmin()]
+    return Margin(float(values.min()), tuple(mix.tolist()), tuple(split.tolist()))

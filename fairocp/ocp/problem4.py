@@ -1,0 +1,127 @@
+"""Problem 4: one window against every mix and every split of the arrivals, as one level.
+
+Its demand queues are not the classes but stand-ins for the extreme mixes:
+
+- Queue 0 holds everyone at the lowest dropout rate of any class. No mix fills the service queue
+  faster.
+- With linear dropout, the highest mean rate over the mixes is convex in the price, so two chords
+  that meet at the measured price bound it. Dropouts are concave in the rate, so by Jensen's
+  inequality one queue at that mean rate loses at least as many users as any mix. Each chord has a
+  queue for the backlog and one for the arrivals.
+- With any other dropout function, each class has two queues: one for the users known to be of that
+  class, and one for all those whose class is unknown. Dropouts are linear in the counts, so the
+  worst case is that the unknown are all of one class.
+
+Both arguments count dropouts from the window's start. If T_I < T_d, I also counts later stretches
+alone, and there a class that leaves very fast can lose fewer users than a slower one. In that case
+the backlog's stand-ins drain as slowly as queue 0, so that they lose more at every instant.
+"""
+
+from collections import Counter
+from functools import partial
+from typing import NamedTuple
+
+import pyomo.core as pyo
+
+from fairocp.arrays import Array
+from fairocp.backends.names import Route
+from fairocp.model.fields import Term
+from fairocp.model.system import System
+from fairocp.ocp.demand import DropoutRate, class_dropouts
+from fairocp.ocp.problem2 import WindowProblem
+
+EVERYONE = 0
+BACKLOG = [1, 3]
+ARRIVALS = [2, 4]
+"""The stand-in queues with linear dropout: one of each for the lower chord and for the upper."""
+
+AT_AN_END = 1e-6
+"""A measured price within this share of an end of the range gives no chord that can be trusted."""
+
+
+class Knots(NamedTuple):
+    """Upper bounds on a convex dropout rate at the lowest, the measured and the highest price."""
+
+    lowest: float
+    measured: float
+    highest: float
+
+
+class Line(NamedTuple):
+    """A dropout rate that is linear in the price."""
+
+    at_lowest_price: float
+    slope: float
+
+
+class RobustProblem(WindowProblem):
+    def __init__(self, system: System, route: Route) -> None:
+        classes, control = len(system.classes), system.control
+        self._unknown = range(1, classes + 1)
+        self._known = range(classes + 1, 2 * classes + 1)
+        if system.linear:
+            support = [list(queues) for queues in zip(BACKLOG, ARRIVALS, strict=True)]
+        else:
+            support = [[queue, *self._known] for queue in self._unknown]
+        # f exp(−f t) is rising and concave in f only while f t ≤ 1.
+        fastest = float(system.dropout_rates(control.price_max).max())
+        drained_as = {}
+        if system.lag < 1 and fastest * system.step > 1:
+            drained_as = dict.fromkeys(BACKLOG if system.linear else self._unknown, EVERYONE)
+        dropouts = partial(_dropouts, system)
+        # Costs need an estimate and no bound, so they take the mean over the indices' stand-ins.
+        uses = Counter(queue for queues in support for queue in queues)
+        counted = {queue: count / len(support) for queue, count in uses.items()}
+        super().__init__(system, route, dropouts, support, counted, [EVERYONE], drained_as)
+        self._lines = self.condensed.values(self.model.dropout_line).reshape(-1, 2)
+        self._steepest = float(system.sensitivities.max())
+        self._span = control.price_max - control.price_min
+        at_lowest = float(system.dropout_rates(control.price_min).min())
+        at_highest = float(system.dropout_rates(control.price_max).min())
+        slope = (at_highest - at_lowest) / self._span if system.linear and self._span else 0.0
+        self._lines[EVERYONE] = Line(at_lowest, slope)
+
+    def set_demand(self, waiting: float, arrivals: float) -> None:
+        self.waiting[:] = waiting
+        self.arrivals[:] = arrivals
+        if self.system.linear:
+            self.waiting[ARRIVALS] = 0.0
+            self.arrivals[BACKLOG] = 0.0
+
+    def set_known(self, known: Array) -> None:
+        """After `set_demand`, tell the nonlinear model how many of each class surely wait."""
+        self.waiting[self._unknown] = max(self.waiting[EVERYONE] - known.sum(), 0.0)
+        self.waiting[self._known] = known
+        self.arrivals[self._known] = 0.0
+
+    def set_dropouts(self, measured_price: float, backlog: Knots, arrivals: Knots) -> None:
+        """Give the linear model its chords."""
+        self._lines[BACKLOG] = self._chords(measured_price, backlog)
+        self._lines[ARRIVALS] = self._chords(measured_price, arrivals)
+
+    def _chords(self, price: float, knots: Knots) -> tuple[Line, Line]:
+        """Lines that bound the rate below the measured price, and above it."""
+        span = self._span
+        below = price - self.system.control.price_min
+        above = span - below
+        whole = Line(knots.lowest, (knots.highest - knots.lowest) / span if span else 0.0)
+        if min(below, above) <= AT_AN_END * span:
+            return whole, whole
+        if knots.measured >= knots.lowest + whole.slope * below:
+            return whole, whole
+        gentle = max((knots.measured - knots.lowest) / below, min(whole.slope, 0.0))
+        steep = min((knots.highest - knots.measured) / above, max(self._steepest, whole.slope))
+        return Line(knots.lowest, gentle), Line(knots.highest - steep * span, steep)
+
+
+def _dropouts(system: System, model: pyo.ConcreteModel) -> list[DropoutRate]:
+    """The dropout function of each stand-in. Those that are lines take them from a Param."""
+    queues = sorted([EVERYONE, *BACKLOG, *ARRIVALS]) if system.linear else [EVERYONE]
+    model.dropout_line = line = pyo.Param(queues, Line._fields, mutable=True, initialize=0.0)
+
+    def rate(queue: int, price: Term) -> Term:
+        rise = line[queue, "slope"] * (price - system.control.price_min)
+        return line[queue, "at_lowest_price"] + rise
+
+    lines: list[DropoutRate] = [partial(rate, queue) for queue in queues]
+    return lines if system.linear else lines + 2 * class_dropouts(system)

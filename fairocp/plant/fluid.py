@@ -1,0 +1,167 @@
+"""The fluid plant, one decision window at a time, with the whole history kept."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from fairocp.arrays import Array
+from fairocp.model import flows
+from fairocp.model.system import Case
+from fairocp.plant.record import Record
+
+
+class Stretch(NamedTuple):
+    """A part of a window in which the service queue stays on one side of q_c."""
+
+    length: float
+    queue: float
+    admission: float
+    decay: float
+    """μ*/q_c below q_c, else 0."""
+    outflow: float
+    """μ* above q_c, else 0."""
+    waiting: Array
+    arrivals: Array
+    drain: Array
+
+    def queue_at(self, time: Array) -> Array:
+        """q at these times. The fields may be columns of many stretches, one row of `time` each."""
+        decay = np.asarray(self.decay)[..., None]
+        inflow = flows.decayed_exposure(
+            self.waiting, self.arrivals, self.drain, decay, time[..., None]
+        ).sum(-1)
+        return (
+            self.queue * np.exp(-self.decay * time) + self.admission * inflow - self.outflow * time
+        )
+
+    def slope_at(self, time: Array) -> Array:
+        waiting = flows.waiting(self.waiting, self.arrivals, self.drain, time[..., None]).sum(-1)
+        return self.admission * waiting - self.outflow - self.decay * self.queue_at(time)
+
+
+class Plant(Record):
+    """Users as a fluid."""
+
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        self.dropout = np.zeros(case.arrivals.shape)
+        self.stretches: list[list[Stretch]] = [[] for _ in range(case.windows)]
+
+    def hold(self, price: float, admission: float) -> None:
+        """Run the next window under these controls."""
+        k, step = self.window, self.system.step
+        dropout = self.system.dropout_rates(price)
+        start, arrivals, drain = self.waiting[k], self.case.arrivals[k], dropout + admission
+        exposure = flows.exposure(start, arrivals, drain, step)
+        self.price[k], self.admission[k] = price, admission
+        self.dropout[k], self.exposure[k] = dropout, exposure
+        self.waiting[k + 1] = flows.waiting(start, arrivals, drain, step)
+        spending = self.case.weights[k] @ (dropout * exposure)
+        self.spent[k + 1] = self.spent[k] + spending / self.system.fairness_window
+        self.stretches[k], self.queue[k + 1] = self._serve(
+            k, admission, drain, admission * exposure.sum()
+        )
+        self.window += 1
+
+    def undo(self) -> None:
+        """Go back one window, to try other controls there."""
+        self.window -= 1
+
+    def _serve(
+        self, k: int, admission: float, drain: Array, admitted: float
+    ) -> tuple[list[Stretch], float]:
+        critical, left = self.system.critical_queue, self.system.step
+        queue, rate = float(self.queue[k]), float(self.case.service_rates[k])
+        waiting, arrivals = self.waiting[k], self.case.arrivals[k]
+        if queue - rate * left >= critical:
+            whole = Stretch(left, queue, admission, 0.0, rate, waiting, arrivals, drain)
+            return [whole], queue + admitted - rate * left
+        if queue + admitted <= critical:
+            whole = Stretch(left, queue, admission, rate / critical, 0.0, waiting, arrivals, drain)
+            return [whole], float(whole.queue_at(np.array(left)))
+        stretches: list[Stretch] = []
+        slack = 1e-13 * critical
+        saturated = queue > critical
+        while True:
+            decay, outflow, side = (0.0, rate, -1) if saturated else (rate / critical, 0.0, 1)
+            stretch = Stretch(left, queue, admission, decay, outflow, waiting, arrivals, drain)
+            times = left * flows.scan(left * max(decay, *drain.tolist()))
+            path = stretch.queue_at(times)
+            past = _first_beyond(stretch, times, path, side, critical + 2 * side * slack)
+            if past is None:
+                return [*stretches, stretch], max(float(path[-1]), 0.0)
+            # The switch is a hair past q_c, so that the next stretch starts on its own side.
+            queue = critical + side * slack
+            length = _crossing(stretch, queue, past)
+            stretches.append(stretch._replace(length=length))
+            waiting = flows.waiting(waiting, arrivals, drain, length)
+            left, saturated = left - length, not saturated
+
+    @classmethod
+    def replay(cls, case: Case, prices: Array, admissions: Array) -> "Plant":
+        plant = cls(case)
+        for price, admission in zip(prices.tolist(), admissions.tolist(), strict=True):
+            plant.hold(price, admission)
+        return plant
+
+    def queue_at(self, windows: Array, elapsed: Array) -> Array:
+        """q at a time into each of these windows."""
+        chosen, times = [], []
+        for k, time in zip(windows.tolist(), elapsed.tolist(), strict=True):
+            *earlier, stretch = self.stretches[k]
+            for part in earlier:
+                if time <= part.length:
+                    stretch = part
+                    break
+                time -= part.length
+            chosen.append(stretch)
+            times.append(time)
+        columns = Stretch._make(np.array(field) for field in zip(*chosen, strict=True))
+        return columns.queue_at(np.array(times))
+
+    @property
+    def arrived(self) -> Array:
+        return self.case.arrivals * self.system.step
+
+    @property
+    def admitted(self) -> Array:
+        return self.admission[:, None] * self.exposure
+
+    @property
+    def dropped(self) -> Array:
+        return self.dropout * self.exposure
+
+
+def _first_beyond(
+    stretch: Stretch, times: Array, path: Array, side: int, level: float
+) -> float | None:
+    """A time soon after the queue first passes `level`, upwards if `side` is 1; or None."""
+    excess = side * (path - level)
+    # Between two points, the queue strays from their chord far less than it moves in all.
+    if 2 * excess.max() - excess.min() <= 0:
+        return None
+    beyond = np.flatnonzero(excess > 0)
+    slope = side * stretch.slope_at(times[: beyond[0] + 1] if len(beyond) else times)
+    for at in np.flatnonzero((slope[:-1] > 0) & (slope[1:] < 0)):
+        early, late = times[at : at + 2]
+        if excess[at] + 2 * slope[at] * (late - early) > 0:
+            # It may pass the level and come back between these two points.
+            close = np.linspace(early, late, 1025)
+            grazing = np.flatnonzero(side * (stretch.queue_at(close) - level) > 0)
+            if len(grazing):
+                return float(close[grazing[0]])
+    return float(times[beyond[0]]) if len(beyond) else None
+
+
+def _crossing(stretch: Stretch, level: float, past: float) -> float:
+    """When the queue first reaches `level`, which it has passed by time `past`."""
+    return float(
+        brentq(
+            lambda time: stretch.queue_at(np.array(time)) - level,
+            0.0,
+            past,
+            xtol=math.ulp(past) * 1e3,
+        )
+    )

@@ -1,1 +1,0 @@
-"""The policies, and the loop that drives a controller on the plant."""

@@ -1,1 +1,0 @@
-"""The controllers for whole users, which work from counts. See docs/whole-users.md."""

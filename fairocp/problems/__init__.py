@@ -1,1 +1,0 @@
-"""The paper's problems and our upper bound, each put together from the blocks."""

@@ -1,1 +1,0 @@
-"""The tighter relaxation, with a file for each group of rows. docs/bound.md derives them."""

@@ -1,0 +1,211 @@
+"""Every policy behind one call: a built-in controller, a user's own, or `offline`.
+
+Policies that solve anything are imported when first used, since Pyomo and CasADi take a second.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from fairocp.backends.names import Route
+from fairocp.control.loop import Run, drive
+from fairocp.control.messages import Controller, Forecast
+from fairocp.control.names import Policy, name_of
+from fairocp.control.surge import Surge
+from fairocp.errors import InputError, NoSolutionError
+from fairocp.extend.extension import Extend, Extension
+from fairocp.model.settings import Users
+from fairocp.model.system import Case, System
+from fairocp.plant.fluid import Plant
+from fairocp.progress import progress_bar
+from fairocp.scenario.case import case_of, system_of
+from fairocp.scenario.schema import Scenario
+
+if TYPE_CHECKING:
+    from fairocp.extend.evaluator import Evaluator
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What the policies of one comparison share."""
+
+    scenario: Scenario
+    case: Case
+    route: Route
+    progress: bool | None
+    extend: Extend | None = None
+
+    @cached_property
+    def evaluator(self) -> "Evaluator | None":
+        """Scores runs by the user's extension of Problem 1, if there is one."""
+        if self.extend is None:
+            return None
+        from fairocp.extend.building import ExtendedProblem
+        from fairocp.extend.evaluator import Evaluator
+        from fairocp.ocp.problem1 import check_size
+
+        check_size(self.case, "extend", "leave the extension out")
+        extension = Extension(self.scenario, self.extend)
+        return Evaluator(ExtendedProblem(self.case, self.scenario.offline.points, extension))
+
+
+def refuse_extension(system: System, extend: Extend | None) -> None:
+    if extend is not None and system.whole:
+        raise InputError(
+            'extend adds to the fluid model, so it cannot go with users.kind = "whole"'
+        )
+
+
+def refusal(case: Case, policy: Policy) -> str | None:
+    """Why a built-in policy cannot take this case, if it cannot."""
+    try:
+        if policy in ("offline", "tariff"):
+            from fairocp.ocp.problem1 import check_size
+
+            check_size(case)
+        if policy in ("robust", "lookahead", "tariff"):
+            case.system.require_aggregate_measure(str(policy))
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def play(name: str, policy: Policy, setting: Setting, others: Mapping[str, Plant]) -> Run:
+    """Run a policy. `others` are the runs so far, which `offline` will not fall short of."""
+    if reason := refusal(setting.case, policy):
+        raise InputError(reason)
+    evaluator = setting.evaluator  # A faulty extension shows now, before any work.
+    run = _offline(setting, others) if policy == "offline" else _causal(name, policy, setting)
+    if evaluator is None:
+        return run
+    assert isinstance(run.plant, Plant)
+    return replace(run, verdict=evaluator.assess(run.plant))
+
+
+def _causal(name: str, policy: Policy, setting: Setting) -> Run:
+    scenario, case = setting.scenario, setting.case
+    if isinstance(policy, str):
+        controller = built_in(
+            scenario, policy, setting.route, extend=setting.extend, progress=setting.progress
+        )
+    else:
+        controller = _users_own(policy, scenario)
+    with progress_bar(name, case.windows, setting.progress) as advance:
+        run = drive(case, controller, scenario.seed, advance)
+    if timetable := getattr(controller, "timetable", None):
+        run.findings["tariff"] = timetable.rows()
+    return run
+
+
+def _offline(setting: Setting, others: Mapping[str, Plant]) -> Run:
+    from fairocp.control.offline import run_offline
+    from fairocp.extend.offline import UsersGoal
+
+    if setting.case.system.whole:
+        return _fluid_reference(setting)
+    goal = UsersGoal(setting.evaluator) if setting.evaluator else None
+    settings = setting.scenario.offline
+    return run_offline(setting.case, settings, setting.route, goal, others, setting.progress)
+
+
+def _fluid_reference(setting: Setting) -> Run:
+    """No schedule is safe for whole users, so `offline` stays on the fluid plant."""
+    scenario = setting.scenario.model_copy(update={"users": Users()})
+    return _offline(replace(setting, scenario=scenario, case=case_of(scenario)), {})
+
+
+def _users_own(policy: object, scenario: Scenario) -> Controller:
+    is_factory = isinstance(policy, type) or not hasattr(policy, "step")
+    made = policy(scenario) if is_factory and callable(policy) else policy
+    if not isinstance(made, Controller) or not callable(made.step):
+        raise InputError(
+            f"a function given as a policy must return an object with step(), not {made!r}"
+        )
+    if hasattr(made, "reset"):
+        made.reset()
+    return made
+
+
+def built_in(
+    scenario: Scenario,
+    name: str,
+    route: Route,
+    forecast: Forecast | None = None,
+    extend: Extend | None = None,
+    progress: bool | None = None,
+) -> Controller:
+    if name_of(name) == "offline":
+        raise InputError(
+            "offline sees the future, so it has no controller; use run or build_offline_model"
+        )
+    if forecast is not None and name != "lookahead":
+        raise InputError(f"{name} takes no forecast; lookahead does")
+    system = system_of(scenario)
+    refuse_extension(system, extend)
+    if name == "surge":
+        return Surge(system)
+    if name != "nominal":
+        system.require_aggregate_measure(name)
+    if name == "tariff":
+        return _tariff(scenario, system, route, extend, progress)
+    if system.whole:
+        return _for_whole_users(scenario, system, name, forecast)
+    if name == "nominal":
+        from fairocp.control.nominal import Nominal
+
+        return Nominal(system, route)
+    if name == "robust":
+        from fairocp.control.robust import Robust
+
+        return Robust(system, route)
+    from fairocp.control.lookahead import Lookahead
+
+    if extend is None:
+        return Lookahead(system, scenario.lookahead, route, forecast)
+    from fairocp.control.planner import spans
+    from fairocp.extend.planner import ExtendedPlanner
+
+    windows = spans(system, scenario.lookahead).plan
+    planner = ExtendedPlanner(system, windows, route, Extension(scenario, extend))
+    return Lookahead(system, scenario.lookahead, route, forecast, planner)
+
+
+def _for_whole_users(
+    scenario: Scenario, system: System, name: str, forecast: Forecast | None
+) -> Controller:
+    from fairocp.control.whole.nominal import WholeNominal
+    from fairocp.control.whole.planned import WholeLookahead
+    from fairocp.control.whole.robust import WholeRobust
+
+    if name == "lookahead":
+        return WholeLookahead(system, scenario.lookahead, forecast)
+    return WholeNominal(system) if name == "nominal" else WholeRobust(system)
+
+
+def _tariff(
+    scenario: Scenario, system: System, route: Route, extend: Extend | None, progress: bool | None
+) -> Controller:
+    """Its schedule is `offline`'s for the expected demand, which has no noise and so no seed."""
+    from fairocp.control.tariff import Tariff
+    from fairocp.control.whole.planned import WholeTariff, tariff_margin
+
+    noiseless = scenario.model_copy(update={"noise": 0.0, "seed": 0})
+    margin = max(scenario.tariff.margin, tariff_margin(case_of(noiseless)) if system.whole else 0.0)
+    threshold = scenario.fairness.threshold * (1 - margin)
+    threshold = max(threshold, scenario.initial.unfairness)
+    fairness = scenario.fairness.model_copy(update={"threshold": threshold})
+    expected = noiseless.model_copy(update={"fairness": fairness})
+    setting = Setting(expected, case_of(expected), route, progress, extend)
+    if reason := refusal(setting.case, "tariff"):
+        raise InputError(reason)
+    try:
+        schedule = _offline(setting, {}).plant
+    except NoSolutionError as error:
+        raise NoSolutionError(f"tariff: for the expected demand, {error}") from None
+    assert isinstance(schedule, Plant)
+    if system.whole:
+        return WholeTariff(system, schedule)
+    evaluator = setting.evaluator
+    steers = evaluator is None or not evaluator.additions.uses(evaluator.problem.model.admission)
+    return Tariff(system, route, schedule, steers)

@@ -1,0 +1,163 @@
+import itertools
+
+import numpy as np
+import pytest
+from cases import (
+    LOGISTIC,
+    OUTAGE,
+    RATE_LIMITS,
+    WORST_CLASS,
+    fits,
+    midpoint_plant,
+    overloaded,
+    tiny,
+)
+
+import fairocp
+from fairocp.bound import allowance, floors, reach
+from fairocp.bound.upper import UpperBound
+from fairocp.plant.peaks import faults
+from fairocp.report import notes
+from fairocp.results.comparison import as_tables
+from fairocp.scenario.case import case_of
+from fairocp.search import starts
+from fairocp.search.repair import repair
+
+
+def crowded(seed):
+    """Three windows with a backlog, and a rate limit in every other instance."""
+    scenario = tiny(seed)
+    step = scenario.control.decision_window
+    settings = {"horizon": 3 * step, "initial.unfairness": 0}
+    if seed % 2:
+        settings["control.price_rate_limit"] = 2.6 / step
+    for user in scenario.classes:
+        settings[f"classes.{user.name}.initial_waiting"] = user.initial_waiting * (1 + seed % 5)
+    return fairocp.load_scenario(scenario, settings)
+
+
+def brute_force(scenario):
+    """The best of a grid of schedules, and then of ever finer grids around it."""
+    steps = np.array(list(itertools.product([-1, 0, 1], repeat=6))).T
+    centre, best = np.full((6, 1), 0.5), 0.0
+    for width in (0.5, 0.25, 0.25, 0.12, 0.06, 0.03):
+        controls = (centre + width * steps).clip(0, 1)
+        if scenario.control.price_rate_limit:
+            controls = controls[:, (abs(np.diff(controls[::2], axis=0)) <= 0.26).all(0)]
+        revenue, excess = midpoint_plant(scenario, controls, substeps=8)
+        revenue[excess > 0] = -1
+        centre, best = controls[:, [revenue.argmax()]], max(best, revenue.max())
+    return best
+
+
+@pytest.mark.parametrize("first", range(0, 200, 50))
+def test_brute_force_never_beats_the_tighter_bound(first):
+    shares = []
+    for scenario in map(crowded, range(first, first + 50)):
+        shares.append(brute_force(scenario) / UpperBound(case_of(scenario), tight=True).objective)
+    # The midpoint rule errs by this much.
+    assert 0.9 < max(shares) <= 1.002
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        LOGISTIC,
+        OUTAGE,
+        WORST_CLASS,
+        RATE_LIMITS,
+        {**RATE_LIMITS, "initial.price": 1, "initial.admission": 0.1, "control.price_min": 0.1},
+        {"control.price_hold": 1, "costs.waiting": 0.1},
+        {"classes.inelastic.price_sensitivity": 0.02, "fairness.window": 1.3},
+        {"classes.elastic.base_dropout": 0.003, "service.critical_queue": 20},
+        {"fairness.window": 0.1},
+        {"fairness.threshold": float("inf")},
+    ],
+    ids=str,
+)
+def test_every_admissible_run_satisfies_every_row(settings):
+    case = case_of(overloaded({"noise": 0.3, "horizon": 8, "fairness.threshold": 0.15, **settings}))
+    windows, random = np.arange(case.windows), np.random.default_rng(0)
+    greedy = repair(case, np.full(case.windows, 10.0), np.ones(case.windows))
+    pulsing = repair(case, 10.0 * (windows % 20 == 19), 1.0 * (windows % 20 == 19))
+    runs = [
+        run for run in (greedy, pulsing, starts.perturbed(greedy, random, 0.5)) if not faults(run)
+    ]
+    assert runs
+    for run in runs:
+        assert fits(run)
+        if floors.rationed(case):
+            found = floors.floors(case, reach.reach(case))
+            assert (run.waiting[1:] @ found.weights.T >= found.heights).all()
+
+
+def in_bursts(seed):
+    """A random overloaded run that spends, admits and idles in phases of its own."""
+    random = np.random.default_rng(seed)
+
+    def maybe(value, otherwise=0.0):
+        return value if random.random() < 0.4 else otherwise
+
+    lag, windows = random.integers(2, 16) + maybe(random.random()), np.arange(48)
+    settings = {
+        "horizon": 0.2 * len(windows),
+        "seed": seed,
+        "noise": maybe(maybe(0.2)),
+        "fairness.window": 0.2 * lag,
+        "fairness.threshold": random.uniform(0.03, 0.3),
+        "service.capacity": (capacity := random.uniform(2, 15)),
+        "initial.queue": capacity * maybe(random.random(), 1.0),
+        "control.admission_max": random.uniform(0.5, 5),
+        "control.price_rate_limit": maybe(random.uniform(2, 20), None),
+        "classes.elastic.price_sensitivity": random.uniform(0.02, 0.09),
+        "classes.inelastic.price_sensitivity": maybe(random.uniform(0, 0.03)),
+        "classes.elastic.initial_waiting": random.uniform(0, 60),
+        "classes.inelastic.initial_waiting": random.uniform(0, 40),
+    }
+
+    def phases(period):
+        return (windows + random.integers(period)) % period < random.integers(1, period + 1)
+
+    prices = 10.0 * phases(int(lag) + maybe(1, 0)) * (windows >= maybe(random.integers(30)))
+    admissions = 5.0 * phases(random.integers(1, 20)) * (windows >= maybe(random.integers(30)))
+    if seed % 2:  # The floors are nearest where the queue is always full.
+        admissions = np.full(len(windows), 5.0)
+    return repair(case_of(overloaded(settings)), prices, admissions)
+
+
+@pytest.mark.parametrize("first", range(0, 80, 40))
+def test_a_run_in_bursts_satisfies_every_row(first):
+    runs = {seed: in_bursts(seed) for seed in range(first, first + 40)}
+    admissible = {seed: run for seed, run in runs.items() if not faults(run)}
+    assert len(admissible) > 30
+    assert [seed for seed, run in admissible.items() if not fits(run)] == []
+
+
+def test_a_floor_that_goes_on_from_an_earlier_one_still_holds(monkeypatch):
+    case = case_of(overloaded({"noise": 0.3, "fairness.threshold": 0.1}))
+    run = repair(case, np.full(case.windows, 10.0), np.ones(case.windows))
+    whole_past = floors.floors(case, reach.reach(case)).heights[-1, 0]
+    monkeypatch.setattr(allowance, "MEMORY", 25)
+    found = floors.floors(case, reach.reach(case))
+    assert (run.waiting[1:] @ found.weights.T >= found.heights).all()
+    assert run.waiting[0, 0] < found.heights[-1, 0] < whole_past
+
+
+def test_effort_narrows_a_wide_gap_and_counts_the_rate_limits():
+    settings = {"horizon": 10, "fairness.threshold": 0.1, "offline.effort": 0.02, **RATE_LIMITS}
+    scenario = overloaded(settings)
+    quick = fairocp.run(scenario, "offline").summary
+    assert "offline.effort = 10" in quick["gap_advice"] and "tight_bound" not in quick
+    tight = UpperBound(case_of(scenario), tight=True).objective
+    free = overloaded({key: value for key, value in settings.items() if key not in RATE_LIMITS})
+    without = UpperBound(case_of(free), tight=True).objective
+    assert quick["revenue"] < tight < 0.8 * without < 0.8 * quick["upper_bound"]
+
+
+def test_the_note_says_what_the_tighter_bound_assumes():
+    scenario = overloaded({**RATE_LIMITS, "fairness.threshold": 0.1, "offline.effort": 2})
+    comparison = fairocp.compare(scenario, ["offline"])
+    assert comparison["offline"].summary["tight_bound"]
+    said = " ".join(notes.of_a_comparison(as_tables(comparison)))
+    assert "holds the limits and the rate limits" in said and "ignores" not in said

@@ -1,0 +1,188 @@
+"""The controllers that work from counts."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from cases import LOGISTIC, RATE_LIMITS, WORST_CLASS, observation, restated, whole
+from edges import draw_whole
+from scipy import stats
+
+import fairocp
+from fairocp.control.whole.losses import mean_lost
+from fairocp.control.whole.mix import CountedMix, Counts
+from fairocp.control.whole.risk import RiskAccount
+from fairocp.model.fairness import Ledger
+from fairocp.scenario.case import system_of
+
+CAUSAL = ["nominal", "robust", "lookahead", "tariff"]
+pytestmark = pytest.mark.filterwarnings("ignore::fairocp.FairocpWarning")
+
+
+def test_the_expected_breaches_are_a_sum_of_poisson_tails():
+    system = system_of(whole({"fairness.window": 0.6, "fairness.threshold": 1}))
+    ledger, account = Ledger(system, 1), RiskAccount(system)
+    for dropouts in (9, 2, 3):
+        ledger.record(dropouts * 0.1 * 0.6, 0.0)
+    account.open(ledger, np.array([0.1]), np.zeros((1, 1)))
+    # Ten dropouts are allowed, of which five, three and none will still count.
+    assert account.breaches(np.array([4.0])) == pytest.approx(stats.poisson.sf([5, 7, 10], 4).sum())
+
+
+@pytest.mark.parametrize("admission", [0, 3])
+def test_the_poisson_bound_is_above_the_true_tail(admission):
+    drain = 2 + admission
+    chance = 2 / drain * -np.expm1(-drain * 0.5)
+    bound = mean_lost(np.array(6), np.array(0), np.array(2.0), admission, 0.5)
+    assert (stats.binom.sf(range(6), 6, chance) <= stats.poisson.sf(range(6), bound)).all()
+
+
+def counted_mix(scenario, price=2.0):
+    """The estimate after a run at a constant price, and the true backlog of each class."""
+    rows = fairocp.replay(scenario, [price] * 60, [0.1] * 60).trajectory
+    mix, waiting = CountedMix(system_of(scenario)), rows.filter(like="waiting_").to_numpy()
+    for k, row in rows[:-1].iterrows():
+        came, left = row["arrived"], row["dropped"]
+        before, after = waiting[k : k + 2].sum(1)
+        mix.count(Counts(price, before, after, came, left, left, came, row["admitted"]))
+    return mix, waiting[-1]
+
+
+def test_the_counts_reveal_the_mix():
+    mix, (elastic, inelastic) = counted_mix(whole(scale=100))
+    assert mix.waiting(elastic + inelastic)[0] == pytest.approx(elastic, rel=0.1)
+    at_the_truth, if_all_were_elastic = mix.evidence(np.array([inelastic, 0.0]))
+    assert at_the_truth < 1 and if_all_were_elastic > 1e6
+
+
+def test_the_evidence_against_the_true_mix_is_small_even_after_a_flip():
+    flip = {
+        "classes.elastic.demand": [[9, 0], [9, 55]],
+        "classes.inelastic.demand": [[9, 55], [9, 0]],
+    }
+    runs = (counted_mix(whole({**flip, "seed": seed}, scale=5)) for seed in range(20))
+    assert np.mean([mix.evidence(waiting[1:]) for mix, waiting in runs]) <= 1
+
+
+@pytest.mark.parametrize("risk", [0.001, 0.1])
+def test_random_scenarios_keep_the_capacity_and_the_risk(risk):
+    tables = []
+    for seed in range(12):
+        scenario = fairocp.load_scenario(draw_whole(seed, 80), {"users.risk": risk})
+        tables.append(fairocp.compare(scenario, CAUSAL[:3]).table)
+        assert (tables[-1]["max_queue"] <= scenario.service.capacity).all()
+        assert not tables[-1]["fallback_steps"].any()
+    assert (sum(table["share_over_threshold"] for table in tables) / 12 <= risk).all()
+
+
+def test_a_higher_risk_is_used_and_paid_for():
+    careful, bold = (
+        fairocp.compare(whole({"users.risk": risk}), ["nominal"], seeds=30, jobs=1).table.iloc[0]
+        for risk in (0.001, 0.1)
+    )
+    assert careful["share_over_threshold"] <= 0.002 < bold["share_over_threshold"] <= 0.1
+    assert bold["revenue"] > 1.2 * careful["revenue"]
+
+
+def test_lookahead_pulses_past_the_simple_rule_at_ten_times_the_scale():
+    sizes = {"max_rate": 60, "critical_queue": 50, "capacity": 150}
+    demands = {"classes.elastic.demand": 70, "classes.inelastic.demand": 40}
+    scenario = fairocp.load_scenario("heavy", {"users.kind": "whole", "service": sizes, **demands})
+    summary = fairocp.run(scenario, "lookahead").summary
+    assert summary["revenue"] >= 53_280 and summary["limits_held"]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"control.price_hold": 1, "control.price_levels": [0, 0.5, 2, 10]},
+        {**RATE_LIMITS, "classes.inelastic.base_dropout": 0.002},
+        {**LOGISTIC, "costs.waiting": 0.1, "robust.dropout_error": 0.1, "lookahead.period": 2},
+        {"fairness.threshold": float("inf"), "service.capacity": 150.5},
+    ],
+    ids=str,
+)
+def test_whole_users_go_with_the_other_features(settings):
+    scenario = whole({"horizon": 6, **settings}, scale=10)
+    comparison = fairocp.compare(scenario, CAUSAL)
+    assert (comparison.table["max_queue"] <= 150).all() and (comparison.table["revenue"] > 0).all()
+    assert (comparison.table["share_over_threshold"] <= 0.05).all()
+    for rows in (result.trajectory[:-1] for result in comparison.results.values()):
+        if scenario.control.price_hold:
+            moves = rows["price"].diff()[rows.index % 5 > 0]
+            assert (moves <= 0).all() and (
+                rows["status"][moves[moves < 0].index] == "price_cut"
+            ).all()
+            assert set(rows["price"]) <= {0, 0.5, 2, 10}
+        if scenario.control.price_rate_limit:
+            assert (rows["price"].diff().abs()[1:][rows["status"][1:] == "ok"] <= 0.2001).all()
+            assert rows["admission"].diff().abs().max() <= 0.1001
+
+
+def test_nominal_holds_each_class_to_the_limit():
+    table = fairocp.compare(whole(WORST_CLASS, 10), ["nominal"], seeds=10, jobs=1).table
+    assert table["limits_held"].all() and table["max_unfairness"].max() > 0.25
+
+
+def test_other_units_change_nothing():
+    scenario = whole({"horizon": 6}, scale=10)
+    ours, theirs = (
+        fairocp.compare(one, CAUSAL[:3]).table for one in (scenario, restated(scenario, 64, 128))
+    )
+    assert theirs["revenue"].tolist() == pytest.approx((128 * ours["revenue"]).tolist(), rel=1e-6)
+
+
+def test_one_unlucky_window_is_no_reason_to_fall_back():
+    controller = fairocp.make_controller(whole(), "robust")
+    steps = [
+        controller.step(observation(time=0.2 * k, dropped=30 * (k == 1), dropout_rate=None))
+        for k in range(13)
+    ]
+    assert {step.status for step in steps} == {"ok"}
+    assert steps[1].price == 0 < steps[-1].price and steps[0].quota == 12
+
+
+@pytest.mark.parametrize("field", [{"queue": 2.5}, {"dropped": 0.1}, {"arrived": 1.5}])
+def test_a_fractional_count_is_named(field):
+    with pytest.raises(fairocp.InputError, match=f"{next(iter(field))} must be a whole number"):
+        fairocp.make_controller(whole(), "robust").step(observation(**field))
+
+
+def test_a_negative_count_and_a_missing_rate_are_named():
+    with pytest.raises(fairocp.InputError, match="waiting must be"):
+        observation(waiting=-1)
+    with pytest.raises(fairocp.InputError, match="quota must be"):
+        fairocp.Decision(1, 1, quota=-1)
+    with pytest.raises(fairocp.InputError, match="dropout_rate"):
+        fairocp.make_controller("heavy", "robust").step(observation(dropout_rate=None))
+
+
+def test_the_fluid_optimum_is_labelled_and_stays_on_the_fluid(tmp_path, undrawn):
+    comparison = fairocp.compare(whole({"horizon": 4}), ["robust", "offline"])
+    fluid = fairocp.run(whole({"horizon": 4, "users.kind": "fluid"}), "offline")
+    assert comparison["offline"].trajectory.equals(fluid.trajectory)
+    assert "prove nothing" in comparison["offline"].summary["reference"]
+    page = (comparison.save(tmp_path, []) / "report.html").read_text(encoding="utf-8")
+    assert "offline (fluid reference)" in page and "of the optimum" not in page
+
+
+def test_an_extension_is_refused():
+    for call in (fairocp.run, fairocp.make_controller):
+        with pytest.raises(fairocp.InputError, match="extend .* users.kind"):
+            call(whole(), "lookahead", extend=lambda model: None)
+
+
+def test_a_long_window_is_warned_of():
+    with pytest.warns(fairocp.FairocpWarning, match="shorten control.decision_window"):
+        fairocp.run(whole({"control.decision_window": 2}), "robust")
+
+
+def test_the_arrivals_need_not_be_counted():
+    class Uncounted:
+        controller = fairocp.make_controller(whole(scale=10), "robust")
+
+        def step(self, seen):
+            return self.controller.step(dataclasses.replace(seen, arrived=None))
+
+    told, untold = (fairocp.run(whole(scale=10), one).summary for one in ("robust", Uncounted()))
+    assert untold["limits_held"] and untold["revenue"] > 0.8 * told["revenue"]
