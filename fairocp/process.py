@@ -1,22 +1,26 @@
 """What a long run needs of its process: output that cannot end it, and waits that Ctrl-C can."""
 
+import contextlib
+import gc
 import os
+import signal
 import sys
-from collections.abc import Callable, Collection, Iterable
+import threading
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from typing import Any, TextIO, TypeVar
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
-_LONGEST_WAIT = 0.2
+LONGEST_WAIT = 0.2
 """In seconds. Windows delivers Ctrl-C only between two waits, and nobody notices this delay."""
 
 
 def first_done(futures: Collection[Future[Answer]]) -> set[Future[Answer]]:
     """Those that are done, as soon as one is."""
     while True:
-        if done := wait(futures, _LONGEST_WAIT, FIRST_COMPLETED).done:
+        if done := wait(futures, LONGEST_WAIT, FIRST_COMPLETED).done:
             return done
 
 
@@ -28,6 +32,38 @@ def result_of(future: Future[Answer]) -> Answer:
 def map_on(pool: Executor, do: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
     futures = [pool.submit(do, item) for item in items]
     return [result_of(future) for future in futures]
+
+
+@contextlib.contextmanager
+def interrupts_go_to(
+    handler: Callable[..., object] | signal.Handlers, *, insist: bool = False
+) -> Iterator[None]:
+    """Handle Ctrl-C so, in the main thread. Another's handler is set aside only if we `insist`."""
+    before = signal.getsignal(signal.SIGINT)
+    allowed = before is not None if insist else before is signal.default_int_handler
+    if not allowed or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+without_gc = _collector_paused()
+"""A decorator. A large model is millions of objects and no garbage, so collecting wastes time."""
 
 
 def reopen_closed_streams() -> None:
@@ -42,6 +78,13 @@ def reopen_closed_streams() -> None:
         stream = getattr(sys, name)
         if stream is None or getattr(stream, "closed", False):
             setattr(sys, name, open(os.devnull, "w", encoding="utf-8"))  # noqa: PTH123, SIM115
+
+
+def silence(descriptor: int) -> None:
+    """Point a file descriptor at the null device."""
+    nowhere = os.open(os.devnull, os.O_WRONLY)
+    os.dup2(nowhere, descriptor)
+    os.close(nowhere)
 
 
 class SafeStream:
@@ -67,6 +110,5 @@ class SafeStream:
         except OSError as error:
             self.error = error
             # Python flushes the stream once more as it exits.
-            nowhere = os.open(os.devnull, os.O_WRONLY)
-            os.dup2(nowhere, self._stream.fileno())
-            os.close(nowhere)
+            with contextlib.suppress(OSError):
+                silence(self._stream.fileno())

@@ -13,18 +13,23 @@ from typing import TypeAlias
 
 import casadi as ca
 import numpy as np
+from pyomo.core import ExternalFunction
 from pyomo.core import expr as pyomo_expr
 from pyomo.core.base.component import ComponentData
 from pyomo.core.expr.numvalue import NumericConstant, NumericValue, native_numeric_types, value
 
-from fairocp.backends.external import External, Literals
+from fairocp.arrays import Array
 from fairocp.errors import InputError
+
+Literals = tuple[tuple[int, object], ...]
+"""The arguments that are not numbers, such as strings, each with its position."""
+
 
 Symbolic: TypeAlias = "ca.SX | ca.MX"
 Node: TypeAlias = "NumericValue | float"
 """A Pyomo expression, or any part of one."""
 
-Token = str | tuple[str | External, int]
+Token: TypeAlias = "str | tuple[str | _External, int]"
 Shape = tuple[Token, ...]
 """A tree in prefix order: the kind of each leaf, and each operation with its count of arguments."""
 
@@ -127,6 +132,78 @@ def _numbered_together(kind: str, leaf: NumericValue) -> list[NumericValue]:
     return [leaf]
 
 
+class _Coefficients(ca.Callback):
+    """From the arguments to: the same again, the value, the gradient and the Hessian."""
+
+    def __init__(self, function: ExternalFunction, literals: Literals, count: int) -> None:
+        super().__init__()
+        self._function = function
+        self._literals = dict(literals)
+        self._count = count
+        self._numeric = [at for at in range(count + len(literals)) if at not in self._literals]
+        self.construct("external", {"never_inline": True})
+
+    def get_n_out(self) -> int:
+        return 4
+
+    def get_sparsity_in(self, _: int) -> ca.Sparsity:
+        return ca.Sparsity.dense(self._count)
+
+    def get_sparsity_out(self, output: int) -> ca.Sparsity:
+        count = self._count
+        return ca.Sparsity.dense(*[(count, 1), (1, 1), (count, 1), (count, count)][output])
+
+    def has_jacobian(self) -> bool:
+        return True
+
+    def get_jacobian(
+        self, name: str, inputs: list[str], outputs: list[str], options: dict[str, object]
+    ) -> ca.Function:
+        """Zero: to CasADi's differentiation, the coefficients of a series are constants."""
+        shapes = [self.sparsity_in(0), *map(self.sparsity_out, range(self.n_out()))]
+        symbols = [ca.SX.sym(label, shape) for label, shape in zip(inputs, shapes, strict=True)]
+        zeros = [ca.SX.zeros(shape.numel(), self._count) for shape in shapes[1:]]
+        return ca.Function(name, symbols, zeros, inputs, outputs, options)
+
+    def eval(self, inputs: list[ca.DM]) -> list[ca.DM | Array | float]:
+        (point,) = inputs
+        given = {**self._literals, **dict(zip(self._numeric, point.nonzeros(), strict=True))}
+        arguments = [given[at] for at in range(len(given))]
+        try:
+            value, gradient, triangle = self._function.evaluate_fgh(arguments)
+        except (ArithmeticError, ValueError):
+            # Outside the function's domain. Ipopt then tries a shorter step.
+            return [point, np.nan, np.zeros(self._count), np.zeros((self._count, self._count))]
+        # The Hessian comes as one triangle, in the order of NumPy's lower one.
+        size = len(gradient)
+        hessian = np.zeros((size, size))
+        hessian[np.tril_indices(size)] = triangle
+        hessian += np.tril(hessian, -1).T
+        numeric = self._numeric
+        return [point, value, np.array(gradient)[numeric], hessian[np.ix_(numeric, numeric)]]
+
+
+class _External:
+    """An external function as an operation on vectors of `count` numeric arguments.
+
+    Ipopt needs only two derivatives, so a call is written as its Taylor series to second order
+    about the point of evaluation. The function gives the coefficients, and CasADi the chain rule.
+    """
+
+    def __init__(self, function: ExternalFunction, literals: Literals, count: int) -> None:
+        self._coefficients = _Coefficients(function, literals, count)
+
+    def __call__(self, *arguments: ca.SX) -> ca.SX:
+        length = max(argument.numel() for argument in arguments)
+        table = ca.horzcat(*(argument + ca.SX.zeros(length) for argument in arguments))
+        return ca.vertcat(*(self._series(table[row, :].T) for row in range(length)))
+
+    def _series(self, point: ca.SX) -> ca.SX:
+        centre, value, gradient, hessian = self._coefficients(point)
+        step = point - centre
+        return value + ca.dot(gradient, step) + ca.bilin(hessian, step, step) / 2
+
+
 class Leaves:
     """The variables, parameters and named expressions met so far, numbered in that order.
 
@@ -138,7 +215,7 @@ class Leaves:
         self._general = general
         self.irregular = False
         """Whether a kink or an external function has been met."""
-        self._externals: dict[tuple[int, Literals, int], External] = {}
+        self._externals: dict[tuple[int, Literals, int], _External] = {}
         self.found: dict[str, list[NumericValue]] = {"variable": [], "parameter": [], "named": []}
         self._numbers: dict[int, int] = {}
         self._free_numbers: dict[int, float] = {}
@@ -196,7 +273,7 @@ class Leaves:
 
     def _irregular_operation(
         self, node: NumericValue, owner: ComponentData
-    ) -> tuple[str | External, list[Node]]:
+    ) -> tuple[str | _External, list[Node]]:
         """A kink or an external function, and its numeric arguments."""
         self.irregular = True
         if self._general and (kink := _kink(node)):
@@ -210,7 +287,7 @@ class Leaves:
             )
             key = id(node._fcn), literals, len(numeric)
             if key not in self._externals:
-                self._externals[key] = External(node._fcn, literals, len(numeric))
+                self._externals[key] = _External(node._fcn, literals, len(numeric))
             return self._externals[key], numeric
         raise InputError(
             f"{owner.name} uses {node.getname()}, "
@@ -226,7 +303,7 @@ class _Group:
     leaves: list[list[float]] = field(default_factory=list)
 
 
-class Rows:
+class ExpressionVector:
     """A vector of expressions, grouped by shape."""
 
     def __init__(self, leaves: Leaves) -> None:

@@ -1,4 +1,4 @@
-"""Linear programs, solved by HiGHS. No claim rests on HiGHS's word: see `duality`."""
+"""Linear programs, solved by HiGHS. No claim rests on HiGHS's word: see `linear`."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,7 +10,7 @@ import highspy
 import numpy as np
 
 from fairocp.arrays import Array
-from fairocp.backends.duality import LinearForm, Scaled, on_unit_box
+from fairocp.backends.linear import LinearForm, Scaled, on_unit_box
 
 Method = Mapping[str, str | int | float]
 """A set of HiGHS options."""

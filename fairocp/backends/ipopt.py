@@ -7,14 +7,14 @@ from functools import lru_cache
 import pyomo.core as pyo
 
 from fairocp.backends import tuning
-from fairocp.backends.casadi_route import Casadi
-from fairocp.backends.cyipopt_route import Cyipopt
 from fairocp.backends.executable import Executable, find_executable
+from fairocp.backends.in_process import Casadi, Cyipopt
 from fairocp.backends.names import Options, Route, Setting, read_options
+from fairocp.backends.program import Program
 from fairocp.backends.solver import Monitor, OptionRefused, Outcome, Solver
 from fairocp.errors import InputError
 
-__all__ = ["Monitor", "Outcome", "Solver", "bind", "check_route", "find_executable", "options_for"]
+__all__ = ["Monitor", "Outcome", "Solver", "bind", "check_route", "options_for"]
 
 _ROUTES: dict[str, type[Solver]] = {
     "auto": Casadi,
@@ -27,7 +27,7 @@ _PRINT_LEVELS = range(13)
 
 def bind(model: pyo.Block, route: Route, defaults: Options | None = None) -> Solver:
     """Prepare `model` for repeated solves, under `options_for(route, defaults)`."""
-    return _ROUTES[route.name](model, options_for(route, defaults))
+    return _ROUTES[route.name](Program(model), options_for(route, defaults))
 
 
 def options_for(route: Route, defaults: Options | None = None) -> Options:
@@ -96,7 +96,7 @@ def _trial(route: str, _executable: str | None, options: tuple[tuple[str, Settin
         quiet["sb"] = "yes"
     try:
         with contextlib.redirect_stdout(io.StringIO()):
-            outcome = _ROUTES[route](model, quiet).solve()
+            outcome = _ROUTES[route](Program(model), quiet).solve()
     except OptionRefused:
         return False
     return outcome.status != "failed" or bool(outcome.iterations)

@@ -55,7 +55,7 @@ def _try(name: str, find: Callable[[], str], check: Callable[[], None]) -> Probe
 def _find_casadi() -> str:
     import casadi
 
-    from fairocp.backends.casadi_route import bundled_version
+    from fairocp.backends.in_process import bundled_version
 
     return f"Ipopt {_dotted(bundled_version())}, in CasADi {casadi.__version__}"
 

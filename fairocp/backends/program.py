@@ -8,13 +8,15 @@ import casadi as ca
 import numpy as np
 import pyomo.core as pyo
 from pyomo.core.base.component import ComponentData
-from pyomo.core.expr import NumericValue
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
+from pyomo.core.expr import EqualityExpression, NumericValue
+from pyomo.dae import DerivativeVar
 
 from fairocp.arrays import Array
-from fairocp.backends import derivatives
-from fairocp.backends.expressions import Leaves, Rows, Symbolic, terms
-from fairocp.backends.garbage import without_gc
+from fairocp.backends.expressions import ExpressionVector, Leaves, Symbolic, terms
 from fairocp.errors import InputError
+from fairocp.process import without_gc
 
 VECTOR_GRAPH_ROWS = 500
 """Up to this many constraints a scalar graph is built quickly enough, and it evaluates faster."""
@@ -51,6 +53,46 @@ class _Graph(NamedTuple):
     g: Symbolic
     lower: Symbolic
     upper: Symbolic
+
+
+class _Definition(NamedTuple):
+    """The `constraint` that says `derivative == formula`."""
+
+    constraint: ConstraintData
+    derivative: VarData
+    formula: NumericValue
+
+
+def _is_free(variable: VarData) -> bool:
+    return not variable.fixed and variable.lower is None and variable.upper is None
+
+
+def _defined_by(equations: pyo.Constraint) -> DerivativeVar | None:
+    """The first derivative whose discretisation equations these are, if any."""
+    name, _, suffix = equations.local_name.rpartition("_disc_")
+    derivative = equations.parent_block().component(name) if suffix == "eq" else None
+    if not isinstance(derivative, DerivativeVar):
+        return None
+    return None if isinstance(derivative.get_state_var(), DerivativeVar) else derivative
+
+
+def _definitions(constraints: list[ConstraintData]) -> list[_Definition]:
+    """The discretisation equations whose derivative is neither fixed nor bounded.
+
+    Substituting them takes about half of the variables and equalities out of a collocation model.
+    """
+    found = []
+    derivatives: dict[int, DerivativeVar | None] = {}
+    for constraint in constraints:
+        owner = constraint.parent_component()
+        if id(owner) not in derivatives:
+            derivatives[id(owner)] = _defined_by(owner)
+        derivative = derivatives[id(owner)]
+        if derivative is not None and isinstance(constraint.expr, EqualityExpression):
+            left, right = constraint.expr.args
+            if left is derivative[constraint.index()] and _is_free(left):
+                found.append(_Definition(constraint, left, right))
+    return found
 
 
 def _refuse_other_components(model: pyo.Block) -> None:
@@ -108,7 +150,7 @@ class Program:
         self.model = model
         self.objective = objectives[0] if objectives else None
         active = list(model.component_data_objects(pyo.Constraint, active=True))
-        self._defined = [] if scalar or general else derivatives.definitions(active)
+        self._defined = [] if scalar or general else _definitions(active)
         substituted = {id(definition.constraint) for definition in self._defined}
         self.constraints = [row for row in active if id(row) not in substituted]
 
@@ -145,23 +187,23 @@ class Program:
         for definition in self._defined:
             leaves.number("variable", definition.derivative)
 
-        self._terms = Rows(leaves)
+        self._terms = ExpressionVector(leaves)
         for term in terms(0.0 if self.objective is None else self.objective.expr):
             self._terms.add(term, self.objective)
 
-        self._bodies, self._lowers, self._uppers = Rows(leaves), Rows(leaves), Rows(leaves)
+        self._bodies, self._lowers, self._uppers = (ExpressionVector(leaves) for _ in range(3))
         for constraint in self.constraints:
             lower, body, upper = constraint.to_bounded_expression()
             self._bodies.add(body, constraint)
             self._lowers.add(-np.inf if lower is None else lower, constraint)
             self._uppers.add(np.inf if upper is None else upper, constraint)
 
-        self._formulas = Rows(leaves)
+        self._formulas = ExpressionVector(leaves)
         for definition in self._defined:
             self._formulas.add(definition.formula, definition.constraint)
 
         # This list grows during the loop, as one named expression leads to others.
-        self._named = Rows(leaves)
+        self._named = ExpressionVector(leaves)
         self._named_uses = {
             number: self._named.add(named.expr, named)
             for number, named in enumerate(leaves.found["named"])
@@ -222,7 +264,7 @@ class Program:
         return (
             any(variable.fixed for variable in self.variables)
             or not all(item.is_fixed() for item in self._fixed)
-            or not all(derivatives.is_free(definition.derivative) for definition in self._defined)
+            or not all(_is_free(definition.derivative) for definition in self._defined)
         )
 
     def read(self) -> Inputs:

@@ -4,12 +4,9 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import numpy as np
-from pyomo.core import Block
-
-from fairocp.backends.garbage import without_gc
 from fairocp.backends.names import Options
 from fairocp.backends.program import Inputs, Program
+from fairocp.process import without_gc
 
 Monitor = Callable[[], bool]
 """Called at each iteration; true stops the solve."""
@@ -60,13 +57,10 @@ class Solver:
     The model is compiled again only when a variable has been fixed or freed.
     """
 
-    def __init__(self, model: Block, options: Options) -> None:
+    def __init__(self, program: Program, options: Options) -> None:
+        self.program = program
         self.options = options
-        self.program = self._compile(model)
         self._prepare()
-
-    def _compile(self, model: Block) -> Program:
-        return Program(model)
 
     def _prepare(self) -> None:
         """Set up the route for a newly compiled `program`."""
@@ -101,14 +95,8 @@ class Solver:
         """
         began = time.perf_counter()
         if self.program.stale():
-            self.program = self._compile(self.program.model)
+            self.program = Program(self.program.model)
             self._prepare()
         inputs = self.program.read()
-        if reason := self.program.presolve(inputs):
-            outcome = Outcome("infeasible", reason, 0)
-        elif not self.program.variables:
-            self.program.write(inputs["x0"], inputs["p"], np.zeros(len(self.program.constraints)))
-            outcome = Outcome("converged", "Every variable is fixed", 0)
-        else:
-            outcome = self._run(inputs, iterations, monitor)
+        outcome = self._run(inputs, iterations, monitor)
         return replace(outcome, seconds=time.perf_counter() - began)

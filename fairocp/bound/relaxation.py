@@ -16,8 +16,7 @@ import numpy as np
 from scipy.special import exprel
 
 from fairocp.arrays import Array
-from fairocp.backends.duality import LinearForm
-from fairocp.backends.linear import LinearModel, Real, Terms, total
+from fairocp.backends.linear import LinearForm, LinearModel, Real, Terms, total
 from fairocp.bound import reach
 from fairocp.bound.class_ratios import surplus_factors
 from fairocp.bound.envelope import dropout_envelopes

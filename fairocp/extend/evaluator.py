@@ -16,7 +16,6 @@ from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException, r
 
 from fairocp.arrays import Array
 from fairocp.backends import ipopt, tuning
-from fairocp.backends.garbage import without_gc
 from fairocp.backends.names import Route
 from fairocp.errors import InputError
 from fairocp.extend.additions import Additions, Rule
@@ -24,6 +23,7 @@ from fairocp.extend.building import ExtendedProblem
 from fairocp.model.fields import Term
 from fairocp.model.system import TOLERANCE
 from fairocp.plant.fluid import Plant
+from fairocp.process import without_gc
 from fairocp.search.candidates import Verdict
 
 UNDEFINED = ArithmeticError, ValueError, TypeError

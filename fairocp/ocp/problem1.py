@@ -8,7 +8,6 @@ import numpy as np
 import pyomo.core as pyo
 
 from fairocp.arrays import Array
-from fairocp.backends.garbage import without_gc
 from fairocp.errors import InputError
 from fairocp.limits import MAX_OFFLINE_CLASS_WINDOWS
 from fairocp.model import flows
@@ -19,6 +18,7 @@ from fairocp.ocp import controls, fairness, revenue, scaling, service
 from fairocp.ocp.demand import Demand, class_dropouts
 from fairocp.ocp.mesh import Mesh, radau_nodes
 from fairocp.plant.fluid import Plant
+from fairocp.process import without_gc
 from fairocp.summary import CollocationError
 
 LEAST_ERROR = 2e-3

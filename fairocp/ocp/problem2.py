@@ -11,9 +11,8 @@ import pyomo.core as pyo
 
 from fairocp.arrays import Array
 from fairocp.backends import ipopt, tuning, vertex
-from fairocp.backends.condense import Condensed
 from fairocp.backends.names import Route
-from fairocp.backends.vertex import Verdict
+from fairocp.backends.vertex import Condensed
 from fairocp.model.controls import ControlRange, Controls
 from fairocp.model.system import System
 from fairocp.ocp import controls, fairness, revenue, scaling, service
@@ -141,11 +140,11 @@ class WindowProblem:
         if self.route.name == "auto":
             low, high = self._scaled(allowed.low), self._scaled(allowed.high)
             verdict = vertex.solve(self.condensed, low, high)
-            if verdict is Verdict.SOLVED:
+            if verdict is vertex.Status.SOLVED:
                 price, admission = self.condensed.point.tolist()
                 scales = self._scales
                 return allowed.clip(Controls(price / scales.price, admission / scales.admission))
-            if verdict is Verdict.INFEASIBLE and self.system.linear and not confirm:
+            if verdict is vertex.Status.INFEASIBLE and self.system.linear and not confirm:
                 return None
         return self._solve_with_ipopt(allowed)
 

@@ -21,7 +21,7 @@ from typing import Any
 import loky
 
 from fairocp.errors import FairocpWarning, InputError, NoSolutionError
-from fairocp.process import SafeStream, first_done, reopen_closed_streams
+from fairocp.process import SafeStream, first_done, interrupts_go_to, reopen_closed_streams
 from fairocp.results.figures import versions
 
 Call = Callable[[], Any]
@@ -113,22 +113,9 @@ def _processes(jobs: int) -> Iterator[tuple[Submit, int]]:
 def _start_worker(first_call: Call) -> tuple[loky.ProcessPoolExecutor, Future[Any]]:
     reopen_closed_streams()
     pool = loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),))
-    with _interrupts_ignored():
+    # The worker inherits this, so Ctrl-C during its imports prints no traceback.
+    with interrupts_go_to(signal.SIG_IGN, insist=True):
         return pool, pool.submit(first_call)
-
-
-@contextlib.contextmanager
-def _interrupts_ignored() -> Iterator[None]:
-    """A process started meanwhile inherits this, so Ctrl-C in its imports prints no traceback."""
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    if not in_main_thread or signal.getsignal(signal.SIGINT) is None:
-        yield
-        return
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
 
 
 def _serve(parent: int) -> None:

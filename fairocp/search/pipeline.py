@@ -15,7 +15,6 @@ import numpy as np
 
 from fairocp.arrays import Array
 from fairocp.backends import tuning
-from fairocp.backends.garbage import without_gc
 from fairocp.backends.names import Route
 from fairocp.bound.upper import OUR_OBJECTIVE, ObjectiveForm, UpperBound, bound_details
 from fairocp.errors import NoSolutionError
@@ -23,6 +22,7 @@ from fairocp.model.controls import Schedule
 from fairocp.model.system import Case
 from fairocp.plant import peaks
 from fairocp.plant.fluid import Plant
+from fairocp.process import without_gc
 from fairocp.progress import Advance
 from fairocp.scenario.schema import Offline
 from fairocp.search import starts

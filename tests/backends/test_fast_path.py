@@ -4,8 +4,7 @@ import pytest
 from scipy.optimize import approx_fprime, linprog
 
 from fairocp.backends import vertex
-from fairocp.backends.condense import Condensed
-from fairocp.backends.vertex import Verdict
+from fairocp.backends.vertex import Condensed, Status
 
 
 def two_decisions():
@@ -87,7 +86,7 @@ def test_random_linear_programs_match_linprog():
             numbers[0, :2], numbers[1:, :2], -numbers[1:, 2], bounds=np.transpose([low, high])
         )
         verdicts.add(verdict := vertex.solve(condensed, low, high))
-        assert verdict is (Verdict.SOLVED if expected.success else Verdict.INFEASIBLE)
+        assert verdict is (Status.SOLVED if expected.success else Status.INFEASIBLE)
         if expected.success:
             assert numbers[0, :2] @ condensed.point == pytest.approx(expected.fun, abs=1e-9)
     assert len(verdicts) == 2
@@ -99,18 +98,18 @@ def test_a_vertex_of_two_curves_is_found_to_full_precision():
     model.parabola = pyo.Constraint(expr=model.u**2 - model.v <= 5)
     model.objective = pyo.Objective(expr=2 * model.u + model.v, sense=pyo.maximize)
     condensed = Condensed(model, [model.u, model.v])
-    assert vertex.solve(condensed, (0, 0), (10, 10)) is Verdict.SOLVED
+    assert vertex.solve(condensed, (0, 0), (10, 10)) is Status.SOLVED
     assert condensed.point == pytest.approx([3, 4], abs=1e-9)
 
 
 def test_an_optimum_that_is_no_vertex_is_left_undecided():
     model = two_decisions()
     model.objective = pyo.Objective(expr=(model.u - 0.3) ** 2 + (model.v - 0.6) ** 2)
-    assert vertex.solve(Condensed(model, [model.u, model.v]), (0, 0), (1, 1)) is Verdict.UNDECIDED
+    assert vertex.solve(Condensed(model, [model.u, model.v]), (0, 0), (1, 1)) is Status.UNDECIDED
 
 
 def test_a_constraint_that_cannot_be_evaluated_is_left_undecided():
     model = two_decisions()
     model.undefined = pyo.Constraint(expr=pyo.log(model.u - 5) <= 0)
     model.objective = pyo.Objective(expr=model.u + model.v)
-    assert vertex.solve(Condensed(model, [model.u, model.v]), (0, 0), (1, 1)) is Verdict.UNDECIDED
+    assert vertex.solve(Condensed(model, [model.u, model.v]), (0, 0), (1, 1)) is Status.UNDECIDED

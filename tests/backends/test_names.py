@@ -59,7 +59,7 @@ def test_an_unknown_route_lists_the_choices():
 
 def test_names_import_no_solver():
     script = (
-        "import sys, fairocp.backends.names, fairocp.backends.plugin; "
+        "import sys, fairocp.backends.names; "
         "print({'casadi', 'pyomo', 'highspy'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"

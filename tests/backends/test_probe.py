@@ -54,3 +54,17 @@ def test_a_broken_executable_is_reported_with_its_last_words(no_ipopt):
     assert not found.works
     assert found.detail.startswith(f"{no_ipopt / 'ipopt'} fails")
     assert "libgfortran" in found.detail
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="macOS hides library paths from a shell")
+@pytest.mark.parametrize("before", ["", "/opt/lib"])
+def test_an_executable_has_its_own_folder_on_the_library_path(
+    no_ipopt, tmp_path, monkeypatch, before
+):
+    monkeypatch.setenv("LD_LIBRARY_PATH", before)
+    (folder := tmp_path / "home/.idaes/bin").mkdir(parents=True)
+    (folder / "ipopt").write_text(f'#!/bin/sh\necho "$LD_LIBRARY_PATH" >> "{tmp_path}/seen"\n')
+    (folder / "ipopt").chmod(0o755)
+    probes()
+    of_the_version, *of_solves = (tmp_path / "seen").read_text().splitlines()
+    assert {of_the_version} == set(of_solves) == {f"{before}:{folder}".lstrip(":")}
