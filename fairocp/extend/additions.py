@@ -15,8 +15,7 @@ from pyomo.repn import generate_standard_repn
 
 from fairocp.arrays import Array
 from fairocp.errors import InputError
-from fairocp.extend.blueprint import VARIABLES
-from fairocp.extend.building import ExtendedProblem
+from fairocp.extend.problem import VARIABLES, ExtendedProblem
 from fairocp.model.controls import ControlRange, Controls
 from fairocp.model.fields import Term
 from fairocp.model.system import TOLERANCE, Case

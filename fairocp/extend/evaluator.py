@@ -19,7 +19,7 @@ from fairocp.backends import ipopt, tuning
 from fairocp.backends.names import Route
 from fairocp.errors import InputError
 from fairocp.extend.additions import Additions, Rule
-from fairocp.extend.building import ExtendedProblem
+from fairocp.extend.problem import ExtendedProblem
 from fairocp.model.fields import Term
 from fairocp.model.system import TOLERANCE
 from fairocp.plant.fluid import Plant

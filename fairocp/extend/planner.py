@@ -29,11 +29,10 @@ from fairocp.control.planner import (
     padded,
 )
 from fairocp.extend.additions import Rule
-from fairocp.extend.blueprint import VARIABLES
-from fairocp.extend.building import ExtendedProblem
 from fairocp.extend.evaluator import Evaluation, Evaluator
 from fairocp.extend.extension import Extension
-from fairocp.extend.local import LocalSolver, soften
+from fairocp.extend.problem import VARIABLES, ExtendedProblem
+from fairocp.extend.solving import LocalSolver, soften
 from fairocp.model.controls import Controls, Schedule
 from fairocp.model.fairness import Ledger
 from fairocp.model.settings import Initial
@@ -146,7 +145,7 @@ def carry_states(problem: ExtendedProblem, values: dict[StateKey, float]) -> Non
             entry.fix(values[key], skip_validation=True)
 
 
-class Record(NamedTuple):
+class PastWindow(NamedTuple):
     """A window of the past: how it was seen to begin, and the controls that were held in it."""
 
     began: Situation
@@ -156,7 +155,7 @@ class Record(NamedTuple):
 class _Timeline:
     """The recorded past and the expected future, as one case."""
 
-    def __init__(self, records: Sequence[Record], now: Situation, future: Case) -> None:
+    def __init__(self, records: Sequence[PastWindow], now: Situation, future: Case) -> None:
         self._records, self._now, self.future = records, now, future
         began = [record.began for record in records]
         first = began[0] if began else now
@@ -194,7 +193,7 @@ class _PlanSolver(LocalSolver):
 
 
 class _Option(NamedTuple):
-    """A schedule for the future, judged together with the past."""
+    """A schedule for the future, scored together with the past."""
 
     whole: Plant
     future: Plant
@@ -212,7 +211,7 @@ class ExtendedPlanner(RulePlanner):
         # A price that the guard has to cut may break the user's constraints, so leave it no cause.
         super().__init__(system, range(len(system.classes)), fairness_margin=RATE_LIMITED_MARGIN)
         self._route, self._extension = route, extension
-        self._records: deque[Record] = deque(maxlen=windows)
+        self._records: deque[PastWindow] = deque(maxlen=windows)
         self.reset()
 
     def reset(self) -> None:
@@ -227,7 +226,7 @@ class ExtendedPlanner(RulePlanner):
         """Close the last window with the controls that `now` says were held in it."""
         held: Initial = now.initial
         if self._last is not None and held.price is not None and held.admission is not None:
-            self._records.append(Record(self._last, Controls(held.price, held.admission)))
+            self._records.append(PastWindow(self._last, Controls(held.price, held.admission)))
         self._last = now
 
     def plan(self, now: Situation, rest: Schedule | None) -> Plan:

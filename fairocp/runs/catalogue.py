@@ -41,8 +41,8 @@ class Setting:
         """Scores runs by the user's extension of Problem 1, if there is one."""
         if self.extend is None:
             return None
-        from fairocp.extend.building import ExtendedProblem
         from fairocp.extend.evaluator import Evaluator
+        from fairocp.extend.problem import ExtendedProblem
         from fairocp.ocp.problem1 import check_size
 
         check_size(self.case, "extend", "leave the extension out")
@@ -100,7 +100,7 @@ def _causal(name: str, policy: Policy, setting: Setting) -> Run:
 
 def _offline(setting: Setting, others: Mapping[str, Plant]) -> Run:
     from fairocp.control.offline import run_offline
-    from fairocp.extend.offline import UsersGoal
+    from fairocp.extend.solving import UsersGoal
 
     if setting.case.system.whole:
         return _fluid_reference(setting)

@@ -12,12 +12,10 @@ from fairocp.bound.upper import UpperBound, bound_details
 from fairocp.control.loop import Run
 from fairocp.control.offline import closed_loop
 from fairocp.errors import FairocpWarning, InputError, NoSolutionError
-from fairocp.extend.building import ExtendedProblem
-from fairocp.extend.edits import follow_edits
 from fairocp.extend.evaluator import Evaluator
 from fairocp.extend.extension import Extend, Extension
-from fairocp.extend.local import LocalSolver, Solved
-from fairocp.extend.offline import bounded_case, objective_form
+from fairocp.extend.problem import ExtendedProblem, follow_edits
+from fairocp.extend.solving import LocalSolver, Solved, bounded_case, objective_form
 from fairocp.model.settings import Users
 from fairocp.model.system import Case
 from fairocp.ocp.problem1 import check_size
