@@ -24,6 +24,15 @@ def marked_encoding(content: bytes) -> str | None:
     return next((name for mark, name in _MARKS if content.startswith(mark)), None)
 
 
+def unmarked_utf16(content: bytes) -> str | None:
+    """Recognise UTF-16 with no byte-order mark by the zero that goes with each ASCII character."""
+    head = content[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if abs(even - odd) <= len(head) // 4:
+        return None
+    return "utf-16-be" if even > odd else "utf-16-le"
+
+
 def find_file(name: str) -> Path:
     """The path of a file that a text names, whatever the locale and however its accents are stored.
 
@@ -48,9 +57,7 @@ def read_text(path: Path, max_bytes: int) -> str:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
-    encoding = marked_encoding(content) or "utf-8-sig"
-    if encoding == "utf-8-sig" and b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    encoding = marked_encoding(content) or unmarked_utf16(content) or "utf-8-sig"
     errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
     try:
         text = content.decode(encoding, errors).replace("\r\n", "\n").replace("\r", "\n")

@@ -52,26 +52,33 @@ def data(
     plot_format: Formats = "png",
 ) -> None:
     """Say what was read from a scenario's demand file, and plot the demand."""
+    import numpy as np
+    import pandas as pd
+
+    from fairocp.data.rates import list_totals
     from fairocp.results.folder import Folder, plot_files
+    from fairocp.scenario.case import window_means
     from fairocp.scenario.load import load_scenario
-    from fairocp.scenario.preview import preview
 
     names = plot_files("demand", options.formats(plot_format))
     loaded = load_scenario(scenario, options.overrides(settings, None))
-    found = preview(loaded)
-    print(*found.lines, sep="\n")
+    window, windows = loaded.control.decision_window, loaded.windows
+    arrivals = pd.DataFrame(
+        {user.name: window_means(user.demand, window, windows) for user in loaded.classes}
+    )
+    lines = loaded.data_read or [
+        "The scenario reads no demand file; it holds its own rates.",
+        f"Arrivals from 0 to {loaded.horizon:g}: {list_totals(dict(arrivals.sum() * window))}.",
+    ]
+    print(*lines, sep="\n")
     if not names:
         return
     from fairocp.report.demand import plot_demand
     from fairocp.report.style import render
 
-    figure = plot_demand(
-        found.edges,
-        found.arrivals,
-        found.service,
-        caption=found.lines,
-        calendar=loaded.calendar,
-    )
+    edges = np.arange(windows + 1) * window
+    service = window_means(loaded.service.max_rate, window, windows)
+    figure = plot_demand(edges, arrivals, service, caption=lines, calendar=loaded.calendar)
     folder = options.folder(out, loaded.name, "-data")
     Folder(folder).write(render(figure, names))
     print(f"Wrote {', '.join(str(folder / name) for name in names)}", file=sys.stderr)

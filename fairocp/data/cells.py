@@ -1,13 +1,14 @@
-"""The columns that were asked for, whatever they were read from, and the messages about them."""
+"""The columns that were asked for, the numbers in them, and the messages about them."""
 
 import datetime as dt
 import json
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,21 +25,21 @@ UNSTORED = "=..."
 _NOTE_ROWS = 5
 """How many rows of units, totals or notes may lie at either end of the data."""
 
-Answer = str | bool
+Fail = Callable[..., InputError]
+"""Makes the error for one of many texts, from its position, what is wrong and any likely answer."""
+
+_UNREADABLE = -np.inf
+"""Stands for a cell that is neither a number nor blank. A blank is NaN."""
+
+_BLANKS = {"", "-", "–", "—", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"}
 
 
 class Question(InputError):
     """A refusal. `answer` holds the `[data]` keys that most likely settle it, if any do."""
 
-    def __init__(self, message: str, **answer: Answer) -> None:
+    def __init__(self, message: str, **answer: str | bool) -> None:
         super().__init__(message)
         self.answer = answer
-
-
-class Fail(Protocol):
-    """Makes the error for the text at a position, from what is wrong with it."""
-
-    def __call__(self, position: int, problem: str, /, **answer: Answer) -> InputError: ...
 
 
 @dataclass(frozen=True)
@@ -66,15 +67,17 @@ class Cells:
         """Name a cell's column as the user sees it."""
         return quote(self.columns[HEADING].iloc[position] if name in (HEADING, CELL) else name)
 
-    def error(self, name: str, position: int, problem: str, /, **answer: Answer) -> Question:
+    def error(self, name: str, position: int, problem: str, /, **answer: str | bool) -> Question:
         """Make an error that names a cell and its value, followed by `problem`."""
         value = quote(self.columns[name].iloc[position])
         if value == quote(UNSTORED):
-            problem = (
-                "is a formula with no stored value; open the file in a spreadsheet and save it"
-            )
+            problem = "is a formula with no stored value; save the file again from a spreadsheet"
         cell = f"{self.place(position)}: {value} in column {self.heading(name, position)}"
         return Question(f"{self.source}, {cell} {problem}", **answer)
+
+    def fail(self, name: str) -> Fail:
+        """Return what makes the errors for one column."""
+        return partial(self.error, name)
 
     def warn(self, message: str) -> None:
         """Warn about this data."""
@@ -109,7 +112,7 @@ class Cells:
         return self.take(np.arange(first, last))
 
 
-def setting(**keys: Answer) -> str:
+def setting(**keys: str | bool) -> str:
     """Write `[data]` keys as a user would type them."""
     return " and ".join(
         f"data.{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items()
@@ -138,6 +141,18 @@ def first_true(mask: Array | Sequence[bool]) -> int:
     return int(np.argmax(np.asarray(mask)))
 
 
+def refuse(bad: Array, fail: Fail, problem: str) -> None:
+    """Raise an error for the first bad position, if there is one."""
+    if bad.any():
+        raise fail(first_true(bad), problem)
+
+
+def each_once(texts: Sequence[str], fail: Fail) -> tuple[Array, list[str], Fail]:
+    """Number the distinct texts. Return each row's number, the texts, and a `Fail` for them."""
+    codes, distinct = pd.factorize(np.array(texts, dtype=object))
+    return codes, list(distinct), lambda i, why, **keys: fail(first_true(codes == i), why, **keys)
+
+
 def has_digit(value: object) -> bool:
     """Whether a cell could be a time or a number."""
     return re.search(r"\d", str(value)) is not None
@@ -155,6 +170,11 @@ def as_text(value: object) -> str:
     return "" if pd.isna(value) is True else str(value)
 
 
+def column_texts(column: pd.Series) -> list[str]:
+    """Return every cell as text."""
+    return [cell if type(cell) is str else as_text(cell) for cell in column.to_numpy(dtype=object)]
+
+
 def vocabulary(text: str) -> tuple[str, ...]:
     """Return the words of a list that is written with spaces."""
     return tuple(text.split())
@@ -170,3 +190,100 @@ def unaccented(text: str) -> str:
     """Return text in lower case and without accents."""
     letters = unicodedata.normalize("NFKD", text.casefold())
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
+def _pattern(mark: str, group: str) -> re.Pattern[str]:
+    # Groups of two are Indian lakhs, as in 12,34,567.
+    whole = (
+        rf"\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
+    )
+    return re.compile(rf"[-+]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?")
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_TO_PYTHON = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
+
+
+def read_numbers(cells: Cells, name: str, decimal: str | None) -> Array:
+    """Return a column as floats, with NaN for a blank and minus infinity for other text."""
+    column = cells.columns[name]
+    typed = column.dtype.kind in "iuf"
+    return _to_numbers(column, "." if typed else decimal or _decimal_mark(cells, name))
+
+
+def rough_numbers(column: pd.Series) -> Array:
+    """Return a column under the decimal mark that it shows, if any: enough to tell what it is."""
+    return _to_numbers(column, _evident_mark(column) or ".")
+
+
+def _to_numbers(column: pd.Series, mark: str) -> Array:
+    """Read each distinct cell once."""
+    if column.dtype.kind in "iuf":
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    codes, distinct = pd.factorize(column.astype(object), use_na_sentinel=False)
+    return np.array([to_number(value, mark) for value in distinct.to_numpy()], dtype=float)[codes]
+
+
+def to_number(value: Any, mark: str) -> float:
+    """Read one cell."""
+    if not isinstance(value, str):
+        try:
+            return _UNREADABLE if isinstance(value, bool) else float(value)
+        except (TypeError, ValueError, OverflowError):
+            return _UNREADABLE
+    if value.isdecimal():
+        return float(value)
+    text = plain(value)
+    if _PATTERNS[mark].fullmatch(text):
+        return float(text.translate(_TO_PYTHON[mark]))
+    return np.nan if text.casefold() in _BLANKS else _UNREADABLE
+
+
+def is_number(value: object) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    return any(np.isfinite(to_number(value, mark)) for mark in _PATTERNS)
+
+
+def plain(text: str) -> str:
+    """Replace full-width digits and no-break spaces with their ASCII forms."""
+    return text if text.isascii() else unicodedata.normalize("NFKC", text).replace("−", "-")
+
+
+def _decimal_mark(cells: Cells, name: str) -> str:
+    """Settle the decimal mark from the column, else from the others, else from the separator."""
+    column = cells.columns[name]
+    if mark := _evident_mark(column):
+        return mark
+    doubtful = [_has_mark(value) and is_number(value) for value in column]
+    if not any(doubtful):
+        return "."
+    texts = [other for other in cells.columns.values() if other.dtype == object]
+    others = set(map(_evident_mark, texts)) - {None}
+    if len(others) == 1:
+        return str(others.pop())
+    position = first_true(doubtful)
+    value = column.iloc[position]
+    if cells.separator != ",":
+        readings = " or ".join(f"{to_number(value, mark):g}" for mark in _PATTERNS)
+        problem = f'may be {readings}; set data.decimal to "." or ","'
+        # Counts are whole, so the mark more likely stands between thousands.
+        raise cells.error(name, position, problem, decimal="." if "," in plain(value) else ",")
+    if "," in plain(value):
+        cells.warn(
+            f"read {quote(value)} on {cells.place(position)} as {to_number(value, '.'):g}, since "
+            'commas separate the columns; set data.decimal to "." to confirm that, or to ","'
+        )
+    return "."
+
+
+def _evident_mark(values: Iterable[object]) -> str | None:
+    """Return the mark of the first value that is a number under only one of them."""
+    for value in filter(_has_mark, values):
+        marks = [mark for mark in _PATTERNS if _PATTERNS[mark].fullmatch(plain(str(value)))]
+        if len(marks) == 1:
+            return marks[0]
+    return None
+
+
+def _has_mark(value: object) -> bool:
+    return isinstance(value, str) and ("." in (text := plain(value)) or "," in text)

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import NamedTuple
 
 from fairocp.data.cells import as_text, fold, has_digit, listing, quote, setting
 from fairocp.errors import InputError
@@ -24,26 +23,18 @@ _ROWS_BELOW = 50
 Texts = list[list[str]]
 
 
-class Likeness(NamedTuple):
-    """Ranks the headers that different separators or sheets give."""
-
-    names_found: int
-    wordy: bool
-    """Words rather than numbers mark a header in which no name was found."""
-    width: int
-
-
 @dataclass(frozen=True)
 class Header:
     """A name for each column."""
 
     names: list[str]
-    rows: list[Sequence[object]]
+    rows: Sequence[Sequence[object]] = ()
     """The header's own rows, as they were read."""
-    last_row: int
+    last_row: int = 0
     """The position of the last of them."""
-    below: Texts
-    likeness: Likeness
+    below: Sequence[list[str]] = ()
+    rank: tuple[int, bool, int] = (0, False, 0)
+    """Among those of other separators or sheets: the names found, words or numbers, the width."""
 
     def locate(self, names: Sequence[str], where: str, hint: str = "") -> list[int]:
         """Return each name's position. An exact spelling wins over a loose one."""
@@ -53,10 +44,8 @@ class Header:
             matches = matches or [i for i, text in enumerate(self.names) if _same(text, name)]
             if not matches:
                 present = listing([text for text in self.names if text])
-                advice = self._advice(name, time=name == names[0])
-                raise InputError(
-                    f"{where}: no column {quote(name)} among {present}; {advice}{hint}"
-                )
+                advice = self._advice(name, time=name == names[0]) + hint
+                raise InputError(f"{where}: no column {quote(name)} among {present}; {advice}")
             if len(matches) > 1:
                 raise InputError(
                     f"{where}: columns {matches[0] + 1} and {matches[1] + 1} are both named "
@@ -73,9 +62,8 @@ class Header:
         for row in [] if time else self.below:
             for column, cell in zip(self.names, row, strict=False):
                 if column and _same(cell, name):
-                    return f"it is a label in column {quote(column)}, so set " + setting(
-                        class_column=column
-                    )
+                    key = setting(class_column=column)
+                    return f"it is a label in column {quote(column)}, so set {key}"
         advice = "check data.time, data.class_column and each class's demand column"
         if sum(text[:1].isdigit() for text in self.names) > 2:
             advice += '; a column for each hour needs data.layout = "wide" and column = "*"'
@@ -90,7 +78,7 @@ def find_header(rows: Sequence[Sequence[object]], names: Sequence[str]) -> Heade
     every = [[as_text(cell) for cell in row] for row in rows]
     positions = [i for i, row in enumerate(every) if any(row)]
     if not positions:
-        return Header([], [], 0, [], Likeness(0, False, 0))
+        return Header([])
     texts = [every[i] for i in positions]
     span = _named_rows(texts, names) or _likeliest_rows(texts, names)
     flat = flatten(texts[span.start : span.stop], names)
@@ -101,7 +89,7 @@ def find_header(rows: Sequence[Sequence[object]], names: Sequence[str]) -> Heade
         rows=[rows[positions[i]] for i in span],
         last_row=positions[span.stop - 1],
         below=texts[span.stop : span.stop + _ROWS_BELOW],
-        likeness=Likeness(found, wordy, _filled(flat)),
+        rank=(found, wordy, _filled(flat)),
     )
 
 
@@ -158,9 +146,8 @@ def _named_rows(texts: Texts, names: Sequence[str]) -> range | None:
         if _count_found(row, names) == len(names):
             return _with_neighbours(texts, range(i, i + 1), names)
     for height in range(1, _MOST_ROWS + 1):
-        for top in range(min(len(texts), _first_data_row(texts)) - height + 1):
-            rows = texts[top : top + height]
-            if _count_found(flatten(rows, names), names) == len(names):
+        for top in range(_first_data_row(texts) - height + 1):
+            if _count_found(flatten(texts[top : top + height], names), names) == len(names):
                 return _with_neighbours(texts, range(top, top + height), names)
     return None
 

@@ -21,51 +21,55 @@ _COUNTS = vocabulary(
     "count counts cnt n freq frequency arrivals anzahl aantal antal nombre cantidad conteo "
     "conteggio contagem liczba pocet"
 )
-_TOTALS = vocabulary(
-    "total totals totale totaal totalt subtotal all sum summe suma somme gesamt insgesamt razem "
-    "celkem yhteensa итого всего 合計 合计"
-)
-_LIKE_COUNTS = _COUNTS + vocabulary(
+DEMAND = _COUNTS + vocabulary(
     "total value num number volume demand calls visits visitors entries trips riders passengers "
     "customers users orders requests rides sum summe wert valeur valor arrival"
 )
-_CLASSES = vocabulary("class kind type category segment group tier label art typ classe tipo")
+TOTALS = vocabulary(
+    "total totals totale totaal totalt subtotal all sum summe suma somme gesamt insgesamt razem "
+    "celkem yhteensa итого всего 合計 合计"
+)
+EXITS = vocabulary(
+    "exit exits out outs outflow outbound outgoing departure departures departed leave leaving "
+    "checkout checkouts alightings discharges discharged dropoff dropoffs aus ausgang ausgange "
+    "austritte ausfahrt ausfahrten sortie sorties salida salidas saida saidas uscita uscite uit"
+)
+AFTER_ARRIVAL = (*_ENDS, *EXITS) + vocabulary(
+    "left closed resolved answered abandoned served handled completed cancelled returns "
+    "occupancy occupied inside net cumulative cum running ytd"
+)
+BOOKKEEPING = vocabulary("export exported extract updated modified loaded printed birth dob due")
+CLASSES = vocabulary("class kind type category segment group tier label art typ classe tipo")
+YEARS = vocabulary("year yr jahr annee ano anno")
+MONTHS = vocabulary("month mnth monat mois mes")
 _TIMES = vocabulary(
     "time t h timestamp ts epoch he clock period interval slot date datetime dt datum fecha zeit "
     "uhrzeit heure hora ora uur arrived created"
 )
-_YEARS = vocabulary("year yr jahr annee ano anno")
-_MONTHS = vocabulary("month mnth monat mois mes")
 _MEASURES = vocabulary(
     "id code zip postcode phone price fare fee cost tip revenue amount eur usd gbp duration length "
     "wait delay talk handle aht distance km miles kwh speed lat latitude lon lng longitude staff "
-    "agents capacity weather weathersit temp atemp temperature hum humidity wind windspeed "
+    "agents capacity weather weathersit temp atemp temperature hum humidity wind windspeed clouds "
     "visibility rain rainfall precip precipitation snow snowfall radiation pressure rating score "
     "pct percent preis umsatz dauer temperatur feuchte prix duree precio prezzo temperatura"
 )
 """Words that mark a column as no count, wherever they stand in its name."""
-_CODES = (
-    *_YEARS,
-    *_MONTHS,
-    *vocabulary(
-        "site station sensor index instant unnamed no nr case serial age alter paid waiting "
-        "week weekday day dow hour hr minute minutes min second seconds sec ms time stunde season "
-        "seasons holiday workingday weekend priority status size"
-    ),
+_CODES = (*YEARS, *MONTHS) + vocabulary(
+    "site station sensor index instant unnamed no nr case serial age alter paid waiting week "
+    "weekday day dow hour hr minute minutes min second seconds sec ms time stunde season seasons "
+    "holiday workingday weekend priority status size"
 )
 """Words that do so only on their own: "day" is no count, but "day_pass" and "first_time" are."""
-_OUTFLOWS = _ENDS + vocabulary(
-    "exit exits out outs outflow outbound outgoing departure departures departed alightings left "
-    "closed resolved answered abandoned served handled completed cancelled returns dropoff "
-    "occupancy inside net cumulative ausgang ausgange austritte ausfahrten sortie sorties salida "
-    "salidas saidas uscite uit"
-)
-_BOOKKEEPING = vocabulary("export exported extract updated modified loaded printed birth dob due")
 
 
 def words(name: str) -> list[str]:
     """Split a name such as "elapsedSeconds" or "time (s)" into words."""
     return re.findall(r"[^\W\d_]+", unaccented(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+
+
+def has(name: str, known: tuple[str, ...]) -> bool:
+    """Whether a name has any of the known words."""
+    return any(word in known for word in words(name))
 
 
 def unit_of(name: str) -> str | None:
@@ -81,7 +85,7 @@ def unit_of(name: str) -> str | None:
 
 def marks_ends(name: str) -> bool:
     """Whether a column of time is named like "hour_ending"."""
-    return name in ("HE", "to", "To", "TO") or _has_any(name, _ENDS)
+    return name in ("HE", "to", "To", "TO") or has(name, _ENDS)
 
 
 def says_count(name: str) -> bool:
@@ -89,35 +93,25 @@ def says_count(name: str) -> bool:
     return " ".join(words(name)) in _COUNTS
 
 
-def hints_at_count(name: str) -> bool:
-    """Whether a name has a word that counts often have, as "Rented Bike Count" does."""
-    return _has_any(name, _LIKE_COUNTS)
-
-
 def likeness_to_count(name: str) -> tuple[bool, bool]:
     """Ranks the names of columns that hold numbers."""
-    return says_count(name), hints_at_count(name)
-
-
-def says_total(name: str) -> bool:
-    """Whether a column or a label is named like "Grand total"."""
-    return _has_any(name, _TOTALS)
+    return says_count(name), has(name, DEMAND)
 
 
 def says_property(name: str) -> bool:
     """Whether any word of a name is that of an identifier, a part of a date, or a measure."""
     if "per" in words(name):  # "calls_per_hour"
-        return not hints_at_count(name)
+        return not has(name, DEMAND)
     if words(name)[:2] in (["no", "of"], ["number", "of"]):
         return False
-    return _has_any(name, _MEASURES + _CODES) and not _has_any(name, _COUNTS)
+    return has(name, _MEASURES + _CODES) and not has(name, _COUNTS)
 
 
 def says_measure(name: str) -> bool:
     """Whether a name is that of an identifier, or of a measure that is no count."""
     has_unit = re.search("[%°$€£](?![a-z])", name) is not None and not name.startswith("$")
-    averaged = _has_any(name, ("avg", "average", "mean", "median")) and not hints_at_count(name)
-    return has_unit or averaged or (_has_any(name, _MEASURES) and says_property(name))
+    averaged = has(name, ("avg", "average", "mean", "median")) and not has(name, DEMAND)
+    return has_unit or averaged or (has(name, _MEASURES) and says_property(name))
 
 
 def says_code(name: str) -> bool:
@@ -125,35 +119,6 @@ def says_code(name: str) -> bool:
     return name[-1:].isalpha() and all(word in _CODES for word in words(name))
 
 
-def says_outflow(name: str) -> bool:
-    """Whether a column counts or times those who leave or stay, and not those who arrive."""
-    return _has_any(name, _OUTFLOWS)
-
-
-def says_bookkeeping(name: str) -> bool:
-    """Whether a column of dates is named for something other than the row's own event."""
-    return _has_any(name, _BOOKKEEPING)
-
-
-def says_class(name: str) -> bool:
-    """Whether a name is that of a column of labels."""
-    return _has_any(name, _CLASSES)
-
-
 def says_time(name: str) -> bool:
     """Whether a name is that of a column of time."""
-    return _has_any(name, _TIMES) or unit_of(name) is not None
-
-
-def says_year(name: str) -> bool:
-    """Whether a name is that of a column of years."""
-    return _has_any(name, _YEARS)
-
-
-def says_month(name: str) -> bool:
-    """Whether a name is that of a column of months."""
-    return _has_any(name, _MONTHS)
-
-
-def _has_any(name: str, known: tuple[str, ...]) -> bool:
-    return any(word in known for word in words(name))
+    return has(name, _TIMES) or unit_of(name) is not None

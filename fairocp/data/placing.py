@@ -1,18 +1,89 @@
-"""Places each row in elapsed time, from its stamp, its zone and the end of it that is stamped."""
+"""Finds the span of each row, from its stamp, its zone and the end of it that is stamped."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fairocp.arrays import Array
-from fairocp.data import elapsed, periods
-from fairocp.data.cells import Cells, first_true
-from fairocp.data.moments import DAY, HOUR, SECOND, Stamps, show_wall, usual_step
-from fairocp.data.stamps import finite_numbers, read_calendar
+from fairocp.data import names
+from fairocp.data.cells import HEADING, Cells, first_true, quote, refuse, setting
 from fairocp.data.table import ELAPSED, MODEL_TIME, UNTIL_NEXT_ROW, DataTable, duration_seconds
-from fairocp.data.timeline import Spans
-from fairocp.data.zones import LONGEST_CHANGE, Instants, to_instants, to_utc, zone_offsets
+from fairocp.data.time_columns import finite_numbers, holds_numbers, read_calendar, settle_format
+from fairocp.data.times import (
+    DAY,
+    HOUR,
+    LONGEST_CHANGE,
+    MINUTE,
+    SECOND,
+    Instants,
+    Stamps,
+    month_of,
+    month_start,
+    show_duration,
+    show_wall,
+    to_instants,
+    to_utc,
+    usual_step,
+    zone_offsets,
+)
 from fairocp.errors import InputError
+
+_NEEDS_UNIT = 'so data.time_unit must say how long one unit of model time is, such as "1h"'
+_CONFIRM_ENDS = f"set {setting(stamps='end')} to confirm that, or {setting(stamps='start')}"
+_SHORTEST_MONTH = 26 * DAY
+"""From one month's last working day to the next one's."""
+_LONG_WEEKEND = 4 * DAY
+"""A month's last working day is within this of its end."""
+_FEWEST_MINUTES = 5
+"""With shorter rows, a stamp one minute before a round time says nothing."""
+
+
+@dataclass(frozen=True)
+class Spans:
+    """When each row is, in the data's own measure: microseconds for dates, else plain numbers."""
+
+    times: Array
+    """When each row begins, in the order of the rows."""
+    unit: float
+    """The length of one unit of model time."""
+    interval: float | None
+    """The length of `data.interval`, if it gives one."""
+    stamped: tuple[str, ...]
+    """The first and the last stamp, to show."""
+    ends: Array | None = None
+    """When each row ends, if its stamp says so."""
+    stamps: Stamps | None = None
+    """What the clock showed at each of `times`; None for plain numbers."""
+    counted_in: str | None = None
+    """What plain numbers count, if it is not model time."""
+    moved_back: float = 0.0
+    """How far a row begins before its stamp, if stamps mark ends."""
+    kept: Array | None = None
+    """The positions of the rows that are left, if empty rows in a skipped hour were dropped."""
+    guessed: Array | bool = False
+    """Which rows of a log were put in the first pass of a repeated hour for want of a sign."""
+
+    @property
+    def on_bare_clock(self) -> bool:
+        """Whether the stamps are dates on a clock of unknown zone, which may skip and repeat."""
+        stamps = self.stamps
+        return stamps is not None and stamps.dated and bool(np.isnan(stamps.offset[0]))
+
+    def offset_at(self, time: float) -> float:
+        """Return the clock's lead over UTC at the nearest row, or NaN."""
+        if self.stamps is None:
+            return np.nan
+        return float(self.stamps.offset[np.abs(self.times - time).argmin()])
+
+    def show(self, time: float) -> str:
+        """Write a time as the data's clock would."""
+        if self.stamps is None:
+            return f"{time:.12g}"
+        return show_wall(time + np.nan_to_num(self.offset_at(time)), dated=self.stamps.dated)
+
+    def show_length(self, length: float) -> str:
+        """Write a length of time as `data.interval` would."""
+        return f"{length:.6g}" if self.stamps is None else show_duration(length)
 
 
 @dataclass(frozen=True)
@@ -32,9 +103,9 @@ def place_rows(cells: Cells, table: DataTable, horizon: float, counted: Counted 
     if len(table.time_columns) == 1 and cells.columns[name].dtype.kind == "m":
         cells = replace(cells, columns={name: cells.columns[name].dt.total_seconds()})
         table = table.model_copy(update={"time_format": "seconds"})
-    if elapsed.holds_numbers(cells, table):
+    if holds_numbers(cells, table):
         numbers = finite_numbers(cells, name, table)
-        time_format = elapsed.settle_format(cells, table, numbers, horizon, log=log)
+        time_format = settle_format(cells, table, numbers, horizon, log=log)
         table = table.model_copy(update={"time_format": time_format})
         if time_format in (*ELAPSED, MODEL_TIME):
             return _place_numbers(cells, table, numbers, log=log)
@@ -47,7 +118,7 @@ def _place_numbers(cells: Cells, table: DataTable, numbers: Array, *, log: bool)
         seconds = ELAPSED[counted_in] if counted_in else duration_seconds(table.time_unit)
         unit = duration_seconds(table.time_unit) / seconds
     elif counted_in:
-        raise _needs_unit(f"{cells.source} counts {counted_in}")
+        raise InputError(f"{cells.source} counts {counted_in}, {_NEEDS_UNIT}")
     else:
         seconds, unit = np.nan, table.time_unit or 1.0
     interval = None if table.interval == UNTIL_NEXT_ROW else table.interval
@@ -55,9 +126,9 @@ def _place_numbers(cells: Cells, table: DataTable, numbers: Array, *, log: bool)
         if np.isnan(seconds):
             raise InputError(f"data.interval = {interval!r} must be a number, as the times are")
         interval = duration_seconds(interval) / seconds
-    first, last = f"{numbers.min():.12g}", f"{numbers.max():.12g}"
-    spans = Spans(numbers, unit, interval, first, last, counted_in=counted_in)
-    if not periods.marks_ends(cells, table, None, log=log):
+    stamped = f"{numbers.min():.12g}", f"{numbers.max():.12g}"
+    spans = Spans(numbers, unit, interval, stamped, counted_in=counted_in)
+    if not _marks_ends(cells, table, None, log=log):
         return spans
     if table.interval == UNTIL_NEXT_ROW:
         return _since_previous_row(cells, spans)
@@ -69,41 +140,43 @@ def _place_stamps(cells: Cells, table: DataTable, stamps: Stamps, counted: Count
     log = counted is None
     unit, interval = _calendar_lengths(table, cells.source)
     if not log:
-        stamps = periods.with_late_midnights(stamps)
-    first, last = (
-        show_wall(wall, dated=stamps.dated) for wall in (stamps.wall.min(), stamps.wall.max())
-    )
-    spans = Spans(stamps.wall, unit, interval, first, last, stamps=stamps)
+        stamps = _with_late_midnights(stamps)
+    extremes = stamps.wall.min(), stamps.wall.max()
+    stamped = tuple(show_wall(wall, dated=stamps.dated) for wall in extremes)
+
+    def place(beginnings: Stamps, moved_back: float = 0.0) -> Spans:
+        """Complete the spans from the clock's time at the beginning of each row."""
+        lengths = beginnings.lengths if interval is None else None
+        spans = Spans(beginnings.wall, unit, interval, stamped, moved_back=moved_back)
+        if table.time_zone and stamps.dated:
+            return _in_zone(cells, table, spans, replace(beginnings, lengths=lengths), counted)
+        if not (bare := np.isnan(stamps.offset)).all():
+            problem = f"has no offset from UTC, though {cells.place(first_true(~bare))} has"
+            refuse(bare, cells.fail(table.time_columns[-1]), f"{problem}; set data.time_zone")
+        times = beginnings.wall - np.nan_to_num(stamps.offset)
+        ends = None if lengths is None else times + lengths
+        return replace(spans, times=times, ends=ends, stamps=beginnings)
 
     if stamps.lengths is not None:
-        return _in_elapsed_time(cells, table, spans, stamps, counted)
-    if (stamps.months or not log) and (monthly := periods.as_months(cells, table, stamps)):
-        moved = float((stamps.wall - monthly.wall).max())
-        return _in_elapsed_time(cells, table, replace(spans, moved_back=moved), monthly, counted)
-    if not periods.marks_ends(cells, table, stamps, log=log):
-        return _in_elapsed_time(cells, table, spans, stamps, counted)
+        return place(stamps)
+    if (stamps.months or not log) and (monthly := _as_months(cells, table, stamps)):
+        return place(monthly, float((stamps.wall - monthly.wall).max()))
+    if not _marks_ends(cells, table, stamps, log=log):
+        return place(stamps)
 
-    ends = stamps.wall + periods.missing_tick(stamps) + periods.last_day(stamps)
-    stamps = replace(stamps, wall=ends)
+    ends = replace(stamps, wall=stamps.wall + missing_tick(stamps) + _last_day(stamps))
     if stamps.hours_from_1 and (table.stamps is None or log):
         step = HOUR
     elif table.interval == UNTIL_NEXT_ROW:
-        return _since_previous_row(cells, _in_elapsed_time(cells, table, spans, stamps, counted))
+        return _since_previous_row(cells, place(ends))
     else:
-        step = _row_length(cells, ends, interval, log=log)
-    beginnings = _beginnings(stamps, step, table.time_zone, counted)
-    return _in_elapsed_time(cells, table, replace(spans, moved_back=step), beginnings, counted)
-
-
-def _needs_unit(reason: str) -> InputError:
-    return InputError(
-        f'{reason}, so data.time_unit must say how long one unit of model time is, such as "1h"'
-    )
+        step = _row_length(cells, ends.wall, interval, log=log)
+    return place(_beginnings(ends, step, table.time_zone, counted), step)
 
 
 def _calendar_lengths(table: DataTable, source: str) -> tuple[float, float | None]:
     if not isinstance(table.time_unit, str):
-        raise _needs_unit(f"{source} has dates or times of day")
+        raise InputError(f"{source} has dates or times of day, {_NEEDS_UNIT}")
     if isinstance(table.interval, float):
         raise InputError(f'{source} has dates, so data.interval must be a duration such as "15min"')
     unit = duration_seconds(table.time_unit) * SECOND
@@ -137,7 +210,7 @@ def _beginnings(ends: Stamps, step: float, zone: str | None, counted: Counted | 
     just before its end, or just after. The reading that gives the more even rows is taken.
     """
     just_before = replace(ends, wall=ends.wall - step)
-    if not zone or not ends.dated or counted is None:
+    if not zone or not ends.dated or counted is None or step >= DAY:
         return just_before
 
     def unevenness(instants: Instants) -> int:
@@ -145,34 +218,12 @@ def _beginnings(ends: Stamps, step: float, zone: str | None, counted: Counted | 
         distinct = np.unique(instants.times[real])
         return int((np.diff(distinct) != step).sum() + (instants.skipped & real).sum())
 
-    just_after = to_instants(ends, zone, counted.series)
-    if step >= DAY or unevenness(to_instants(just_before, zone, counted.series)) <= unevenness(
-        just_after
-    ):
+    before, after = (to_instants(one, zone, counted.series) for one in (just_before, ends))
+    if unevenness(before) <= unevenness(after):
         return just_before
     # A skipped stamp keeps its place on the clock, to be dropped or refused like any other.
-    offset = np.where(just_after.skipped, np.nan, ends.wall - just_after.times)
-    return replace(
-        ends, wall=np.where(just_after.skipped, ends.wall, just_before.wall), offset=offset
-    )
-
-
-def _in_elapsed_time(
-    cells: Cells, table: DataTable, spans: Spans, stamps: Stamps, counted: Counted | None
-) -> Spans:
-    """Complete `spans` from the clock's time at the beginning of each row."""
-    lengths = stamps.lengths if spans.interval is None else None
-    if table.time_zone and stamps.dated:
-        return _in_zone(cells, table, spans, replace(stamps, lengths=lengths), counted)
-    if (bare := np.isnan(stamps.offset)).any() and not bare.all():
-        problem = f"has no offset from UTC, though {cells.place(first_true(~bare))} has"
-        raise cells.error(
-            table.time_columns[-1], first_true(bare), f"{problem}; set data.time_zone"
-        )
-    times = stamps.wall - np.nan_to_num(stamps.offset)
-    return replace(
-        spans, times=times, ends=None if lengths is None else times + lengths, stamps=stamps
-    )
+    offset = np.where(after.skipped, np.nan, ends.wall - after.times)
+    return replace(ends, wall=np.where(after.skipped, ends.wall, just_before.wall), offset=offset)
 
 
 def _in_zone(
@@ -184,22 +235,22 @@ def _in_zone(
     kept = np.ones(len(skipped), dtype=bool)
     if counted is not None:
         step = spans.interval or usual_step(stamps.wall)
-        if HOUR < step < DAY and lengths is None and table.interval != UNTIL_NEXT_ROW:
-            lengths = _clock_lengths(stamps, step)
+        open_ended = lengths is None and table.interval != UNTIL_NEXT_ROW
+        by_hours = HOUR < step < DAY and np.isnan(stamps.offset).all()
+        if open_ended and by_hours and not (np.diff(np.unique(stamps.wall)) % step).any():
+            lengths = np.full(len(kept), step)  # Rows keep to the clock, across its changes.
         # A long row may begin at a time that is skipped, as a day does in Santiago.
         skipped = skipped & (not step >= LONGEST_CHANGE)
         # Many exports keep a row for the skipped hour, with nothing in it.
         kept = ~(skipped & counted.empty)
     elif not stamps.timed:
         skipped = np.zeros_like(skipped)
-    if (refused := skipped & kept if kept.any() else skipped).any():
-        remedy = "correct its time" if counted is None else "move its count to the hour it is from"
-        raise cells.error(
-            table.time_columns[-1],
-            first_true(refused),
-            f"is a time that the clocks of {zone} skip; if the stamps ignore summer time, remove "
-            f"data.time_zone, and otherwise {remedy}",
-        )
+    remedy = "correct its time" if counted is None else "move its count to the hour it is from"
+    problem = (
+        f"is a time that the clocks of {zone} skip; if the stamps ignore summer time, remove "
+        f"data.time_zone, and otherwise {remedy}"
+    )
+    refuse(skipped & kept if kept.any() else skipped, cells.fail(table.time_columns[-1]), problem)
     times = instants.times[kept]
     offset = zone_offsets(times, zone)
     ends = None
@@ -218,7 +269,99 @@ def _in_zone(
     )
 
 
-def _clock_lengths(stamps: Stamps, step: float) -> Array | None:
-    """Return the step for every row if the rows keep to it on the clock, across its changes."""
-    even = np.isnan(stamps.offset).all() and not (np.diff(np.unique(stamps.wall)) % step).any()
-    return np.full(len(stamps.wall), step) if even else None
+def _as_months(cells: Cells, table: DataTable, stamps: Stamps) -> Stamps | None:
+    """Move monthly, quarterly or yearly stamps to their periods' starts, with true lengths."""
+    wall = stamps.wall
+    if stamps.months:
+        return _spanning(stamps, month_of(wall), stamps.months, 0.0)
+    distinct = np.unique(wall)
+    steps = np.diff(distinct)
+    if not stamps.dated or not len(steps) or steps.min() < _SHORTEST_MONTH:
+        return None
+    months = month_of(distinct)
+    if not np.diff(months).all():
+        return None
+    count = int(usual_step(months))
+    since, left = distinct - month_start(months), month_start(months + 1) - distinct
+    # Rows of exactly four weeks may stay near the ends of months for a while.
+    working_days = np.ptp(steps) > 0 and (left <= _LONG_WEEKEND).all() and np.ptp(since) > 0
+    if ((left <= DAY).all() or working_days) and table.stamps != "start":
+        if table.stamps is None:
+            taken = "so each row was taken to end with its month"
+            cells.warn(f"the stamps are the last days of months, {taken}; {_CONFIRM_ENDS}")
+        return _spanning(stamps, month_of(wall) + 1 - count, count, 0.0)
+    if np.ptp(since) > 0:
+        return None
+    back = count if table.stamps == "end" else 0
+    return _spanning(stamps, month_of(wall) - back, count, float(since[0]))
+
+
+def _spanning(stamps: Stamps, first: Array, count: int, into_month: float) -> Stamps:
+    begins = month_start(first)
+    lengths = month_start(first + count) - begins
+    return replace(stamps, wall=begins + into_month, lengths=lengths, months=count)
+
+
+def _with_late_midnights(stamps: Stamps) -> Stamps:
+    """Read 00:00 as 24:00 where each date's rows run 01:00, ... 23:00, 00:00."""
+    step = usual_step(stamps.wall)
+    if not step <= 6 * HOUR or stamps.wall[0] % DAY != step or stamps.lengths is not None:
+        return stamps
+    sequence = stamps.wall[np.diff(stamps.wall, prepend=np.nan) != 0]
+    steps_to_midnight = np.diff(sequence)[sequence[1:] % DAY == 0]
+    if not len(steps_to_midnight) or (steps_to_midnight != step - DAY).any():
+        return stamps
+    return replace(stamps, wall=stamps.wall + DAY * (stamps.wall % DAY == 0), has_24=True)
+
+
+def _marks_ends(cells: Cells, table: DataTable, stamps: Stamps | None, *, log: bool) -> bool:
+    """Whether stamps mark the ends of their rows, by the key or beyond doubt. The latter warns."""
+    if table.stamps is not None:
+        return table.stamps == "end"
+    name = table.time_columns[-1]
+    column = "the header" if name == HEADING else f"column {quote(name)}"
+    if stamps and stamps.hours_from_1:
+        finding = f"{column} counts hours from 1 to 24, so hour 1 was taken to begin at midnight"
+    elif log:
+        return False
+    elif stamps and stamps.has_24 and _fill_days_by_their_ends(stamps.wall):
+        finding = f"{column} runs up to 24:00, so each stamp was taken for the end of its row"
+    elif names.marks_ends(name):
+        finding = f"{column} is named for an end, so each stamp was taken for the end of its row"
+    else:
+        return False
+    cells.warn(f"{finding}; {_CONFIRM_ENDS}")
+    return True
+
+
+def sign_of_ends(stamps: Stamps) -> str | None:
+    """Return what suggests, without proving it, that stamps mark the ends of their rows."""
+    if stamps.has_24:
+        return "midnight is written as 24:00"
+    if _fill_days_by_their_ends(stamps.wall):
+        return "the stamps begin one row after midnight and end at midnight"
+    if missing_tick(stamps):
+        return "every stamp is the last minute or second before a round time"
+    return None
+
+
+def missing_tick(stamps: Stamps) -> float:
+    """Return what an end lacks that includes its last tick: 08:59, or the Sunday of a week."""
+    wall = stamps.wall
+    step = usual_step(wall)
+    if _FEWEST_MINUTES * MINUTE <= step <= DAY:
+        for tick in (SECOND, MINUTE):
+            if not ((wall + tick) % step).any():
+                return tick
+    return 0.0
+
+
+def _last_day(stamps: Stamps) -> float:
+    """Return a day if ends are dates, which belong to their rows: a week includes its Sunday."""
+    dates = not (stamps.wall % DAY).any() and (not stamps.timed or usual_step(stamps.wall) > DAY)
+    return DAY if dates else 0.0
+
+
+def _fill_days_by_their_ends(wall: Array) -> bool:
+    step = usual_step(wall)
+    return bool(step < DAY / 2 and wall.min() % DAY == step and wall.max() % DAY == 0)

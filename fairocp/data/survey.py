@@ -4,11 +4,13 @@ A column is chosen by what it holds, and its name decides only what the cells ca
 that is left has a reason, and every choice that could be wrong has a doubt.
 """
 
+import contextlib
 import itertools
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -17,22 +19,38 @@ from pydantic import ValidationError
 from scipy.optimize import nnls
 
 from fairocp.arrays import Array
-from fairocp.data import lookalikes, names
-from fairocp.data.cells import UNSTORED, Cells, Question, has_digit, listing
-from fairocp.data.elapsed import date_code
-from fairocp.data.moments import DAY, HOUR, MINUTE, Stamps
-from fairocp.data.numbers import is_number, rough_numbers
-from fairocp.data.records import Wanted
-from fairocp.data.rows import Rows, read_rows
+from fairocp.data import names
+from fairocp.data.cells import (
+    UNSTORED,
+    Cells,
+    Question,
+    column_texts,
+    has_digit,
+    is_number,
+    listing,
+    rough_numbers,
+)
+from fairocp.data.formats import Wanted
+from fairocp.data.rows import (
+    Rows,
+    Spacing,
+    evenly_spaced,
+    numbers_the_rows,
+    read_rows,
+    wide_headings,
+)
 from fairocp.data.sources import read_cells
-from fairocp.data.stamps import column_texts, holds_years, like_hhmm, read_calendar
 from fairocp.data.table import EVERY_ROW, DataTable
+from fairocp.data.time_columns import date_code, holds_years, read_calendar, times_of_day
+from fairocp.data.times import DAY, HOUR, MINUTE, SECOND
 from fairocp.errors import FairocpWarning, InputError
 
 _MOST_CLASSES = 6
 """More would make a first comparison slow. Beyond it, a total or all labels together are taken."""
 _MOST_COLUMNS = 12
 """A class takes one column, so columns with no total get more room before any is left out."""
+_FEW_COLUMNS = 3
+"""Of more columns than this, with no total to vouch for them, some often overlap."""
 _MOST_LABELS = 50
 """A column with more distinct values holds names or notes, not classes."""
 _UNLABELLED = 0.05
@@ -43,8 +61,12 @@ _ENOUGH_ROWS = 12
 """With fewer, counts may rise or stay level by chance."""
 _SMOOTH = 0.25
 """Counts vary at least as Poisson's law says. A column with this share of that noise has none."""
+_JUMPY = 0.35
+"""Random identifiers step by half of their mean, and large counts by a sixth at most."""
 _RELATED = 0.3
 """Classes of demand share a daily or weekly cycle, and so correlate by more than this."""
+_KINDS = ("number", "year", "clock", "date", "stamp")
+"""The kinds of time, from the one that says least about when a row is."""
 
 Result = TypeVar("Result")
 
@@ -98,20 +120,19 @@ class Reason(Enum):
     NONE = "may count arrivals too"
     SMOOTH = "too smooth for counts"
     FRACTIONS = "not whole numbers"
-    NAME = "named like a code"
-    CODES = "a flag, or a few values in turn"
+    CODES = "like a flag, a code or an identifier"
     OUTFLOW = "named for those who leave or stay"
     RISING = "always rising, like a running total"
     FAULTY = "with negative numbers or text"
     FORMULAS = "formulas with no stored value"
     MEASURE = "named for something else"
     OVERLAP = "counted in another column or label"
-    NO_COUNTS = "no counts"
+    UNUSED = "not needed"
 
     @property
     def doubtful(self) -> bool:
         """Whether leaving a column out for this reason calls for a warning."""
-        return self not in (Reason.MEASURE, Reason.OVERLAP, Reason.NO_COUNTS)
+        return self not in (Reason.MEASURE, Reason.OVERLAP, Reason.UNUSED)
 
 
 @dataclass
@@ -120,11 +141,23 @@ class Survey:
 
     keys: Keys
     rows: Rows
+    left: dict[str, Reason]
+    """The columns and labels that nothing takes."""
     columns: list[str] = field(default_factory=lambda: [EVERY_ROW])
     """What the classes' demands name: columns, labels or "*"."""
-    left: dict[str, Reason] = field(default_factory=dict)
-    """The columns and labels that nothing takes."""
     doubts: list[str] = field(default_factory=list)
+
+    def take(self, taken: list[str], reasons: Mapping[str, Reason], sizes: pd.Series) -> None:
+        """Leave the other columns or labels, and tell the share of those that may be arrivals."""
+        self.left = {
+            name: why for name, why in {**self.left, **reasons}.items() if name not in taken
+        }
+        if rest := [name for name, why in reasons.items() if why.doubtful and name not in taken]:
+            share = sizes[rest].sum() / (sizes[taken + rest].sum() or 1)
+            self.doubts.append(
+                f"took {listing(taken)} and left out {listing(rest)}, which would be {share:.0%} "
+                "of the demand; add a class for any that counts arrivals"
+            )
 
 
 def survey(file: str, given: Mapping[str, object]) -> Survey:
@@ -135,15 +168,15 @@ def survey(file: str, given: Mapping[str, object]) -> Survey:
         _choose_time(keys.answering(lambda table: read_cells(table, Wanted([]), None)), keys)
     cells = keys.answering(lambda table: read_cells(table, Wanted(table.time_columns), None))
     label = keys.table().class_column or _label_column(cells)
-    headings = keys.answering(lambda table: lookalikes.wide_headings(cells, table))
+    headings = keys.answering(lambda table: wide_headings(cells, table))
     keys.values |= {"class_column": label, "layout": "wide" if headings else "log"}
-    found = Survey(keys, keys.answering(lambda table: read_rows(table, [EVERY_ROW], 0.0, None)))
-
-    used = {label, *(headings if found.rows.layout == "wide" else ())}
-    others = {name: column for name, column in cells.others.items() if name not in used}
-    found.left = {name: _reason_against(name, column) for name, column in others.items()}
-    if found.rows.log:
+    rows = keys.answering(lambda table: read_rows(table, [EVERY_ROW], 0.0, None))
+    others = [name for name in cells.others if name != label and name not in headings]
+    found = Survey(keys, rows, dict.fromkeys(others, Reason.UNUSED))
+    if rows.log and not keys.table().count_column:
         _choose_layout(found, cells)
+        found.rows = keys.answering(lambda table: read_rows(table, found.columns, 0.0, None))
+    found.left.pop(keys.table().count_column or "", None)
     if keys.table().class_column:
         _choose_labels(found)
     return found
@@ -151,171 +184,181 @@ def survey(file: str, given: Mapping[str, object]) -> Survey:
 
 def _choose_layout(found: Survey, cells: Cells) -> None:
     """Settle whether rows that were read as a log are one, or a long table, or a column a class."""
-    keys, rows, table = found.keys, found.rows, found.keys.table()
-    reasons: dict[str, Reason] = {
-        name: why for name, why in found.left.items() if why != Reason.NO_COUNTS
-    }
-    if table.count_column:
-        reasons = {name: Reason.NONE for name in reasons if name == table.count_column}
-    numbers = pd.DataFrame({name: rough_numbers(cells.others[name]) for name in reasons})
-    counts, doubts = _choose_counts(numbers, reasons)
-    best = max(counts, key=names.likeness_to_count, default=None)
-    spacing = lookalikes.Spacing.of(cells, rows.spans, rows.labels)
-    sound = best is not None and found.left[best] in (Reason.NONE, Reason.SMOOTH)
-    tabular = (sound and spacing.regular) or (
-        best and lookalikes.surely_counts(cells, best, spacing)
-    )
-    if "layout" in keys.given or not tabular:
-        _keep_as_log(found, best, spacing)
+    keys, times, labels = found.keys, found.rows.spans.times, found.rows.labels
+    if "layout" in keys.given:
+        return
+    order = np.lexsort([times, labels.of_row])  # Each label's rows, in order of time.
+    reasons = {name: _reason_against(name, cells.others[name], order) for name in found.left}
+    numeric = [name for name in reasons if reasons[name] is not Reason.UNUSED]
+    numbers = pd.DataFrame({name: rough_numbers(cells.others[name]) for name in numeric})
+    numbers = numbers.clip(lower=0).fillna(0)
+    counts, doubt = _choose_counts(numbers, reasons) if numeric else ([], None)
+    best = max(counts, key=names.likeness_to_count, default="")
+    sound = any(reasons[name] in (Reason.NONE, Reason.SMOOTH) for name in counts)
+    spacing = Spacing(found.rows, cells.others)
+    regular = spacing.once and (spacing.even or spacing.round)
+    if not (regular and sound) and not (best and spacing.surely_counts(best)):
+        if names.says_count(best):
+            keys.values["count_column"] = best
+            keys.doubts["count_column"] = "the rows are uneven, as in a log, but it is a count"
+        elif names.has(best, names.DEMAND) or (spacing.round and sound):
+            advice = f"if {best!r} says how many came, make it data.count_column"
+            keys.doubts["layout"] = f"the rows are uneven; {advice}"
+        elif regular:
+            keys.doubts["layout"] = "no column surely holds counts, though the rows are regular"
         return
 
-    labels = rows.labels
-    divided = len(labels.texts) > 1 and not lookalikes.once_each(pd.DataFrame(rows.spans.times))
-    # Adding up the labels of each column would count a row of totals twice.
-    by_label = divided and (len(counts) == 1 or any(map(names.says_total, labels.texts)))
     keys.values["layout"] = None
-    if by_label or table.count_column or "class_column" in keys.given:
-        keys.values["count_column"] = best
-        counts = [str(best)]
+    divided = len(labels.texts) > 1 and len(np.unique(times)) < _MOSTLY * len(times)
+    # Adding up the labels under each column would count their totals and their exits too.
+    mixed = any(names.has(text, names.TOTALS + names.EXITS) for text in labels.texts)
+    if (divided and (len(counts) == 1 or mixed)) or "class_column" in keys.given:
+        keys.values["count_column"], counts = best, [best]
     else:
-        keys.values["class_column"] = None
+        if label := keys.values.pop("class_column"):
+            found.left[str(label)] = Reason.UNUSED
         found.columns = counts
-        found.left |= dict.fromkeys(filter(None, [table.class_column]), Reason.NO_COUNTS)
-    found.left = {name: why for name, why in (found.left | reasons).items() if name not in counts}
-    found.doubts += doubts + _doubt_about_the_rest(numbers, counts, reasons)
-    found.rows = keys.answering(lambda table: read_rows(table, found.columns, 0.0, None))
-
-
-def _keep_as_log(found: Survey, counts: str | None, spacing: lookalikes.Spacing) -> None:
-    keys = found.keys
-    found.left = dict.fromkeys(found.left, Reason.NO_COUNTS)
-    if keys.table().count_column:
-        found.left.pop(str(counts), None)
-    elif "layout" in keys.given:
-        return
-    elif counts and names.says_count(counts):
-        del found.left[counts]
-        keys.values["count_column"] = counts
-        keys.doubts["count_column"] = "the rows are uneven, as in a log, but that column is a count"
-        found.rows = keys.answering(lambda table: read_rows(table, [EVERY_ROW], 0.0, None))
-    elif counts and names.hints_at_count(counts):
-        keys.doubts["layout"] = (
-            f"the rows are uneven; if {counts!r} says how many came, make it data.count_column"
-        )
-    elif spacing.regular:
-        keys.doubts["layout"] = "no column surely holds counts, though the rows are regular"
+    found.take(counts, reasons, numbers.sum())
+    found.doubts += [doubt] if doubt else []
 
 
 def _label_column(cells: Cells) -> str | None:
     """Return the likeliest column with a few words that come again and again."""
-    found = []
+    ranks = {}
     for name, column in cells.others.items():
         texts = column_texts(column)
         distinct = set(texts) - {"", UNSTORED}
+        named, few = names.has(name, names.CLASSES), len(distinct) <= _MOST_CLASSES
         repeated = 0 < len(distinct) <= min(len(texts) - 1, _MOST_LABELS)
         worded = not any(map(is_number, distinct)) and column.dtype.kind not in "Mm"
-        coded = names.says_class(name) and len(distinct) <= min(_MOST_CLASSES, len(texts) / 2)
+        coded = named and few and len(distinct) <= len(texts) / 2
         if repeated and (coded or worded) and not names.says_time(name):
-            # A weekday or a season comes in long runs, where classes take turns.
+            mixed = few and any(names.has(text, names.TOTALS + names.EXITS) for text in distinct)
+            # Classes share stamps or take turns, where a weekday or a season comes in long runs.
+            stamps = list(zip(*cells.columns.values(), strict=True))[: len(texts)]
+            divides = len(set(stamps)) < _MOSTLY * len(set(zip(stamps, texts, strict=True)))
             turns = sum(map(str.__ne__, texts, texts[1:])) > (1 - _MOSTLY) * len(texts)
-            totalled = any(map(names.says_total, distinct))
-            found.append((totalled, names.says_class(name), turns, len(distinct) > 1, name))
-    return max(found, key=lambda rank: rank[:-1])[-1] if found else None
+            ranks[name] = (
+                mixed,
+                divides and few and named,
+                divides,
+                named,
+                len(distinct) > 1,
+                few,
+                turns,
+            )
+    return max(ranks, key=ranks.__getitem__, default=None)
 
 
 def _choose_labels(found: Survey) -> None:
     """Make a class of each label, the largest first. Too many labels are taken together."""
-    rows = found.rows
-    counts = next(iter(rows.numbers.values()), np.ones(len(rows.spans.times)))
+    rows, times = found.rows, found.rows.spans.times
     labels = pd.Series(rows.labels.texts[rows.labels.of_row])
-    counts = pd.Series(np.nan_to_num(counts, neginf=0))
-    parts = [text for text in counts.groupby(labels).sum().nlargest(len(labels)).index if text]
-    totals = [text for text in parts if names.says_total(text) and not rows.log]
-    if not rows.log and len(parts) <= _MOST_LABELS:
-        table = counts.groupby([rows.spans.times, labels]).sum().unstack(fill_value=0)
-        totals = list(_sums(table[parts])) or totals
-    parts = [text for text in parts if text not in totals]
-    by_day = labels.groupby(rows.spans.times // DAY) if rows.log and rows.spans.stamps else None
-    follows_date = by_day is not None and 1 < by_day.ngroups == by_day.nunique().sum() < len(labels)
-    labelled = counts[labels == ""].sum() <= _UNLABELLED * counts.sum()
-    if 0 < len(parts) <= _MOST_CLASSES and labelled and not follows_date:
-        found.columns = parts
+    counts = pd.Series(next(iter(rows.numbers.values()), 1), labels.index).clip(lower=0).fillna(0)
+    sizes = counts.groupby(labels).sum().sort_values(ascending=False, kind="stable")
+    totals = [text for text in sizes.index if names.has(text, names.TOTALS) and not rows.log]
+    if not rows.log and len(sizes) <= _MOST_LABELS:
+        totals += list(_sums(counts.groupby([times, labels]).sum().unstack(fill_value=0)))
+    exits = [text for text in sizes.index if names.has(text, names.EXITS)]
+    parts = [text for text in sizes.index if text and text not in totals + exits]
+    days = labels.groupby(times // DAY).nunique()
+    follows_date = rows.log and (days == 1).all() and 1 < len(days) < len(labels)
+    labelled = sizes.get("", 0) <= _UNLABELLED * sizes.sum()
+    if parts and (exits or (len(parts) <= _MOST_CLASSES and labelled and not follows_date)):
+        found.columns = parts[:_MOST_COLUMNS]
     elif totals:
-        found.columns = [max(totals, key=lambda text: counts[labels == text].sum())]
-    if found.columns != [EVERY_ROW]:
-        found.left |= {text: Reason.OVERLAP for text in totals + parts if text not in found.columns}
+        found.columns = [sizes[totals].idxmax()]
+    else:
+        return
+    reasons = dict.fromkeys(parts, Reason.NONE if exits else Reason.OVERLAP)
+    reasons |= dict.fromkeys(totals, Reason.OVERLAP) | dict.fromkeys(exits, Reason.OUTFLOW)
+    found.take(found.columns, reasons, sizes)
 
 
-def _reason_against(name: str, column: pd.Series) -> Reason:
+def _reason_against(name: str, column: pd.Series, order: Array) -> Reason:
     """Return the reason, if any, to think that a column does not count arrivals."""
     if (column == UNSTORED).any():
         return Reason.FORMULAS
-    numbers = rough_numbers(column)
-    numbers = numbers[~np.isnan(numbers)]
-    valid, hinted = numbers[numbers >= 0], names.hints_at_count(name)
-    if not np.isfinite(numbers).any() or (lookalikes.numbers_the_rows(valid) and not hinted):
-        return Reason.NO_COUNTS
-    by_cells = _reason_in_cells(valid) if len(valid) > _MOSTLY * len(numbers) else Reason.FAULTY
+    numbers, named = rough_numbers(column), names.has(name, names.DEMAND)
+    if not (numbers >= 0).any() or (numbers_the_rows(numbers[numbers >= 0]) and not named):
+        return Reason.UNUSED
     if names.says_measure(name):
         return Reason.MEASURE
-    if names.says_code(name):
-        return Reason.NAME if by_cells is Reason.NONE else Reason.MEASURE
-    if names.says_outflow(name):
+    if names.has(name, names.AFTER_ARRIVAL):
         return Reason.OUTFLOW
-    excused = hinted and by_cells in (Reason.SMOOTH, Reason.FRACTIONS, Reason.CODES)
-    return Reason.NONE if excused else by_cells
+    numbers = numbers[order[order < len(numbers)]]
+    reason = _reason_in_cells(numbers[~np.isnan(numbers)])
+    if names.says_code(name):
+        return Reason.CODES if reason is Reason.NONE else Reason.MEASURE
+    return Reason.NONE if named and reason not in (Reason.RISING, Reason.FAULTY) else reason
 
 
 def _reason_in_cells(numbers: Array) -> Reason:
+    if (numbers >= 0).mean() <= _MOSTLY:
+        return Reason.FAULTY
+    numbers = numbers[numbers >= 0]
     steps, copies = np.diff(numbers), np.unique(numbers, return_counts=True)[1]
     if np.mean(numbers % 1 > 0) > 1 - _MOSTLY:
         return Reason.FRACTIONS
     if len(numbers) < _ENOUGH_ROWS:
         return Reason.NONE
-    if (steps > 0).mean() > 0.5 and (steps < 0).mean() < 1 / len(steps):
-        return Reason.RISING
-    if numbers.max() <= 1 or (copies.min() > 1 and np.ptp(copies) <= 1):
+    in_turn = copies.min() > 1 and np.ptp(copies) <= 1
+    jumpy = numbers.min() >= 10_000 and np.abs(steps).mean() > _JUMPY * numbers.mean()
+    if numbers.max() <= 1 or in_turn or (jumpy and copies.mean() < 1 / _MOSTLY):
         return Reason.CODES
+    if (steps > 0).sum() > max(10 * (steps < 0).sum(), len(steps) / 3):  # It may be reset daily.
+        return Reason.RISING
     # The step between two Poisson counts has twice their mean for its variance.
     return Reason.SMOOTH if np.mean(steps**2) < _SMOOTH * 2 * numbers.mean() else Reason.NONE
 
 
 def _choose_counts(
     numbers: pd.DataFrame, reasons: dict[str, Reason]
-) -> tuple[list[str], list[str]]:
-    """Return the columns of arrivals and the doubts about them, and mark overlaps in `reasons`."""
-    if not reasons:
-        return [], []
-    numbers = numbers.clip(lower=0).fillna(0)
-    sizes = numbers.sum()
-    copies = numbers.columns[numbers.T.duplicated()]
-    reasons |= dict.fromkeys(copies, Reason.OVERLAP)
+) -> tuple[list[str], str | None]:
+    """Return the columns of arrivals and any doubt about them, and mark overlaps in `reasons`."""
     weakest = min(reasons.values(), key=list(Reason).index)
-    chosen = [name for name in reasons if reasons[name] is weakest]
-    sums = _sums(numbers[[name for name in reasons if reasons[name].doubtful]])
-    largest = sizes[chosen].idxmax()
-    doubts = []
-    if total := max(sums.keys() & chosen, key=sizes.get, default=None):
-        parts = [name for name in sums[total] if reasons[name] is not Reason.OUTFLOW]
-        chosen = parts if 0 < len(parts) <= _MOST_CLASSES else [total]
-        reasons |= dict.fromkeys({*sums, *itertools.chain(*sums.values())}, Reason.OVERLAP)
-    elif names.says_total(largest):
-        chosen = list(filter(names.says_total, chosen))
-    elif weakest is not Reason.NONE and weakest not in (Reason.SMOOTH, Reason.FRACTIONS):
-        doubts = [f"took {listing(chosen)} for want of better counts, though: {weakest.value}"]
-    elif odd := [name for name in chosen if _odd_one(numbers[chosen], name)]:
-        doubts = [f"took {listing(odd)} for arrivals; remove any class that counts something else"]
-    kept = sizes[chosen].nlargest(_MOST_COLUMNS).index
-    return [name for name in numbers if name in kept], doubts
+    chosen = numbers[[name for name in numbers if reasons[name] is weakest]]
+    copies = chosen.columns[chosen.T.duplicated()]
+    reasons |= dict.fromkeys(copies, Reason.OVERLAP)
+    sizes = chosen.drop(columns=copies).sum().nlargest(len(chosen.columns))
+    sums = _sums(numbers[[name for name in numbers if reasons[name].doubtful]])
+    if total := next((name for name in sizes.index if name in sums), None):
+        parts = [name for name in sums[total] if not names.has(name, names.EXITS)]
+        outcomes = any(reasons[name] is Reason.OUTFLOW for name in parts)
+        kept = parts if 0 < len(parts) <= _MOST_CLASSES and not outcomes else [total]
+        overlaps = {*sums, *itertools.chain(*sums.values())} - set(kept)
+        reasons |= dict.fromkeys(overlaps, Reason.OVERLAP)
+        return [name for name in numbers if name in kept], None
+    kept = list(sizes.index[:_MOST_COLUMNS])
+    if names.has(kept[0], names.TOTALS):
+        kept = [name for name in kept if names.has(name, names.TOTALS)]
+    kept = [name for name in numbers if name in kept]
+    if weakest not in (Reason.NONE, Reason.SMOOTH):
+        return kept, f"took {listing(kept)} for want of better counts ({weakest.value})"
+    odd = len(kept) > _FEW_COLUMNS or any(_odd_one(numbers[kept], name) for name in kept)
+    advice = "remove any class that counts something else, or a part of another"
+    return kept, f"added up {listing(kept)}, with no total to check; {advice}" if odd else None
 
 
 def _odd_one(numbers: pd.DataFrame, name: str) -> bool:
-    """Whether a column has a suspect name, or does not move with those named as counts."""
-    if names.hints_at_count(name):
+    """Whether a column seems to be a part of another, or to count something else than they do."""
+    own, others = numbers[name], numbers.drop(columns=name)
+    for other in others.columns[others.ge(own, axis=0).all()] if own.any() else ():
+        # Unlike a class of its own, a part shares the noise of the whole.
+        ratio = own.sum() / others[other].sum()
+        shared = (own - ratio * others[other]).var() < own.mean() * (1 + ratio) / 2
+        if (shared and len(own) >= _ENOUGH_ROWS) or set(names.words(other)) < set(
+            names.words(name)
+        ):
+            return True
+    rest = others.sum(axis=1)
+    if not np.ptp(rest) or names.has(name, names.DEMAND):
         return False
-    surer = numbers[list(filter(names.hints_at_count, numbers))].sum(axis=1)
-    unrelated = np.ptp(surer) and np.ptp(numbers[name]) and numbers[name].corr(surer) < _RELATED
-    return bool(unrelated) or names.says_property(name)
+    moves = (
+        len(own) >= 2 * _ENOUGH_ROWS
+        and max(own.var() / (own.mean() or 1), rest.var() / rest.mean()) > 2
+    )
+    return names.says_property(name) or (moves and np.ptp(own) > 0 and own.corr(rest) < _RELATED)
 
 
 def _sums(numbers: pd.DataFrame) -> dict[str, list[str]]:
@@ -339,67 +382,41 @@ def _sums(numbers: pd.DataFrame) -> dict[str, list[str]]:
     return sums
 
 
-def _doubt_about_the_rest(
-    numbers: pd.DataFrame, taken: list[str], reasons: Mapping[str, Reason]
-) -> list[str]:
-    rest = [name for name in reasons if name not in taken and reasons[name].doubtful]
-    if not rest:
-        return []
-    sizes = numbers.clip(lower=0).sum()
-    share = sizes[rest].sum() / (sizes[taken + rest].sum() or 1)
-    return [
-        f"took {listing(taken)} and left out {listing(rest)}, which would be {share:.0%} of the "
-        "demand; add a class for any column that counts arrivals"
-    ]
-
-
 @dataclass(frozen=True)
 class _Time:
     """A column, or a date column and an hour column, that could be the time of the rows."""
 
     columns: list[str]
     kind: str
-    """One of `_KINDS`."""
     times: Array
     """NaN for a blank."""
-    sure: bool
+    sure: bool = True
     """Whether the form of the cells, or their order and name together, say that it is a time."""
 
     @property
     def rank(self) -> tuple[float, ...]:
         """The likeliest has the highest."""
-        known = self.times[~np.isnan(self.times)]
+        known, name = self.times[~np.isnan(self.times)], " ".join(self.columns)
         varied = np.ptp(known) > 0
         return (
-            self.sure and varied and not any(map(names.says_bookkeeping, self.columns)),
+            self.sure and varied and not names.has(name, names.BOOKKEEPING),
             varied,
             len(known) > _MOSTLY * len(self.times),
             _KINDS.index(self.kind),
-            not any(map(names.says_outflow, self.columns)),
+            not names.has(name, names.AFTER_ARRIVAL),
             _ordered(known),
             bool(np.median(known % DAY) >= HOUR),  # Otherwise the clock shows a duration.
         )
 
 
-_KINDS = ("number", "year", "clock", "date", "stamp")
-"""From the one that says least about when a row is."""
-
-
 def _choose_time(cells: Cells, keys: Keys) -> None:
     """Set `time` to the likeliest candidate, with a doubt if it is weak or another is earlier."""
-    singles = [time for name in cells.others if (time := _as_time(cells, name, keys))]
-    first = next(iter(cells.others), "")
-    candidates = [
-        time
-        for time in singles
-        if time.kind != "number" or time.columns == [first] or names.says_time(time.columns[0])
-    ]
-    candidates += _pairs(cells, singles)
+    candidates = list(_candidates(cells, keys))
     if not candidates:
         unstored = any((column == UNSTORED).any() for column in cells.others.values())
         raise InputError(
             f"{cells.source}: found no column of time among {listing(list(cells.others))}"
-            f"{', which hold formulas with no stored value' * unstored}; "
+            f"{', which hold formulas with no stored value' if unstored else ''}; "
             "name it with --set data.time=NAME, and give data.time_format if its form is unusual"
         )
     highest = max(time.rank for time in candidates)
@@ -415,11 +432,34 @@ def _choose_time(cells: Cells, keys: Keys) -> None:
         earlier = other.times + DAY * (other.kind == "date" != best.kind) < best.times
         return alike and other.sure and earlier.mean() > 1 - _MOSTLY
 
-    rivals = [name for time in filter(is_rival, candidates) for name in time.columns]
-    if rivals := sorted(set(rivals) - set(best.columns)):
-        keys.doubts["time"] = f"it looks likelier than {listing(rivals)}, whose times are earlier"
+    rivals = {name for time in filter(is_rival, candidates) for name in time.columns}
+    if earlier := sorted(rivals - set(best.columns)):
+        keys.doubts["time"] = f"it looks likelier than {listing(earlier)}, whose times are earlier"
     elif not highest[0]:
         keys.doubts["time"] = f"no column of {cells.source} clearly holds the times of arrivals"
+
+
+def _candidates(cells: Cells, keys: Keys) -> Iterator[_Time]:
+    """Yield each column of times, each date with each time of day, and a year with its month."""
+    singles = {name: time for name in cells.others if (time := _as_time(cells, name, keys))}
+    for name, time in singles.items():
+        if time.kind != "number" or name == next(iter(cells.others)) or names.says_time(name):
+            yield time
+        for month in cells.others if time.kind == "year" else ():
+            if names.has(month, names.MONTHS):
+                yield _Time([name, month], "date", np.arange(len(time.times)) * DAY)
+        for other, clock in singles.items() if time.kind == "date" else ():
+            since_midnight = clock.times
+            if clock.kind == "number":
+                since_midnight = times_of_day(column_texts(cells.others[other]), clock.times)
+            times = time.times + since_midnight
+            # A daily table may well have a column of clock times, such as the day's peak.
+            finer = len(np.unique(times)) > len(np.unique(time.times))
+            hours = clock.kind == "number" and np.mean(since_midnight >= 0) > _MOSTLY and finer
+            hours &= clock.sure or len(names.words(other)) == 1 or names.unit_of(other) == "hours"
+            clocks = clock.kind == "clock" and (finer or not evenly_spaced(time.times))
+            if (hours or clocks) and not np.isnan(times).all():
+                yield _Time([name, other], "stamp", times, time.sure)
 
 
 def _as_time(cells: Cells, name: str, keys: Keys) -> _Time | None:
@@ -428,66 +468,34 @@ def _as_time(cells: Cells, name: str, keys: Keys) -> _Time | None:
     filled = np.flatnonzero(list(map(has_digit, column)))
     if 2 * len(filled) <= len(column):
         return None
-    alone = replace(cells, columns={name: column}, rows=column.index, others={})
-    times, guess, sure = np.full(len(column), np.nan), {"time": name}, True
     if column.dtype.kind == "m":
-        return _Time([name], "clock", column.dt.total_seconds().to_numpy() * 1e6, sure)
+        return _Time([name], "clock", column.dt.total_seconds().to_numpy() * SECOND)
+    times, guess, sure = np.full(len(column), np.nan), {"time": name}, True
     if column.dtype.kind != "M" and all(map(is_number, column.iloc[filled[:9]])):
-        times[filled] = np.maximum(rough_numbers(column), -np.finfo(np.float32).max)[filled]
+        times[filled] = np.nan_to_num(rough_numbers(column)[filled], neginf=0)
         named, ordered = names.says_time(name), _ordered(times[filled])
-        if holds_years(column.iloc[filled]) and (names.says_year(name) or name == "index"):
-            return _Time([name], "year", times, sure)
+        if holds_years(column.iloc[filled]) and (names.has(name, names.YEARS) or name == "index"):
+            return _Time([name], "year", times)
         if names.says_measure(name) or not (named or ordered):
             return None
         code = keys.given.get("time_format") or date_code(column.iloc[filled])
-        if not code or (lookalikes.numbers_the_rows(times[filled]) and not named):
+        if not code or (numbers_the_rows(times[filled]) and not named):
             return _Time([name], "number", times, named and ordered)
-        guess, sure = guess | {"time_format": str(code)}, named or bool((times % 1 > 0).any())
+        guess["time_format"], sure = str(code), named or bool((times % 1 > 0).any())
 
-    def read(positions: Array) -> Stamps | None:
-        try:
-            trial = Keys(dict(guess), keys.given)
-            return trial.answering(lambda table: read_calendar(alone.take(positions), table))
-        except InputError:
-            return None
-
-    halves = np.array_split(filled, 2)
-    for positions in filter(len, [filled, *halves]):
-        if stamps := read(positions):
-            times[filled] = np.interp(filled, positions, stamps.wall)
+    alone = replace(cells, columns={name: column}, rows=column.index, others={})
+    for part in filter(len, [filled, *np.array_split(filled, 2)]):
+        with contextlib.suppress(InputError):
+            stamps = Keys(dict(guess), keys.given).answering(
+                partial(read_calendar, alone.take(part))
+            )
+            times[filled] = np.interp(filled, part, stamps.wall)
             if not stamps.dated and (stamps.wall % (5 * MINUTE)).any():
                 times[times == 0] = np.nan  # In a log, 0:00:00 stands for an event that never came.
             kind = "clock" if not stamps.dated else "stamp" if (stamps.wall % DAY).any() else "date"
-            known = not np.isnan(times).all() and (stamps.dated or not names.says_measure(name))
-            return _Time([name], kind, times, sure) if known else None
-    return _Time([name], "number", times, False) if "time_format" in guess else None
-
-
-def _pairs(cells: Cells, singles: list[_Time]) -> Iterator[_Time]:
-    """Yield each date with each time of day, and a year with its month."""
-    for first, second in itertools.product(singles, singles):
-        name, since_midnight = second.columns[0], second.times
-        known = second.times[~np.isnan(second.times)]
-        if second.kind == "number" and known.max() <= 24 and (second.sure or _is_hour(second)):
-            since_midnight = second.times * HOUR
-        elif second.kind == "number" and known.max() > 100 and like_hhmm(known):
-            since_midnight = second.times // 100 * HOUR + second.times % 100 * MINUTE
-        elif second.kind != "clock":
-            continue
-        times = first.times + since_midnight
-        # A daily table may well have a column of clock times, such as the day's peak.
-        finer = len(np.unique(times)) > len(np.unique(first.times))
-        sparse = second.kind == "clock" and not lookalikes.evenly_spaced(first.times)
-        if first.kind == "date" and (finer or sparse) and not np.isnan(times).all():
-            yield _Time([*first.columns, name], "stamp", times, first.sure)
-    for year, month in itertools.product(singles, filter(names.says_month, cells.others)):
-        if year.kind == "year":
-            yield _Time([*year.columns, month], "date", np.arange(len(year.times)) * DAY, True)
-
-
-def _is_hour(numbers: _Time) -> bool:
-    name = numbers.columns[0]
-    return _ordered(numbers.times) or names.unit_of(name) == "hours" or len(names.words(name)) == 1
+            usable = stamps.dated or not names.says_measure(name)
+            return _Time([name], kind, times, sure) if usable else None
+    return _Time([name], "number", times, sure=False) if "time_format" in guess else None
 
 
 def _ordered(times: Array) -> bool:

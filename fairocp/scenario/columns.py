@@ -1,6 +1,5 @@
 """Replacing a scenario's columns by the rates in its data, and keeping what else the data says."""
 
-import dataclasses
 import math
 from typing import TYPE_CHECKING
 
@@ -56,8 +55,8 @@ def read_columns(scenario: Scenario, raw: Raw, frame: "pd.DataFrame | None") -> 
             means = window_means(given, step, scenario.windows)
             history = history + means[0]  # A profile is flat before its first point.
         totals[user.name] = float(means.sum() * step)
-    raw["data_read"] = demand.reading.lines(totals)
+    raw["data_read"] = demand.lines(totals)
     if demand.calendar is not None:
-        raw["calendar"] = dataclasses.asdict(demand.calendar)
+        raw["calendar"] = demand.calendar
     if len(history) and any(isinstance(user.demand, Column) for user in scenario.classes):
         keys.assign(raw, "lookahead.history", {"rates": history, "interval": step})

@@ -13,12 +13,12 @@ import numpy as np
 
 from fairocp.arrays import Array
 from fairocp.data.cells import listing
-from fairocp.data.moments import DAY, SECOND, usual_step
-from fairocp.data.rates import Demand, read_demand
+from fairocp.data.rates import DemandRates, read_demand
 from fairocp.data.rows import Rows
-from fairocp.data.start import earliest_sound, lay_windows
 from fairocp.data.survey import Keys, Reason, Survey, survey
 from fairocp.data.table import ELAPSED, EVERY_ROW, duration_seconds
+from fairocp.data.timeline import earliest_sound, lay_windows
+from fairocp.data.times import DAY, SECOND, usual_step
 from fairocp.errors import FairocpWarning, InputError
 from fairocp.textfiles import readable
 
@@ -104,13 +104,13 @@ def draft(
     )
     arrivals = np.sum(list(demand.rates.values()), axis=0)
     if not arrivals.any() and "start" not in given:
-        raise InputError(f"{demand.reading.source} has no arrivals in {listing(found.columns)}")
+        raise InputError(f"{found.rows.cells.source} has no arrivals in {listing(found.columns)}")
     classes = _classes(found.columns)
     totals = {
         user.name: float(demand.rates[user.column].sum() * grid.window * user.share)
         for user in classes
     }
-    notes = [*_choices(found), *demand.reading.lines(totals)]
+    notes = [*_choices(found), *demand.lines(totals)]
     doubts = [*found.doubts, *_absurdities(found.rows, grid, sum(totals.values())), *keys.warned]
     if tell:
         tell("\n".join(notes))
@@ -180,7 +180,7 @@ def _choose_grid(rows: Rows, keys: Keys) -> _Grid:
     if rows.numbers:
         sizes = np.nan_to_num(list(rows.numbers.values())).clip(min=0).sum(axis=0)
     if "start" in keys.given:
-        first = lay_windows(rows.cells, keys.table(), spans, 1.0, 1).start
+        first = lay_windows(rows, 1.0, 1).start
 
     unit = spans.unit
     if "time_unit" not in keys.given:
@@ -288,7 +288,7 @@ def _system(arrivals: Array, grid: _Grid) -> list[str]:
     ]
 
 
-def _data(keys: Keys, demand: Demand) -> list[str]:
+def _data(keys: Keys, demand: DemandRates) -> list[str]:
     lines = ["[data]"]
     for key, value in keys.settings.items():
         if key in keys.doubts:
@@ -301,9 +301,7 @@ def _data(keys: Keys, demand: Demand) -> list[str]:
         else:
             lines.append(_line(key, value, "found in the file"))
     if "start" not in keys.settings:
-        lines.append(
-            "# " + _line("start", demand.reading.start, "to run on another stretch", _COLUMN - 2)
-        )
+        lines.append("# " + _line("start", demand.start, "to run on another stretch", _COLUMN - 2))
     return lines
 
 

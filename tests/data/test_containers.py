@@ -92,7 +92,7 @@ def test_parquet_with_time_in_a_column_or_the_index(demand):
     for content in (FRAME.to_parquet(), zip_one(FRAME.to_parquet()), aware.to_parquet()):
         found = demand(content, 2)
         assert found.rates["n"].tolist() == [10, 20]
-    assert found.calendar.zone == "Europe/Paris"
+    assert found.calendar["zone"] == "Europe/Paris"
 
 
 def test_parquet_that_is_damaged_or_too_large(read, monkeypatch):

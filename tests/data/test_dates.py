@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from babel.dates import format_date
 
-from fairocp.data.months import LANGUAGES
+from fairocp.data.dates import LANGUAGES
 from fairocp.errors import InputError
 
 DAYS = {"time_unit": "1d"}
@@ -22,7 +22,7 @@ def test_a_year_in_each_language(demand, language, form):
     days = pd.date_range("2024-01-01", periods=26, freq="14D")
     text = rows(format_date(day, form, locale=language) for day in days)
     found = demand(text, 26, window=14, **DAYS)
-    assert found.calendar.start == "2024-01-01T00:00:00"
+    assert found.calendar["start"] == "2024-01-01T00:00:00"
     assert found.rates["n"] * 14 == pytest.approx(range(1, 27))
 
 
@@ -49,8 +49,8 @@ def test_other_spellings(read, stamp):
 
 def test_a_month_that_two_languages_dispute(demand):
     text = rows(["4 listopada 2024", "5 listopada 2024"])
-    assert demand(text, 1, asks="Polish.*Croatian", **DAYS).calendar.start[:10] == "2024-11-04"
-    assert demand(text, 1, language="hr", **DAYS).calendar.start[:10] == "2024-10-04"
+    assert demand(text, 1, asks="Polish.*Croatian", **DAYS).calendar["start"][:10] == "2024-11-04"
+    assert demand(text, 1, language="hr", **DAYS).calendar["start"][:10] == "2024-10-04"
 
 
 def test_any_other_language_by_its_key(read):
@@ -129,7 +129,7 @@ def test_ranges_in_an_hour_column(read):
 def test_offsets_are_not_ranges(demand):
     for hours in [(1, 2), (3, 4, 5, 6)]:
         found = demand(rows(f"2024-03-04 {hour:02}:00-05:00" for hour in hours), 2)
-        assert found.calendar.start == f"2024-03-04T{hours[0]:02}:00:00-05:00"
+        assert found.calendar["start"] == f"2024-03-04T{hours[0]:02}:00:00-05:00"
 
 
 def test_24_00_with_a_pattern(read):

@@ -47,9 +47,8 @@ def test_rows_of_an_odd_length_are_asked_about(read, step, unit):
     ],
 )
 def test_numbers_that_are_plainly_model_time(demand, times, unit, horizon):
-    reading = demand(rows(times), 1, window=horizon, time_unit=unit).reading
+    reading = demand(rows(times), 1, window=horizon, time_unit=unit)
     assert float(reading.end) - float(reading.start) == pytest.approx(horizon)
-    assert reading.counted_in is None
 
 
 @pytest.mark.parametrize(("unit", "size"), [("seconds", 3600), ("minutes", 60)])
@@ -94,7 +93,7 @@ def test_an_hour_column_with_no_colon(read, hours):
 def test_the_advice_on_a_coded_date_gives_its_format(demand, times, days):
     found = demand(rows(times), 1, window=days, time_unit="1d", asks="may be a (date|year)")
     assert found.rates["n"] * days == pytest.approx([1])
-    assert found.calendar.start.startswith("2024-0")
+    assert found.calendar["start"].startswith("2024-0")
 
 
 def test_elapsed_time_needs_a_unit(read):

@@ -3,14 +3,12 @@
 import pandas as pd
 import pytest
 
-from fairocp.data.reading import Calendar
-
 HOURS = "time,n\n" + "".join(f"2024-03-04 {hour:02}:00,{hour}\n" for hour in range(10))
 AT_6 = {"start": "2024-03-04 06:00"}
 
 
 def test_the_lines_on_a_table(demand):
-    assert demand(HOURS, 2, **AT_6).reading.lines({"walk_in": 27212.0, "rare": 0.0221}) == [
+    assert demand(HOURS, 2, **AT_6).lines({"walk_in": 27212.0, "rare": 0.0221}) == [
         "Read demand.csv: a table of counts, stamped 2024-03-04 00:00 to 2024-03-04 09:00, "
         "step 1h; 2 of 10 rows used.",
         "Arrivals from 2024-03-04 06:00 to 2024-03-04 08:00: walk_in 27,212, rare 0.0221.",
@@ -18,36 +16,27 @@ def test_the_lines_on_a_table(demand):
 
 
 def test_the_reading_of_other_layouts(demand):
-    log = demand("time\n0.2\n0.7\n1.5\n", 1, start=0, columns=["*"]).reading
-    assert (log.kind, log.step, log.rows, log.rows_used) == (
-        "a log with one arrival a row",
-        None,
-        3,
-        2,
-    )
+    log = demand("time\n0.2\n0.7\n1.5\n", 1, start=0, columns=["*"]).summary
+    assert log.endswith("a log with one arrival a row, stamped 0.2 to 1.5; 2 of 3 rows used.")
     text = "time,0,12\n2024-03-04,1,2\n2024-03-05,3,4\n"
-    wide = demand(text, 24, layout="wide", columns=["*"]).reading
-    assert (wide.kind, wide.step, wide.rows, wide.rows_used) == (
-        "a wide table of counts",
-        "12h",
-        2,
-        1,
-    )
+    wide = demand(text, 24, layout="wide", columns=["*"]).summary
+    assert "a wide table of counts" in wide and wide.endswith("step 12h; 1 of 2 rows used.")
 
 
 @pytest.mark.parametrize(
     ("keys", "calendar"),
     [
-        ({}, Calendar("2024-03-04T00:00:00", None, 3600)),
-        ({"stamps": "end", "time_unit": "15min"}, Calendar("2024-03-03T23:00:00", None, 900)),
+        ({}, ("2024-03-04T00:00:00", None, 3600)),
+        ({"stamps": "end", "time_unit": "15min"}, ("2024-03-03T23:00:00", None, 900)),
         (
             {"time_zone": "Australia/Sydney", **AT_6},
-            Calendar("2024-03-04T06:00:00+11:00", "Australia/Sydney", 3600),
+            ("2024-03-04T06:00:00+11:00", "Australia/Sydney", 3600),
         ),
     ],
 )
 def test_the_calendar(demand, keys, calendar):
-    assert demand(HOURS, 1, **keys).calendar == calendar
+    found = demand(HOURS, 1, **keys).calendar
+    assert (found["start"], found["zone"], found["unit_seconds"]) == calendar
 
 
 @pytest.mark.parametrize("text", ["time,n\n0,1\n1,2\n", "time,n\n08:00,1\n09:00,2\n"])

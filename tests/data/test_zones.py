@@ -96,7 +96,7 @@ def test_abbreviations_give_elapsed_time(demand, zone):
         frame = pd.DataFrame({"time": times.strftime("%d %b %Y %I:%M %p %Z"), "n": range(96)})
         found = demand(frame, 96, window=0.5)
         assert found.rates["n"] == pytest.approx(range(0, 192, 2))
-        assert found.calendar.start == times[0].isoformat()
+        assert found.calendar["start"] == times[0].isoformat()
 
 
 @pytest.mark.parametrize(
@@ -111,15 +111,15 @@ def test_abbreviations_give_elapsed_time(demand, zone):
 )
 def test_an_abbreviation_with_one_meaning_or_a_telling_neighbour(demand, names, offset):
     text = table(f"2024-10-27 0{hour}:00 {name},1" for hour, name in enumerate(names.split()))
-    assert demand(text, 1).calendar.start == f"2024-10-27T00:00:00{offset}:00"
+    assert demand(text, 1).calendar["start"] == f"2024-10-27T00:00:00{offset}:00"
 
 
 def test_an_abbreviation_that_zones_share(demand):
     text = table(["2024-01-08 00:00 CST,1", "2024-01-08 01:00 CST,2"])
-    assert demand(text, 2, asks="several zones").calendar.start.endswith("-06:00")
-    assert demand(text, 2, time_zone="Asia/Shanghai").calendar.start.endswith("+08:00")
+    assert demand(text, 2, asks="several zones").calendar["start"].endswith("-06:00")
+    assert demand(text, 2, time_zone="Asia/Shanghai").calendar["start"].endswith("+08:00")
     found = demand(text.replace("CST", "SGT"), 2, time_zone="Asia/Singapore")
-    assert found.calendar.start.endswith("+08:00")
+    assert found.calendar["start"].endswith("+08:00")
     with pytest.raises(InputError, match="SGT, which names no one zone; set data.time_zone"):
         demand(text.replace("CST", "SGT"), 2)
 

@@ -327,7 +327,7 @@ def test_a_log_of_groups_is_added_up(saved):
         ({"Lfd": range(501, 701), "note": "x"}, "clearly holds the times"),
         ({"at": HOURS, "note": "x"}, "no column surely holds counts"),
         ({"at": HOURS, "meter": FIRST.cumsum()}, "running total"),
-        ({"at": HOURS, "calls": FIRST, "kosteus": SECOND}, "took 'kosteus'"),
+        ({"at": HOURS, "calls": FIRST, "kosteus": THIRD * 9}, "added up 'calls', 'kosteus'"),
         ({"at": HOURS, "viite": NOISE.integers(10**11, 10**12, 48)}, "columns are counts"),
         ({"at": HOURS, "n": FIRST / 1e4}, "only 0.19"),
     ],

@@ -1,0 +1,356 @@
+"""Takes columns from delimited text, an xlsx workbook, a Parquet file or a DataFrame."""
+
+import codecs
+import contextlib
+import csv
+import io
+import re
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from itertools import chain, islice
+from typing import Any
+
+import pandas as pd
+
+import fairocp.limits as limits
+from fairocp.data.cells import UNSTORED, Cells, Question, as_text, fold, listing, quote, setting
+from fairocp.data.headers import HEADER_ROWS, INDEX, Header, find_header, flatten
+from fairocp.errors import InputError
+from fairocp.textfiles import marked_encoding, unmarked_utf16
+
+SAMPLE_ROWS = 5000
+"""Enough rows to tell a log from a table of counts, and few enough to cost no time."""
+
+_Row = tuple[int, Sequence[object]]
+"""A row's number, and its cells."""
+
+_SEPARATORS = ",;\t|"
+_NOT_TABLES = {
+    r'\s*\{\s*".*\}\s*\n\s*\{': "JSON Lines",
+    r'\s*(?:\[\s*)?\{\s*"|\s*\[\s*\[': "JSON",
+    r"\s*<(?:\?xml|!doctype|html|table)": "XML or HTML",
+}
+"""By how their text begins."""
+_STRAY_BYTES = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
+}
+
+
+_BATCH_ROWS = 2**14
+"""How many rows of a Parquet file are unpacked between checks of the size."""
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What to take from a table."""
+
+    names: Sequence[str]
+    """These columns, whole. The first is a column of time."""
+    other_rows: int | None = SAMPLE_ROWS
+    """So many rows of every other column; None for all."""
+
+
+def check_size(source: str, size: int) -> None:
+    """Refuse data that has unpacked to more than the limit."""
+    if size > limits.MAX_DATA_BYTES:
+        raise InputError(
+            f"{source} unpacks to {size:,} bytes or more; the limit is {limits.MAX_DATA_BYTES:,}, "
+            "so set data.file to a file with fewer rows or columns"
+        )
+
+
+@contextlib.contextmanager
+def reading_as(source: str, kind: str, extra: str = "") -> Iterator[None]:
+    """Name a missing library, or a damaged file, which raises whatever its reader meets."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except ImportError:
+        raise InputError(
+            f"{source} is {kind}, which needs: pip install 'fairocp[{extra}]'"
+        ) from None
+    except Exception as error:
+        raise InputError(
+            f"{source} cannot be read as {kind} ({quote(error)}); "
+            "set data.file to a whole copy that needs no password"
+        ) from None
+
+
+def _gather(
+    source: str, records: Iterator[_Row], header: Header, positions: list[int], wanted: Wanted
+) -> Cells:
+    """Return the columns at `positions` under their wanted names, and the head of the others."""
+    head = list(islice(records, wanted.other_rows))
+    others = {
+        name: _tidy(row[i] for _, row in head) for name, i in header.others(positions).items()
+    }
+    numbers: list[int] = []
+    columns: list[list[object]] = [[] for _ in positions]
+    targets = list(zip(positions, columns, strict=True))
+    for number, row in chain(head, records if positions else ()):
+        numbers.append(number)
+        for position, column in targets:
+            column.append(row[position])
+    named = dict(zip(wanted.names, map(_tidy, columns), strict=True))
+    return Cells(source, named, pd.Index(numbers, dtype=int), others)
+
+
+def _tidy(cells: Iterable[object]) -> pd.Series:
+    """Return a column with its text stripped, an empty text for a blank, and booleans as text."""
+    filled = ("" if cell is None else cell for cell in cells)
+    tidy = [str(cell).strip() if isinstance(cell, (str, bool)) else cell for cell in filled]
+    return pd.Series(tidy, dtype=object)
+
+
+def read_text(content: bytes, source: str, wanted: Wanted, encoding: str | None) -> Cells:
+    """Return the wanted columns of a CSV or TSV file."""
+    text, hint = _decode(content, source, encoding)
+    if not text or text.isspace():
+        raise InputError(f"{source} is empty")
+    for opening, kind in _NOT_TABLES.items():
+        if re.match(opening, text, re.IGNORECASE):
+            raise InputError(f"{source} is {kind}; set data.file to a CSV, xlsx or Parquet file")
+    stream = io.StringIO(text.replace("\0", ""), newline=None)
+    del text
+    separator, header, header_line = _find_layout(stream, wanted.names)
+    positions = header.locate(wanted.names, f"{source}, line {header_line}", hint)
+    regular = None
+    if positions and wanted.other_rows is not None:
+        regular = _read_regular(stream, separator, header_line, header, positions)
+    records = _records(stream, source, separator, header_line, header)
+    if regular is None:
+        cells = _gather(source, records, header, positions, wanted)
+    else:
+        head = _gather(source, islice(records, wanted.other_rows), header, positions, wanted)
+        lines = pd.RangeIndex(len(regular[0])) + header_line + 1
+        cells = replace(head, columns=dict(zip(wanted.names, regular, strict=True)), rows=lines)
+    return replace(cells, row_word="line", separator=separator, encoding_hint=hint)
+
+
+def _decode(content: bytes, source: str, encoding: str | None) -> tuple[str, str]:
+    """Return the text, and a hint for messages if its encoding was guessed."""
+    if content.startswith(codecs.BOM_UTF8):
+        content, encoding = content.removeprefix(codecs.BOM_UTF8), None
+    encoding = marked_encoding(content) or encoding or unmarked_utf16(content)
+    try:
+        return content.decode(encoding or "utf-8"), ""
+    except UnicodeError as error:
+        if encoding:
+            line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            problem = f"not valid {encoding}; check data.encoding"
+            raise InputError(f"{source}, line {line}: {problem}") from None
+    # Digits and separators are the same in every code page, so a wrong guess can only spoil a
+    # name, and a name that is not found is an error.
+    escaped = content.decode("utf-8", "surrogateescape")
+    text = re.sub("[\udc80-\udcff]+", lambda match: match[0].translate(_STRAY_BYTES), escaped)
+    return text, ", and set data.encoding if the file is in neither UTF-8 nor cp1252"
+
+
+def _find_layout(stream: io.StringIO, names: Sequence[str]) -> tuple[str, Header, int]:
+    """Return the separator that gives the likeliest header, that header, and its last line."""
+    head = list(islice(stream, HEADER_ROWS))
+    candidates: list[tuple[str, Header, int]] = []
+    for separator in _SEPARATORS:
+        if candidates and not any(separator in line for line in head):
+            continue
+        reader = csv.reader(head, delimiter=separator, skipinitialspace=True)
+        rows, lines = [], []
+        # A field of absurd length means that this is not the separator, or is met again below.
+        with contextlib.suppress(csv.Error):
+            for row in reader:
+                rows.append(row)
+                lines.append(reader.line_num)
+        header = find_header(rows, names)
+        candidates.append((separator, header, lines[header.last_row] if rows else 1))
+    return max(candidates, key=lambda candidate: candidate[1].rank)
+
+
+def _read_regular(
+    stream: io.StringIO, separator: str, header_line: int, header: Header, positions: list[int]
+) -> list[pd.Series] | None:
+    """The fast path: let pandas read the columns if each line is one whole row of data."""
+    stream.seek(0)
+    for _ in range(header_line):
+        stream.readline()
+    body, mark = stream.read().rstrip("\n").encode(errors="replace"), separator.encode()
+    if not body or body.startswith(codecs.BOM_UTF8):
+        return None
+    separators = len(header.names) - 1
+    # Lazily, so that an untidy file is given up at its first such line.
+    if any(line.count(mark) != separators for line in io.BytesIO(body)):
+        return None
+    try:
+        frame = pd.read_csv(
+            io.BytesIO(body),
+            sep=separator,
+            header=None,
+            usecols=positions,
+            dtype=object,
+            na_filter=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+        )
+    except ValueError:
+        return None
+    if len(frame) != body.count(b"\n") + 1:  # A quoted cell runs over several lines.
+        return None
+    columns = [list(map(str.strip, frame[position].to_numpy())) for position in positions]
+    # An empty row, or the header again, shows in the column of time.
+    marks = {"", *(str(cell).strip() for row in header.rows for cell in row)}
+    if not marks.isdisjoint(columns[0]):
+        return None
+    return [pd.Series(column, dtype=object) for column in columns]
+
+
+def _records(
+    stream: io.StringIO, source: str, separator: str, header_line: int, header: Header
+) -> Iterator[_Row]:
+    """Yield each row of data, as wide as the header, with the number of its first line.
+
+    The standard library reads untidy files because pandas gives no line numbers, and drops the
+    surplus cells of a row in silence when it reads only some columns.
+    """
+    stream.seek(0)
+    body = islice(stream, header_line, None)
+    reader = csv.reader(body, delimiter=separator, skipinitialspace=True)
+    width, end, header_rows = len(header.names), header_line, header.rows
+    try:
+        for row in reader:
+            line, end = end + 1, header_line + reader.line_num
+            if end > line and _swallows_rows(row, separator, width):
+                raise InputError(
+                    f"{source}, line {line}: a quotation mark is not closed on its row"
+                )
+            # A header comes again where exports were joined end to end.
+            if row in header_rows or not (row and row[0].strip() or "".join(row).strip()):
+                continue
+            if len(row) < width:
+                row += [""] * (width - len(row))
+            elif len(row) > width and "".join(row[width:]).strip():
+                raise InputError(
+                    f"{source}, line {line}: {quote(separator.join(row))} has {len(row)} cells but "
+                    f"the header has {width}; put quotation marks around any value that holds "
+                    f"{separator!r}"
+                )
+            yield line, row
+    except csv.Error as error:
+        raise InputError(
+            f"{source}, line {end + 1}: {error}; is a quotation mark left open?"
+        ) from None
+
+
+def _swallows_rows(row: list[str], separator: str, width: int) -> bool:
+    """Tell a quoted cell that ran on over rows of data from a note of several lines."""
+    return any(
+        part.count(separator) >= width - 1 and re.search(r"\d", part)
+        for cell in row
+        for part in cell.split("\n")[1:]
+    )
+
+
+def read_workbook(content: bytes, source: str, wanted: Wanted, title: str | None) -> Cells:
+    """Return the wanted columns of the one sheet that has them."""
+    with reading_as(source, "an xlsx workbook", "xlsx"), warnings.catch_warnings():
+        import openpyxl
+
+        # openpyxl warns of the styles and extensions that it would not write back.
+        warnings.filterwarnings("ignore", module="openpyxl")
+        load = partial(openpyxl.load_workbook, read_only=True, keep_links=False)
+        book = load(io.BytesIO(content), data_only=True)
+        title, header = _choose_sheet(book, source, wanted.names, title)
+
+        @cache
+        def formulas() -> set[str]:
+            """This reads the sheet again, so it waits for a cell that is there but empty."""
+            sheet = load(io.BytesIO(content))[title]
+            sheet.reset_dimensions()
+            return {cell.coordinate for cell in chain(*sheet.rows) if cell.data_type == "f"}
+
+        def value(cell: Any) -> object:
+            empty = cell.value is None and cell.data_type == "n" and hasattr(cell, "coordinate")
+            return UNSTORED if empty and cell.coordinate in formulas() else cell.value
+
+        source, first = f"{source}, sheet {quote(title)}", header.last_row + 2
+        if not header.names:
+            raise InputError(f"{source} is empty")
+        positions = header.locate(wanted.names, f"{source}, row {first - 1}")
+        below = book[title].iter_rows(min_row=first, max_col=len(header.names))
+        # Sheets often have notes beside the table, so only the wanted columns make a row count.
+        telling = positions or range(len(header.names))
+        rows = enumerate((list(map(value, row)) for row in below), start=first)
+        records = ((number, row) for number, row in rows if any(as_text(row[i]) for i in telling))
+        return _gather(source, records, header, positions, wanted)
+
+
+def _choose_sheet(
+    book: Any, source: str, names: Sequence[str], title: str | None
+) -> tuple[str, Header]:
+    headers = {}
+    for sheet in book.worksheets:
+        if title is None or fold(sheet.title) == fold(title):
+            sheet.reset_dimensions()  # Many programs declare a wrong extent.
+            head = list(islice(sheet.iter_rows(values_only=True), HEADER_ROWS))
+            width = max(map(len, head), default=0)
+            padded = [[*row, *[None] * (width - len(row))] for row in head]
+            headers[sheet.title] = find_header(padded, names)
+    if not headers:
+        raise InputError(
+            f"{source}: data.sheet = {title!r} is not among {listing(book.sheetnames)}"
+        )
+    whole = [title for title, header in headers.items() if 0 < len(names) == header.rank[0]]
+    if len(whole) > 1:
+        advice = f"choose one, as in {setting(sheet=whole[0])}"
+        raise Question(
+            f"{source}: sheets {listing(whole)} each have the columns; {advice}", sheet=whole[0]
+        )
+    return max(headers.items(), key=lambda sheet: sheet[1].rank)
+
+
+def read_frame(frame: pd.DataFrame, source: str, wanted: Wanted) -> Cells:
+    """Return the wanted columns. Each level of the index counts as a column."""
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"demand data must be a pandas DataFrame, not {type(frame).__name__}")
+    levels = [frame.columns.get_level_values(level) for level in range(frame.columns.nlevels)]
+    names = flatten([[as_text(name) for name in level] for level in levels], wanted.names)
+    columns = [frame.iloc[:, i] for i in range(len(names))]
+    for level, level_name in enumerate(frame.index.names):
+        name = INDEX if level_name is None else str(level_name)
+        if fold(name) not in map(fold, names):
+            names.append(name)
+            columns.append(pd.Series(frame.index.get_level_values(level)))
+    header = Header(names)
+    positions = header.locate(wanted.names, source)
+    chosen = dict(zip(wanted.names, (_from_frame(columns[i]) for i in positions), strict=True))
+    rest = header.others(positions)
+    others = {name: _from_frame(columns[i].iloc[: wanted.other_rows]) for name, i in rest.items()}
+    return Cells(source, chosen, frame.index, others)
+
+
+def _from_frame(column: pd.Series) -> pd.Series:
+    """Leave typed numbers and dates as they are, and make any other column like a workbook's."""
+    column = column.reset_index(drop=True)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.start_time
+    if column.dtype.kind in "iufm" or pd.api.types.is_datetime64_any_dtype(column.dtype):
+        return column
+    return _tidy(column.astype(object).where(column.notna(), "").to_numpy())
+
+
+def read_parquet(content: bytes, source: str) -> pd.DataFrame:
+    """Return the whole table of a Parquet file."""
+    with reading_as(source, "a Parquet file", "parquet"):
+        import pyarrow.parquet
+
+        file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
+        groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
+        check_size(source, sum(group.total_byte_size for group in groups))
+        # The declared sizes count a repeated value once, so the rows are measured as well.
+        batches, size = [], 0
+        for batch in file.iter_batches(_BATCH_ROWS):
+            size += batch.nbytes
+            check_size(source, size)
+            batches.append(batch)
+        return pyarrow.Table.from_batches(batches, file.schema_arrow).to_pandas()
