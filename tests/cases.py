@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import LinearConstraint, milp
 
 import fairocp
-from fairocp.bound.class_ratios import surplus_factors
+from fairocp.bound.mix import surplus_factors
 from fairocp.bound.relaxation import CORNERS
 from fairocp.bound.tight import TightRelaxation
 

@@ -1,1 +1,1 @@
-"""The proven upper bound on what any admissible schedule can earn. See docs/bound.md."""
+"""The proven upper bound on the objective, and the runs that it covers. See docs/bound.md."""

@@ -1,7 +1,7 @@
-"""Floors under the fickle part of the backlog, which hold under every admissible policy.
+"""Floors under the backlog and under its elastic part, for the tighter program.
 
-Admission takes the same share of every class, so only dropouts can thin out the fickle users, and
-fairness rations those. docs/bound.md derives the floors, under "The backlog stays fickle".
+Admission takes the same share of every class, so only dropouts can thin out the elastic users, and
+fairness rations those. These are claims 8 and 9 of docs/bound.md.
 """
 
 import math
@@ -10,17 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from fairocp.arrays import Array
-from fairocp.bound.allowance import (
+from fairocp.bound.mix import (
     dropout_allowance,
     dropout_mixes,
-    memory,
     most_dropped,
     most_taken,
     user_allowance,
 )
-from fairocp.bound.reach import ROUNDING, Reach, longest_queue, most_served
+from fairocp.bound.reach import ROUNDING, Reach, longest_queue, most_served, service_laws
+from fairocp.model import flows
 from fairocp.model.system import Case
 
+MEMORY, MOST_PERIODS = 4000, 200
+"""A floor looks back at most so many windows, and so many T_I, to keep its cost in step with the
+horizon. Before them it goes on from an earlier floor."""
 OFFSETS = 24
 """Values of γ that are tried. A floor is steepest just under a γ at which it gives way."""
 
@@ -29,16 +32,61 @@ class Floors(NamedTuple):
     """Σ_i weights[j, i] x_i ≥ heights[k, j] when window k ends, and ≥ lows[k, j] all through it."""
 
     offsets: Array
-    """Values of γ that rise from 0. The weights are each class's fickleness less γ."""
+    """Values of γ that rise from 0. The weights are each class's relative sensitivity less γ."""
     weights: Array
     heights: Array
     lows: Array
     per_dropout: Array
-    """The most that one dropout takes from each sum."""
+    """ν: the most that one dropout takes from each sum."""
 
 
-def fickleness(case: Case) -> Array:
-    """How much the price can add to each class's dropout rate, as a share of the most."""
+def _memory(lag: float) -> int:
+    return min(MEMORY, MOST_PERIODS * math.floor(lag))
+
+
+def least_population(case: Case) -> Array:
+    """Claim 8: z + q is at least all who came, less the most that were served and dropped out."""
+    system = case.system
+    present = system.initial_waiting.sum() + system.initial.queue
+    came = present + np.append(0.0, case.arrivals.sum(1).cumsum() * system.step)
+    # Each window adds its own rounding to the running sums.
+    margin = ROUNDING * came * np.sqrt(np.arange(1, len(came) + 1))
+    return came - _most_served_so_far(case) - _most_dropped_so_far(case) - margin
+
+
+def _most_served_so_far(case: Case) -> Array:
+    """Users enter soonest at the lowest price and the highest admission rate."""
+    system, control = case.system, case.system.control
+    exposure = _exposures(case, system.dropout_rates(control.price_min) + control.admission_max)
+    entered = system.initial.queue + control.admission_max * exposure.sum(1).cumsum()
+    served = [0.0]
+    for users, law, most in zip(entered, service_laws(case), most_served(case), strict=True):
+        served.append(min(users - law.least_left(users - served[-1], 1.0), served[-1] + most))
+    return np.array(served)
+
+
+def _most_dropped_so_far(case: Case) -> Array:
+    """Users leave soonest at the top price with no admission, and fairness rations them."""
+    system, allowance = case.system, user_allowance(case)[:, None]
+    rates = system.dropout_rates(system.control.price_max)
+    dropped = np.append(0.0, (_exposures(case, rates) @ rates).cumsum())
+    for now in range(1, case.windows + 1) if system.lag >= 1 else ():
+        since = np.arange(max(now - _memory(system.lag), 0), now)[::-1]
+        rationed = dropped[since] + most_dropped(allowance[since], system.lag)[:, 0]
+        dropped[now] = min(dropped[now], rationed.min())
+    return dropped
+
+
+def _exposures(case: Case, drains: Array) -> Array:
+    """By window and class, in a run whose drains never change."""
+    step, waiting = case.system.step, [case.system.initial_waiting]
+    for arrivals in case.arrivals[:-1]:
+        waiting.append(flows.waiting(waiting[-1], arrivals, drains, step))
+    return flows.exposure(np.array(waiting), case.arrivals, drains, step)
+
+
+def relative_sensitivities(case: Case) -> Array:
+    """r: how much the price can add to each class's dropout rate, as a share of the most."""
     _, (lowest, highest) = case.system.dropout_table(2)
     rise = highest - lowest
     return np.asarray(rise / (rise.max() or 1.0))
@@ -50,9 +98,9 @@ def rationed(case: Case) -> bool:
 
 
 def floors(case: Case, found: Reach, even_loss: Array | None = None) -> Floors:
-    """With `even_loss`, they are for a run that loses so many users in each window."""
+    """Claim 9. With `even_loss`, the users that leak away in each window, b_E of claim 11."""
     offsets = _offsets(case)
-    weights = fickleness(case) - offsets[:, None]
+    weights = relative_sensitivities(case) - offsets[:, None]
     added = case.arrivals @ weights.T * case.system.step
     per_dropout = most_taken(dropout_mixes(case), weights, np.ones(case.arrivals.shape)).max(0)
     if even_loss is None:
@@ -65,16 +113,16 @@ def floors(case: Case, found: Reach, even_loss: Array | None = None) -> Floors:
 
 
 def _offsets(case: Case) -> Array:
-    """From the least fickleness up to that of the arrivals, and where a full budget keeps it."""
-    fickle, demand = fickleness(case), case.arrivals.sum(1)
-    fickle_demand = case.arrivals @ fickle
-    most_fickle = np.max(fickle_demand / np.where(demand > 0, demand, 1))
+    """From the least r up to the arrivals' mean r, and the mean at which a full budget keeps it."""
+    sensitivities, demand = relative_sensitivities(case), case.arrivals.sum(1)
+    elastic_demand = case.arrivals @ sensitivities
+    highest = np.max(elastic_demand / np.where(demand > 0, demand, 1))
     crowded_at_the_top = 1 - np.linspace(1, 0, OFFSETS) ** 1.5
-    tried = fickle.min() + max(most_fickle - fickle.min(), 0) * crowded_at_the_top
+    tried = sensitivities.min() + max(highest - sensitivities.min(), 0) * crowded_at_the_top
     loss = user_allowance(case) / case.system.fairness_window
-    lasts = fickle_demand > loss
-    steady = (fickle_demand - loss)[lasts] / (demand - loss)[lasts]
-    return np.unique([0.0, *tried, np.median(steady) if lasts.any() else 0.0]).clip(max=1)
+    lasts = elastic_demand > loss
+    settled = (elastic_demand - loss)[lasts] / (demand - loss)[lasts]
+    return np.unique([0.0, *tried, np.median(settled) if lasts.any() else 0.0]).clip(max=1)
 
 
 def _heights(
@@ -83,8 +131,8 @@ def _heights(
     arrived = np.vstack([0 * start, np.cumsum(added, axis=0)])
     heights = np.tile(start, (len(arrived), 1))
     for now in range(1, len(arrived)):
-        oldest = max(now - memory(lag), 0)
-        # Row u is about the users who came in the u windows before the last, or since.
+        oldest = max(now - _memory(lag), 0)
+        # Row j bounds M at the ages that lie in the j-th window before the last.
         since = np.arange(now - 1, oldest - 1, -1)
         at_most_dropped = most_dropped(allowance[since], lag)
         came = arrived[now] - arrived[oldest : now + 1][::-1]
@@ -100,7 +148,7 @@ def _heights(
 
 
 class _Admissions:
-    """Upper bounds on ∫ α: a long backlog loses only a small share to what the service takes."""
+    """Step 3 of claim 9 bounds ∫ α: the service takes only a small share of a long backlog."""
 
     def __init__(self, case: Case, found: Reach) -> None:
         system = case.system

@@ -1,7 +1,7 @@
-"""Bounds on the demand queues and the controls that hold under every admissible policy.
+"""Bounds on the demand queues and the controls that hold in every covered run.
 
 A backlog that no policy can avoid limits the controls, and lower controls in turn leave a larger
-backlog. One pass through the windows follows both. docs/bound.md derives the bounds.
+backlog. One pass through the windows follows both. These are claims 2 and 3 of docs/bound.md.
 """
 
 import math
@@ -36,7 +36,7 @@ class Drains(NamedTuple):
 
 
 class Reach(NamedTuple):
-    """What no admissible run can leave."""
+    """What no covered run can leave."""
 
     low: Array
     """The least that x_i can be, by decision time and class."""
@@ -159,7 +159,7 @@ def _reach(case: Case, price_caps: Array, known: Array) -> Reach:
 
 
 def most_revenue(case: Case, found: Reach | None = None) -> float:
-    """A bound in closed form: the highest price from everyone who comes and finds room.
+    """Claim 16, a bound in closed form: the highest price from everyone who comes and finds room.
 
     The controls' limits in `found`, if it is at hand, make it tighter.
     """

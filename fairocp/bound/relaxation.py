@@ -1,31 +1,38 @@
-"""A linear program whose optimum no admissible policy can beat on the continuous plant.
+"""A linear program whose optimum no covered run can beat on the continuous plant.
 
 Within a window, admissions, dropouts and revenue are all the controls times the exposure ∫x. Held
 controls are a mixture of the four corners of their box, so we share the exposure among the corners,
 and all three become linear. The relaxation lets those shares be anything. What is left are the
-balances of users and the two limits. docs/bound.md derives every row.
+balances of users and the two limits. These are claims 5 and 6 of docs/bound.md.
 
 The program has no units: users are counted in μ* T_d, time in windows and prices in p_max.
 """
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import ConvexHull
 from scipy.special import exprel
 
 from fairocp.arrays import Array
 from fairocp.backends.linear import LinearForm, LinearModel, Real, Terms, total
 from fairocp.bound import reach
-from fairocp.bound.class_ratios import surplus_factors
-from fairocp.bound.envelope import dropout_envelopes
+from fairocp.bound.mix import CURVE_SAMPLES, surplus_factors
 from fairocp.model.system import TOLERANCE, Case
 
 SERIES_BELOW = 1e-3
 """Below this turnover the formula for ω cancels, and its series, which errs upwards, takes over."""
 TRACE = 1e-12
 """Exposure added to each corner, so that a window with nobody in it still has mean controls."""
+CHORDS = 8
+"""Evenly spaced chords that lend their slopes. Each slope costs two rows a window and class."""
+LONG_EDGES = 2
+"""An S-shaped curve has two long edges in its hull, one above it and one below."""
+SLOPE_DIGITS = 9
+"""Slopes are chosen on the curve scaled to the unit square, and rounded to this many decimals."""
 
 
 class Corner(NamedTuple):
@@ -41,15 +48,15 @@ ByPrice = tuple[Real, Real]
 """A quantity at a window's lowest price and at its highest."""
 
 
-def late_weight(turnover: float) -> float:
-    """ω in ∫x = T_d ((1 − ω) x_start + ω x_end), where `turnover` is (f + α) T_d."""
+def _late_weight(turnover: float) -> float:
+    """Claim 1's ω in ∫x = T_d ((1 − ω) x_start + ω x_end), where `turnover` is (f + α) T_d."""
     if turnover < SERIES_BELOW:
         return 0.5 + turnover / 12
     return 1 / -math.expm1(-turnover) - 1 / turnover
 
 
 def _least_late_share(turnover: float, fraction: float) -> float:
-    """The least share of a window's dropouts that falls in the last `fraction` of the window."""
+    """Claim 1: the least share of a window's dropouts that falls in its last `fraction`."""
     # This is expm1(turnover × fraction) / expm1(turnover), in a form that cannot overflow.
     decayed = math.exp(-turnover * (1 - fraction))
     return decayed * fraction * float(exprel(-turnover * fraction) / exprel(-turnover))
@@ -79,8 +86,8 @@ class Relaxation:
         self.most_exposure = np.maximum(self.reach.high[:-1], self.reach.high[1:]) / self.users
         self._classes = range(len(system.classes))
         self._turnovers = reach.drains(system).fastest * system.step
-        self.early = late_weight(float(self._turnovers.max()))
-        """At most this share of a window's leavers has left, on average over the window."""
+        self.early = _late_weight(float(self._turnovers.max()))
+        """ω̄: at most this share of a window's leavers has left, on average over the window."""
         self._factors = surplus_factors(case)
 
         self._define_flows()
@@ -133,8 +140,9 @@ class Relaxation:
         dropped = [self.variables(0.0, limit) for limit in (most * self.most_exposure).T]
         price_range = control.price_max - control.price_min or 1
         highest = (self.reach.prices - control.price_min) / price_range
-        for i, envelope in enumerate(dropout_envelopes(system)):
-            for side in envelope:
+        _, curves = system.dropout_table(CURVE_SAMPLES)
+        for i in self._classes:
+            for side in _envelope(curves[:, i]):
                 line = self._over_corners(i, (side.constant, side.price * highest + side.constant))
                 self.model.at_most(system.step * line + side.rate * dropped[i], 0.0)
         return dropped
@@ -148,7 +156,7 @@ class Relaxation:
         for i, waiting in enumerate(self.waiting):
             start, end, arrived = waiting[:-1], waiting[1:], self.arrivals[:, i]
             model.equal(end - start + self.dropped[i] + self.admitted[i], arrived)
-            bend = late_weight(float(self._turnovers[i])) - 0.5
+            bend = _late_weight(float(self._turnovers[i])) - 0.5
             over_trapezoid = self.exposure[i] - 0.5 * (start + end)
             model.at_most(over_trapezoid, bend * arrived)
             model.at_least(over_trapezoid + bend * (start - end), -bend * arrived)
@@ -218,3 +226,41 @@ class Relaxation:
         lowest = self.case.system.control.price_min
         prices = lowest + price_share * (self.reach.prices - lowest)
         return prices, admission_share * self.reach.admissions
+
+
+class HalfPlane(NamedTuple):
+    """`price` × s + `rate` × f + `constant` ≤ 0, where s ∈ [0, 1] spans the range of prices."""
+
+    price: float
+    rate: float
+    constant: float
+
+
+def _envelope(rates: Array) -> list[HalfPlane]:
+    """Half-planes that hold a dropout curve, given its `rates` at evenly spaced prices."""
+    shares = np.linspace(0, 1, len(rates))
+    # A curve that never falls lies within the boxes between neighbouring samples.
+    upper_left = np.column_stack([shares[:-1], rates[1:]])
+    lower_right = np.column_stack([shares[1:], rates[:-1]])
+    corners = np.vstack([upper_left, lower_right])
+    slopes = _slopes(shares, rates)
+    normals = [(-slope * side, side) for side in (1.0, -1.0) for slope in slopes]
+    return [HalfPlane(*normal, -float((corners @ normal).max())) for normal in normals]
+
+
+def _slopes(shares: Array, rates: Array) -> list[float]:
+    """A few slopes along the curve, and those of the longest edges of its hull."""
+    rise = float(np.ptp(rates))
+    if rise <= 10.0**-SLOPE_DIGITS * rates.max():
+        return [0.0]
+    # Scaled and rounded, the curve is the same in any unit of time, and so is Qhull's answer.
+    heights = ((rates - rates.min()) / rise).round(SLOPE_DIGITS)
+    stride = (len(shares) - 1) // CHORDS
+    slopes = list(np.diff(heights[::stride]) / np.diff(shares[::stride]))
+    if np.ptp(slopes) > 10.0**-SLOPE_DIGITS:
+        # QJ lets Qhull cope with the straight stretches of a curve.
+        hull = ConvexHull(np.column_stack([shares, heights]), qhull_options="QJ").vertices
+        edges = sorted(pairwise([*hull, hull[0]]), key=lambda ends: -abs(ends[0] - ends[1]))
+        for start, end in edges[:LONG_EDGES]:
+            slopes.append((heights[start] - heights[end]) / (shares[start] - shares[end]))
+    return sorted({0.0, *(rise * round(float(slope), SLOPE_DIGITS) for slope in slopes)})

@@ -35,7 +35,7 @@ class UpperBound:
     def __init__(
         self, case: Case, stop: Callable[[], bool] = lambda: False, *, tight: bool = False
     ) -> None:
-        """A `tight` one covers only the schedules that also keep the rate limits and the hold."""
+        """It assumes both limits, the hold and the levels; a `tight` one also the rate limits."""
         self.case = case
         self._relaxation = (TightRelaxation if tight else Relaxation)(_on_levels(case))
         self._program = LinearProgram(self._relaxation.form())
@@ -58,7 +58,7 @@ class UpperBound:
 
     @property
     def objective(self) -> float | None:
-        """What no admissible policy can beat. None only if it is proven that there is none."""
+        """What no covered run can beat. None only if it is proven that there is none."""
         outcome, relaxation = self.wait(), self._relaxation
         if outcome.infeasible:
             return None
@@ -105,7 +105,7 @@ def bound_details(
     form: ObjectiveForm | str = OUR_OBJECTIVE,
     tighter: UpperBound | None = None,
 ) -> Findings:
-    """The bound, and the gap to the run on `plant`. Without a `upper`, the closed form serves.
+    """The bound, and the gap to the run on `plant`. Without an `upper`, the closed form serves.
 
     A user's `objective` comes with its `form`, or with the reason why it has none.
     """

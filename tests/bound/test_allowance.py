@@ -3,7 +3,7 @@ import pytest
 from cases import LOGISTIC, WORST_CLASS, overloaded
 from scipy.optimize import linprog
 
-from fairocp.bound.allowance import dropout_allowance, most_dropped
+from fairocp.bound.mix import dropout_allowance, most_dropped
 from fairocp.plant.fluid import Plant
 from fairocp.scenario.case import case_of
 
@@ -21,13 +21,13 @@ def test_the_most_dropped_is_the_maximum_of_a_linear_program(lag):
         assert found[windows - 1] == pytest.approx(best)
 
 
-def test_steady_users_who_leave_too_use_up_part_of_the_budget():
+def test_inelastic_users_who_leave_too_use_up_part_of_the_budget():
     scenario = overloaded({**BOTH_REACT, "classes.inelastic.initial_waiting": 100})
-    fickle, steady = case_of(scenario).arrivals[0]
-    budget = scenario.fairness.threshold * scenario.fairness.window * (fickle + steady)
+    elastic, inelastic = case_of(scenario).arrivals[0]
+    budget = scenario.fairness.threshold * scenario.fairness.window * (elastic + inelastic)
     found = dropout_allowance(case_of(scenario), np.array([[1.0, 0.0], [1.0, 1.0]]))[0]
-    fickle_share = 0.05 * fickle / (0.05 * fickle + 0.02 * steady)
-    assert found == pytest.approx([fickle_share * budget, budget], rel=1e-4)
+    elastic_share = 0.05 * elastic / (0.05 * elastic + 0.02 * inelastic)
+    assert found == pytest.approx([elastic_share * budget, budget], rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -157,9 +157,9 @@ def stored(name):
     ],
 )
 def test_a_huge_backlog_under_a_tiny_threshold_has_a_bound(name, earned, known_bound):
-    ceiling = UpperBound(case := stored(name))
+    upper = UpperBound(case := stored(name))
     assert not faults(idle(case))
-    assert ceiling.wait().solved and earned <= ceiling.objective <= known_bound
+    assert upper.wait().solved and earned <= upper.objective <= known_bound
 
 
 @pytest.mark.parametrize("name", ["false-infeasible", "no-bound-optimal"])
@@ -168,9 +168,9 @@ def test_the_certificate_appears_just_past_the_edge(name, factor, infeasible):
     # So few of the backlog can be admitted that doing nothing is all but the fairest schedule.
     case = stored(name)
     unavoidable = peaks.unfairness_peaks(idle(case)).max()
-    ceiling = UpperBound(with_threshold(case, unavoidable * factor - TOLERANCE))
-    assert ceiling.wait().infeasible == infeasible
-    assert (ceiling.objective is None) == infeasible
+    upper = UpperBound(with_threshold(case, unavoidable * factor - TOLERANCE))
+    assert upper.wait().infeasible == infeasible
+    assert (upper.objective is None) == infeasible
 
 
 @pytest.mark.parametrize("lag", [0.5, 2.5])
@@ -232,13 +232,13 @@ def test_the_bound_changes_with_the_unit_and_nothing_else(settings):
 def test_the_closed_form_stands_in_when_highs_fails(monkeypatch):
     monkeypatch.setattr(LinearProgram, "solve", lambda *_: LinearOutcome("Solve error"))
     case = case_of(overloaded())
-    ceiling = UpperBound(case)
+    upper = UpperBound(case)
     # 3 free places and 12 × 6 services, at the price of 10.
-    for source, reason in [(ceiling, "Solve error"), (None, "before the relaxation was built")]:
+    for source, reason in [(upper, "Solve error"), (None, "before the relaxation was built")]:
         details = bound_details(source, idle(case), admissible=True)
         assert (details["upper_bound"], details["gap"]) == pytest.approx((750, 1), rel=1e-6)
         assert details["loose_bound"].endswith(reason)
-    assert ceiling.shadow_prices() is None and np.isfinite(ceiling.controls()).all()
+    assert upper.shadow_prices() is None and np.isfinite(upper.controls()).all()
 
 
 @pytest.mark.parametrize(("demand", "gap"), [(1e-12, 1), (0, 0)])

@@ -4,7 +4,7 @@ from cases import LOGISTIC, OUTAGE, WORST_CLASS, overloaded, tiny
 
 import fairocp
 from fairocp.bound import reach
-from fairocp.bound.population import least_population
+from fairocp.bound.floors import least_population
 from fairocp.bound.upper import UpperBound
 from fairocp.plant.peaks import faults
 from fairocp.scenario.case import case_of

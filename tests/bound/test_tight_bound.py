@@ -14,7 +14,7 @@ from cases import (
 )
 
 import fairocp
-from fairocp.bound import allowance, floors, reach
+from fairocp.bound import floors, reach
 from fairocp.bound.upper import UpperBound
 from fairocp.plant.peaks import faults
 from fairocp.report import notes
@@ -138,7 +138,7 @@ def test_a_floor_that_goes_on_from_an_earlier_one_still_holds(monkeypatch):
     case = case_of(overloaded({"noise": 0.3, "fairness.threshold": 0.1}))
     run = repair(case, np.full(case.windows, 10.0), np.ones(case.windows))
     whole_past = floors.floors(case, reach.reach(case)).heights[-1, 0]
-    monkeypatch.setattr(allowance, "MEMORY", 25)
+    monkeypatch.setattr(floors, "MEMORY", 25)
     found = floors.floors(case, reach.reach(case))
     assert (run.waiting[1:] @ found.weights.T >= found.heights).all()
     assert run.waiting[0, 0] < found.heights[-1, 0] < whole_past
