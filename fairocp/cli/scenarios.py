@@ -73,8 +73,8 @@ def data(
     print(*lines, sep="\n")
     if not names:
         return
-    from fairocp.report.demand import plot_demand
     from fairocp.report.style import render
+    from fairocp.report.timelines import plot_demand
 
     edges = np.arange(windows + 1) * window
     service = window_means(loaded.service.max_rate, window, windows)

@@ -135,8 +135,7 @@ def render(figure: Figure, names: Iterable[str]) -> dict[str, bytes]:
             if kind not in by_format:
                 figure.savefig(buffer := io.BytesIO(), format=kind, dpi=150)
                 by_format[kind] = buffer.getvalue()
-                figure.set_layout_engine(
-                    "none"
-                )  # Laying out takes as long as drawing, and once is enough.
+                # Laying out takes as long as drawing, and once is enough.
+                figure.set_layout_engine("none")
             files[name] = by_format[kind]
     return files

@@ -1,19 +1,22 @@
-"""Runs over time, in the paper's manner."""
+"""Plots over time: runs in the paper's manner, and the demand alone."""
 
 import math
-from collections.abc import Mapping
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy import ndimage
 
 from fairocp.arrays import Array
-from fairocp.report import dates, series, style
+from fairocp.report import dates, style
 from fairocp.report.pulses import leaps
 from fairocp.report.text import labelled
-from fairocp.scenario.schema import Scenario
+from fairocp.scenario.schema import Calendar, Scenario
 
 POINTS = 3000
 """Of a line. A longer series is drawn as a mean and a range."""
@@ -21,6 +24,9 @@ CROWDED = 30
 """Pulses, above which single ones are no longer drawn."""
 _RANGES = 3
 """Classes whose estimated range is shaded. More cannot be told apart."""
+_MOST_STEPS = 1200
+"""Of the demand alone: about one to a pixel. More windows than this are averaged in groups."""
+_CAPTION_COLUMNS = 125
 
 _PANELS = {
     "price": "price p",
@@ -34,6 +40,48 @@ _BANDS = "Lines are means over the seeds. A band holds 95% of the values at that
 _SMOOTHED = (
     "Where a series moves too fast to draw, the line is its running mean and the shading its range."
 )
+
+
+def _running_mean(series: Array, width: int, *, held: bool) -> Array:
+    """It begins at the true value, and a state ends at its true value too."""
+    mean = ndimage.uniform_filter1d(ndimage.uniform_filter1d(series, width), width)
+    fading = (1 - np.arange(len(series)) / min(width, len(series) - 1)).clip(0, 1) ** 2
+    if held:
+        mean = mean[np.arange(len(series)).clip(0, max(len(series) - 1 - width, 0))]
+    else:
+        mean = mean + fading[::-1] * (series[-1] - mean[-1])
+    return (mean + fading * (series[0] - mean[0])).clip(series.min(), series.max())
+
+
+def _draw_series(
+    axes: Axes, time: pd.Series, values: pd.Series, look: dict[str, Any], width: int = 1
+) -> Artist:
+    """The series itself, or its mean and range over `width` rows.
+
+    A series that is empty in the last row is held for each window, and is drawn as steps.
+    """
+    times, series, held = (
+        time.to_numpy(),
+        values.ffill().to_numpy(),
+        bool(np.isnan(values.iloc[-1])),
+    )
+    if width == 1:
+        return axes.plot(times, series, drawstyle="steps-post" if held else "default", **look)[0]
+    kept = np.append(np.arange(0, len(series) - 1, max(width // 4, 1)), len(series) - 1)
+    low, high = ndimage.minimum_filter1d(series, width), ndimage.maximum_filter1d(series, width)
+    axes.fill_between(
+        times[kept], low[kept], high[kept], color=look["color"], alpha=0.13, linewidth=0
+    )
+    return axes.plot(times[kept], _running_mean(series, width, held=held)[kept], **look)[0]
+
+
+def draw_range(
+    axes: Axes, time: pd.Series, least: pd.Series, most: pd.Series, colour: str, width: int
+) -> None:
+    """An estimated range through the narrowest row of each `width`: at price 0 it says nothing."""
+    spans = (most - least).dropna()
+    rows = spans.groupby(np.arange(len(spans)) // width).idxmin()
+    axes.fill_between(time[rows], least[rows], most[rows], color=colour, alpha=0.2, linewidth=0)
 
 
 def _pulses(table: pd.DataFrame, scenario: Scenario) -> Array:
@@ -79,7 +127,7 @@ def _by_class(
             style.OTHER_COLOURS[-1],
         )
     return {
-        name: series.draw(axes, table["t"], values, {"color": colour, "linewidth": 1.0}, width)
+        name: _draw_series(axes, table["t"], values, {"color": colour, "linewidth": 1.0}, width)
         for name, (values, colour) in curves.items()
     }
 
@@ -101,7 +149,7 @@ def _draw_waiting(axes: Axes, table: pd.DataFrame, scenario: Scenario) -> None:
     _by_class(axes, table, scenario, "waiting", 1 if shaded else width)
     for name in shaded:
         least, most = table[f"least_waiting_{name}"], table[f"most_waiting_{name}"]
-        series.draw_range(axes, table["t"], least, most, colours[name], width)
+        draw_range(axes, table["t"], least, most, colours[name], width)
     if shaded:
         limits = [f"for the {_RANGES} largest classes"] * (len(scenario.classes) > _RANGES)
         limits += [f"at its narrowest in each {width} windows"] * (width > 1)
@@ -124,7 +172,7 @@ def _draw_runs(
     for policy, look in style.looks(tables).items():
         table, width = tables[policy], _smoothing(tables[policy], scenario)
         for column, axes in panels.items():
-            lines[_label(policy, scenario)] = series.draw(
+            lines[_label(policy, scenario)] = _draw_series(
                 axes, table["t"], table[column], look, 1 if column == "revenue" else width
             )
     return lines | _frame(panels, scenario)
@@ -255,3 +303,58 @@ def plot_comparison(
     if bands:
         figure.supxlabel(_BANDS, fontsize=8, color="#555555")
     return figure
+
+
+def plot_demand(
+    edges: Array,
+    arrivals: pd.DataFrame,
+    service: Array,
+    *,
+    caption: Sequence[str],
+    calendar: Calendar | None,
+) -> Figure:
+    """Stack the classes' arrival rates under the service's, so that a misread file shows.
+
+    `edges` are the times that bound the decision windows, and `arrivals` has a column for each
+    class. The figure is for a file, and unknown to pyplot.
+    """
+    figure = style.new_figure(shown=False)
+    figure.set_size_inches(9, 4.2)
+    axes = figure.add_subplot()
+    group = -(-len(arrivals) // _MOST_STEPS)
+    groups = np.arange(len(arrivals)) // group
+    places = np.append(edges[:-1:group], edges[-1])
+    places = dates.places(calendar, places)
+    x_label = dates.show_dates(axes, calendar) if calendar else "time"
+
+    entries: dict[str, Artist] = {}
+    bands = _with_the_rest_together(arrivals).groupby(groups).mean()
+    floor = np.zeros(len(bands))
+    for name, colour in zip(bands, style.OTHER_COLOURS, strict=False):
+        top = floor + bands[name].to_numpy()
+        entries[name] = axes.stairs(top, places, baseline=floor, fill=True, color=colour, alpha=0.8)
+        floor = top
+    served = pd.Series(service).groupby(groups).mean()
+    # The space keeps this apart from any class's name, which cannot end in one.
+    entries["service.max_rate "] = axes.stairs(served, places, baseline=None, **style.LIMIT)
+
+    y_label = f"arrivals per {dates.unit_name(calendar)}"
+    style.label(axes, x_label, y_label if group == 1 else f"{y_label}, mean of {group} windows")
+    style.from_zero(axes)
+    axes.set_xlim(places[0], places[-1])
+    style.legend_above(axes, entries)
+    lines = [
+        textwrap.fill(style.shortened(line, 3 * _CAPTION_COLUMNS), _CAPTION_COLUMNS)
+        for line in caption
+    ]
+    figure.suptitle("\n".join(lines), x=0.01, ha="left", fontsize=8.5, parse_math=False)
+    return figure
+
+
+def _with_the_rest_together(arrivals: pd.DataFrame) -> pd.DataFrame:
+    """Beyond one class to a colour, the smallest share a band."""
+    if arrivals.shape[1] <= len(style.OTHER_COLOURS):
+        return arrivals
+    kept = arrivals.sum().nlargest(len(style.OTHER_COLOURS) - 1).index
+    rest = arrivals.drop(columns=kept)
+    return arrivals[kept].assign(**{f"{rest.shape[1]} other classes ": rest.sum(axis=1)})

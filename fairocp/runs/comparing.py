@@ -14,7 +14,7 @@ from fairocp.errors import FairocpWarning, InputError, NoSolutionError
 from fairocp.extend.extension import Extend
 from fairocp.plant.fluid import Plant
 from fairocp.progress import progress_bar
-from fairocp.report.bands import band, sample
+from fairocp.report.seeds import band, sample
 from fairocp.results.comparison import Comparison, Seeds
 from fairocp.results.result import Result
 from fairocp.runs import catalogue, workers

@@ -5,12 +5,12 @@ import pytest
 from cases import overloaded, whole
 
 import fairocp
-from fairocp.report import answer, strip, text
+from fairocp.report import notes, page, text
 from fairocp.results.comparison import as_tables
 
 
 def said(comparison):
-    return " ".join(answer.of_a_comparison(as_tables(comparison)))
+    return " ".join(notes.answer_of_a_comparison(as_tables(comparison)))
 
 
 @pytest.fixture(scope="module")
@@ -45,15 +45,15 @@ def test_a_strip_draws_each_window_of_a_pulsing_run(comparison):
     scenario = comparison.scenario
     pulsing = 1.0 * (np.arange(scenario.windows) % 6 == 5)
     table = fairocp.replay(scenario, 10 * pulsing, 0.1 * pulsing).trajectory
-    price = strip.strip_of(scenario, table).lanes[0]
+    price = page.strip_of(scenario, table).lanes[0]
     points = [tuple(map(float, point.split(","))) for point in price.points.split()]
-    at_the_top = [place / strip.WINDOW_WIDTH for place, height in points if height == price.top]
+    at_the_top = [place / page.WINDOW_WIDTH for place, height in points if height == price.top]
     assert at_the_top[:4] == [5, 6, 11, 12]
-    assert strip.strip_of(scenario, comparison["surge"].trajectory) is None
+    assert page.strip_of(scenario, comparison["surge"].trajectory) is None
 
 
 def test_a_strip_tells_the_time_by_the_calendar():
     scenario = overloaded({"calendar": {"start": "2025-06-02T08:00", "unit_seconds": 3600}})
     pulsing = 1.0 * (np.arange(scenario.windows) % 6 == 5)
-    found = strip.strip_of(scenario, fairocp.replay(scenario, 10 * pulsing, pulsing).trajectory)
+    found = page.strip_of(scenario, fairocp.replay(scenario, 10 * pulsing, pulsing).trajectory)
     assert [label for _, label in found.ticks] == [f"Mon 02, {hour:02}:00" for hour in (8, 12, 16)]

@@ -8,7 +8,7 @@ from matplotlib import pyplot
 
 import fairocp
 from fairocp.control.names import POLICIES
-from fairocp.report import curves, series, style, timelines
+from fairocp.report import curves, style, timelines
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -115,7 +115,7 @@ def test_among_pulses_the_truth_is_not_smoothed_beside_a_range():
 def test_a_range_goes_through_the_narrowest_real_rows():
     axes = style.new_figure(shown=False).subplots()
     least, most = pd.Series([0, 1, 0, 0, 0, 7, None]), pd.Series([9, 2, 9, 9, 9, 8, None])
-    series.draw_range(axes, pd.Series(range(7)), least, most, "k", 3)
+    timelines.draw_range(axes, pd.Series(range(7)), least, most, "k", 3)
     assert set(map(tuple, axes.collections[0].get_paths()[0].vertices)) == {
         (1, 1),
         (1, 2),
