@@ -17,7 +17,7 @@ from fairocp.backends.names import Route
 from fairocp.bound.relaxation import Relaxation
 from fairocp.bound.tight import TightRelaxation
 from fairocp.model.controls import ControlRange, Controls
-from fairocp.model.fairness import Ledger
+from fairocp.model.ledger import Ledger
 from fairocp.model.system import Case
 from fairocp.ocp.problem1 import HorizonProblem, read
 from fairocp.ocp.problem2 import NominalProblem
@@ -121,7 +121,7 @@ def window_model(run, _):
 
 
 def surrogate(run, _):
-    plant, found = Surrogate(run.case, Ledger(run.system, len(run.system.support)), 1), []
+    plant, found = Surrogate(run.case, Ledger(run.system), 1), []
     fleet = plant.fleet
     for k, (price, admission) in enumerate(zip(run.price, run.admission, strict=True)):
         plant.open(k)

@@ -1,12 +1,17 @@
-"""Following a planned run by feedback."""
+"""A planned run: following it by feedback, and showing it as a table."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fairocp.control.messages import Observation
-from fairocp.model.controls import Controls
+from fairocp.control.step import Proposal
+from fairocp.errors import InputError
 from fairocp.plant.fluid import Plant
+from fairocp.plant.record import price_changes
+from fairocp.summary import TariffRow
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -15,13 +20,15 @@ if TYPE_CHECKING:
 FULLY_OPEN = 0.99
 """A planned admission rate above this share of the highest means to admit everyone."""
 
+Following = Callable[[Plant, int, Observation], Proposal]
 
-def follow(plan: Plant, k: int, observation: Observation) -> Controls:
+
+def follow(plan: Plant, k: int, observation: Observation) -> Proposal:
     """The planned price of window k, and the admission rate that brings q to the plan's."""
     step, highest = plan.system.step, plan.system.control.admission_max
     price, admission = float(plan.price[k]), float(plan.admission[k])
     if admission >= FULLY_OPEN * highest:
-        return Controls(price, highest)
+        return Proposal(price, highest)
     planned_waiting = plan.waiting[k].sum() + plan.case.arrivals[k].sum() * step / 2
     waiting = observation.waiting + observation.arrival_rate * step / 2
     if admission > 0 and waiting > 0 and planned_waiting > 0:
@@ -29,7 +36,25 @@ def follow(plan: Plant, k: int, observation: Observation) -> Controls:
         shortfall = (plan.queue[k] - observation.queue) / step
         # The inflow is never more than doubled, so that a pause between pulses stays a pause.
         admission = float(np.clip(inflow + shortfall, 0, 2 * inflow) / waiting)
-    return Controls(price, min(admission, highest))
+    return Proposal(price, min(admission, highest))
+
+
+def follow_by_quota(plan: Plant, k: int, observation: Observation) -> Proposal:
+    """The planned price of window k, and a quota that brings q to the plan's."""
+    control = plan.system.control
+    price, admission = float(plan.price[k]), float(plan.admission[k])
+    if control.admission_rate_limit or admission >= FULLY_OPEN * control.admission_max:
+        return follow(plan, k, observation)
+    inflow = float((admission * plan.exposure[k]).sum())
+    shortfall = float(plan.queue[k]) - observation.queue
+    # A pause between pulses stays a pause, unless the service is about to run dry.
+    most = 2 * inflow + max(min(plan.queue[k], plan.system.critical_queue) - observation.queue, 0)
+    return Proposal(price, control.admission_max, min(max(inflow + shortfall, 0.0), most))
+
+
+def as_planned(plan: Plant, k: int, observation: Observation) -> Proposal:
+    """Without feedback, for a plan whose admission rates a user's constraints depend on."""
+    return Proposal(float(plan.price[k]), float(plan.admission[k]))
 
 
 def plan_table(plan: Plant, first_window: int) -> "pd.DataFrame":
@@ -46,3 +71,26 @@ def plan_table(plan: Plant, first_window: int) -> "pd.DataFrame":
         "queue": plan.queue[:-1],
     }
     return pd.DataFrame(columns)
+
+
+@dataclass(frozen=True)
+class Timetable:
+    """The posted prices. `schedule` is a run on the expected demand."""
+
+    schedule: Plant
+
+    def rows(self) -> list[TariffRow]:
+        """Each price, with the times at which it starts and ends."""
+        schedule = self.schedule
+        firsts = [0, *price_changes(schedule).tolist()]
+        times = [schedule.system.time_of(k) for k in (*firsts, schedule.window)]
+        return [
+            TariffRow(start=start, end=end, price=float(schedule.price[k]))
+            for k, start, end in zip(firsts, times, times[1:], strict=False)
+        ]
+
+    def window_at(self, time: float) -> int:
+        step, windows = self.schedule.system.step, self.schedule.window
+        if (k := round(time / step)) >= windows:
+            raise InputError(f"time {time:g} is past the tariff's horizon, {windows * step:g}")
+        return k

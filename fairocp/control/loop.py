@@ -11,7 +11,7 @@ from fairocp.control.messages import ClassObservation, Controller, Decision, Obs
 from fairocp.errors import InputError
 from fairocp.model.system import Case
 from fairocp.plant.fluid import Plant
-from fairocp.plant.record import too_fast
+from fairocp.plant.record import off_hold, off_levels, too_fast
 from fairocp.plant.whole import WholePlant
 from fairocp.progress import Advance
 from fairocp.search.candidates import Verdict
@@ -32,7 +32,13 @@ class Run:
 
     @classmethod
     def of_schedule(cls, plant: Plant | WholePlant, findings: Findings | None = None) -> "Run":
-        statuses = ["rate_limit" if fast else "ok" for fast in too_fast(plant)]
+        """Each step is marked with the gravest of the rules on the controls that it breaks."""
+        broken = {
+            "off_hold": off_hold(plant),
+            "off_levels": off_levels(plant),
+            "rate_limit": too_fast(plant),
+        }
+        statuses = np.select(list(broken.values()), list(broken), "ok").tolist()
         return cls(plant, statuses, findings=findings or {})
 
 
@@ -97,7 +103,7 @@ class Sensors:
             rates = plant.dropout[k - 1]
             dropped = (rates * plant.exposure[k - 1]).tolist()
         else:
-            rates = system.dropout_rates(system.initial.price or system.control.price_min)
+            rates = system.behaviour.dropout(system.initial.price or system.control.price_min)
             dropped = [0.0] * len(rates)
         return _Measured(
             dropout_rate=max(float(rates @ plant.waiting[k]), 0.0) * self._dropout_rate_factors[k],

@@ -4,9 +4,9 @@ import warnings
 from collections.abc import Mapping
 
 from fairocp.backends.names import Route
+from fairocp.control.built_in import nominal
 from fairocp.control.loop import Run, drive
 from fairocp.control.messages import Controller
-from fairocp.control.nominal import Nominal
 from fairocp.control.surge import Surge
 from fairocp.errors import FairocpWarning
 from fairocp.model.system import Case
@@ -21,7 +21,7 @@ from fairocp.search.repair import repair
 def closed_loop(name: str, case: Case) -> Plant:
     """The run of `nominal` or `surge` as a start, repaired if it breaks more than a rate limit."""
     system = case.system
-    controller: Controller = Surge(system) if name == "surge" else Nominal(system, Route())
+    controller: Controller = Surge(system) if name == "surge" else nominal(system, Route())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FairocpWarning)
         plant = drive(case, controller, seed=0).plant

@@ -6,7 +6,7 @@ Whichever of the two does better on a model of the plant becomes the plan. See d
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +14,13 @@ import numpy as np
 from fairocp.arrays import Array
 from fairocp.backends import ipopt, tuning
 from fairocp.backends.names import Route
-from fairocp.control.forecast import far_apart
+from fairocp.control.following import Following, follow
+from fairocp.control.step import Proposal
 from fairocp.errors import InputError
 from fairocp.limits import MAX_PLAN_WINDOWS
 from fairocp.model.controls import Schedule
-from fairocp.model.fairness import Ledger
+from fairocp.model.fairness import Caution
+from fairocp.model.ledger import Ledger
 from fairocp.model.settings import Initial
 from fairocp.model.system import Case, System
 from fairocp.ocp.problem1 import HorizonProblem
@@ -33,8 +35,6 @@ FEWEST_WINDOWS, MOST_WINDOWS, MOST_WINDOWS_TO_RAMP = 20, 150, 400
 """Shorter plans cost no less to make, and longer ones earn no more: see the horizon study."""
 PLANS_A_HORIZON = 3
 """Only the first third of a plan is used, since its end spends as if there were no future."""
-SOONEST_FOR_SURPRISE = 1 / 4
-"""The share of the time between plans that must pass before an early one, to bound their cost."""
 SEASONAL_REACH = 2.5
 """A seasonal forecast sees the next peak coming, so its plans are this much longer."""
 HOLDS_A_PLAN = 7
@@ -84,23 +84,6 @@ def spans(system: System, settings: Lookahead) -> Spans:
     return Spans(windows, between if settings.replan else usual)
 
 
-def is_due(
-    plan: Plant | None, age: int, spans: Spans, window: int, arrivals: float, service_rate: float
-) -> bool:
-    """Whether the coming window, with these rates, needs a new plan."""
-    if age >= spans.between_plans or (plan and age >= plan.window):
-        return True
-    if plan is None:
-        return False
-    posting = plan.system.posting
-    if posting.hold > 1 and not window % posting.hold:
-        return True  # A price that will be held is worth the latest news.
-    return age >= SOONEST_FOR_SURPRISE * spans.between_plans and (
-        far_apart(arrivals, plan.case.arrivals[age].sum())
-        or far_apart(service_rate, plan.case.service_rates[0])
-    )
-
-
 def _natural_length(system: System) -> float:
     """The windows that a plan needs to find pulses, and to ramp a control up and down again."""
     control, moves = system.control, system.largest_moves
@@ -110,12 +93,12 @@ def _natural_length(system: System) -> float:
         (control.price_max - control.price_min) / moves.price * system.posting.hold,
         control.admission_max / moves.admission,
     )
-    hold = system.posting.hold
+    hold = system.posting.in_view
     # A held price is chosen with the next few in view, and must be seen to its end in any case.
     return max(
         plain,
         min(max(2 * ramp, HOLDS_A_PLAN * hold), MOST_WINDOWS_TO_RAMP),
-        min(hold, MAX_PLAN_WINDOWS),
+        hold,
     )
 
 
@@ -128,12 +111,13 @@ class Situation(NamedTuple):
     arrivals: Array
     service_rate: float
     ledger: Ledger
-    overstating: float
-    """As in the guard's `Outlook`."""
+    overstating: float = 1.0
+    """The factor by which the guard will count an expected loss too heavily."""
+    caution: Caution | None = None
 
 
 class Plan(NamedTuple):
-    """A run on a model plant, and what a user's constraints mean for following it."""
+    """A run on a model plant, and how to follow it."""
 
     run: Plant
     broken: Sequence[str] = ()
@@ -141,7 +125,9 @@ class Plan(NamedTuple):
     unsolved: bool = False
     """Whether Ipopt failed, so that this is only a guess."""
     longest_queue: float = math.inf
-    may_adjust_admission: bool = True
+    following: Following = follow
+    rule: Callable[[int, Situation], Proposal] | None = None
+    """A feedback rule that is applied to each window, in place of following the run."""
 
 
 class RulePlanner:
@@ -166,10 +152,9 @@ class RulePlanner:
         if system.posting.levels:
             slower.pop("price_rate_limit", None)  # The next level must stay within reach.
         self._system = dataclasses.replace(
-            system.of_classes(classes),
+            system.of_classes(classes).with_limit(threshold=system.threshold - self._spare),
             control=system.control.model_copy(update=slower),
             capacity=system.capacity * (1 - margin),
-            threshold=system.threshold - self._spare,
         )
         self._elites: dict[str, Array] = {}
 
@@ -190,7 +175,8 @@ class RulePlanner:
             system, posting=dataclasses.replace(system.posting, phase=phase)
         )
         overbooking = now.overstating * (1 + POSTED_MARGIN) if system.posting.restricted else 1.0
-        return Case(system, now.arrivals, np.full(len(now.arrivals), now.service_rate), overbooking)
+        system = system.with_limit(overbooking=overbooking, caution=now.caution)
+        return Case(system, now.arrivals, np.full(len(now.arrivals), now.service_rate))
 
     def _tuned_rules(self, case: Case, ledger: Ledger) -> list[Schedule]:
         schedules = []

@@ -19,6 +19,7 @@ from pyomo.dae import DerivativeVar
 
 from fairocp.arrays import Array
 from fairocp.backends.names import Route
+from fairocp.control.following import as_planned, follow
 from fairocp.control.planner import (
     POINTS,
     RATE_LIMITED_MARGIN,
@@ -34,7 +35,7 @@ from fairocp.extend.extension import Extension
 from fairocp.extend.problem import VARIABLES, ExtendedProblem
 from fairocp.extend.solving import LocalSolver, soften
 from fairocp.model.controls import Controls, Schedule
-from fairocp.model.fairness import Ledger
+from fairocp.model.ledger import Ledger
 from fairocp.model.settings import Initial
 from fairocp.model.system import Case, System
 from fairocp.ocp.problem1 import fill
@@ -166,7 +167,6 @@ class _Timeline:
             system.starting_at(first.initial, first.waiting),
             np.vstack([*(one.arrivals[0] for one in began), future.arrivals]),
             np.append([one.service_rate for one in began], future.service_rates),
-            future.overbooking,
         )
 
     def run(self, prices: Array, admissions: Array) -> Plant:
@@ -269,7 +269,7 @@ class ExtendedPlanner(RulePlanner):
             broken=best.verdict.broken,
             unsolved=solved is None,
             longest_queue=box.longest_queue,
-            may_adjust_admission=not evaluator.additions.uses(model.admission),
+            following=as_planned if evaluator.additions.uses(model.admission) else follow,
         )
 
     def _within_the_run(self, now: Situation) -> Situation:

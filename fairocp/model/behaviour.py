@@ -1,9 +1,15 @@
-"""A class of users, and the rate at which they drop out."""
+"""How users behave: the classes, and the rates that what is posted gives them for a window.
+
+Every engine takes its rates from `Behaviour`, as numbers or as Pyomo expressions.
+"""
 
 import math
 import re
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import (
     Discriminator,
     Tag,
@@ -11,6 +17,7 @@ from pydantic import (
     model_validator,
 )
 
+from fairocp.arrays import Array
 from fairocp.errors import InputError
 from fairocp.model.fields import (
     Custom,
@@ -23,6 +30,7 @@ from fairocp.model.fields import (
     custom_or_built_in,
     function_of,
 )
+from fairocp.model.flows import Flow
 
 # Controls, line breaks, changes of text direction and non-characters.
 # Joiners stay: emoji and Persian need them.
@@ -101,3 +109,34 @@ def dropout_rate(user: UserClass, price: Term) -> Term:
             f"{key} fails on a Pyomo expression ({type(error).__name__}); write it with arithmetic "
             "and the functions of pyomo.environ, such as exp, and with no if, min or max"
         ) from error
+
+
+class Behaviour:
+    """The rates of all classes at once. They are constant within a window."""
+
+    def __init__(self, classes: Sequence[UserClass]) -> None:
+        self._classes = classes
+        self.linear = all(user.dropout is None for user in classes)
+        """Whether every dropout rate is r_i1 p + r_i2."""
+        self.sensitivities = np.array([user.price_sensitivity or 0.0 for user in classes])
+        self._base_dropouts = np.array([user.base_dropout for user in classes])
+
+    def dropout(self, price: float) -> Array:
+        """f_i(p)."""
+        if self.linear:
+            return self.sensitivities * price + self._base_dropouts
+        return np.array([float(dropout_rate(user, float(price))) for user in self._classes])
+
+    def dropout_at(self, prices: Array) -> Array:
+        """A row of those for each price."""
+        if self.linear:
+            return np.outer(prices, self.sensitivities) + self._base_dropouts
+        return np.array([self.dropout(price) for price in prices])
+
+    def dropout_terms(self) -> list[Callable[[Term], Term]]:
+        """Each f_i, as a function that a Pyomo model can call."""
+        return [partial(dropout_rate, user) for user in self._classes]
+
+    def flow(self, waiting: Array, arrivals: Array, price: float, admission: float) -> Flow:
+        """The demand queues through a window that begins with `waiting`, under these controls."""
+        return Flow(waiting, arrivals, self.dropout(price), admission)

@@ -49,11 +49,11 @@ class Numbers(NamedTuple):
         """A nonlinear dropout curve is tabulated at `curve_points` prices."""
         system, step = case.system, case.system.step
         control, moves = system.control, system.largest_moves
-        _, dropouts = system.dropout_table(2 if system.linear else curve_points)
+        _, dropouts = system.dropout_table(2 if system.behaviour.linear else curve_points)
         return cls(
             arrivals=floats(case.arrivals * step),
             service_rates=floats(case.service_rates * step),
-            weights=floats(case.weights / system.fairness_window),
+            weights=floats(case.weights / system.fairness.window),
             dropouts=floats(dropouts * step),
             rows_per_price=(len(dropouts) - 1) / (control.price_max - control.price_min or 1.0),
             levels=floats(system.posting.levels),

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fairocp.arrays import Array
+from fairocp.limits import MAX_PLAN_WINDOWS
 
 Schedule = tuple[Array, Array]
 """The price and the admission rate of each window."""
@@ -49,6 +50,17 @@ class Posting:
     """In rising order. With none, any price may be posted."""
     phase: int = 0
     """The windows of the running hold that had passed at time 0."""
+    foresight: int = MAX_PLAN_WINDOWS
+    """The most windows of a hold that a price is chosen for. The guard covers the rest."""
+
+    @property
+    def in_view(self) -> int:
+        """The windows of a hold that a price is chosen for."""
+        return min(self.hold, self.foresight)
+
+    def left(self, k: int) -> int:
+        """The same, from window k to the end of its hold."""
+        return min(self.hold - self.elapsed(k), self.foresight)
 
     @property
     def restricted(self) -> bool:

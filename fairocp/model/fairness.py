@@ -1,97 +1,110 @@
-"""The fairness budget: what the past still counts in I, and so what coming windows may spend."""
+"""The fairness limit: I(t) = max_m (1 / T_I) ∫ Σ_i W[m, i] ℓ_i over the last T_I, and I ≤ θ.
+
+ℓ_i is the rate at which class i loses users. The measure gives the weights W from the arrivals.
+"""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from fairocp.arrays import Array
-from fairocp.model.system import System
+from fairocp.errors import InputError
+from fairocp.model.fields import Custom, function_of
 
 
-class LookBack(NamedTuple):
-    """Each row of a fairness limit reaches back to the fraction u of a ledger's window."""
+class Caution(NamedTuple):
+    """About how much of the fairness budget the guard for whole users lets a window spend."""
 
-    window: Array
-    straight: Array
-    """The row's Bernstein coefficient of 1 − u."""
-    bowed: Array
-    """That of u (1 − u)."""
+    deviations: float
+    """The standard deviations of a Poisson count that must fit in the budget beside its mean."""
+    overstating: float
+    """The factor by which the guard's mix is more elastic than the likely one."""
+    spare: float
+    """What is kept for the luck of a hold or a ramp, in units of I."""
 
-
-class Ledger:
-    """Upper bounds on what each of the last ⌈T_I / T_d⌉ windows added to each fairness index.
-
-    Only a window's total G is measured, yet I forgets it gradually. If the integrand's slope was at
-    most L, then at most G (1 − u) + B u (1 − u) of it came after the fraction u of the window,
-    where the bow B is min(L T_d² / 2 T_I, G).
-
-    Arrays have a row for each index, and a column for each window from the oldest on. One more
-    column, always zero, stands for all that lies after now.
-    """
-
-    def __init__(self, system: System, indices: int) -> None:
-        self._system = system
-        self._depth = math.ceil(system.lag)
-        self._totals = np.zeros((indices, self._depth + 1))
-        self._totals[:, :-1] = system.initial.unfairness / system.lag
-        self._bows = np.zeros_like(self._totals)
-        self.booked: Array | float = 0.0
-        """The sum of all that `record` has added to each index."""
-        self._sum_up()
-
-    def _sum_up(self) -> None:
-        self._since = self._totals[:, ::-1].cumsum(1)[:, ::-1]
-        self._after = self._since - self._totals
-
-    def record(self, integral: Array | float, slope: Array | float) -> None:
-        """Close a window, given bounds on the integral of each integrand and on its slope."""
-        system = self._system
-        total = integral / system.fairness_window
-        bow = np.minimum(slope * (system.step**2 / 2 / system.fairness_window), total)
-        for history, newest in ((self._totals, total), (self._bows, bow)):
-            history[:, :-2] = history[:, 1:-1]
-            history[:, -2] = newest
-        self.booked = self.booked + total
-        self._sum_up()
-
-    def unfairness(self) -> float:
-        """An upper bound on I now."""
-        u = self._depth - self._system.lag
-        of_oldest = (self._totals[:, 0] + self._bows[:, 0] * u) * (1 - u)
-        return float((self._after[:, 0] + of_oldest).max())
-
-    def remaining(self) -> Array:
-        """The most that the past still counts in each index at each coming decision time."""
-        return self._since
-
-    def allowance(self, look_back: LookBack) -> Array:
-        """The right-hand sides (index, row) of the fairness limit."""
-        at = look_back.window
-        straight = self._totals.take(at, 1) * look_back.straight
-        bowed = self._bows.take(at, 1) * look_back.bowed
-        return self._system.threshold - self._after.take(at, 1) - (straight + bowed)
-
-    def reserve_cap(self, ratios: Array) -> Array:
-        """The most that this window may add to each index, if the lowest price is to stay possible.
-
-        `ratios` (index, window) bound the integrand at the lowest price in each of the ⌈T_I / T_d⌉
-        windows after this one. docs/guarantee.md has the argument.
-        """
-        lag, threshold = self._system.lag, self._system.threshold
-        if lag < 1:
-            # Of a total G, at most G lag (2 − lag) counts when the next window begins.
-            return (threshold - ratios[:, 0]) / (lag * (2 - lag))
-        reserve = ratios.cumsum(1) / lag
-        return threshold - (self._since[:, 1:] + reserve).max(1)
-
-    def reserve(self, ratios: Array) -> Array:
-        """About what `reserve_cap` takes from each index's room, if the budget is spent evenly."""
-        lag, threshold = self._system.lag, self._system.threshold
-        freed = threshold / lag * np.arange(ratios.shape[1])
-        return np.asarray((ratios.cumsum(1) / max(lag, 1) - freed.clip(max=threshold)).max(1))
+    def spendable(self, room: float, weight: float) -> float:
+        """The square root of a Poisson count has a standard deviation of about a half."""
+        counts = max(room - self.spare, 0.0) / weight
+        means = max(math.sqrt(counts + 1) - self.deviations / 2, 0.0) ** 2
+        return means * weight / self.overstating
 
 
-def ratio_ceiling(system: System) -> float:
-    """The highest dropout ratio that may go on for ever, when whole windows count against θ."""
-    return system.threshold * system.lag / (math.ceil(system.lag) + 1)
+@dataclass(frozen=True)
+class FairnessLimit:
+    """The scenario's limit; or a stricter one that a controller plans with, for its own errors."""
+
+    threshold: float
+    window: float
+    demand_floor: float
+    measure: str | Custom
+    overbooking: float = 1.0
+    """A plan counts each lost user this many times."""
+    caution: Caution | None = None
+    """For a plan that whole users will meet."""
+
+    def aggregate_weight(self, arrival_rate: float) -> float:
+        """The aggregate measure's weight of a user of any class, at this total K."""
+        return 1 / max(arrival_rate, self.demand_floor)
+
+    def weights(self, arrivals: Array) -> Array:
+        """W (index, class), at these arrival rates."""
+        return self._measured(arrivals) * self.overbooking
+
+    def weights_by_window(self, arrivals: Array, indices: int) -> Array:
+        """W (window, index, class), from the arrival rates (window, class)."""
+        if self.measure == "aggregate":
+            each = 1 / np.maximum(arrivals.sum(1), self.demand_floor) * self.overbooking
+            return np.repeat(each[:, None, None], arrivals.shape[1], axis=2)
+        weights = [self.weights(row) for row in arrivals]
+        if set(map(len, weights)) - {indices}:
+            raise InputError(
+                "fairness.measure must return the same number of rows for all arrivals"
+            )
+        return np.array(weights)
+
+    def spending(self, weights: Array, lost: Array) -> Array:
+        """What losing these users (..., class) adds to each index, at W (..., index, class)."""
+        return np.asarray((weights @ lost[..., None])[..., 0] / self.window)
+
+    def heaviest(self, weights: Array, swing: float) -> Array:
+        """The most that these weights can become, if demand falls by the factor `swing`."""
+        later = swing * weights
+        return np.minimum(later, 1 / self.demand_floor) if isinstance(self.measure, str) else later
+
+    def support(self, typical_arrivals: Array) -> list[list[int]]:
+        """For each index, the classes that can count towards it."""
+        everyone = list(range(len(typical_arrivals)))
+        if self.measure == "worst_class":
+            return [[i] for i in everyone]
+        return [everyone] * len(self.weights(typical_arrivals))
+
+    def require_aggregate(self, name: str) -> None:
+        if self.measure != "aggregate":
+            raise InputError(
+                f"{name} sees only aggregates, so it cannot hold a fairness.measure that tells "
+                "classes apart; use nominal or offline"
+            )
+
+    def _measured(self, arrivals: Array) -> Array:
+        if self.measure == "aggregate":
+            return np.full((1, len(arrivals)), self.aggregate_weight(arrivals.sum()))
+        if isinstance(self.measure, str):
+            return np.diag(1 / np.maximum(arrivals, self.demand_floor))
+        function = function_of(self.measure, "fairness.measure")
+        try:
+            weights = np.atleast_2d(
+                np.asarray(function(arrivals.copy(), self.demand_floor), dtype=float)
+            )
+        except Exception as error:
+            raise InputError(
+                f"fairness.measure fails on arrivals {arrivals.tolist()}: {error!r}"
+            ) from error
+        in_range = np.isfinite(weights) & (weights >= 0)
+        if not len(weights) or weights.shape[1:] != arrivals.shape or not in_range.all():
+            raise InputError(
+                f"fairness.measure must return rows of {len(arrivals)} finite weights that are not "
+                f"negative, but gave {weights.tolist()} for arrivals {arrivals.tolist()}"
+            )
+        return weights

@@ -1,10 +1,11 @@
-"""Exact solutions of the plant's equations while the controls and the arrival rates are held.
+"""The demand queues through one window, in closed form: x_i' = K_i − (f_i + α) x_i.
 
 Every function broadcasts, with the classes on the last axis.
 """
 
 import math
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import exprel
@@ -12,6 +13,44 @@ from scipy.special import exprel
 from fairocp.arrays import Array
 
 Real = Array | float
+
+
+class Flow(NamedTuple):
+    """The demand queues while every rate is constant. Times count from the start."""
+
+    start: Array
+    arrivals: Array
+    dropout: Array
+    admission: Real
+
+    @property
+    def drain(self) -> Array:
+        return self.dropout + self.admission
+
+    def waiting(self, time: Real) -> Array:
+        """x."""
+        return waiting(self.start, self.arrivals, self.drain, time)
+
+    def exposure(self, time: Real) -> Array:
+        """∫ x."""
+        return exposure(self.start, self.arrivals, self.drain, time)
+
+    def change(self, time: Real) -> Array:
+        """x'."""
+        return self.arrivals - self.drain * self.waiting(time)
+
+    def losing(self, time: Real) -> Array:
+        """ℓ, the rate at which users are lost."""
+        return self.dropout * self.waiting(time)
+
+    def lost(self, time: Real) -> Array:
+        """∫ ℓ."""
+        return self.dropout * self.exposure(time)
+
+
+def survival(turnover: float) -> tuple[float, float]:
+    """The shares that still wait after a window: of its first backlog, and of its arrivals."""
+    return math.exp(-turnover), -math.expm1(-turnover) / turnover if turnover else 1.0
 
 
 def scan(turnover: float) -> Array:

@@ -4,15 +4,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from fairocp.arrays import Array
-from fairocp.errors import InputError
-from fairocp.model.behaviour import UserClass, dropout_rate
+from fairocp.model.behaviour import Behaviour, UserClass
 from fairocp.model.controls import ControlRange, Controls, Posting
-from fairocp.model.fields import Custom, function_of
+from fairocp.model.fairness import FairnessLimit
 from fairocp.model.service import ServiceLaw
 from fairocp.model.settings import Barrier, Control, Costs, Initial, Robust, Surge, Users
 
@@ -44,10 +43,7 @@ class System:
     """Whether μ* is given as a profile, so that each observation must state it."""
     critical_queue: float
     capacity: float
-    threshold: float
-    fairness_window: float
-    demand_floor: float
-    measure: str | Custom
+    fairness: FairnessLimit
 
     @cached_property
     def step(self) -> float:
@@ -64,9 +60,18 @@ class System:
         return self.users.kind == "whole"
 
     @cached_property
+    def behaviour(self) -> Behaviour:
+        return Behaviour(self.classes)
+
+    @cached_property
+    def threshold(self) -> float:
+        """θ."""
+        return self.fairness.threshold
+
+    @cached_property
     def lag(self) -> float:
         """T_I in decision windows, exactly whole where only rounding says otherwise."""
-        lag = self.fairness_window / self.step
+        lag = self.fairness.window / self.step
         return float(round(lag)) if math.isclose(lag, round(lag), rel_tol=1e-10) else lag
 
     @cached_property
@@ -76,19 +81,6 @@ class System:
     @cached_property
     def initial_waiting(self) -> Array:
         return np.array([user.initial_waiting for user in self.classes])
-
-    @cached_property
-    def linear(self) -> bool:
-        """Whether every dropout rate is r_i1 p + r_i2."""
-        return all(user.dropout is None for user in self.classes)
-
-    @cached_property
-    def sensitivities(self) -> Array:
-        return np.array([user.price_sensitivity or 0.0 for user in self.classes])
-
-    @cached_property
-    def base_dropouts(self) -> Array:
-        return np.array([user.base_dropout for user in self.classes])
 
     @cached_property
     def largest_moves(self) -> Controls:
@@ -145,28 +137,22 @@ class System:
     @cached_property
     def fastest_drain(self) -> float:
         """The most that any f_i(p) + α can be."""
-        return self.control.admission_max + float(self.dropout_rates(self.control.price_max).max())
+        return self.control.admission_max + float(
+            self.behaviour.dropout(self.control.price_max).max()
+        )
 
     def service(self, max_rate: float) -> ServiceLaw:
         """μ(q) in a window with this μ*."""
         return ServiceLaw(max_rate, self.critical_queue)
 
-    def dropout_rates(self, price: float) -> Array:
-        """f_i(p) of every class."""
-        if self.linear:
-            return self.sensitivities * price + self.base_dropouts
-        return np.array([float(dropout_rate(user, float(price))) for user in self.classes])
-
-    def dropout_rates_at(self, prices: Array) -> Array:
-        """A row of those for each price."""
-        if self.linear:
-            return np.outer(prices, self.sensitivities) + self.base_dropouts
-        return np.array([self.dropout_rates(price) for price in prices])
-
     def dropout_table(self, points: int) -> tuple[Array, Array]:
         """Evenly spaced prices over the allowed range, and a row of dropout rates for each."""
         prices = np.linspace(self.control.price_min, self.control.price_max, points)
-        return prices, self.dropout_rates_at(prices)
+        return prices, self.behaviour.dropout_at(prices)
+
+    def with_limit(self, **changes: Any) -> "System":
+        """The same system, with these fields of its fairness limit changed."""
+        return replace(self, fairness=replace(self.fairness, **changes))
 
     def of_classes(self, chosen: Sequence[int]) -> "System":
         return replace(self, classes=tuple(self.classes[i] for i in chosen))
@@ -187,60 +173,31 @@ class System:
         posting = replace(self.posting, levels=levels)
         return replace(self, control=self.control.model_copy(update=ranges), posting=posting)
 
-    def require_aggregate_measure(self, name: str) -> None:
-        if self.measure != "aggregate":
-            raise InputError(
-                f"{name} sees only aggregates, so it cannot hold a fairness.measure that tells "
-                "classes apart; use nominal or offline"
-            )
-
-    def weights(self, arrivals: Array) -> Array:
-        """The measure's matrix W: index m integrates Σ_i W[m, i] f_i x_i, and I is the largest."""
-        if self.measure == "aggregate":
-            return np.full((1, len(arrivals)), 1 / max(arrivals.sum(), self.demand_floor))
-        if isinstance(self.measure, str):
-            return np.diag(1 / np.maximum(arrivals, self.demand_floor))
-        function = function_of(self.measure, "fairness.measure")
-        try:
-            weights = np.atleast_2d(
-                np.asarray(function(arrivals.copy(), self.demand_floor), dtype=float)
-            )
-        except Exception as error:
-            raise InputError(
-                f"fairness.measure fails on arrivals {arrivals.tolist()}: {error!r}"
-            ) from error
-        in_range = np.isfinite(weights) & (weights >= 0)
-        if not len(weights) or weights.shape[1:] != arrivals.shape or not in_range.all():
-            raise InputError(
-                f"fairness.measure must return rows of {len(arrivals)} finite weights that are not "
-                f"negative, but gave {weights.tolist()} for arrivals {arrivals.tolist()}"
-            )
-        return weights
-
     @cached_property
     def support(self) -> list[list[int]]:
         """For each fairness index, the classes that can count towards it."""
-        everyone = list(range(len(self.classes)))
-        if self.measure == "worst_class":
-            return [[i] for i in everyone]
-        return [everyone] * len(self.weights(np.full(len(everyone), self.service_scale)))
+        return self.fairness.support(np.full(len(self.classes), self.service_scale))
 
+    # SHIMS
+    @property
+    def fairness_window(self) -> float:
+        return self.fairness.window
 
-class Caution(NamedTuple):
-    """About how much of the fairness budget the guard for whole users lets a window spend."""
+    @property
+    def linear(self) -> bool:
+        return self.behaviour.linear
 
-    deviations: float
-    """The standard deviations of a Poisson count that must fit in the budget beside its mean."""
-    overstating: float
-    """The factor by which the guard's mix is more fickle than the likely one."""
-    spare: float
-    """What is kept for the luck of a hold or a ramp, in units of I."""
+    @property
+    def sensitivities(self) -> Array:
+        return self.behaviour.sensitivities
 
-    def spendable(self, room: float, weight: float) -> float:
-        """The square root of a Poisson count has a standard deviation of about a half."""
-        counts = max(room - self.spare, 0.0) / weight
-        means = max(math.sqrt(counts + 1) - self.deviations / 2, 0.0) ** 2
-        return means * weight / self.overstating
+    def dropout_rates(self, price: float) -> Array:
+        return self.behaviour.dropout(price)
+
+    def dropout_rates_at(self, prices: Array) -> Array:
+        return self.behaviour.dropout_at(prices)
+
+    # END SHIMS
 
 
 @dataclass(frozen=True, eq=False)
@@ -250,10 +207,6 @@ class Case:
     system: System
     arrivals: Array
     service_rates: Array
-    overbooking: float = 1.0
-    """A controller's plan counts each dropout this many times in I, to allow for its own errors."""
-    caution: Caution | None = None
-    """For a plan that whole users will meet."""
 
     @classmethod
     def steady(cls, system: System, arrivals: Array, service_rate: float, windows: int) -> "Case":
@@ -273,9 +226,4 @@ class Case:
     @cached_property
     def weights(self) -> Array:
         """The fairness weights (window, index, class)."""
-        weights = [self.system.weights(row) for row in self.arrivals]
-        if any(len(matrix) != len(self.system.support) for matrix in weights):
-            raise InputError(
-                "fairness.measure must return the same number of rows for all arrivals"
-            )
-        return np.array(weights) * self.overbooking
+        return self.system.fairness.weights_by_window(self.arrivals, len(self.system.support))

@@ -1,22 +1,15 @@
 """The demand queues: x_i' = K_i − (f_i(p) + α) x_i."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 
 import pyomo.core as pyo
 from pyomo.core.expr import EqualityExpression
 from pyomo.dae import DerivativeVar
 
-from fairocp.model.behaviour import dropout_rate
 from fairocp.model.fields import Term
-from fairocp.model.system import System
 from fairocp.ocp.mesh import Mesh
 
 DropoutRate = Callable[[Term], Term]
-
-
-def class_dropouts(system: System) -> list[DropoutRate]:
-    return [partial(dropout_rate, user) for user in system.classes]
 
 
 def _times(rate: Term, waiting: Term) -> Term:

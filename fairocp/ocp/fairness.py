@@ -9,8 +9,8 @@ import pyomo.core as pyo
 from pyomo.core.expr import EqualityExpression
 from pyomo.dae import DerivativeVar
 
-from fairocp.model.fairness import LookBack
 from fairocp.model.fields import Term
+from fairocp.model.ledger import LookBack
 from fairocp.model.system import System
 from fairocp.ocp.demand import Demand
 from fairocp.ocp.mesh import Mesh, Piece, bernstein_matrix, radau_nodes
@@ -32,7 +32,7 @@ def define_fairness(
 
     def balance(m: int, t: float, k: int) -> EqualityExpression:
         ratio = sum(block.weight[k, m, i] * demand.dropouts(i, t, k) for i in support[m])
-        return system.fairness_window * block.change[m, t] == ratio
+        return system.fairness.window * block.change[m, t] == ratio
 
     block.balance = pyo.Constraint(block.indices, model.time, rule=mesh.after_start(balance))
     block.start = pyo.Constraint(block.indices, rule=lambda _, m: block.spent[m, 0] == 0)

@@ -10,12 +10,11 @@ import pyomo.core as pyo
 from fairocp.arrays import Array
 from fairocp.errors import InputError
 from fairocp.limits import MAX_OFFLINE_CLASS_WINDOWS
-from fairocp.model import flows
-from fairocp.model.fairness import Ledger
+from fairocp.model.ledger import Ledger
 from fairocp.model.service import utilisation
 from fairocp.model.system import Case, System
 from fairocp.ocp import controls, fairness, revenue, scaling, service
-from fairocp.ocp.demand import Demand, class_dropouts
+from fairocp.ocp.demand import Demand
 from fairocp.ocp.mesh import Mesh, radau_nodes
 from fairocp.plant.fluid import Plant
 from fairocp.process import without_gc
@@ -57,7 +56,7 @@ class HorizonProblem:
         controls.define_controls(model, system)
         controls.define_rate_limits(model, system)
         controls.define_price_hold(model, system)
-        demand = Demand(mesh, class_dropouts(system))
+        demand = Demand(mesh, system.behaviour.dropout_terms())
         service.define_service_queue(mesh, demand, system.capacity)
         fairness.define_fairness(mesh, demand, system, system.support)
         revenue.declare_objective(model)
@@ -98,7 +97,7 @@ class HorizonProblem:
 
     def allowance(self, system: System, ledger: Ledger | None = None) -> Array:
         """The values of `fairness.allowance` after a ledger's past, or else the scenario's."""
-        ledger = ledger or Ledger(system, len(system.support))
+        ledger = ledger or Ledger(system)
         return np.maximum(ledger.allowance(self._look_back), 0.0)
 
     def draw_in(self, capacity: float, fairness: float) -> None:
@@ -135,11 +134,8 @@ class HorizonProblem:
         k = np.append(0, np.repeat(np.arange(mesh.windows), len(nodes)))
         share = np.append(0.0, np.tile(nodes, mesh.windows))
 
-        admission, arrivals = plant.admission[k], case.arrivals[k]
-        drain = plant.dropout[k] + admission[:, None]
-        elapsed = share[:, None] * mesh.step
-        waiting = flows.waiting(plant.waiting[k], arrivals, drain, elapsed)
-        exposure = flows.exposure(plant.waiting[k], arrivals, drain, elapsed)
+        flow, elapsed = plant.flow(k), share[:, None] * mesh.step
+        waiting, limit = flow.waiting(elapsed), case.system.fairness
         queue = plant.queue[k] + share * np.diff(plant.queue)[k]
         if exact:
             queue = plant.queue_at(k, share * mesh.step)
@@ -148,20 +144,19 @@ class HorizonProblem:
         if exact or self.past:
             queue[mesh.at_decisions] = plant.queue
         served = case.service_rates[k] * utilisation(queue, case.system.critical_queue)
-        weights = case.weights[k] * plant.dropout[k, None] / case.system.fairness_window
-        spent = plant.spent[k] + np.einsum("tmi,ti->tm", weights, exposure)
+        spent = plant.spent[k] + limit.spending(case.weights[k], flow.lost(elapsed))
         # The ledger speaks for the past, so the model's own account starts at its end.
         spent = np.where((k < self.past)[:, None], 0.0, spent - plant.spent[self.past])
         return [
             (model.price, plant.price),
             (model.admission, plant.admission),
             (model.demand.waiting, waiting.T),
-            (model.demand.change, (arrivals - drain * waiting).T),
+            (model.demand.change, flow.change(elapsed).T),
             (model.service.queue, queue),
             (model.service.rate, served),
-            (model.service.change, admission * waiting.sum(1) - served),
+            (model.service.change, plant.admission[k] * waiting.sum(1) - served),
             (model.fairness.spent, spent.T),
-            (model.fairness.change, np.einsum("tmi,ti->mt", weights, waiting)),
+            (model.fairness.change, limit.spending(case.weights[k], flow.losing(elapsed)).T),
         ]
 
     @contextlib.contextmanager

@@ -6,7 +6,9 @@ Problem 4 is the same model with other demand queues.
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from typing import Any, NamedTuple
 
+import numpy as np
 import pyomo.core as pyo
 
 from fairocp.arrays import Array
@@ -16,7 +18,7 @@ from fairocp.backends.vertex import Condensed
 from fairocp.model.controls import ControlRange, Controls
 from fairocp.model.system import System
 from fairocp.ocp import controls, fairness, revenue, scaling, service
-from fairocp.ocp.demand import Demand, DropoutRate, class_dropouts
+from fairocp.ocp.demand import Demand, DropoutRate
 from fairocp.ocp.mesh import Mesh
 from fairocp.ocp.service import define_barrier
 
@@ -31,6 +33,19 @@ TIE_BREAK = 1e-4
 """Of the highest price, what admitting a user is worth at price 0: too little to move a price."""
 IPOPT_EXCESS = 1e-8
 """How far an answer from Ipopt may break a scaled row; far inside the cushion."""
+
+
+class ClassQueues(NamedTuple):
+    """How a window begins, with each class in view."""
+
+    waiting: Array
+    arrivals: Array
+    weights: Array
+    """Of the fairness limit (index, class)."""
+
+
+def cushion_of(system: System) -> float:
+    return CUSHION if system.barrier.guard else 1.0
 
 
 def _elements(system: System) -> int:
@@ -122,6 +137,10 @@ class WindowProblem:
         for variable, value in zip(self.model.component_data_objects(pyo.Var), guess, strict=True):
             variable.set_value(value, skip_validation=True)
 
+    def set_demand(self, queues: Any) -> None:
+        """Fill in the demand queues and their weights, from what an estimator knows of them."""
+        raise NotImplementedError
+
     def set_queue(self, queue: float, service_rate: float, most_waiting: float) -> None:
         """Set q, and the chord of μ over the queues that this window can reach within capacity."""
         system, step = self.system, self.system.step
@@ -144,7 +163,8 @@ class WindowProblem:
                 price, admission = self.condensed.point.tolist()
                 scales = self._scales
                 return allowed.clip(Controls(price / scales.price, admission / scales.admission))
-            if verdict is vertex.Status.INFEASIBLE and self.system.linear and not confirm:
+            linear = self.system.behaviour.linear
+            if verdict is vertex.Status.INFEASIBLE and linear and not confirm:
                 return None
         return self._solve_with_ipopt(allowed)
 
@@ -191,4 +211,12 @@ class NominalProblem(WindowProblem):
 
     def __init__(self, system: System, route: Route) -> None:
         counted = dict.fromkeys(range(len(system.classes)), 1.0)
-        super().__init__(system, route, lambda _: class_dropouts(system), system.support, counted)
+        super().__init__(
+            system, route, lambda _: system.behaviour.dropout_terms(), system.support, counted
+        )
+        self._terms = tuple(np.array(list(self.model.fairness.terms)).T)
+
+    def set_demand(self, queues: ClassQueues) -> None:
+        cushion = cushion_of(self.system)
+        self.waiting[:], self.arrivals[:] = queues.waiting * cushion, queues.arrivals * cushion
+        self.weights[:] = queues.weights[self._terms]

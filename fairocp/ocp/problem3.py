@@ -84,18 +84,19 @@ class Window:
     def capacity_margin(self, mixes: Array, splits: Array) -> Array:
         """η1 at the window's end, for pairs of a mix and a split. μ keeps to the piece of q."""
         system, step = self.system, self.system.step
-        start, arrivals, drain = self._flow(mixes, splits)
+        flow = self._flow(mixes, splits)
         intercept, slope = system.service(self.service_rate).piece(self.queue)
-        inflow = self.admission * flows.decayed_exposure(start, arrivals, drain, slope, step).sum(1)
+        exposure = flows.decayed_exposure(flow.start, flow.arrivals, flow.drain, slope, step)
+        inflow = self.admission * exposure.sum(1)
         queue = self.queue * np.exp(-slope * step) + inflow - intercept * step
-        waiting = flows.waiting(start, arrivals, drain, step)
+        waiting = flow.waiting(step)
         margin = barrier_margin(
             system,
             queue=queue,
             queue_change=self.admission * waiting.sum(1) - intercept - slope * queue,
             service_slope=slope,
             waiting=waiting.sum(1),
-            waiting_change=self.arrival_rate - waiting @ drain,
+            waiting_change=flow.change(step).sum(1),
             admission=self.admission,
             admission_change=(self.admission - self.admission_before) / step,
         )
@@ -103,18 +104,15 @@ class Window:
 
     def fairness_margin(self, mixes: Array, splits: Array) -> Array:
         """η2 at the window's end, for pairs of a mix and a split."""
-        system, flow = self.system, self._flow(mixes, splits)
+        step, limit, flow = self.system.step, self.system.fairness, self._flow(mixes, splits)
         # Only the last T_I of the window counts at its end.
-        forgotten = max(system.step - system.fairness_window, 0.0)
-        exposure = flows.exposure(*flow, system.step) - flows.exposure(*flow, forgotten)
-        dropped = exposure @ system.dropout_rates(self.price)
-        spent = dropped / max(self.arrival_rate, system.demand_floor) / system.fairness_window
-        return system.threshold - self.carried - spent
+        lost = (flow.lost(step) - flow.lost(max(step - limit.window, 0.0))).sum(1)
+        spent = lost * limit.aggregate_weight(self.arrival_rate) / limit.window
+        return np.asarray(limit.threshold - self.carried - spent)
 
-    def _flow(self, mixes: Array, splits: Array) -> tuple[Array, Array, Array]:
-        """Each class's queue at the start, its arrival rate, and the rate at which it drains."""
-        drain = self.system.dropout_rates(self.price) + self.admission
-        return mixes * self.waiting, splits * self.arrival_rate, drain
+    def _flow(self, mixes: Array, splits: Array) -> flows.Flow:
+        waiting, arrivals = mixes * self.waiting, splits * self.arrival_rate
+        return self.system.behaviour.flow(waiting, arrivals, self.price, self.admission)
 
 
 def worst(margin: Callable[[Array, Array], Array], vertices: Array) -> Margin:

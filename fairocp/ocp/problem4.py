@@ -27,8 +27,8 @@ from fairocp.arrays import Array
 from fairocp.backends.names import Route
 from fairocp.model.fields import Term
 from fairocp.model.system import System
-from fairocp.ocp.demand import DropoutRate, class_dropouts
-from fairocp.ocp.problem2 import WindowProblem
+from fairocp.ocp.demand import DropoutRate
+from fairocp.ocp.problem2 import WindowProblem, cushion_of
 
 EVERYONE = 0
 BACKLOG = [1, 3]
@@ -47,6 +47,24 @@ class Knots(NamedTuple):
     highest: float
 
 
+class Chords(NamedTuple):
+    """Bounds on the mean dropout rate of the backlog, and on that of the arrivals."""
+
+    measured_price: float
+    backlog: Knots
+    arrivals: Knots
+
+
+class MixedQueues(NamedTuple):
+    """How a window begins, from aggregates. Each is an upper bound."""
+
+    waiting: float
+    arrivals: float
+    weight: float
+    mix: Chords | Array
+    """With nonlinear dropout, how many of each class surely wait."""
+
+
 class Line(NamedTuple):
     """A dropout rate that is linear in the price."""
 
@@ -59,45 +77,43 @@ class RobustProblem(WindowProblem):
         classes, control = len(system.classes), system.control
         self._unknown = range(1, classes + 1)
         self._known = range(classes + 1, 2 * classes + 1)
-        if system.linear:
+        if system.behaviour.linear:
             support = [list(queues) for queues in zip(BACKLOG, ARRIVALS, strict=True)]
         else:
             support = [[queue, *self._known] for queue in self._unknown]
         # f exp(−f t) is rising and concave in f only while f t ≤ 1.
-        fastest = float(system.dropout_rates(control.price_max).max())
+        fastest = float(system.behaviour.dropout(control.price_max).max())
         drained_as = {}
         if system.lag < 1 and fastest * system.step > 1:
-            drained_as = dict.fromkeys(BACKLOG if system.linear else self._unknown, EVERYONE)
+            drained_as = dict.fromkeys(
+                BACKLOG if system.behaviour.linear else self._unknown, EVERYONE
+            )
         dropouts = partial(_dropouts, system)
         # Costs need an estimate and no bound, so they take the mean over the indices' stand-ins.
         uses = Counter(queue for queues in support for queue in queues)
         counted = {queue: count / len(support) for queue, count in uses.items()}
         super().__init__(system, route, dropouts, support, counted, [EVERYONE], drained_as)
         self._lines = self.condensed.values(self.model.dropout_line).reshape(-1, 2)
-        self._steepest = float(system.sensitivities.max())
+        self._steepest = float(system.behaviour.sensitivities.max())
         self._span = control.price_max - control.price_min
-        at_lowest = float(system.dropout_rates(control.price_min).min())
-        at_highest = float(system.dropout_rates(control.price_max).min())
-        slope = (at_highest - at_lowest) / self._span if system.linear and self._span else 0.0
+        at_lowest = float(system.behaviour.dropout(control.price_min).min())
+        at_highest = float(system.behaviour.dropout(control.price_max).min())
+        slope = (
+            (at_highest - at_lowest) / self._span if system.behaviour.linear and self._span else 0.0
+        )
         self._lines[EVERYONE] = Line(at_lowest, slope)
 
-    def set_demand(self, waiting: float, arrivals: float) -> None:
-        self.waiting[:] = waiting
-        self.arrivals[:] = arrivals
-        if self.system.linear:
-            self.waiting[ARRIVALS] = 0.0
-            self.arrivals[BACKLOG] = 0.0
-
-    def set_known(self, known: Array) -> None:
-        """After `set_demand`, tell the nonlinear model how many of each class surely wait."""
-        self.waiting[self._unknown] = max(self.waiting[EVERYONE] - known.sum(), 0.0)
-        self.waiting[self._known] = known
-        self.arrivals[self._known] = 0.0
-
-    def set_dropouts(self, measured_price: float, backlog: Knots, arrivals: Knots) -> None:
-        """Give the linear model its chords."""
-        self._lines[BACKLOG] = self._chords(measured_price, backlog)
-        self._lines[ARRIVALS] = self._chords(measured_price, arrivals)
+    def set_demand(self, queues: MixedQueues) -> None:
+        cushion, mix = cushion_of(self.system), queues.mix
+        self.waiting[:], self.arrivals[:] = queues.waiting * cushion, queues.arrivals * cushion
+        self.weights[:] = queues.weight
+        if isinstance(mix, Chords):
+            self.waiting[ARRIVALS] = self.arrivals[BACKLOG] = 0.0
+            self._lines[BACKLOG] = self._chords(mix.measured_price, mix.backlog)
+            self._lines[ARRIVALS] = self._chords(mix.measured_price, mix.arrivals)
+        else:
+            self.waiting[self._unknown] = max(queues.waiting - mix.sum(), 0.0) * cushion
+            self.waiting[self._known], self.arrivals[self._known] = mix * cushion, 0.0
 
     def _chords(self, price: float, knots: Knots) -> tuple[Line, Line]:
         """Lines that bound the rate below the measured price, and above it."""
@@ -116,7 +132,7 @@ class RobustProblem(WindowProblem):
 
 def _dropouts(system: System, model: pyo.ConcreteModel) -> list[DropoutRate]:
     """The dropout function of each stand-in. Those that are lines take them from a Param."""
-    queues = sorted([EVERYONE, *BACKLOG, *ARRIVALS]) if system.linear else [EVERYONE]
+    queues = sorted([EVERYONE, *BACKLOG, *ARRIVALS]) if system.behaviour.linear else [EVERYONE]
     model.dropout_line = line = pyo.Param(queues, Line._fields, mutable=True, initialize=0.0)
 
     def rate(queue: int, price: Term) -> Term:
@@ -124,4 +140,4 @@ def _dropouts(system: System, model: pyo.ConcreteModel) -> list[DropoutRate]:
         return line[queue, "at_lowest_price"] + rise
 
     lines: list[DropoutRate] = [partial(rate, queue) for queue in queues]
-    return lines if system.linear else lines + 2 * class_dropouts(system)
+    return lines if system.behaviour.linear else lines + 2 * system.behaviour.dropout_terms()

@@ -33,7 +33,7 @@ def define_scaling(model: pyo.ConcreteModel, system: System, objective: float) -
     amounts = {
         "demand": waiting,
         "service": min(system.capacity, waiting),
-        "fairness": min(1.0, 1 / (system.fairness_window * typical_rate)),
+        "fairness": min(1.0, 1 / (system.fairness.window * typical_rate)),
     }
     if model.component("scaling_factor") is None:
         model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)

@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 from fairocp.arrays import Array
 from fairocp.model import flows
+from fairocp.model.flows import Flow
 from fairocp.model.system import Case
 from fairocp.plant.record import Record
 
@@ -51,17 +52,16 @@ class Plant(Record):
 
     def hold(self, price: float, admission: float) -> None:
         """Run the next window under these controls."""
-        k, step = self.window, self.system.step
-        dropout = self.system.dropout_rates(price)
-        start, arrivals, drain = self.waiting[k], self.case.arrivals[k], dropout + admission
-        exposure = flows.exposure(start, arrivals, drain, step)
+        k, system = self.window, self.system
+        flow = system.behaviour.flow(self.waiting[k], self.case.arrivals[k], price, admission)
+        exposure = flow.exposure(system.step)
         self.price[k], self.admission[k] = price, admission
-        self.dropout[k], self.exposure[k] = dropout, exposure
-        self.waiting[k + 1] = flows.waiting(start, arrivals, drain, step)
-        spending = self.case.weights[k] @ (dropout * exposure)
-        self.spent[k + 1] = self.spent[k] + spending / self.system.fairness_window
+        self.dropout[k], self.exposure[k] = flow.dropout, exposure
+        self.waiting[k + 1] = flow.waiting(system.step)
+        spending = system.fairness.spending(self.case.weights[k], flow.dropout * exposure)
+        self.spent[k + 1] = self.spent[k] + spending
         self.stretches[k], self.queue[k + 1] = self._serve(
-            k, admission, drain, admission * exposure.sum()
+            k, admission, flow.drain, admission * exposure.sum()
         )
         self.window += 1
 
@@ -105,6 +105,11 @@ class Plant(Record):
         for price, admission in zip(prices.tolist(), admissions.tolist(), strict=True):
             plant.hold(price, admission)
         return plant
+
+    def flow(self, windows: Array) -> Flow:
+        """The demand queues in these windows. Their shape comes before the axis of the classes."""
+        start, arrivals = self.waiting[windows], self.case.arrivals[windows]
+        return Flow(start, arrivals, self.dropout[windows], self.admission[windows, None])
 
     def queue_at(self, windows: Array, elapsed: Array) -> Array:
         """q at a time into each of these windows."""

@@ -71,14 +71,10 @@ def _queue_peaks(plant: Plant, windows: Array) -> Array:
 def _spending(plant: Plant, windows: Array, index: Array, time: Array, *, total: bool) -> Array:
     """An index's integrand over T_I at `time` into each window, or its `total` since time 0."""
     system, k = plant.system, np.maximum(windows, 0)
-    drain = plant.dropout[k] + plant.admission[k, None]
-    flow = flows.exposure if total else flows.waiting
-    users = flow(
-        plant.waiting[k, None], plant.case.arrivals[k, None], drain[:, None], time[..., None]
-    )
-    weights = plant.case.weights[k, index] * plant.dropout[k] / system.fairness_window
-    during = (users * weights[:, None]).sum(-1)
-    before = np.full(time.shape, system.initial.unfairness / system.fairness_window)
+    flow = plant.flow(k[:, None])
+    lost = flow.lost(time[..., None]) if total else flow.losing(time[..., None])
+    during = system.fairness.spending(plant.case.weights[k, index][:, None, None], lost)[..., 0]
+    before = np.full(time.shape, system.initial.unfairness / system.fairness.window)
     if total:
         during, before = (
             during + plant.spent[k, index, None],

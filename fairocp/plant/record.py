@@ -67,6 +67,21 @@ def too_fast(plant: Record) -> Array:
     return price | breaks(plant.admission, initial.admission, moves.admission)
 
 
+def off_hold(plant: Record) -> Array:
+    """Whether each window's price differs from the one that its hold began with."""
+    posting, windows = plant.system.posting, len(plant.price)
+    posted = plant.price[posting.firsts(windows)][posting.holds(windows)]
+    return np.asarray(abs(plant.price - posted) > TOLERANCE * plant.system.control.price_max)
+
+
+def off_levels(plant: Record) -> Array:
+    """Whether each window's price is none of the levels."""
+    if not (levels := plant.system.posting.levels):
+        return np.zeros(len(plant.price), dtype=bool)
+    distance = abs(plant.price[:, None] - levels).min(1)
+    return np.asarray(distance > TOLERANCE * plant.system.control.price_max)
+
+
 def price_changes(plant: Record) -> Array:
     """The windows that begin with a new price, beyond a solver's rounding."""
     moved = abs(np.diff(plant.price)) > TOLERANCE * plant.system.control.price_max

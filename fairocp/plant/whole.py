@@ -65,8 +65,8 @@ class WholePlant(Record):
         self.price[k], self.admission[k] = price, admission
         self.quota[k] = math.nan if quota is None else quota
         self.waiting[k + 1], self.queue[k + 1] = self.waiting[k], self.queue[k]
-        dropout = system.dropout_rates(price).tolist()
-        weights = self.case.weights[k] / system.fairness_window
+        dropout = system.behaviour.dropout(price).tolist()
+        weights = self.case.weights[k] / system.fairness.window
         early = (math.ceil(system.lag) - system.lag) * system.step
         left = math.inf if quota is None else quota
         if early:

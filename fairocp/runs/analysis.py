@@ -45,7 +45,7 @@ def worst_case_margins(
         If the observation lacks a field that is needed, or the fairness measure is by class.
     """
     system = system_of(load_scenario(scenario))
-    system.require_aggregate_measure("Problem 3")
+    system.fairness.require_aggregate("Problem 3")
     seen = observation
     if seen.price is None or seen.admission is None:
         raise InputError(
@@ -56,7 +56,7 @@ def worst_case_margins(
             "service.max_rate varies in time, so the observation needs its service_rate"
         )
     max_rate = system.first_service_rate if seen.service_rate is None else seen.service_rate
-    rates = system.dropout_rates(seen.price)
+    rates = system.behaviour.dropout(seen.price)
     mixes = consistent_mixes(system, rates, seen.waiting, dropout_rate_of(seen))
     window = Window(
         system=system,
@@ -110,21 +110,21 @@ def steady_state(scenario: Source) -> SteadyState | None:
     loaded = load_scenario(scenario)
     system = system_of(loaded)
     arrivals, max_rate = _constant_rates(loaded)
-    if not system.linear:
+    if not system.behaviour.linear:
         raise InputError(
             "the steady state has a closed form only for linear dropout (price_sensitivity)"
         )
     service = system.service(max_rate).rate(system.capacity)
 
     def lost(price: float, admission: float) -> Array:
-        rates = system.dropout_rates(price)
+        rates = system.behaviour.dropout(price)
         return arrivals * rates / (rates + admission)
 
     def excess_unfairness(price: float, admission: float) -> float:
         return unfairness(price, admission) - system.threshold
 
     def unfairness(price: float, admission: float) -> float:
-        return float((system.weights(arrivals) @ lost(price, admission)).max())
+        return float((system.fairness.weights(arrivals) @ lost(price, admission)).max())
 
     def overload(admission: float, price: float) -> float:
         return float((arrivals - lost(price, admission)).sum() - service)

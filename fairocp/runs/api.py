@@ -1,6 +1,7 @@
 """One run, a comparison, a replay, and a controller for a loop of one's own."""
 
 import time
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ from fairocp.backends.names import Options, Route
 from fairocp.control.loop import Run
 from fairocp.control.messages import Controller, Forecast
 from fairocp.control.names import Policies, Policy, by_name
-from fairocp.errors import InputError
+from fairocp.errors import FairocpWarning, InputError
 from fairocp.extend.extension import Extend
 from fairocp.model.controls import Schedule
 from fairocp.model.system import TOLERANCE, Case
@@ -19,7 +20,7 @@ from fairocp.plant.whole import WholePlant
 from fairocp.results.comparison import Comparison
 from fairocp.results.result import Result
 from fairocp.runs import catalogue, comparing
-from fairocp.runs.runner import Runner, checked_route
+from fairocp.runs.runner import Runner, checked_route, noted_warnings
 from fairocp.scenario.load import Source, load_scenario
 
 
@@ -134,7 +135,8 @@ def replay(scenario: Source, prices: Sequence[float], admissions: Sequence[float
     Returns
     -------
     Result
-        The run, under the policy name "replay".
+        The run, under the policy name "replay". Steps that leave the hold, the levels or a rate
+        limit are marked.
 
     Raises
     ------
@@ -147,7 +149,17 @@ def replay(scenario: Source, prices: Sequence[float], admissions: Sequence[float
     schedule, seed = checked_schedule(case, prices, admissions), runner.setting.scenario.seed
     whole = case.system.whole
     plant = WholePlant.replay(case, seed, *schedule) if whole else Plant.replay(case, *schedule)
-    return runner.result("replay", Run.of_schedule(plant), began)
+    run = Run.of_schedule(plant)
+    with noted_warnings() as noted:
+        for status, key in (("off_hold", "price_hold"), ("off_levels", "price_levels")):
+            if status in run.statuses:
+                first = case.system.time_of(run.statuses.index(status))
+                message = (
+                    f"replay: the schedule leaves control.{key}, first at t = {first:g}; such "
+                    f"steps are marked {status}"
+                )
+                warnings.warn(message, FairocpWarning, stacklevel=2)
+    return runner.result("replay", run, began, noted)
 
 
 def checked_schedule(case: Case, prices: Sequence[float], admissions: Sequence[float]) -> Schedule:

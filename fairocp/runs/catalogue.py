@@ -65,7 +65,7 @@ def refusal(case: Case, policy: Policy) -> str | None:
 
             check_size(case)
         if policy in ("robust", "lookahead", "tariff"):
-            case.system.require_aggregate_measure(str(policy))
+            case.system.fairness.require_aggregate(str(policy))
     except InputError as error:
         return str(error)
     return None
@@ -146,49 +146,55 @@ def built_in(
     if name == "surge":
         return Surge(system)
     if name != "nominal":
-        system.require_aggregate_measure(name)
+        system.fairness.require_aggregate(name)
     if name == "tariff":
         return _tariff(scenario, system, route, extend, progress)
-    if system.whole:
-        return _for_whole_users(scenario, system, name, forecast)
+    if name == "lookahead":
+        return _lookahead(scenario, system, route, forecast, extend)
+    from fairocp.control import built_in
+    from fairocp.control.controller import Policy
+
     if name == "nominal":
-        from fairocp.control.nominal import Nominal
+        return built_in.nominal(system, route)
+    return built_in.guarded(name, system, route, Policy())
 
-        return Nominal(system, route)
-    if name == "robust":
-        from fairocp.control.robust import Robust
 
-        return Robust(system, route)
+def _lookahead(
+    scenario: Scenario,
+    system: System,
+    route: Route,
+    forecast: Forecast | None,
+    extend: Extend | None,
+) -> Controller:
+    from fairocp.control.built_in import from_aggregates, guarded
+    from fairocp.control.forecast import Forecaster
     from fairocp.control.lookahead import Lookahead
-
-    if extend is None:
-        return Lookahead(system, scenario.lookahead, route, forecast)
-    from fairocp.control.planner import spans
+    from fairocp.control.mix import MixEstimate
+    from fairocp.control.planner import Planner, RulePlanner, spans
+    from fairocp.control.whole.planner import WholePlanner
     from fairocp.extend.planner import ExtendedPlanner
 
-    windows = spans(system, scenario.lookahead).plan
-    planner = ExtendedPlanner(system, windows, route, Extension(scenario, extend))
-    return Lookahead(system, scenario.lookahead, route, forecast, planner)
-
-
-def _for_whole_users(
-    scenario: Scenario, system: System, name: str, forecast: Forecast | None
-) -> Controller:
-    from fairocp.control.whole.nominal import WholeNominal
-    from fairocp.control.whole.planned import WholeLookahead
-    from fairocp.control.whole.robust import WholeRobust
-
-    if name == "lookahead":
-        return WholeLookahead(system, scenario.lookahead, forecast)
-    return WholeNominal(system) if name == "nominal" else WholeRobust(system)
+    lengths, classes = spans(system, scenario.lookahead), MixEstimate(system).classes
+    planner: RulePlanner
+    if system.whole:
+        planner = WholePlanner(system, classes)
+    elif extend is None:
+        planner = Planner(system, classes, lengths.plan, route)
+    else:
+        planner = ExtendedPlanner(system, lengths.plan, route, Extension(scenario, extend))
+    estimator = from_aggregates(system, guesses=True)
+    forecaster = Forecaster(scenario.lookahead, system.step, forecast)
+    policy = Lookahead(estimator, forecaster, planner, lengths)
+    return guarded("lookahead", system, route, policy, estimator)
 
 
 def _tariff(
     scenario: Scenario, system: System, route: Route, extend: Extend | None, progress: bool | None
 ) -> Controller:
     """Its schedule is `offline`'s for the expected demand, which has no noise and so no seed."""
-    from fairocp.control.tariff import Tariff
-    from fairocp.control.whole.planned import WholeTariff, tariff_margin
+    from fairocp.control.built_in import guarded
+    from fairocp.control.following import as_planned, follow, follow_by_quota
+    from fairocp.control.tariff import Tariff, tariff_margin
 
     noiseless = scenario.model_copy(update={"noise": 0.0, "seed": 0})
     margin = max(scenario.tariff.margin, tariff_margin(case_of(noiseless)) if system.whole else 0.0)
@@ -204,8 +210,8 @@ def _tariff(
     except NoSolutionError as error:
         raise NoSolutionError(f"tariff: for the expected demand, {error}") from None
     assert isinstance(schedule, Plant)
-    if system.whole:
-        return WholeTariff(system, schedule)
+    following = follow_by_quota if system.whole else follow
     evaluator = setting.evaluator
-    steers = evaluator is None or not evaluator.additions.uses(evaluator.problem.model.admission)
-    return Tariff(system, route, schedule, steers)
+    if evaluator and evaluator.additions.uses(evaluator.problem.model.admission):
+        following = as_planned
+    return guarded("tariff", system, route, Tariff(schedule, following))

@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from fairocp.arrays import Array
+from fairocp.limits import MAX_PLAN_WINDOWS
 from fairocp.model.controls import Posting
+from fairocp.model.fairness import FairnessLimit
 from fairocp.model.fields import Column, Profile, Steps
 from fairocp.model.system import Case, System
 from fairocp.scenario.schema import Scenario
@@ -17,15 +19,22 @@ SLOWEST_SCALE = 100
 """A service that starts at a standstill is sized as if it emptied in this many windows."""
 
 
+LONGEST_HOLD = 1e15
+"""In windows. No run is that long, and the count must fit an array's integers."""
+
+
 def system_of(scenario: Scenario) -> System:
     step = scenario.control.decision_window
     (first_rate,) = window_means(scenario.service.max_rate, step, 1).tolist()
+    limit = scenario.fairness
+    floor = limit.demand_floor or FLOOR_SHARE * peak(scenario.service.max_rate)
     return System(
         classes=tuple(user.model_copy(update={"demand": 0.0}) for user in scenario.classes),
         control=scenario.control,
         posting=Posting(
-            hold=round((scenario.control.price_hold or step) / step),
+            hold=round(min((scenario.control.price_hold or step) / step, LONGEST_HOLD)),
             levels=scenario.control.price_levels or (),
+            foresight=min(scenario.windows, MAX_PLAN_WINDOWS),
         ),
         costs=scenario.costs,
         users=scenario.users,
@@ -38,11 +47,7 @@ def system_of(scenario: Scenario) -> System:
         service_varies=not isinstance(scenario.service.max_rate, float),
         critical_queue=scenario.service.critical_queue,
         capacity=scenario.service.capacity,
-        threshold=scenario.fairness.threshold,
-        fairness_window=scenario.fairness.window,
-        demand_floor=scenario.fairness.demand_floor
-        or FLOOR_SHARE * peak(scenario.service.max_rate),
-        measure=scenario.fairness.measure,
+        fairness=FairnessLimit(limit.threshold, limit.window, floor, limit.measure),
     )
 
 

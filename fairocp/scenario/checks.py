@@ -22,7 +22,7 @@ def check_dropouts(system: System) -> None:
     """Refuse a dropout rate that is negative, falls with the price, or is too fast for a window."""
     control = system.control
     _check_turnover(system, 0.0, "control.admission_max")
-    points = 2 if system.linear else PRICES_CHECKED
+    points = 2 if system.behaviour.linear else PRICES_CHECKED
     prices = np.linspace(control.price_min, control.price_max, points)
     for user in system.classes:
         if isinstance(user.dropout, Custom) and user.dropout.function is None:

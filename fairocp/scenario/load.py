@@ -103,5 +103,5 @@ def _check(scenario: Scenario) -> None:
     system = system_of(scenario)
     check_dropouts(system)
     check_history(scenario)
-    if isinstance(system.measure, Custom) and system.measure.function is not None:
-        system.weights(np.full(len(system.classes), system.service_scale))
+    if isinstance(system.fairness.measure, Custom) and system.fairness.measure.function is not None:
+        system.fairness.weights(np.full(len(system.classes), system.service_scale))

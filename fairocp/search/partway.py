@@ -1,7 +1,7 @@
 """A run that is under way, and the case that still lies ahead of it."""
 
 from fairocp.arrays import Array
-from fairocp.model.fairness import Ledger
+from fairocp.model.ledger import Ledger
 from fairocp.model.settings import Initial
 from fairocp.model.system import Case
 from fairocp.plant.fluid import Plant
@@ -10,7 +10,7 @@ from fairocp.plant.fluid import Plant
 class Partway:
     def __init__(self, case: Case) -> None:
         self.plant = Plant(case)
-        self.ledger = Ledger(case.system, len(case.system.support))
+        self.ledger = Ledger(case.system)
 
     @property
     def window(self) -> int:
@@ -21,7 +21,7 @@ class Partway:
         for price, admission in zip(prices.tolist(), admissions.tolist(), strict=True):
             plant.hold(price, admission)
             added = plant.spent[plant.window] - plant.spent[plant.window - 1]
-            self.ledger.record(added * plant.system.fairness_window, 0.0)
+            self.ledger.record(added * plant.system.fairness.window, 0.0)
 
     def ahead(self, windows: int) -> Case:
         """The coming windows from the present state. `ledger` has the fairness that is spent."""

@@ -403,6 +403,10 @@ class Search:
             limit = f"the capacity limit {system.capacity:g}"
             peak = peaks.queue_peaks(plant).max()
         verdict = "no schedule can hold" if proved else "found no schedule that holds"
+        if system.posting.hold > 1:
+            limit += f" with a price that is held for {system.control.price_hold:g}"
+        if levels := system.posting.levels:
+            limit += f" on these levels ({', '.join(f'{level:g}' for level in levels)})"
         if self._upper and self._upper.case.system.control_range != system.control_range:
             limit += " within the added bounds"
         return f"offline: {verdict} {limit}; the closest that was found peaks at {peak:.4g}"

@@ -15,7 +15,7 @@ import numpy as np
 
 from fairocp.arrays import Array
 from fairocp.model.controls import Schedule
-from fairocp.model.fairness import Ledger
+from fairocp.model.ledger import Ledger
 from fairocp.model.system import TOLERANCE, Case
 from fairocp.search.surrogate import Surrogate
 
@@ -63,7 +63,7 @@ def search(
     They may pass θ on the surrogate by the share `grace`, which may be negative.
     """
     system = case.system
-    ledger = ledger or Ledger(system, len(system.support))
+    ledger = ledger or Ledger(system)
     choices = len(system.posting.levels or PRICE_SHARES) * len(_queue_targets(case))
     width = int(np.clip(effort * WORK / case.windows / choices, NARROWEST, WIDEST))
     plant = Surrogate(case, ledger, rules=1, fairness_grace=grace)

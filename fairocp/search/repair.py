@@ -42,7 +42,7 @@ def repair(case: Case, prices: Array, admissions: Array) -> Plant:
     posted = _PostedPrices(case, prices) if system.posting.restricted else None
     prices, admissions = prices.copy(), admissions.copy()
     moves, low = system.largest_moves, system.control_range.low
-    replays_left = REPLAYS * system.posting.hold * case.windows + SPARE_WINDOWS
+    replays_left = REPLAYS * system.posting.in_view * case.windows + SPARE_WINDOWS
     urgency, last_failure = 1.0, 0
     while (k := plant.window) < case.windows:
         allowed = _allowed_next(plant)
@@ -82,9 +82,11 @@ def _to_blame(plant: Plant, k: int, excess: float) -> tuple[int, float]:
         return k, excess
     added = np.diff(plant.spent[oldest : k + 2], axis=0).max(1)
     earlier = slice(oldest, k)
-    above_base = (plant.dropout[earlier] - system.dropout_rates(lowest)) * plant.exposure[earlier]
-    avoidable = np.einsum("kmi,ki->km", plant.case.weights[earlier], above_base).max(1, initial=0)
-    avoidable, needed = avoidable / system.fairness_window, excess * added[-1] + SLACK
+    above_base = (plant.dropout[earlier] - system.behaviour.dropout(lowest)) * plant.exposure[
+        earlier
+    ]
+    avoidable = system.fairness.spending(plant.case.weights[earlier], above_base).max(1, initial=0)
+    needed = excess * added[-1] + SLACK
     if not avoidable.any():
         return k, excess
     # The last that can give it all; or else the one that can give most.

@@ -12,8 +12,9 @@ from fairocp.arrays import TINY, Array
 from fairocp.model.compiled import Numbers, clipped, dropout_at, floats, on_a_level, staying
 from fairocp.model.compiling import compiled
 from fairocp.model.controls import Schedule
-from fairocp.model.fairness import Ledger
-from fairocp.model.system import Case, Caution
+from fairocp.model.fairness import Caution
+from fairocp.model.ledger import Ledger
+from fairocp.model.system import Case
 
 CAPACITY_GRACE = 1.01
 """An overflow within the surrogate's own error is not counted; repair removes it cheaply."""
@@ -222,12 +223,12 @@ class Surrogate:
         fairness_grace: float = FAIRNESS_GRACE,
     ) -> None:
         self.case, self.system = case, case.system
-        self.numbers = Numbers.of(case, GRID_POINTS)
+        self.numbers, caution = Numbers.of(case, GRID_POINTS), case.system.fairness.caution
         self.budgeting = Budgeting(
             past=floats(ledger.remaining()),
             grace=float(fairness_grace),
-            cautious=case.caution is not None,
-            caution=Caution._make(map(float, case.caution or (0, 1, 0))),
+            cautious=caution is not None,
+            caution=Caution._make(map(float, caution or (0, 1, 0))),
         )
         self.restart(rules)
 

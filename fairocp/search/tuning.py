@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fairocp.arrays import Array
-from fairocp.model.fairness import Ledger
+from fairocp.model.ledger import Ledger
 from fairocp.model.system import Case
 from fairocp.search.rules import Pulses, Waves
 from fairocp.search.surrogate import Surrogate
@@ -56,7 +56,7 @@ def tune(
 ) -> Tuned:
     """The rule of this family with the best objective, after a penalty for any breach."""
     random = np.random.default_rng(0)
-    ledger = ledger or Ledger(case.system, len(case.system.support))
+    ledger = ledger or Ledger(case.system)
     elite = family.SEEDS if elite is None else np.vstack([elite, family.SEEDS])
     plant = Surrogate(case, ledger, POPULATION)
     prices, admissions = controls = np.zeros((2, case.windows, POPULATION))

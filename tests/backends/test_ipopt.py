@@ -10,8 +10,8 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 import fairocp
 from fairocp.backends import ipopt, solver, tuning
 from fairocp.backends.names import Route
+from fairocp.control.built_in import nominal
 from fairocp.control.loop import drive
-from fairocp.control.nominal import Nominal
 from fairocp.errors import InputError
 from fairocp.ocp.problem1 import HorizonProblem
 from fairocp.plant.fluid import Plant
@@ -357,7 +357,7 @@ def overload(windows):
 
 
 def closed_loop(case, route):
-    run = drive(case, Nominal(case.system, route), 0)
+    run = drive(case, nominal(case.system, route), 0)
     assert set(run.statuses) == {"ok"}
     return run.plant
 

@@ -25,7 +25,7 @@ def idle(case):
 
 
 def with_threshold(case, threshold):
-    return replace(case, system=replace(case.system, threshold=threshold))
+    return replace(case, system=case.system.with_limit(threshold=threshold))
 
 
 def extreme(seed):
@@ -204,8 +204,11 @@ def restated(case, time, money):
         classes=tuple(map(user, old.classes)),
         control=scaled(old.control, decision_window=time, admission_max=1 / time, **prices),
         service_scale=old.service_scale / time,
-        demand_floor=old.demand_floor / time,
-        fairness_window=old.fairness_window * time,
+        fairness=replace(
+            old.fairness,
+            demand_floor=old.fairness.demand_floor / time,
+            window=old.fairness.window * time,
+        ),
     )
     return Case(system, case.arrivals / time, case.service_rates / time)
 

@@ -9,10 +9,10 @@ from edges import draw_whole
 from scipy import stats
 
 import fairocp
-from fairocp.control.whole.losses import mean_lost
+from fairocp.control.whole.estimators import mean_lost
 from fairocp.control.whole.mix import CountedMix, Counts
 from fairocp.control.whole.risk import RiskAccount
-from fairocp.model.fairness import Ledger
+from fairocp.model.ledger import Ledger
 from fairocp.scenario.case import system_of
 
 CAUSAL = ["nominal", "robust", "lookahead", "tariff"]
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::fairocp.FairocpWarning")
 
 def test_the_expected_breaches_are_a_sum_of_poisson_tails():
     system = system_of(whole({"fairness.window": 0.6, "fairness.threshold": 1}))
-    ledger, account = Ledger(system, 1), RiskAccount(system)
+    ledger, account = Ledger(system), RiskAccount(system)
     for dropouts in (9, 2, 3):
         ledger.record(dropouts * 0.1 * 0.6, 0.0)
     account.open(ledger, np.array([0.1]), np.zeros((1, 1)))

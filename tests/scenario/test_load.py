@@ -35,7 +35,7 @@ def test_presets_load(name, shape):
     case = case_of(scenario)
     assert (scenario.name, case.arrivals.shape) == (name, shape)
     assert (case.system.service_scale, case.system.capacity, case.system.threshold) == (6, 15, 0.3)
-    assert case.system.demand_floor == pytest.approx(0.06)
+    assert case.system.fairness.demand_floor == pytest.approx(0.06)
 
 
 def test_a_scenario_is_frozen():
@@ -191,7 +191,7 @@ def test_a_dropout_function_that_pyomo_cannot_trace_is_named(function):
 )
 def test_fairness_weights(measure, weights):
     system = system_of(load_scenario("heavy", {"fairness.measure": measure}))
-    assert system.weights(np.array([4.0, 0.0])) == pytest.approx(np.array(weights))
+    assert system.fairness.weights(np.array([4.0, 0.0])) == pytest.approx(np.array(weights))
 
 
 @pytest.mark.parametrize(

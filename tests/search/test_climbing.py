@@ -42,7 +42,7 @@ def test_the_gradient_matches_finite_differences_on_the_plant(settings):
         up, down = (Plant.replay(case, *(controls + sign * nudge)).objective for sign in (1, -1))
         found = (prices.gradient * per_window)[at]
         # A curve is tabulated, so its slope is that of a short chord.
-        error = 1e-4 if case.system.linear else 0.02
+        error = 1e-4 if case.system.behaviour.linear else 0.02
         assert found == pytest.approx((up - down) / 2e-3, rel=error, abs=error)
 
 

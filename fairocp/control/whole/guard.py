@@ -1,160 +1,190 @@
-"""The guard for whole users: a quota holds the capacity, and a risk account the fairness limit.
+"""The safety filter for whole users: a quota holds the capacity, and a risk account fairness.
 
-Given the window's quota and admission rate, it says what each price is charged. The lowest price is
-free, and so is always allowed.
+The quota and the admission rate are settled first. The price is then the proposal's, or the held
+one, or the best for this window, if the account can pay for it. No guarantee rests on which.
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
-from fairocp.arrays import Array
-from fairocp.control.messages import Observation, check_count
-from fairocp.control.stepper import Stepper
-from fairocp.control.whole.losses import overflow
+from fairocp.arrays import TINY, Array
+from fairocp.control.controller import Strictness
+from fairocp.control.step import Proposal, Step
+from fairocp.control.whole.charges import Charges
+from fairocp.control.whole.estimators import CountEstimator
 from fairocp.control.whole.risk import RiskAccount
-from fairocp.model import flows
-from fairocp.model.controls import Controls
-from fairocp.model.system import Caution
+from fairocp.model.controls import ControlRange, Controls
+from fairocp.model.flows import Flow
+from fairocp.model.system import System
 
-LUCK = 0.5
-"""The standard deviations of its dropouts that a hold or a ramp keeps in hand."""
 LONG_WINDOW = 0.5
 """A quota never passes q_max − q, so from this share on a busy service runs short of users."""
-CROWDING = 0.1
-"""The share of the risk from which base dropout starts to squeeze out any price."""
-QUICK_ADMISSION = 0.15
-"""Up to this α T_d, admission saves too few from dropping out within a window to be counted."""
-NEGLIGIBLE = 0.01
-"""A charge under this share of the risk is not worth the time that weighing the evidence takes."""
-COUNTS = ("queue", "waiting", "dropped", "arrived")
+SHARES_TRIED = np.linspace(0, 1, 17) ** 2
+"""Of the range of prices. A coarse grid loses little, since unspent budget stays for later."""
+RUNNING_DRY = 0.2
+"""At this share of q_c, users are admitted at whatever price can be had."""
+SHORT_WINDOW = 0.1
+"""Waiting for a price is worth it if a window serves under this share of the capacity. A longer
+one's quota could never make up for it."""
+PATIENT_FOR = 1.25
+"""No controller waits for more than this many times the price that has lately been paid."""
+FOR_THE_TOP = [0.0, 0.8, 2.4], [0.3, 0.7, 1.0]
+"""From the queue, in units of q_c, to the share of the top price that a window holds out for. Where
+that price is usually paid, it soon comes back, so even an empty service gains by a pause."""
+FEW_WAITING = 2
+"""With more than this many times the capacity waiting, the service has not kept up after all."""
 
 
-class Backlog(NamedTuple):
-    """What a controller knows of the coming window. Arrays are by class."""
-
-    weights: Array
-    """The most that one dropout adds to each fairness index."""
-    likely_waiting: Array
-    likely_arrivals: Array
-    most_arriving: float
+def _waiting_pays(system: System) -> bool:
+    short = system.service_scale * system.step <= SHORT_WINDOW * system.capacity
+    return short and not system.costs.waiting
 
 
-class WholeGuard(Stepper):
-    """A subclass books the last window, and describes the backlog to `_look`."""
+def patience(system: System, queue: float) -> float:
+    """The share of a price that is worth waiting for. The emptier the service, the less."""
+    busy = min(system.critical_queue, system.capacity)
+    return float(np.interp(queue, [RUNNING_DRY * busy, busy], [0, 1])) * _waiting_pays(system)
+
+
+class WholeGuard:
+    def __init__(self, system: System, estimator: CountEstimator) -> None:
+        self._system, self._estimator = system, estimator
+        (self._lowest_price, _), self._highest = system.control_range
 
     def reset(self) -> None:
-        super().reset()
         self._account = RiskAccount(self._system)
-        self._quota = 0
-        self._open_rate = 0.0
-        """The admission rate of the window that is being decided."""
+        self._paid = self._sold = 0.0
+        """Fading sums of the expected revenue and admissions."""
 
-    def _check(self, observation: Observation) -> None:
-        super()._check(observation)
-        for name in COUNTS:
-            check_count(name, getattr(observation, name))
-
-    def _open(self, observation: Observation) -> bool:
-        passed = super()._open(observation)
+    def open(self, step: Step) -> None:
         system = self._system
-        served = system.service(self._service_rate).served(system.capacity, system.step)
+        self._step, self._backlog = step, self._estimator.backlog
+        self._charges = Charges(step, self._estimator, self._account)
+        served = system.service(step.service_rate).served(system.capacity, system.step)
         if served > LONG_WINDOW * system.capacity:
-            self._warn(
+            step.warn(
                 "window",
                 "a window can serve over half of service.capacity, so the quota holds the service "
                 "back; shorten control.decision_window",
             )
-        return passed
 
-    def _mean_lost(self, rates: Array, admission: float) -> Array:
-        """From dropout rates (price, class), bounds (price, mix, index) as in `mean_lost`."""
-        raise NotImplementedError
+    def strictness(self) -> Strictness:
+        return Strictness(1 / (1 - self._system.robust.dropout_error), self._charges.caution())
 
-    def _evidence(self) -> Array:
-        """The e-value against each of the mixes that `_mean_lost` covers."""
-        return np.zeros(1)
+    def decide(self, step: Step, proposal: Proposal | None) -> tuple[Controls, int]:
+        system, charges, smooth = self._system, self._charges, step.smooth
+        # The largest quota that is sure to hold the capacity.
+        charges.quota = max(math.floor(system.capacity) - int(step.seen.queue), 0)
+        charges.admission = smooth.high.admission
+        if proposal is not None and not charges.crowded():
+            _, charges.admission = smooth.clip(Controls(proposal.price, proposal.admission))
+            if proposal.quota is not None:
+                charges.quota = min(charges.quota, round(proposal.quota))
+        chosen = Controls(self._choose_price(smooth, proposal), charges.admission)
+        admissible = chosen.admission * system.step * self._backlog.likely_waiting.sum()
+        sold, kept = min(charges.quota, admissible), math.exp(-1 / system.lag)
+        self._paid, self._sold = kept * self._paid + chosen.price * sold, kept * self._sold + sold
+        step.mark_moves(chosen)
+        if step.seen.queue > system.capacity:
+            step.mark("fallback")
+            step.warn("fallback", "the queue is over the capacity; admitting nobody until it fits")
+        return chosen, charges.quota
 
-    def _look(self, backlog: Backlog) -> None:
-        """Open the window's account."""
-        self._backlog = backlog
-        base_means = np.zeros((self._indices, 1))
-        if self._base_rates.any():
-            base_means = self._base_means(backlog)
-        self._account.open(self._ledger, backlog.weights, base_means)
+    def _choose_price(self, smooth: ControlRange, proposal: Proposal | None) -> float:
+        """A held price is kept while the account can pay for it, and is otherwise only lowered."""
+        system, held = self._system, self._step.held_price
+        if held is not None and self._charges.pay_for(held):
+            return held
+        top = smooth.high.price if held is None else max(held, self._lowest_price)
+        if proposal is not None:
+            top = min(top, max(proposal.price, smooth.low.price))
+        if system.posting.hold > 1 and (proposal is None or held is not None):
+            top = self._keepable_price(min(smooth.low.price, top), top)
+        prices = self._prices_up_to(float(system.posting.round_down(top)), smooth.low.price)
+        if proposal is not None or system.posting.hold > 1:
+            worth_waiting_for = min(top, PATIENT_FOR * self._usual_price)
+            least = proposal.patience * worth_waiting_for if proposal else 0.0
+            return self._first_affordable(prices[::-1], least)
+        return self._price_of_one_window(prices, smooth)
 
-    def _base_means(self, backlog: Backlog) -> Array:
-        """The dropouts at the lowest price from the next window on, with all admitted who fit."""
-        system = self._system
-        arrival_rate, waiting = backlog.likely_arrivals.sum(), backlog.likely_waiting.sum()
-        waiting = max(waiting + arrival_rate * system.step, arrival_rate / self._highest.admission)
-        growth = max(arrival_rate - system.service(self._service_rate).rate(system.capacity), 0.0)
-        times = (self._account.lasts - 1) * system.step
-        exposure = times * (waiting + growth * times / 2)
-        rates = [self._base_rates[classes].max() for classes in system.support]
-        return np.outer(rates, exposure) * system.robust.demand_swing
-
-    @property
-    def _lowest_price(self) -> float:
-        return self._system.control_range.low.price
-
-    @property
-    def _highest(self) -> Controls:
-        return self._system.control_range.high
-
-    @property
-    def _room(self) -> int:
-        """The largest quota that is sure to hold the capacity."""
-        return max(math.floor(self._system.capacity) - int(self._queue), 0)
-
-    def _crowded(self) -> bool:
-        """Whether base dropout alone is a risk, so that no admission should be put off."""
-        if not self._base_rates.any():
-            return False
-        breaches = self._account.breaches(self._mean_lost(self._base_rates[None], 0.0))
-        return bool(breaches.max() > CROWDING * self._system.users.risk)
-
-    def _charges(self, prices: Array, rates: Array) -> Array:
-        breaches = self._account.breaches(self._mean_lost(rates, 0.0))
-        if self._quota and self._open_rate * self._system.step > QUICK_ADMISSION:
-            breaches = np.minimum(breaches, self._breaches_with_admission(rates))
-        charges = breaches.max(1)
-        if charges.max() > NEGLIGIBLE * self._system.users.risk:
-            charges = self._account.charges(breaches, self._evidence())
-        return np.where(prices <= self._lowest_price, 0.0, charges)
-
-    def _breaches_with_admission(self, rates: Array) -> Array:
-        """Those whom the quota turns away may drop out too, as fast as any class does."""
-        step, backlog, admission = self._system.step, self._backlog, self._open_rate
-        waiting, arrivals = backlog.likely_waiting.sum(), np.array(backlog.most_arriving)
-        exposure = flows.exposure(waiting, arrivals, np.array(admission), step)
-        turned_away = overflow(admission * float(exposure), self._quota)
-        further = np.outer(turned_away.users, rates.max(1) * step)[..., None, None]
-        breaches = self._account.breaches(self._mean_lost(rates, admission) + further)
-        return np.asarray(np.tensordot(turned_away.chance, breaches, 1))
-
-    def _pay_for(self, price: float) -> bool:
-        """Take this price's charge from the account, if that can pay. Returns whether it could."""
-        if price <= self._lowest_price:
-            return True
-        prices = np.array([price])
-        (charge,) = self._charges(prices, self._system.dropout_rates_at(prices)).tolist()
-        if affordable := charge <= self._account.available:
-            self._account.pay(charge)
-        return bool(affordable)
-
-    def _caution(self) -> Caution:
-        """The guard's ways in a few numbers, for a plan to allow for."""
-        system, backlog = self._system, self._backlog
-        means = self._mean_lost(system.dropout_rates(self._highest.price)[None], 0.0)[0].max(1)
-        # Beyond an e-value of 1 / risk, a mix no longer sways the charge.
-        plausible = means[self._evidence() * system.users.risk < 1].max()
-        overstating = plausible / means[0] if means[0] > 0 else 1.0
-        ramp = (self._highest.price - self._lowest_price) / system.largest_moves.price
-        committed = min(max(system.posting.hold - 1, ramp) * 2 / system.lag, 1.0)
-        weight = float(backlog.weights.max())
-        variance = min(system.threshold, 1.0) * committed * weight
-        return Caution(
-            self._account.deviations(weight), float(overstating), LUCK * math.sqrt(variance)
+    def _price_of_one_window(self, prices: Array, smooth: ControlRange) -> float:
+        in_reach = prices >= smooth.low.price - self._step.price_rounding
+        safe = in_reach & self._can_ramp_down(prices)
+        # Where prices earn alike, as with a full queue, the lowest loses the fewest users.
+        by_merit = np.argsort(-self._merits(prices)[safe], kind="stable")
+        preferred = np.concatenate(
+            [prices[safe][by_merit], prices[in_reach & ~safe], prices[~in_reach][::-1]]
         )
+        return self._first_affordable(preferred, least=self._reservation_price())
+
+    def _reservation_price(self) -> float:
+        """While the service can catch up, a cut by bad luck is better waited out than sold at."""
+        system = self._system
+        staying = self._backlog.likely_arrivals.sum() * max(1 - system.threshold, 0.0)
+        keeps_up = staying < system.service(self._step.service_rate).rate(system.capacity)
+        few = self._backlog.likely_waiting.sum() <= FEW_WAITING * system.capacity
+        if not (keeps_up and few and _waiting_pays(system)) or system.rate_limited:
+            return 0.0
+        if PATIENT_FOR * self._usual_price < self._highest.price:
+            return self._usual_price * patience(system, self._step.seen.queue)
+        busy = min(system.critical_queue, system.capacity)
+        return self._highest.price * float(np.interp(self._step.seen.queue / busy, *FOR_THE_TOP))
+
+    @property
+    def _usual_price(self) -> float:
+        return self._paid / self._sold if self._sold else self._highest.price
+
+    def _first_affordable(self, prices: Array, least: float = 0.0) -> float:
+        """Pay for it. If it is under `least`, admit nobody instead, at the lowest price."""
+        if prices[0] >= least and self._charges.pay_for(float(prices[0])):
+            return float(prices[0])
+        charges = self._charges.of(prices)
+        first = int((charges <= self._account.available).argmax())
+        if prices[first] < min(least, prices[0]) and not self._charges.crowded():
+            self._charges.quota = 0
+            return self._lowest_price
+        self._account.pay(float(charges[first]))
+        return float(prices[first])
+
+    def _prices_up_to(self, top: float, reachable: float) -> Array:
+        """In rising order, from the lowest. With a rate limit, as many again are within reach."""
+        if levels := self._system.posting.levels:
+            return np.array([level for level in levels if level <= top])
+        starts = {self._lowest_price, min(reachable, top)}
+        grids = [start + (top - start) * SHARES_TRIED[:-1] for start in starts]
+        return np.unique(np.concatenate([*grids, [top]]))
+
+    def _merits(self, prices: Array) -> Array:
+        """The window's expected revenue less its costs."""
+        system, backlog, admission = self._system, self._backlog, self._charges.admission
+        rates = system.behaviour.dropout_at(prices)
+        flow = Flow(backlog.likely_waiting, backlog.likely_arrivals, rates, admission)
+        exposure = flow.exposure(system.step)
+        admitted = np.minimum(admission * exposure.sum(1), self._charges.quota)
+        costs = ((system.costs.waiting + system.costs.dropout * rates) * exposure).sum(1)
+        return np.asarray(prices * admitted - costs)
+
+    def _can_ramp_down(self, prices: Array) -> Array:
+        """Whether the budget covers what each price overspends on its way down to a steady one."""
+        system, move = self._system, self._system.largest_moves.price
+        if move == math.inf or system.threshold == math.inf:
+            return np.ones(len(prices), dtype=bool)
+        weights = self._backlog.weights
+        spending = (self._estimator.mean_lost(prices, self._charges.admission)[:, 0] * weights).max(
+            1
+        )
+        excess = (spending - system.threshold / system.lag).clip(0)
+        windows = (prices - prices.min()) / move * excess / np.maximum(spending, TINY)
+        room = system.threshold - self._estimator.ledger.unfairness()
+        spendable = self._charges.caution().spendable(room, float(weights.max()))
+        return np.asarray(spending + excess * windows / 2 <= spendable)
+
+    def _keepable_price(self, low: float, high: float) -> float:
+        from fairocp.search.posted import keepable_price  # Only a held price needs Numba.
+
+        case = self._estimator.rest_of_hold(self._step)
+        case = replace(case, system=case.system.with_limit(caution=self._charges.caution()))
+        base = self._account.base_reserve
+        return keepable_price(case, self._estimator.ledger, (low, high), lambda _: base)

@@ -1,6 +1,6 @@
 """The mix of the backlog, from noisy counts over many windows: a best guess, and the evidence.
 
-Each class has a height in [0, 1], from the least fickle to the most. The backlog's `mass` is the
+Each class has a height in [0, 1], from the least elastic to the most. The backlog's `mass` is the
 sum of its users' heights. Had it been larger, more users would have dropped out lately, whatever
 the classes of those who have arrived since. An e-value measures how strongly the counts say so.
 """
@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import exprel
 
 from fairocp.arrays import Array
-from fairocp.control.estimate import MixEstimate
+from fairocp.control.mix import MixEstimate
 from fairocp.model.system import System
 
 LOOK_BACKS = np.array([1 / 8, 1 / 4, 1 / 2, 1, 2])
@@ -99,7 +99,7 @@ class CountedMix(MixEstimate):
         return Lines(slope, rest.min(-1), rest.max(-1))
 
     def count(self, counts: Counts) -> None:
-        rates = self._system.dropout_rates(counts.price)
+        rates = self._system.behaviour.dropout(counts.price)
         self._update_guess(counts, rates[self.classes])
         slope, low, _ = self.lines(rates)
         most = counts.waiting_before + counts.most_arrived

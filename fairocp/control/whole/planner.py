@@ -4,15 +4,16 @@ Chance soon takes the plant off any schedule, so it is the rule that is applied,
 Ipopt's polish would be lost in the noise, and is left out. Held prices come from the beam search.
 """
 
-import dataclasses
-
 import numpy as np
 
 from fairocp.arrays import Array
-from fairocp.control.planner import BEAM_EFFORT, RulePlanner, Situation
-from fairocp.control.whole.pricing import Wish, patience
-from fairocp.model.fairness import Ledger
-from fairocp.model.system import Case, Caution
+from fairocp.control.following import follow_by_quota
+from fairocp.control.planner import BEAM_EFFORT, Plan, RulePlanner, Situation
+from fairocp.control.step import Proposal
+from fairocp.control.whole.guard import patience
+from fairocp.model.controls import Schedule
+from fairocp.model.ledger import Ledger
+from fairocp.model.system import Case
 from fairocp.plant.fluid import Plant
 from fairocp.search.posted import search
 from fairocp.search.rules import Pulses
@@ -31,7 +32,7 @@ class LiveRule:
         self._rule = family(self._plant, settings[None])
         self._booked = ledger.booked
 
-    def wish(self, k: int, now: Situation) -> Wish:
+    def propose(self, k: int, now: Situation) -> Proposal:
         plant = self._plant
         if k:
             cost = np.atleast_1d(now.ledger.booked - self._booked)
@@ -42,31 +43,30 @@ class LiveRule:
         self._rule.want()
         price, admission = (float(one[0]) for one in plant.hold())
         if isinstance(self._rule, Pulses) and not plant.system.rate_limited:
-            return self._pulse(self._rule, Wish(price, admission), now)
-        return Wish(price, admission)
+            return self._pulse(self._rule, Proposal(price, admission), now)
+        return Proposal(price, admission)
 
-    def _pulse(self, rule: Pulses, wish: Wish, now: Situation) -> Wish:
+    def _pulse(self, rule: Pulses, proposal: Proposal, now: Situation) -> Proposal:
         """The guard knows best what a pulse can charge, and its quota fills the queue exactly."""
         system, queue = self._plant.system, now.initial.queue
         worth_saving = now.ledger.unfairness() > AMPLE * system.threshold
-        if not wish.admission and queue > system.critical_queue and worth_saving:
-            return wish
+        if not proposal.admission and queue > system.critical_queue and worth_saving:
+            return proposal
         target = float(rule.rules.target_price[0])
-        return Wish(target, system.control.admission_max, patience=patience(system, queue))
+        return Proposal(target, system.control.admission_max, patience=patience(system, queue))
 
 
 class WholePlanner(RulePlanner):
     later_rounds = 1
     """What a second would gain is lost in the noise."""
 
-    def plan_with(self, now: Situation, caution: Caution) -> tuple[Plant, LiveRule | None]:
-        """The expected run, and the rule behind it if there is one."""
-        case = dataclasses.replace(self._case(now), caution=caution)
+    def plan(self, now: Situation, rest: Schedule | None) -> Plan:
+        case = self._case(now)
         if case.system.posting.hold > 1:
             (schedule,) = search(case, effort=BEAM_EFFORT, ledger=now.ledger)
-            return Plant.replay(case, *schedule), None
+            return Plan(Plant.replay(case, *schedule), following=follow_by_quota)
         tuned = self._tune(case, now.ledger)
         family = max(tuned, key=lambda one: tuned[one].score)
         best = tuned[family]
         run = Plant.replay(case, best.prices, best.admissions)
-        return run, LiveRule(case, now.ledger, family, best.elite[0])
+        return Plan(run, rule=LiveRule(case, now.ledger, family, best.elite[0]).propose)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri, pdtrc
 
 from fairocp.arrays import Array
-from fairocp.model.fairness import Ledger
+from fairocp.model.ledger import Ledger
 from fairocp.model.system import System
 
 BANKED, FOR_THE_MIX = 0.7, 0.2

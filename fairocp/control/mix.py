@@ -8,6 +8,7 @@ from scipy.special import softmax
 
 from fairocp.arrays import Array
 from fairocp.control.messages import Observation, dropout_rate_of
+from fairocp.model.flows import survival
 from fairocp.model.system import System
 
 PRICES_COMPARED = 21
@@ -91,11 +92,9 @@ class MixEstimate:
         self, observation: Observation, price: float, admission: float, arrival_rate: float
     ) -> None:
         """Take in the window that has just ended, with its controls and its total arrival rate."""
-        step, rates = self._system.step, self._system.dropout_rates(price)
+        step, rates = self._system.step, self._system.behaviour.dropout(price)
         fast, slow = float(rates[self._elastic]), float(rates[self._inelastic])
-        turnover = (fast + admission) * step
-        kept = math.exp(-turnover)
-        kept_of_arrivals = -math.expm1(-turnover) / turnover if turnover else 1
+        kept, kept_of_arrivals = survival((fast + admission) * step)
         self._left *= kept
         self._added = self._added * kept + arrival_rate * step * kept_of_arrivals
         self._elastic_seen *= self._memory

@@ -1,0 +1,1 @@
+"""The parts of a controller that work from the flows of a fluid."""

@@ -1,0 +1,222 @@
+"""Bounds on the coming window of a fluid: with each class in view, or from aggregates alone."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fairocp.arrays import Array
+from fairocp.control.estimators import Estimator, Guess, Interval, arrival_bounds, estimate_bounds
+from fairocp.control.messages import Observation, by_class, dropout_rate_of
+from fairocp.control.mix import MixEstimate
+from fairocp.control.step import Step
+from fairocp.model.flows import survival
+from fairocp.model.system import System
+from fairocp.ocp.problem2 import ClassQueues, cushion_of
+from fairocp.ocp.problem3 import ROUNDING, Mixes, consistent_mixes
+from fairocp.ocp.problem4 import Chords, Knots, MixedQueues
+
+CARRY_ROUNDING = 1e-6
+"""A bound that is carried from window to window is loosened by this share, for rounding."""
+
+
+class Outlook(NamedTuple):
+    """What the guard must know of the coming windows, beside what is in the window's problem."""
+
+    most_waiting: float
+    """An upper bound on z in this window."""
+    base_cost: Array
+    """The most that a waiting user adds to each integrand at the lowest price, within T_I + T_d."""
+    most_arriving: float
+    """An upper bound on K within T_I + T_d."""
+    most_expected: float
+    """The same for the K that the controller will then have to allow for."""
+    overbooking: float = 1.0
+    """The factor by which the ledger may come to overstate a window's dropouts."""
+    overweighting: float = 1.0
+    """The factor by which a dropout's weight exceeds that at the expected K."""
+
+    @property
+    def overstating(self) -> float:
+        """The factor by which the guard will count an expected dropout too heavily."""
+        return self.overbooking * self.overweighting
+
+
+class ByClass(Estimator):
+    """For `nominal`. `queues` are what Problem 2 takes."""
+
+    observes_classes = True
+    queues: ClassQueues
+    outlook: Outlook
+    explained = True
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self._base_rates = system.behaviour.dropout(system.control_range.low.price)
+
+    def check(self, observation: Observation) -> None:
+        by_class(observation, len(self._system.classes))
+
+    def see(self, step: Step) -> None:
+        system, limit, cushion = self._system, self._system.fairness, cushion_of(self._system)
+        waiting, arrivals, dropped = np.array(by_class(step.seen, len(system.classes)), dtype=float)
+        if step.before:
+            self._book(step, dropped)
+        weights = limit.weights(arrivals)
+        self.queues = ClassQueues(waiting, arrivals, weights)
+        if system.posting.hold > 1:
+            self._persistence.see(arrivals)
+
+        arrival_rate, swing = float(arrivals.sum()) * cushion, system.robust.demand_swing
+        most_waiting = float(waiting.sum()) * cushion + arrival_rate * system.step
+        base_cost = (limit.heaviest(weights, swing) * self._base_rates).max(1)
+        most_arriving = swing * max(arrival_rate, limit.demand_floor)
+        self.outlook = Outlook(most_waiting, base_cost, most_arriving, most_arriving)
+
+    def _book(self, step: Step, dropped: Array) -> None:
+        waiting, arrivals, weights = self.queues
+        flow = self._system.behaviour.flow(waiting, arrivals, *step.last)
+        # Each x_i' decays towards zero, so it never exceeds the larger of zero and its first value.
+        steepest = np.maximum(flow.arrivals - flow.drain * waiting, 0.0)
+        self.ledger.record(weights @ dropped, weights @ (flow.dropout * steepest))
+
+    def guess(self, step: Step) -> Guess:
+        return Guess(range(len(self._system.classes)), self.queues.waiting, 1.0)
+
+
+class FromAggregates(Estimator):
+    """Problem 3's set of mixes, narrowed by what past measurements prove.
+
+    `queues` are what Problem 4 takes. Only one that `guesses` keeps a best guess at the mix too.
+    """
+
+    queues: MixedQueues
+    outlook: Outlook
+    explained: bool
+    """Whether the classes and the error bounds can account for the last measurements."""
+
+    def __init__(self, system: System, *, guesses: bool = False) -> None:
+        super().__init__(system)
+        self._guesses = guesses or system.posting.hold > 1
+        ends = np.array([system.control.price_min, system.control.price_max])
+        self._end_rates = system.behaviour.dropout_at(ends).T
+        """Each class's dropout rate at the two ends of the range of prices."""
+        self._fastest_at_ends: list[float] = self._end_rates.max(0).tolist()
+        self._base_rate = float(system.behaviour.dropout(system.control_range.low.price).max())
+
+    def reset(self) -> None:
+        super().reset()
+        self._arrivals = Interval(0.0, 0.0)
+        self._dropout_at_ends = [math.inf, math.inf]
+        """Upper bounds, from past measurements, on d at the two ends of the range of prices."""
+        self._known = np.zeros(len(self._system.classes))
+        """Lower bounds, likewise, on each class's queue. Only nonlinear dropout needs them."""
+        self.mix = MixEstimate(self._system)
+
+    def check(self, observation: Observation) -> None:
+        dropout_rate_of(observation)
+
+    def see(self, step: Step) -> None:
+        system, seen, waiting = self._system, step.seen, step.seen.waiting
+        price = system.control.price_min if step.price is None else step.price
+        rates = system.behaviour.dropout(price)
+        as_bounded = self._book(step, rates) if step.before else True
+        if step.price is None:
+            mixes = Mixes(np.eye(len(rates)), True)
+        else:
+            mixes = consistent_mixes(system, rates, waiting, dropout_rate_of(seen))
+        self.explained = as_bounded and mixes.explained
+        if not self.explained:
+            step.mark("unexplained")
+            step.warn(
+                "unexplained",
+                "the measurements do not fit the classes or the error bounds in [robust], so the "
+                "guarantee does not cover this run; such steps are marked unexplained",
+            )
+        if self._guesses:
+            if step.before:
+                self.mix.update(seen, *step.last, step.before.arrival_rate)
+            self._persistence.see(np.array([seen.arrival_rate]))
+
+        self._arrivals = arrivals = arrival_bounds(system, seen.arrival_rate)
+        least, most = mixes.vertices.min(0) * waiting, mixes.vertices.max(0) * waiting
+        self.waiting_range = least.tolist(), most.tolist()
+        if system.behaviour.linear:
+            mix: Chords | Array = self._bound_dropouts(mixes, price, rates, waiting)
+        else:
+            mix = self._bound_queues(least, most, waiting)
+        weight = system.fairness.aggregate_weight(arrivals.least)
+        self.queues = MixedQueues(waiting, arrivals.most, weight, mix)
+        self.outlook = self._outlook(waiting, weight)
+
+    def guess(self, step: Step) -> Guess:
+        return Guess(self.mix.classes, self.mix.waiting(step.seen.waiting), self.mix.split)
+
+    def _outlook(self, waiting: float, weight: float) -> Outlook:
+        system, arrivals, limit = self._system, self._arrivals, self._system.fairness
+        # The ledger will have to assume that the measured dropout was too low, even if too high.
+        overbooking = (1 + system.robust.dropout_error) / (1 - system.robust.dropout_error)
+        most_waiting = (waiting + arrivals.most * system.step) * cushion_of(system)
+        # The swing is one of max(K, K_floor), so a K under the floor can rise by any factor.
+        swing = system.robust.demand_swing
+        later = Interval(arrivals.least / swing, swing * max(arrivals.most, limit.demand_floor))
+        # Later windows will be planned and booked from their own estimates, which err anew.
+        expected = estimate_bounds(system, later)
+        base_cost = np.array([limit.aggregate_weight(expected.least) * self._base_rate])
+        overweighting = weight * max(sum(arrivals) / 2, limit.demand_floor)
+        return Outlook(
+            most_waiting, base_cost, later.most, expected.most, overbooking, overweighting
+        )
+
+    def _book(self, step: Step, rates: Array) -> bool:
+        """Close the last window. Returns whether its arrivals were within their bounds."""
+        system, seen, arrivals, as_bounded = self._system, step.seen, self._arrivals, True
+        if seen.arrived is not None:
+            rate = seen.arrived / system.step
+            rounding = ROUNDING * arrivals.most
+            as_bounded = arrivals.least - rounding <= rate <= arrivals.most + rounding
+            arrivals = Interval(rate, rate)
+        weight = system.fairness.aggregate_weight(arrivals.least)
+        dropped = seen.dropped / (1 - system.robust.dropout_error)
+        self.ledger.record(weight * dropped, weight * arrivals.most * max(rates.tolist()))
+        self._carry_bounds(rates, step.last.admission, arrivals.most)
+        return as_bounded
+
+    def _carry_bounds(self, rates: Array, admission: float, most_arriving: float) -> None:
+        """Move what past measurements prove of the backlog on by one window."""
+        length = self._system.step
+        kept, kept_of_arrivals = survival((admission + min(rates.tolist())) * length)
+        joined = most_arriving * length * kept_of_arrivals
+        self._dropout_at_ends = [
+            dropout * kept + fastest * joined
+            for dropout, fastest in zip(self._dropout_at_ends, self._fastest_at_ends, strict=True)
+        ]
+        if not self._system.behaviour.linear:
+            left = np.exp(-(rates + admission) * length)
+            self._known = self._known * left * (1 - CARRY_ROUNDING)
+
+    def _bound_dropouts(self, mixes: Mixes, price: float, rates: Array, waiting: float) -> Chords:
+        means = mixes.vertices @ self._end_rates
+        least, most = means.min(0).tolist(), means.max(0).tolist()
+        for end, carried in enumerate(self._dropout_at_ends):
+            # At price 0 a measurement says nothing, but the mix changes only as users arrive.
+            carried *= 1 + CARRY_ROUNDING
+            if self.explained and least[end] * waiting <= carried < most[end] * waiting:
+                most[end] = carried / waiting
+        self._dropout_at_ends = [mean * waiting for mean in most]
+
+        def knots(at_ends: list[float], at_measured: float) -> Knots:
+            at_lowest, at_highest = at_ends
+            return Knots(at_lowest, at_measured, at_highest)
+
+        return Chords(
+            price,
+            backlog=knots(most, float((mixes.vertices @ rates).max())),
+            arrivals=knots(self._fastest_at_ends, float(rates.max())),
+        )
+
+    def _bound_queues(self, least: Array, most: Array, waiting: float) -> Array:
+        known = np.maximum(self._known, least)
+        fits = known.sum() <= waiting * (1 + ROUNDING) and (self._known <= most).all()
+        self._known = known if self.explained and fits else least
+        return self._known

@@ -1,0 +1,130 @@
+"""The decision at hand, as every part of a controller sees it, and the marks that it can get."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+from fairocp.control.messages import Observation
+from fairocp.errors import FairocpWarning, InputError
+from fairocp.model.controls import ControlRange, Controls
+from fairocp.model.settings import Initial
+from fairocp.model.system import System
+
+MOVE_ROUNDING = 1e-9
+"""The share of a control's range by which a move may pass its rate limit unmarked."""
+
+STATUSES = ("ok", "no_barrier", "no_plan", "unexplained", "rate_limit", "price_cut", "fallback")
+"""From the lightest to the gravest. A step gets the gravest that applies."""
+
+
+class Proposal(NamedTuple):
+    """What a policy asks of a window. The safety filter may lower either control."""
+
+    price: float
+    admission: float
+    quota: float | None = None
+    """For whole users. Without one, all are admitted who fit."""
+    patience: float = 0.0
+    """For whole users: if this share of the price cannot be had, nobody is admitted."""
+    longest_queue: float = math.inf
+    """A limit on q, which counts where it is under the capacity."""
+    promised: bool = False
+    """Whether users were told this price, so that a lower one is a cut."""
+
+
+class Step:
+    """`begin` takes in each observation, and `end` the controls that were decided."""
+
+    seen: Observation
+    before: Observation | None
+    """The last observation; None at the first step."""
+
+    def __init__(self, name: str, system: System) -> None:
+        self._name, self.system = name, system
+        self.price, self.admission = system.initial.price, system.initial.admission
+        """The controls of the last window."""
+        self.quota: int | None = None
+        self.price_rounding = MOVE_ROUNDING * system.control.price_max
+        self._time: float | None = None
+        self._warned: set[str] = set()
+
+    def begin(self, observation: Observation) -> None:
+        self._check(observation)
+        self.before = None if self._time is None else self.seen
+        self.seen, self._time = observation, observation.time
+        decided = self.price, self.admission
+        if observation.price is not None:
+            self.price = observation.price
+        if observation.admission is not None:
+            self.admission = observation.admission
+        self.as_decided = decided == (self.price, self.admission)
+        """Whether the last window was held as it was decided."""
+        told = observation.service_rate
+        self.service_rate = self.system.first_service_rate if told is None else told
+        self.window = round(observation.time / self.system.step)
+        """The number of the coming window."""
+        self.held_price = None if self.system.posting.may_change(self.window) else self.price
+        """The price of a hold that is running."""
+        self.smooth = self.system.range_after(self.price, self.admission)
+        """What the rate limits allow."""
+        self.status = "ok"
+
+    def end(self, chosen: Controls, quota: int | None) -> None:
+        (self.price, self.admission), self.quota = chosen, quota
+
+    def _check(self, observation: Observation) -> None:
+        system, control = self.system, self.system.control
+        time, price, admission = observation.time, observation.price, observation.admission
+        if self._time is not None and abs(time - self._time - system.step) > system.step / 2:
+            raise InputError(
+                f"time {time:g} does not follow {self._time:g} by one decision window "
+                f"({system.step:g}); step once a window, or reset() to start again"
+            )
+        if price is not None and not control.price_min <= price <= control.price_max:
+            raise InputError(f"price {price:g} is outside control.price_min and control.price_max")
+        if admission is not None and admission > control.admission_max:
+            raise InputError(f"admission {admission:g} is above control.admission_max")
+        if observation.service_rate is None and system.service_varies:
+            raise InputError(
+                "service.max_rate varies in time, so each observation needs its service_rate"
+            )
+
+    @property
+    def last(self) -> Controls:
+        """The controls of the last window, once one has passed."""
+        assert self.price is not None and self.admission is not None
+        return Controls(self.price, self.admission)
+
+    @property
+    def initial(self) -> Initial:
+        """The present, as the start of a plan."""
+        return Initial.model_construct(
+            queue=self.seen.queue, price=self.price, admission=self.admission
+        )
+
+    def mark(self, status: str) -> None:
+        self.status = max(self.status, status, key=STATUSES.index)
+
+    def warn(self, topic: str, message: str) -> None:
+        """Warn of each topic once a run."""
+        if topic not in self._warned:
+            self._warned.add(topic)
+            message = f"{self._name}, t = {self._time:g}: {message}"
+            warnings.warn(message, FairocpWarning, stacklevel=5)
+
+    def mark_moves(self, chosen: Controls, trouble: str | None = None) -> None:
+        """Mark controls that cut a held price or break a rate limit."""
+        if self.held_price is not None and chosen.price < self.held_price:
+            self.mark("price_cut")
+        elif self.system.rate_limited and not self._within(self.smooth, chosen):
+            cause = f"because {trouble}" if trouble else "to capacity or fairness"
+            self.warn("rate", f"a rate limit gives way {cause}; such steps are marked rate_limit")
+            self.mark("rate_limit")
+
+    def _within(self, allowed: ControlRange, chosen: Controls) -> bool:
+        nearest = allowed.clip(chosen)
+        rounding = MOVE_ROUNDING * self.system.control.admission_max
+        return (
+            abs(chosen.price - nearest.price) <= self.price_rounding
+            and abs(chosen.admission - nearest.admission) <= rounding
+        )

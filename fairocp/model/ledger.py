@@ -1,0 +1,97 @@
+"""The fairness budget: what the past still counts in I, and so what coming windows may spend."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fairocp.arrays import Array
+from fairocp.model.system import System
+
+
+class LookBack(NamedTuple):
+    """Each row of a fairness limit reaches back to the fraction u of a ledger's window."""
+
+    window: Array
+    straight: Array
+    """The row's Bernstein coefficient of 1 − u."""
+    bowed: Array
+    """That of u (1 − u)."""
+
+
+class Ledger:
+    """Upper bounds on what each of the last ⌈T_I / T_d⌉ windows added to each fairness index.
+
+    Only a window's total G is measured, yet I forgets it gradually. If the integrand's slope was at
+    most L, then at most G (1 − u) + B u (1 − u) of it came after the fraction u of the window,
+    where the bow B is min(L T_d² / 2 T_I, G).
+
+    Arrays have a row for each index, and a column for each window from the oldest on. One more
+    column, always zero, stands for all that lies after now.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._depth = math.ceil(system.lag)
+        self._totals = np.zeros((len(system.support), self._depth + 1))
+        self._totals[:, :-1] = system.initial.unfairness / system.lag
+        self._bows = np.zeros_like(self._totals)
+        self.booked: Array | float = 0.0
+        """The sum of all that `record` has added to each index."""
+        self._sum_up()
+
+    def _sum_up(self) -> None:
+        self._since = self._totals[:, ::-1].cumsum(1)[:, ::-1]
+        self._after = self._since - self._totals
+
+    def record(self, integral: Array | float, slope: Array | float) -> None:
+        """Close a window, given bounds on the integral of each integrand and on its slope."""
+        system = self._system
+        total = integral / system.fairness.window
+        bow = np.minimum(slope * (system.step**2 / 2 / system.fairness.window), total)
+        for history, newest in ((self._totals, total), (self._bows, bow)):
+            history[:, :-2] = history[:, 1:-1]
+            history[:, -2] = newest
+        self.booked = self.booked + total
+        self._sum_up()
+
+    def unfairness(self) -> float:
+        """An upper bound on I now."""
+        u = self._depth - self._system.lag
+        of_oldest = (self._totals[:, 0] + self._bows[:, 0] * u) * (1 - u)
+        return float((self._after[:, 0] + of_oldest).max())
+
+    def remaining(self) -> Array:
+        """The most that the past still counts in each index at each coming decision time."""
+        return self._since
+
+    def allowance(self, look_back: LookBack) -> Array:
+        """The right-hand sides (index, row) of the fairness limit."""
+        at = look_back.window
+        straight = self._totals.take(at, 1) * look_back.straight
+        bowed = self._bows.take(at, 1) * look_back.bowed
+        return self._system.threshold - self._after.take(at, 1) - (straight + bowed)
+
+    def reserve_cap(self, ratios: Array) -> Array:
+        """The most that this window may add to each index, if the lowest price is to stay possible.
+
+        `ratios` (index, window) bound the integrand at the lowest price in each of the ⌈T_I / T_d⌉
+        windows after this one. docs/guarantee.md has the argument.
+        """
+        lag, threshold = self._system.lag, self._system.threshold
+        if lag < 1:
+            # Of a total G, at most G lag (2 − lag) counts when the next window begins.
+            return (threshold - ratios[:, 0]) / (lag * (2 - lag))
+        reserve = ratios.cumsum(1) / lag
+        return threshold - (self._since[:, 1:] + reserve).max(1)
+
+    def reserve(self, ratios: Array) -> Array:
+        """About what `reserve_cap` takes from each index's room, if the budget is spent evenly."""
+        lag, threshold = self._system.lag, self._system.threshold
+        freed = threshold / lag * np.arange(ratios.shape[1])
+        return np.asarray((ratios.cumsum(1) / max(lag, 1) - freed.clip(max=threshold)).max(1))
+
+
+def ratio_ceiling(system: System) -> float:
+    """The highest dropout ratio that may go on for ever, when whole windows count against θ."""
+    return system.threshold * system.lag / (math.ceil(system.lag) + 1)
