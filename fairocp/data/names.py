@@ -23,7 +23,8 @@ _COUNTS = vocabulary(
 )
 DEMAND = _COUNTS + vocabulary(
     "total value num number volume demand calls visits visitors entries trips riders passengers "
-    "customers users orders requests rides sum summe wert valeur valor arrival"
+    "customers users orders requests rides sum summe wert valeur valor arrival attendances "
+    "patients boardings besucher kunden visiteurs clients visitantes clientes bezoekers"
 )
 TOTALS = vocabulary(
     "total totals totale totaal totalt subtotal all sum summe suma somme gesamt insgesamt razem "
@@ -32,11 +33,12 @@ TOTALS = vocabulary(
 EXITS = vocabulary(
     "exit exits out outs outflow outbound outgoing departure departures departed leave leaving "
     "checkout checkouts alightings discharges discharged dropoff dropoffs aus ausgang ausgange "
-    "austritte ausfahrt ausfahrten sortie sorties salida salidas saida saidas uscita uscite uit"
+    "austritte ausfahrt ausfahrten sortie sorties salida salidas saida saidas uscita uscite uit "
+    "offs ulos ut wyjscia выход выходы"
 )
-AFTER_ARRIVAL = (*_ENDS, *EXITS) + vocabulary(
+AFTER_ARRIVAL = EXITS + vocabulary(
     "left closed resolved answered abandoned served handled completed cancelled returns "
-    "occupancy occupied inside net cumulative cum running ytd"
+    "transferred within occupancy occupied inside present belegung net cumulative cum ytd"
 )
 BOOKKEEPING = vocabulary("export exported extract updated modified loaded printed birth dob due")
 CLASSES = vocabulary("class kind type category segment group tier label art typ classe tipo")
@@ -44,22 +46,22 @@ YEARS = vocabulary("year yr jahr annee ano anno")
 MONTHS = vocabulary("month mnth monat mois mes")
 _TIMES = vocabulary(
     "time t h timestamp ts epoch he clock period interval slot date datetime dt datum fecha zeit "
-    "uhrzeit heure hora ora uur arrived created"
+    "uhrzeit heure hora ora uur arrival arrived created"
 )
 _MEASURES = vocabulary(
-    "id code zip postcode phone price fare fee cost tip revenue amount eur usd gbp duration length "
-    "wait delay talk handle aht distance km miles kwh speed lat latitude lon lng longitude staff "
-    "agents capacity weather weathersit temp atemp temperature hum humidity wind windspeed clouds "
-    "visibility rain rainfall precip precipitation snow snowfall radiation pressure rating score "
-    "pct percent preis umsatz dauer temperatur feuchte prix duree precio prezzo temperatura"
+    "id code zip postcode price fee cost tip revenue amount eur usd gbp duration length wait delay "
+    "talk handle aht kwh speed lat latitude lon lng longitude capacity forecast weather weathersit "
+    "temp atemp temperature hum humidity wind windspeed clouds visibility rain rainfall precip "
+    "precipitation snow snowfall radiation pressure rating score pct percent preis umsatz dauer "
+    "temperatur feuchte prix duree precio prezzo temperatura"
 )
 """Words that mark a column as no count, wherever they stand in its name."""
 _CODES = (*YEARS, *MONTHS) + vocabulary(
     "site station sensor index instant unnamed no nr case serial age alter paid waiting week "
     "weekday day dow hour hr minute minutes min second seconds sec ms time stunde season seasons "
-    "holiday workingday weekend priority status size"
+    "holiday workingday weekend priority status size phone fare distance km miles staff agents"
 )
-"""Words that do so only on their own: "day" is no count, but "day_pass" and "first_time" are."""
+"""Words that leave it to the cells: "phone", "day_pass" and "first_time" may well be counts."""
 
 
 def words(name: str) -> list[str]:

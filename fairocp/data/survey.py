@@ -6,6 +6,7 @@ that is left has a reason, and every choice that could be wrong has a doubt.
 
 import contextlib
 import itertools
+import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -41,7 +42,7 @@ from fairocp.data.rows import (
 )
 from fairocp.data.sources import read_cells
 from fairocp.data.table import EVERY_ROW, DataTable
-from fairocp.data.time_columns import date_code, holds_years, read_calendar, times_of_day
+from fairocp.data.time_columns import NO_DAY, date_code, holds_years, read_calendar, times_of_day
 from fairocp.data.times import DAY, HOUR, MINUTE, SECOND
 from fairocp.errors import FairocpWarning, InputError
 
@@ -65,8 +66,13 @@ _JUMPY = 0.35
 """Random identifiers step by half of their mean, and large counts by a sixth at most."""
 _RELATED = 0.3
 """Classes of demand share a daily or weekly cycle, and so correlate by more than this."""
-_KINDS = ("number", "year", "clock", "date", "stamp")
+_BALANCED = 0.8
+"""Exits, a forecast or last year's counts add up to at least this share of the arrivals."""
+_BRIEF = 10 * MINUTE
+"""Stamps that all fall within this are more likely those of an export than of arrivals."""
+_KINDS = ("number", "year", "month", "clock", "date", "stamp")
 """The kinds of time, from the one that says least about when a row is."""
+_STAMP = re.compile(r"\d[-/.]\d+[-/.]\d|\d:\d\d")
 
 Result = TypeVar("Result")
 
@@ -120,9 +126,10 @@ class Reason(Enum):
     NONE = "may count arrivals too"
     SMOOTH = "too smooth for counts"
     FRACTIONS = "not whole numbers"
-    CODES = "like a flag, a code or an identifier"
-    OUTFLOW = "named for those who leave or stay"
+    CODES = "like a flag or a code"
+    SERIAL = "like identifiers"
     RISING = "always rising, like a running total"
+    OUTFLOW = "named for those who leave or stay"
     FAULTY = "with negative numbers or text"
     FORMULAS = "formulas with no stored value"
     MEASURE = "named for something else"
@@ -155,8 +162,8 @@ class Survey:
         if rest := [name for name, why in reasons.items() if why.doubtful and name not in taken]:
             share = sizes[rest].sum() / (sizes[taken + rest].sum() or 1)
             self.doubts.append(
-                f"took {listing(taken)} and left out {listing(rest)}, which would be {share:.0%} "
-                "of the demand; add a class for any that counts arrivals"
+                f"took {listing(taken)} and left out {listing(rest)}, which make {share:.0%} "
+                "of their sum; add a class for any that counts arrivals"
             )
 
 
@@ -194,14 +201,14 @@ def _choose_layout(found: Survey, cells: Cells) -> None:
     numbers = numbers.clip(lower=0).fillna(0)
     counts, doubt = _choose_counts(numbers, reasons) if numeric else ([], None)
     best = max(counts, key=names.likeness_to_count, default="")
-    sound = any(reasons[name] in (Reason.NONE, Reason.SMOOTH) for name in counts)
+    sound = reasons.get(best) in (Reason.NONE, Reason.SMOOTH)
     spacing = Spacing(found.rows, cells.others)
     regular = spacing.once and (spacing.even or spacing.round)
     if not (regular and sound) and not (best and spacing.surely_counts(best)):
         if names.says_count(best):
             keys.values["count_column"] = best
             keys.doubts["count_column"] = "the rows are uneven, as in a log, but it is a count"
-        elif names.has(best, names.DEMAND) or (spacing.round and sound):
+        elif sound and (spacing.round or names.has(best, names.DEMAND)):
             advice = f"if {best!r} says how many came, make it data.count_column"
             keys.doubts["layout"] = f"the rows are uneven; {advice}"
         elif regular:
@@ -232,7 +239,8 @@ def _label_column(cells: Cells) -> str | None:
         repeated = 0 < len(distinct) <= min(len(texts) - 1, _MOST_LABELS)
         worded = not any(map(is_number, distinct)) and column.dtype.kind not in "Mm"
         coded = named and few and len(distinct) <= len(texts) / 2
-        if repeated and (coded or worded) and not names.says_time(name):
+        dated = (names.says_time(name) and not named) or all(map(_STAMP.search, distinct))
+        if repeated and (coded or worded) and not dated:
             mixed = few and any(names.has(text, names.TOTALS + names.EXITS) for text in distinct)
             # Classes share stamps or take turns, where a weekday or a season comes in long runs.
             stamps = list(zip(*cells.columns.values(), strict=True))[: len(texts)]
@@ -260,18 +268,24 @@ def _choose_labels(found: Survey) -> None:
     if not rows.log and len(sizes) <= _MOST_LABELS:
         totals += list(_sums(counts.groupby([times, labels]).sum().unstack(fill_value=0)))
     exits = [text for text in sizes.index if names.has(text, names.EXITS)]
-    parts = [text for text in sizes.index if text and text not in totals + exits]
+    if not _balanced(sizes[exits].sum(), sizes.drop(totals + exits).sum()):
+        exits = [text for text in exits if len(names.words(text)) == 1]  # "take out" is no exit.
+    reasons = dict.fromkeys(exits, Reason.OUTFLOW)
+    for text in sizes.index if not rows.log else ():
+        if len(names.words(text)) == 1 and names.says_measure(text):
+            reasons[text] = Reason.MEASURE
+    parts = [text for text in sizes.index if text and text not in [*totals, *reasons]]
     days = labels.groupby(times // DAY).nunique()
     follows_date = rows.log and (days == 1).all() and 1 < len(days) < len(labels)
     labelled = sizes.get("", 0) <= _UNLABELLED * sizes.sum()
-    if parts and (exits or (len(parts) <= _MOST_CLASSES and labelled and not follows_date)):
+    if parts and (reasons or (len(parts) <= _MOST_CLASSES and labelled and not follows_date)):
         found.columns = parts[:_MOST_COLUMNS]
     elif totals:
         found.columns = [sizes[totals].idxmax()]
     else:
         return
-    reasons = dict.fromkeys(parts, Reason.NONE if exits else Reason.OVERLAP)
-    reasons |= dict.fromkeys(totals, Reason.OVERLAP) | dict.fromkeys(exits, Reason.OUTFLOW)
+    reasons |= dict.fromkeys(parts, Reason.NONE if reasons else Reason.OVERLAP)
+    reasons |= dict.fromkeys(totals, Reason.OVERLAP)
     found.take(found.columns, reasons, sizes)
 
 
@@ -288,9 +302,10 @@ def _reason_against(name: str, column: pd.Series, order: Array) -> Reason:
         return Reason.OUTFLOW
     numbers = numbers[order[order < len(numbers)]]
     reason = _reason_in_cells(numbers[~np.isnan(numbers)])
-    if names.says_code(name):
-        return Reason.CODES if reason is Reason.NONE else Reason.MEASURE
-    return Reason.NONE if named and reason not in (Reason.RISING, Reason.FAULTY) else reason
+    if reason is not Reason.NONE and names.says_code(name):
+        return Reason.MEASURE
+    excused = named and reason in (Reason.SMOOTH, Reason.FRACTIONS, Reason.CODES)
+    return Reason.NONE if excused else reason
 
 
 def _reason_in_cells(numbers: Array) -> Reason:
@@ -302,10 +317,11 @@ def _reason_in_cells(numbers: Array) -> Reason:
         return Reason.FRACTIONS
     if len(numbers) < _ENOUGH_ROWS:
         return Reason.NONE
-    in_turn = copies.min() > 1 and np.ptp(copies) <= 1
-    jumpy = numbers.min() >= 10_000 and np.abs(steps).mean() > _JUMPY * numbers.mean()
-    if numbers.max() <= 1 or in_turn or (jumpy and copies.mean() < 1 / _MOSTLY):
+    if numbers.max() <= 1 or (copies.min() > 1 and np.ptp(copies) <= 1):
         return Reason.CODES
+    large = numbers.min() >= 10_000 and len(copies) > _MOSTLY * len(numbers)
+    if large and np.abs(steps).mean() > _JUMPY * numbers.mean():
+        return Reason.SERIAL
     if (steps > 0).sum() > max(10 * (steps < 0).sum(), len(steps) / 3):  # It may be reset daily.
         return Reason.RISING
     # The step between two Poisson counts has twice their mean for its variance.
@@ -332,6 +348,10 @@ def _choose_counts(
     kept = list(sizes.index[:_MOST_COLUMNS])
     if names.has(kept[0], names.TOTALS):
         kept = [name for name in kept if names.has(name, names.TOTALS)]
+    named = [name for name in kept if names.has(name, names.DEMAND)]
+    if named and {Reason.MEASURE, Reason.FRACTIONS} & set(reasons.values()):
+        # Among measures of other things, a column must move with the demand to be a part of it.
+        kept = [name for name in kept if name in named or _related(numbers[name], numbers[named])]
     kept = [name for name in numbers if name in kept]
     if weakest not in (Reason.NONE, Reason.SMOOTH):
         return kept, f"took {listing(kept)} for want of better counts ({weakest.value})"
@@ -341,24 +361,29 @@ def _choose_counts(
 
 
 def _odd_one(numbers: pd.DataFrame, name: str) -> bool:
-    """Whether a column seems to be a part of another, or to count something else than they do."""
+    """Whether a column seems to count the same people as another, or something else."""
     own, others = numbers[name], numbers.drop(columns=name)
-    for other in others.columns[others.ge(own, axis=0).all()] if own.any() else ():
+    for other, whole in others.items():
         # Unlike a class of its own, a part shares the noise of the whole.
-        ratio = own.sum() / others[other].sum()
-        shared = (own - ratio * others[other]).var() < own.mean() * (1 + ratio) / 2
-        if (shared and len(own) >= _ENOUGH_ROWS) or set(names.words(other)) < set(
-            names.words(name)
-        ):
+        ratio = own.sum() / (whole.sum() or 1)
+        shared = (own - ratio * whole).var() < own.mean() * (1 + ratio) / 2
+        narrower = set(names.words(other)) < set(names.words(name))
+        if narrower or _balanced(own.sum(), whole.sum()) or (shared and len(own) >= _ENOUGH_ROWS):
             return True
+    return not others.empty and (names.says_property(name) or not _related(own, others))
+
+
+def _related(own: pd.Series, others: pd.DataFrame) -> bool:
+    """Whether a column moves with the others, as far as the rows and their noise can show."""
     rest = others.sum(axis=1)
-    if not np.ptp(rest) or names.has(name, names.DEMAND):
-        return False
-    moves = (
-        len(own) >= 2 * _ENOUGH_ROWS
-        and max(own.var() / (own.mean() or 1), rest.var() / rest.mean()) > 2
-    )
-    return names.says_property(name) or (moves and np.ptp(own) > 0 and own.corr(rest) < _RELATED)
+    moving = own.var() > 2 * own.mean() or rest.var() > 2 * rest.mean()
+    if len(own) < 2 * _ENOUGH_ROWS or not moving or not np.ptp(own) * np.ptp(rest):
+        return True
+    return own.corr(rest) > _RELATED
+
+
+def _balanced(first: float, second: float) -> bool:
+    return min(first, second) > _BALANCED * max(first, second)
 
 
 def _sums(numbers: pd.DataFrame) -> dict[str, list[str]]:
@@ -400,10 +425,10 @@ class _Time:
         varied = np.ptp(known) > 0
         return (
             self.sure and varied and not names.has(name, names.BOOKKEEPING),
-            varied,
+            varied and (self.kind != "stamp" or np.ptp(known) > _BRIEF),
             len(known) > _MOSTLY * len(self.times),
             _KINDS.index(self.kind),
-            not names.has(name, names.AFTER_ARRIVAL),
+            not (names.has(name, names.AFTER_ARRIVAL) or names.marks_ends(name)),
             _ordered(known),
             bool(np.median(known % DAY) >= HOUR),  # Otherwise the clock shows a duration.
         )
@@ -447,7 +472,9 @@ def _candidates(cells: Cells, keys: Keys) -> Iterator[_Time]:
             yield time
         for month in cells.others if time.kind == "year" else ():
             if names.has(month, names.MONTHS):
-                yield _Time([name, month], "date", np.arange(len(time.times)) * DAY)
+                yield _Time(
+                    [name, month], "month", 12 * time.times + cells.others[month].factorize()[0]
+                )
         for other, clock in singles.items() if time.kind == "date" else ():
             since_midnight = clock.times
             if clock.kind == "number":
@@ -476,12 +503,14 @@ def _as_time(cells: Cells, name: str, keys: Keys) -> _Time | None:
         named, ordered = names.says_time(name), _ordered(times[filled])
         if holds_years(column.iloc[filled]) and (names.has(name, names.YEARS) or name == "index"):
             return _Time([name], "year", times)
-        if names.says_measure(name) or not (named or ordered):
-            return None
         code = keys.given.get("time_format") or date_code(column.iloc[filled])
-        if not code or (numbers_the_rows(times[filled]) and not named):
+        fractions = bool((times % 1 > 0).any())
+        coded = (code == "excel" and fractions) or str(code).startswith("unix")
+        if names.says_measure(name) or not (named or ordered or coded):
+            return None
+        if not code:
             return _Time([name], "number", times, named and ordered)
-        guess["time_format"], sure = str(code), named or bool((times % 1 > 0).any())
+        guess["time_format"], sure = str(code), named or (fractions and ordered)
 
     alone = replace(cells, columns={name: column}, rows=column.index, others={})
     for part in filter(len, [filled, *np.array_split(filled, 2)]):
@@ -490,10 +519,12 @@ def _as_time(cells: Cells, name: str, keys: Keys) -> _Time | None:
                 partial(read_calendar, alone.take(part))
             )
             times[filled] = np.interp(filled, part, stamps.wall)
-            if not stamps.dated and (stamps.wall % (5 * MINUTE)).any():
+            dated = stamps.dated and not all(map(NO_DAY.match, column_texts(column.iloc[part])))
+            times = times if dated == stamps.dated else times % DAY
+            if not dated and (stamps.wall % (5 * MINUTE)).any():
                 times[times == 0] = np.nan  # In a log, 0:00:00 stands for an event that never came.
-            kind = "clock" if not stamps.dated else "stamp" if (stamps.wall % DAY).any() else "date"
-            usable = stamps.dated or not names.says_measure(name)
+            kind = "clock" if not dated else "stamp" if (stamps.wall % DAY).any() else "date"
+            usable = dated or not names.says_measure(name)
             return _Time([name], kind, times, sure) if usable else None
     return _Time([name], "number", times, sure=False) if "time_format" in guess else None
 

@@ -34,6 +34,7 @@ from fairocp.data.table import (
 from fairocp.data.times import (
     DAY,
     HOUR,
+    MINUTE,
     SECOND,
     DateStyle,
     Stamps,
@@ -45,6 +46,8 @@ from fairocp.data.times import (
 
 _YEAR = re.compile(r"(?:19|20|21)\d\d")
 
+NO_DAY = re.compile(r"^[\d./-]*(?:1899|1900)[\d./-]*[ T](?=\d\d?:)")
+"""The date that databases and spreadsheets put before a time of day that has none."""
 _DATE_LIKE = 10_000
 """Plain numbers that begin above this are more likely coded dates than elapsed time."""
 _MONTH = r"(?:0[1-9]|1[0-2])"
@@ -161,7 +164,7 @@ def _add_hours(days: Stamps, cells: Cells, table: DataTable) -> Stamps:
         advice = "data.time is one column of stamps, or a date column and then an hour column"
         raise cells.error(date_name, first_true(days.wall % DAY), f"{fault}; {advice}")
     codes, distinct, fail = each_once(column_texts(cells.columns[name]), cells.fail(name))
-    texts, zones = dates.split_abbreviations([plain(text) for text in distinct])
+    texts, zones = dates.split_abbreviations([NO_DAY.sub("", plain(text)) for text in distinct])
     beginnings, lengths = dates.split_ranges(texts)
     texts, offsets = dates.split_offsets(beginnings)
     hours = read_numbers(cells, name, table.decimal)[np.unique(codes, return_index=True)[1]]
@@ -194,6 +197,9 @@ def _add_hours(days: Stamps, cells: Cells, table: DataTable) -> Stamps:
 def times_of_day(texts: list[str], hours: Array) -> Array:
     """Read distinct cells of an hour column. `hours` holds those that are numbers."""
     numeric = np.isfinite(hours)
+    if numeric.all() and np.median(hours) > 2400 and _like_hhmm(hours // 100):  # As in 083015.
+        seconds = np.where(hours % 100 < 60, hours % 100, np.nan)
+        return hours // 10_000 * HOUR + hours // 100 % 100 * MINUTE + seconds * SECOND
     unpadded = numeric.all() and _like_hhmm(hours) and 2 * (hours >= 100).sum() > len(hours)
     if _zero_padded(texts) or unpadded:
         return np.array([dates.bare_time_of_day(text.zfill(4)) for text in texts])

@@ -176,7 +176,7 @@ def test_many_columns_are_all_taken_or_the_share_left_is_told(saved):
     gates = pd.DataFrame(np.random.default_rng(1).poisson(np.arange(1, 21) * 30, (48, 20)))
     found, _, warned = drafted(saved(gates.add_prefix("gate ").assign(time=HOURS)))
     assert list(found.values()) == pytest.approx(gates.sum().iloc[8:].tolist())
-    assert f"{gates.sum().iloc[:8].sum() / gates.sum().sum():.0%} of the demand" in warned
+    assert f"{gates.sum().iloc[:8].sum() / gates.sum().sum():.0%} of their sum" in warned
 
 
 def test_a_sparse_log_gets_a_typical_stretch():
