@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from fairocp.arrays import Array
+from fairocp.data.table import LARGEST
 from fairocp.errors import FairocpWarning, InputError
 
 HEADING, CELL = "\0heading", "\0cell"
@@ -213,7 +214,8 @@ def read_numbers(cells: Cells, name: str, decimal: str | None) -> Array:
 
 def rough_numbers(column: pd.Series) -> Array:
     """Return a column under the decimal mark that it shows, if any: enough to tell what it is."""
-    return _to_numbers(column, _evident_mark(column) or ".")
+    numbers = _to_numbers(column, _evident_mark(column) or ".")
+    return np.where(numbers > LARGEST, _UNREADABLE, numbers)
 
 
 def _to_numbers(column: pd.Series, mark: str) -> Array:

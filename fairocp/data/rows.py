@@ -29,7 +29,7 @@ from fairocp.data.cells import (
 from fairocp.data.formats import SAMPLE_ROWS, Wanted
 from fairocp.data.placing import Counted, Spans, place_rows
 from fairocp.data.sources import read_cells
-from fairocp.data.table import EVERY_ROW, DataTable
+from fairocp.data.table import EVERY_ROW, LARGEST, DataTable
 from fairocp.data.time_columns import holds_years
 from fairocp.data.times import DAY, MINUTE, usual_step
 from fairocp.errors import InputError
@@ -101,6 +101,12 @@ class Rows:
     def log(self) -> bool:
         """Whether rows are arrivals rather than intervals."""
         return self.layout == "log"
+
+    @property
+    def sizes(self) -> Array:
+        """How many arrivals each row has in all, with none for a blank or a bad cell."""
+        numbers = np.array(list(self.numbers.values()) or [np.ones(len(self.spans.times))])
+        return np.where((numbers > 0) & (numbers < LARGEST), numbers, 0).sum(axis=0)
 
     @property
     def kind(self) -> str:

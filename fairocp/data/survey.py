@@ -70,7 +70,8 @@ _BALANCED = 0.8
 """Exits, a forecast or last year's counts add up to at least this share of the arrivals."""
 _BRIEF = 10 * MINUTE
 """Stamps that all fall within this are more likely those of an export than of arrivals."""
-_KINDS = ("number", "year", "month", "clock", "date", "stamp")
+_DATED = ("date", "date and number", "stamp")
+_KINDS = ("number", "year", "month", "clock", *_DATED)
 """The kinds of time, from the one that says least about when a row is."""
 _STAMP = re.compile(r"\d[-/.]\d+[-/.]\d|\d:\d\d")
 
@@ -156,9 +157,8 @@ class Survey:
 
     def take(self, taken: list[str], reasons: Mapping[str, Reason], sizes: pd.Series) -> None:
         """Leave the other columns or labels, and tell the share of those that may be arrivals."""
-        self.left = {
-            name: why for name, why in {**self.left, **reasons}.items() if name not in taken
-        }
+        every = {**self.left, **reasons}
+        self.left = {name: why for name, why in every.items() if name not in taken}
         if rest := [name for name, why in reasons.items() if why.doubtful and name not in taken]:
             share = sizes[rest].sum() / (sizes[taken + rest].sum() or 1)
             self.doubts.append(
@@ -176,11 +176,12 @@ def survey(file: str, given: Mapping[str, object]) -> Survey:
     cells = keys.answering(lambda table: read_cells(table, Wanted(table.time_columns), None))
     label = keys.table().class_column or _label_column(cells)
     headings = keys.answering(lambda table: wide_headings(cells, table))
-    keys.values |= {"class_column": label, "layout": "wide" if headings else "log"}
+    layout = "wide" if headings else "long" if "count_column" in given else "log"
+    keys.values |= {"class_column": label, "layout": layout}
     rows = keys.answering(lambda table: read_rows(table, [EVERY_ROW], 0.0, None))
     others = [name for name in cells.others if name != label and name not in headings]
     found = Survey(keys, rows, dict.fromkeys(others, Reason.UNUSED))
-    if rows.log and not keys.table().count_column:
+    if rows.log and "layout" not in given:
         _choose_layout(found, cells)
         found.rows = keys.answering(lambda table: read_rows(table, found.columns, 0.0, None))
     found.left.pop(keys.table().count_column or "", None)
@@ -192,8 +193,6 @@ def survey(file: str, given: Mapping[str, object]) -> Survey:
 def _choose_layout(found: Survey, cells: Cells) -> None:
     """Settle whether rows that were read as a log are one, or a long table, or a column a class."""
     keys, times, labels = found.keys, found.rows.spans.times, found.rows.labels
-    if "layout" in keys.given:
-        return
     order = np.lexsort([times, labels.of_row])  # Each label's rows, in order of time.
     reasons = {name: _reason_against(name, cells.others[name], order) for name in found.left}
     numeric = [name for name in reasons if reasons[name] is not Reason.UNUSED]
@@ -204,7 +203,8 @@ def _choose_layout(found: Survey, cells: Cells) -> None:
     sound = reasons.get(best) in (Reason.NONE, Reason.SMOOTH)
     spacing = Spacing(found.rows, cells.others)
     regular = spacing.once and (spacing.even or spacing.round)
-    if not (regular and sound) and not (best and spacing.surely_counts(best)):
+    sure = best and not names.says_code(best) and spacing.surely_counts(best)
+    if not (sure or (regular and sound)):
         if names.says_count(best):
             keys.values["count_column"] = best
             keys.doubts["count_column"] = "the rows are uneven, as in a log, but it is a count"
@@ -246,15 +246,7 @@ def _label_column(cells: Cells) -> str | None:
             stamps = list(zip(*cells.columns.values(), strict=True))[: len(texts)]
             divides = len(set(stamps)) < _MOSTLY * len(set(zip(stamps, texts, strict=True)))
             turns = sum(map(str.__ne__, texts, texts[1:])) > (1 - _MOSTLY) * len(texts)
-            ranks[name] = (
-                mixed,
-                divides and few and named,
-                divides,
-                named,
-                len(distinct) > 1,
-                few,
-                turns,
-            )
+            ranks[name] = mixed, divides, named, len(distinct) > 1, few, turns
     return max(ranks, key=ranks.__getitem__, default=None)
 
 
@@ -262,9 +254,10 @@ def _choose_labels(found: Survey) -> None:
     """Make a class of each label, the largest first. Too many labels are taken together."""
     rows, times = found.rows, found.rows.spans.times
     labels = pd.Series(rows.labels.texts[rows.labels.of_row])
-    counts = pd.Series(next(iter(rows.numbers.values()), 1), labels.index).clip(lower=0).fillna(0)
+    counts = pd.Series(rows.sizes)
     sizes = counts.groupby(labels).sum().sort_values(ascending=False, kind="stable")
-    totals = [text for text in sizes.index if names.has(text, names.TOTALS) and not rows.log]
+    named = [text for text in sizes.index if names.has(text, names.TOTALS) and not rows.log]
+    totals = named if sizes.index[0] in named else []  # "All Saints" is no total.
     if not rows.log and len(sizes) <= _MOST_LABELS:
         totals += list(_sums(counts.groupby([times, labels]).sum().unstack(fill_value=0)))
     exits = [text for text in sizes.index if names.has(text, names.EXITS)]
@@ -302,8 +295,8 @@ def _reason_against(name: str, column: pd.Series, order: Array) -> Reason:
         return Reason.OUTFLOW
     numbers = numbers[order[order < len(numbers)]]
     reason = _reason_in_cells(numbers[~np.isnan(numbers)])
-    if reason is not Reason.NONE and names.says_code(name):
-        return Reason.MEASURE
+    if names.says_code(name) and (reason is not Reason.NONE or len(numbers) < _ENOUGH_ROWS):
+        return Reason.CODES if reason is Reason.NONE else Reason.MEASURE
     excused = named and reason in (Reason.SMOOTH, Reason.FRACTIONS, Reason.CODES)
     return Reason.NONE if excused else reason
 
@@ -334,7 +327,7 @@ def _choose_counts(
     """Return the columns of arrivals and any doubt about them, and mark overlaps in `reasons`."""
     weakest = min(reasons.values(), key=list(Reason).index)
     chosen = numbers[[name for name in numbers if reasons[name] is weakest]]
-    copies = chosen.columns[chosen.T.duplicated()]
+    copies = chosen.columns[chosen.T.duplicated() & (chosen.nunique() > _ENOUGH_ROWS / 2)]
     reasons |= dict.fromkeys(copies, Reason.OVERLAP)
     sizes = chosen.drop(columns=copies).sum().nlargest(len(chosen.columns))
     sums = _sums(numbers[[name for name in numbers if reasons[name].doubtful]])
@@ -342,8 +335,8 @@ def _choose_counts(
         parts = [name for name in sums[total] if not names.has(name, names.EXITS)]
         outcomes = any(reasons[name] is Reason.OUTFLOW for name in parts)
         kept = parts if 0 < len(parts) <= _MOST_CLASSES and not outcomes else [total]
-        overlaps = {*sums, *itertools.chain(*sums.values())} - set(kept)
-        reasons |= dict.fromkeys(overlaps, Reason.OVERLAP)
+        inner = [name for name in sums if set(sums[name]) <= set(sums[total])]
+        reasons |= dict.fromkeys({*inner, *sums[total]} - set(kept), Reason.OVERLAP)
         return [name for name in numbers if name in kept], None
     kept = list(sizes.index[:_MOST_COLUMNS])
     if names.has(kept[0], names.TOTALS):
@@ -399,7 +392,8 @@ def _sums(numbers: pd.DataFrame) -> dict[str, list[str]]:
             fits += [nnls(smaller, values)[0], np.linalg.lstsq(smaller, values, rcond=None)[0]]
         for weights in np.round(fits).clip(-1, 1):
             # A few rows may be mistyped, and rows of zeros prove nothing.
-            if np.isclose(smaller @ weights, values)[values > 0].mean() > _MOSTLY:
+            agree = np.isclose(smaller @ weights, values)[values > 0].mean() > _MOSTLY
+            if agree and np.ptp(values) and (weights > 0).sum() > 1:
                 sums[name] = list(itertools.compress(parts, weights > 0))
                 break
         else:
@@ -453,7 +447,7 @@ def _choose_time(cells: Cells, keys: Keys) -> None:
     keys.values["time"] = best.columns if len(best.columns) == 2 else best.columns[0]
 
     def is_rival(other: _Time) -> bool:
-        alike = other.kind == best.kind or {other.kind, best.kind} == {"date", "stamp"}
+        alike = other.kind == best.kind or {other.kind, best.kind} <= set(_DATED)
         earlier = other.times + DAY * (other.kind == "date" != best.kind) < best.times
         return alike and other.sure and earlier.mean() > 1 - _MOSTLY
 
@@ -472,21 +466,26 @@ def _candidates(cells: Cells, keys: Keys) -> Iterator[_Time]:
             yield time
         for month in cells.others if time.kind == "year" else ():
             if names.has(month, names.MONTHS):
-                yield _Time(
-                    [name, month], "month", 12 * time.times + cells.others[month].factorize()[0]
-                )
-        for other, clock in singles.items() if time.kind == "date" else ():
-            since_midnight = clock.times
-            if clock.kind == "number":
-                since_midnight = times_of_day(column_texts(cells.others[other]), clock.times)
-            times = time.times + since_midnight
-            # A daily table may well have a column of clock times, such as the day's peak.
-            finer = len(np.unique(times)) > len(np.unique(time.times))
-            hours = clock.kind == "number" and np.mean(since_midnight >= 0) > _MOSTLY and finer
-            hours &= clock.sure or len(names.words(other)) == 1 or names.unit_of(other) == "hours"
-            clocks = clock.kind == "clock" and (finer or not evenly_spaced(time.times))
-            if (hours or clocks) and not np.isnan(times).all():
-                yield _Time([name, other], "stamp", times, time.sure)
+                months = 12 * time.times + cells.others[month].factorize()[0]
+                yield _Time([name, month], "month", months)
+        for clock in singles.values() if time.kind == "date" else ():
+            if pair := _with_clock(cells, time, clock):
+                yield pair
+
+
+def _with_clock(cells: Cells, date: _Time, clock: _Time) -> _Time | None:
+    name, kind, times = clock.columns[0], "stamp", date.times + clock.times
+    if clock.kind == "number":
+        times = date.times + times_of_day(column_texts(cells.others[name]), clock.times)
+        kind = "stamp" if clock.sure or names.unit_of(name) == "hours" else "date and number"
+        if np.isfinite(times).mean() < _MOSTLY or (kind != "stamp" and len(names.words(name)) > 1):
+            return None
+    elif clock.kind != "clock" or np.isnan(times).all():
+        return None
+    # A daily table may well have a column of clock times, such as the day's peak.
+    finer = len(np.unique(times)) > len(np.unique(date.times))
+    sparse = clock.kind == "clock" and not evenly_spaced(date.times)
+    return _Time([*date.columns, name], kind, times, date.sure) if finer or sparse else None
 
 
 def _as_time(cells: Cells, name: str, keys: Keys) -> _Time | None:
@@ -506,18 +505,19 @@ def _as_time(cells: Cells, name: str, keys: Keys) -> _Time | None:
         code = keys.given.get("time_format") or date_code(column.iloc[filled])
         fractions = bool((times % 1 > 0).any())
         coded = (code == "excel" and fractions) or str(code).startswith("unix")
-        if names.says_measure(name) or not (named or ordered or coded):
+        other = names.says_measure(name) or names.says_count(name)
+        if other or not (named or ordered or coded):
             return None
         if not code:
             return _Time([name], "number", times, named and ordered)
         guess["time_format"], sure = str(code), named or (fractions and ordered)
 
     alone = replace(cells, columns={name: column}, rows=column.index, others={})
+    # If a bad cell spoils the whole column, one half of it still shows what it is.
     for part in filter(len, [filled, *np.array_split(filled, 2)]):
+        trial = Keys(dict(guess), keys.given)
         with contextlib.suppress(InputError):
-            stamps = Keys(dict(guess), keys.given).answering(
-                partial(read_calendar, alone.take(part))
-            )
+            stamps = trial.answering(partial(read_calendar, alone.take(part)))
             times[filled] = np.interp(filled, part, stamps.wall)
             dated = stamps.dated and not all(map(NO_DAY.match, column_texts(column.iloc[part])))
             times = times if dated == stamps.dated else times % DAY

@@ -158,9 +158,7 @@ def _absurdities(rows: Rows, grid: _Grid, arrivals: float) -> list[str]:
             "check data.time and data.time_format"
         )
     if arrivals < _FEW_ARRIVALS:
-        found.append(
-            f"the draft has only {arrivals:.3g} arrivals; check its columns, start and horizon"
-        )
+        found.append(f"the draft has few arrivals ({arrivals:.3g}); check its columns and start")
     elif arrivals > _EVERYONE:
         found.append(f"the draft has {arrivals:.3g} arrivals; check that its columns are counts")
     return found
@@ -176,9 +174,6 @@ def _choose_grid(rows: Rows, keys: Keys) -> _Grid:
         keys.values["interval"] = "1d"  # Dates alone would put a day's arrivals at its midnight.
         step, last = DAY, last + DAY - SECOND
     first = earliest_sound(spans.times, _MOST_WINDOWS * step)
-    sizes = np.ones(len(spans.times))
-    if rows.numbers:
-        sizes = np.nan_to_num(list(rows.numbers.values())).clip(min=0).sum(axis=0)
     if "start" in keys.given:
         first = lay_windows(rows, 1.0, 1).start
 
@@ -192,7 +187,7 @@ def _choose_grid(rows: Rows, keys: Keys) -> _Grid:
     window = 1.0 if coarse else _WINDOW
 
     if "start" not in keys.given:
-        first = _typical_start(rows, sizes, first, _MOST_WINDOWS * window * unit)
+        first = _typical_start(rows, first, _MOST_WINDOWS * window * unit)
         if first > spans.times.min():
             keys.values["start"] = spans.show(first) if spans.stamps else first
     length = (last - first) / unit
@@ -216,9 +211,9 @@ def _choose_unit(rows: Rows, step: float, length: float) -> tuple[str | float | 
     return None if unit == 1 else unit, unit
 
 
-def _typical_start(rows: Rows, sizes: Array, first: float, horizon: float) -> float:
+def _typical_start(rows: Rows, first: float, horizon: float) -> float:
     """Return `first`, unless its stretch is unusually quiet; then the first that is not."""
-    times = rows.spans.times
+    times, sizes = rows.spans.times, rows.sizes
     busy = (times >= first) & (sizes > 0)
     if not busy.any():
         return first

@@ -329,7 +329,7 @@ def test_a_log_of_groups_is_added_up(saved):
         ({"at": HOURS, "meter": FIRST.cumsum()}, "running total"),
         ({"at": HOURS, "calls": FIRST, "kosteus": THIRD * 9}, "added up 'calls', 'kosteus'"),
         ({"at": HOURS, "viite": NOISE.integers(10**11, 10**12, 48)}, "columns are counts"),
-        ({"at": HOURS, "n": FIRST / 1e4}, "only 0.19"),
+        ({"at": HOURS, "n": FIRST / 1e4}, "few arrivals (0.19"),
     ],
 )
 def test_a_doubtful_or_absurd_draft_warns(saved, columns, message):
