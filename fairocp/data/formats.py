@@ -36,8 +36,6 @@ _NOT_TABLES = {
 _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
 }
-
-
 _BATCH_ROWS = 2**14
 """How many rows of a Parquet file are unpacked between checks of the size."""
 
@@ -69,9 +67,8 @@ def reading_as(source: str, kind: str, extra: str = "") -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except ImportError:
-        raise InputError(
-            f"{source} is {kind}, which needs: pip install 'fairocp[{extra}]'"
-        ) from None
+        advice = f"pip install 'fairocp[{extra}]'"
+        raise InputError(f"{source} is {kind}, which needs: {advice}") from None
     except Exception as error:
         raise InputError(
             f"{source} cannot be read as {kind} ({quote(error)}); "
@@ -117,16 +114,8 @@ def read_text(content: bytes, source: str, wanted: Wanted, encoding: str | None)
     del text
     separator, header, header_line = _find_layout(stream, wanted.names)
     positions = header.locate(wanted.names, f"{source}, line {header_line}", hint)
-    regular = None
-    if positions and wanted.other_rows is not None:
-        regular = _read_regular(stream, separator, header_line, header, positions)
     records = _records(stream, source, separator, header_line, header)
-    if regular is None:
-        cells = _gather(source, records, header, positions, wanted)
-    else:
-        head = _gather(source, islice(records, wanted.other_rows), header, positions, wanted)
-        lines = pd.RangeIndex(len(regular[0])) + header_line + 1
-        cells = replace(head, columns=dict(zip(wanted.names, regular, strict=True)), rows=lines)
+    cells = _gather(source, records, header, positions, wanted)
     return replace(cells, row_word="line", separator=separator, encoding_hint=hint)
 
 
@@ -168,49 +157,12 @@ def _find_layout(stream: io.StringIO, names: Sequence[str]) -> tuple[str, Header
     return max(candidates, key=lambda candidate: candidate[1].rank)
 
 
-def _read_regular(
-    stream: io.StringIO, separator: str, header_line: int, header: Header, positions: list[int]
-) -> list[pd.Series] | None:
-    """The fast path: let pandas read the columns if each line is one whole row of data."""
-    stream.seek(0)
-    for _ in range(header_line):
-        stream.readline()
-    body, mark = stream.read().rstrip("\n").encode(errors="replace"), separator.encode()
-    if not body or body.startswith(codecs.BOM_UTF8):
-        return None
-    separators = len(header.names) - 1
-    # Lazily, so that an untidy file is given up at its first such line.
-    if any(line.count(mark) != separators for line in io.BytesIO(body)):
-        return None
-    try:
-        frame = pd.read_csv(
-            io.BytesIO(body),
-            sep=separator,
-            header=None,
-            usecols=positions,
-            dtype=object,
-            na_filter=False,
-            skipinitialspace=True,
-            skip_blank_lines=False,
-        )
-    except ValueError:
-        return None
-    if len(frame) != body.count(b"\n") + 1:  # A quoted cell runs over several lines.
-        return None
-    columns = [list(map(str.strip, frame[position].to_numpy())) for position in positions]
-    # An empty row, or the header again, shows in the column of time.
-    marks = {"", *(str(cell).strip() for row in header.rows for cell in row)}
-    if not marks.isdisjoint(columns[0]):
-        return None
-    return [pd.Series(column, dtype=object) for column in columns]
-
-
 def _records(
     stream: io.StringIO, source: str, separator: str, header_line: int, header: Header
 ) -> Iterator[_Row]:
     """Yield each row of data, as wide as the header, with the number of its first line.
 
-    The standard library reads untidy files because pandas gives no line numbers, and drops the
+    The standard library reads the rows because pandas gives no line numbers, and drops the
     surplus cells of a row in silence when it reads only some columns.
     """
     stream.seek(0)

@@ -347,13 +347,9 @@ def sign_of_ends(stamps: Stamps) -> str | None:
 
 def missing_tick(stamps: Stamps) -> float:
     """Return what an end lacks that includes its last tick: 08:59, or the Sunday of a week."""
-    wall = stamps.wall
-    step = usual_step(wall)
-    if _FEWEST_MINUTES * MINUTE <= step <= DAY:
-        for tick in (SECOND, MINUTE):
-            if not ((wall + tick) % step).any():
-                return tick
-    return 0.0
+    step = usual_step(stamps.wall)
+    ticks = (SECOND, MINUTE) if _FEWEST_MINUTES * MINUTE <= step <= DAY else ()
+    return next((tick for tick in ticks if not ((stamps.wall + tick) % step).any()), 0.0)
 
 
 def _last_day(stamps: Stamps) -> float:

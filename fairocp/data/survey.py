@@ -31,7 +31,7 @@ from fairocp.data.cells import (
     listing,
     rough_numbers,
 )
-from fairocp.data.formats import Wanted
+from fairocp.data.formats import SAMPLE_ROWS, Wanted
 from fairocp.data.rows import (
     Rows,
     Spacing,
@@ -179,10 +179,12 @@ def survey(file: str, given: Mapping[str, object]) -> Survey:
     layout = "wide" if headings else "long" if "count_column" in given else "log"
     keys.values |= {"class_column": label, "layout": layout}
     rows = keys.answering(lambda table: read_rows(table, [EVERY_ROW], 0.0, None))
+    table = keys.table()
     others = [name for name in cells.others if name != label and name not in headings]
     found = Survey(keys, rows, dict.fromkeys(others, Reason.UNUSED))
     if rows.log and "layout" not in given:
         _choose_layout(found, cells)
+    if keys.table() != table:
         found.rows = keys.answering(lambda table: read_rows(table, found.columns, 0.0, None))
     found.left.pop(keys.table().count_column or "", None)
     if keys.table().class_column:
@@ -232,6 +234,7 @@ def _choose_layout(found: Survey, cells: Cells) -> None:
 def _label_column(cells: Cells) -> str | None:
     """Return the likeliest column with a few words that come again and again."""
     ranks = {}
+    stamps = list(itertools.islice(zip(*cells.columns.values(), strict=True), SAMPLE_ROWS))
     for name, column in cells.others.items():
         texts = column_texts(column)
         distinct = set(texts) - {"", UNSTORED}
@@ -243,7 +246,6 @@ def _label_column(cells: Cells) -> str | None:
         if repeated and (coded or worded) and not dated:
             mixed = few and any(names.has(text, names.TOTALS + names.EXITS) for text in distinct)
             # Classes share stamps or take turns, where a weekday or a season comes in long runs.
-            stamps = list(zip(*cells.columns.values(), strict=True))[: len(texts)]
             divides = len(set(stamps)) < _MOSTLY * len(set(zip(stamps, texts, strict=True)))
             turns = sum(map(str.__ne__, texts, texts[1:])) > (1 - _MOSTLY) * len(texts)
             ranks[name] = mixed, divides, named, len(distinct) > 1, few, turns

@@ -168,9 +168,10 @@ def _choose_grid(rows: Rows, keys: Keys) -> _Grid:
     """Choose the unit of time and the horizon, and put the unit and any start among the keys."""
     spans = rows.spans
     step = np.nan_to_num(spans.interval or usual_step(spans.times), nan=spans.unit)
-    last = spans.times.max() + (0.0 if rows.log else step)
+    last = spans.times.max() + (0.0 if rows.log and not spans.interval else step)
     last = last if spans.ends is None else spans.ends.max()
-    if rows.log and spans.ends is None and spans.stamps and not (spans.stamps.wall % DAY).any():
+    dates = spans.stamps and not (spans.stamps.wall % DAY).any()
+    if rows.log and dates and spans.ends is None and not spans.interval:
         keys.values["interval"] = "1d"  # Dates alone would put a day's arrivals at its midnight.
         step, last = DAY, last + DAY - SECOND
     first = earliest_sound(spans.times, _MOST_WINDOWS * step)

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from fairocp.data.survey import survey
+
 
 def public_file(name):
     folder = os.environ.get("FAIROCP_DATA")
@@ -43,3 +45,17 @@ def test_one_day_hour_by_hour(read, name, time, column, start, written):
     path, rows = public_file(name)
     counts = [int(row[column]) for row in rows if row[time[0]] == written]
     assert read(path, 24, time=time, start=start, columns=[column]) == {column: counts}
+
+
+@pytest.mark.parametrize(
+    ("name", "time", "columns"),
+    [
+        ("hour.csv", ("dteday", "hr"), ["casual", "registered"]),
+        ("SeoulBikeData.csv", ("Date", "Hour"), ["Rented Bike Count"]),
+        ("nyc_taxi.csv", "timestamp", ["value"]),
+    ],
+)
+def test_the_columns_are_found_without_a_doubt(name, time, columns):
+    found = survey(str(public_file(name)[0]), {})
+    assert (found.keys.table().time, found.columns) == (time, columns)
+    assert not found.doubts and not found.keys.doubts

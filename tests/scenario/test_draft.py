@@ -215,6 +215,9 @@ BESIDE_COUNTS = {
     "an unknown constant": ({"asema": 412}, "asema"),
     "a running total": ({"so far": FIRST.cumsum()}, "so far"),
     "outflows": ({"Ausgänge": THIRD, "checked_out": THIRD + 3}, "Ausgänge"),
+    "unknown identifiers": ({"viite": NOISE.integers(10**4, 10**5, 48)}, "viite"),
+    "identifiers named like counts": ({"Call Number": NOISE.integers(10**5, 10**6, 48)}, "Call"),
+    "a total that is reset daily": ({"tänään": FIRST.reshape(2, 24).cumsum(1).ravel()}, "tänään"),
     "a balance": ({"saldo": SECOND - THIRD - 11}, "saldo"),
 }
 
@@ -241,6 +244,7 @@ TABLES = {
     "two ways to split, and no total": ({**BOTH, "young": THIRD, "old": FIRST + SECOND - THIRD}, 2),
     "names with words of time": ({"day_pass": FIRST, "season_ticket": SECOND, "2nd": THIRD}, 3),
     "names of places": ({"station_a": FIRST, "sensor 2": SECOND}, 2),
+    "names of measures": ({"phone": FIRST, "long_distance": SECOND, "West End": THIRD}, 3),
     "one count with the name of a measure": ({"paid": FIRST}, 1),
 }
 
@@ -258,6 +262,38 @@ def test_a_label_that_adds_up_the_others_is_left(saved, total, others):
     frame = pd.DataFrame({"when": HOURS, **BOTH, total: FIRST + SECOND})
     long = frame.melt("when", var_name="site", value_name="kävijät").assign(**others)
     assert totals(saved(long)) == pytest.approx({"a": FIRST.sum(), "b": SECOND.sum()})
+
+
+def test_a_second_total_is_not_left_in_silence(saved):
+    cars = {**BOTH, "cars": FIRST + SECOND}
+    bikes = {"c": THIRD, "d": THIRD[::-1], "bikes": THIRD + THIRD[::-1]}
+    assert (
+        "left out 'c', 'd', 'bikes'"
+        in drafted(saved(pd.DataFrame({"at": HOURS} | cars | bikes)))[2]
+    )
+
+
+def test_an_unknown_measure_among_known_ones_does_not_move_with_the_demand(saved):
+    visitors = FIRST + 20 * WAVE
+    frame = pd.DataFrame({"at": HOURS, "visitors": visitors, "temp": WAVE, "suunta": THIRD * 9})
+    assert totals(saved(frame)) == pytest.approx(split(visitors.sum()))
+
+
+@pytest.mark.parametrize(
+    ("others", "lost"),
+    [
+        ({"out": THIRD}, True),
+        ({"north exit": FIRST[::-1], "south exit": SECOND[::-1]}, True),
+        ({"temperature": THIRD}, True),
+        ({"take out": THIRD}, False),
+        ({"All Saints": THIRD}, False),
+        ({"c": SECOND}, False),
+    ],
+)
+def test_only_the_labels_of_arrivals_are_taken(saved, others, lost):
+    long = pd.DataFrame({"when": HOURS, **BOTH, **others}).melt("when", var_name="what")
+    taken = BOTH if lost else BOTH | others
+    assert totals(saved(long)) == pytest.approx({name: taken[name].sum() for name in taken})
 
 
 def test_sites_are_added_up_under_each_column(saved):
@@ -293,6 +329,9 @@ LOGS = {
     "Excel's stamps": {"Lfd": range(45000, 45200), "aika": UNIX / 86400 + 25569},
     "durations in milliseconds": {"ring_ms": SECONDS % 250, "aika": UNIX * 1000},
     "a constant stamp": {"Stand": "2024-06-20 15:15", "aika": UNIX},
+    "the stamps of an export": {"Stand": HOURS[47] + pd.to_timedelta(range(200), "ms"), "at": CAME},
+    "a clock with no colons": {"pvm": CAME.date, "klo": CAME.strftime("%H%M%S").astype(int)},
+    "a clock with an empty date": {"pvm": CAME.date, "klo": CAME.strftime(f"12/30/1899 {CLOCK}")},
     "numbers about each arrival": {"at": CAME, "bags": SECONDS % 4, "kg": SECONDS % 90},
     "a weekday for a label": {"at": CAME, "päivä": CAME.day_name()},
 }
@@ -305,6 +344,21 @@ def test_a_log_is_timed_by_its_arrivals(saved, kind, order):
     assert found == pytest.approx(split(200))
     assert pd.Timestamp(scenario.calendar.start).tz_localize(None) == CAME[0]
     assert scenario.horizon == pytest.approx(np.ptp(SECONDS) / 3600, abs=0.25)
+
+
+def test_the_exits_in_a_log_are_left(saved):
+    events = [
+        pd.DataFrame({"at": CAME, "event": "entry"}),
+        pd.DataFrame({"at": WENT, "event": "exit"}),
+    ]
+    found, _, warned = drafted(saved(pd.concat(events).sort_values("at")))
+    assert found == pytest.approx(split(200)) and "left out 'exit'" in warned
+
+
+@pytest.mark.parametrize("stamps", [UNIX, UNIX / 86400 + 25569])
+def test_coded_stamps_need_neither_a_name_nor_an_order(saved, stamps):
+    frame = pd.DataFrame({"aika": stamps}).sample(frac=1, random_state=0).assign(Lfd=range(200))
+    assert drafted(saved(frame))[1].calendar.start.startswith(CAME[0].isoformat())
 
 
 def test_a_log_of_dates_alone_is_spread_over_each_day(saved):
@@ -328,12 +382,27 @@ def test_a_log_of_groups_is_added_up(saved):
         ({"at": HOURS, "note": "x"}, "no column surely holds counts"),
         ({"at": HOURS, "meter": FIRST.cumsum()}, "running total"),
         ({"at": HOURS, "calls": FIRST, "kosteus": THIRD * 9}, "added up 'calls', 'kosteus'"),
+        ({"at": HOURS, "入場": FIRST, "退場": np.roll(FIRST, 1)}, "added up '入場', '退場'"),
+        ({"at": HOURS, "x": FIRST, "y": NOISE.binomial(FIRST, 0.7)}, "added up 'x', 'y'"),
         ({"at": HOURS, "viite": NOISE.integers(10**11, 10**12, 48)}, "columns are counts"),
         ({"at": HOURS, "n": FIRST / 1e4}, "few arrivals (0.19"),
     ],
 )
 def test_a_doubtful_or_absurd_draft_warns(saved, columns, message):
     assert message in drafted(saved(pd.DataFrame(columns)))[2]
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        ({"count_column": "b"}, SECOND.sum()),
+        ({"layout": "log"}, 48),
+        ({"layout": "log", "count_column": "a", "interval": "1h"}, FIRST.sum()),
+    ],
+)
+def test_the_users_keys_outrank_the_guesses(saved, settings, expected):
+    file = saved(pd.DataFrame({"at": HOURS, **BOTH}))
+    assert totals(file, **settings) == pytest.approx(split(expected))
 
 
 def test_a_formula_with_no_stored_value_is_named(tmp_path):
