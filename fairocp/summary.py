@@ -132,3 +132,5 @@ class Summary(Figures, Findings, Judgement):
     warnings: list[str]
     solver: SolverRecord
     versions: dict[str, str]
+    rules_broken: NotRequired[list[str]]
+    bound_assumes: NotRequired[list[str]]

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from fairocp.arrays import Array
-from fairocp.model.system import TOLERANCE, Case
+from fairocp.model.system import TOLERANCE, Case, System
 
 
 class Record(ABC):
@@ -57,14 +57,19 @@ class Record(ABC):
 
 def too_fast(plant: Record) -> Array:
     """Whether each window's controls break a rate limit."""
-    initial, moves = plant.system.initial, plant.system.largest_moves
+    return moves_too_far(plant.system, plant.price, plant.admission)
+
+
+def moves_too_far(system: System, prices: Array, admissions: Array) -> Array:
+    """The same for a schedule alone."""
+    initial, moves = system.initial, system.largest_moves
 
     def breaks(series: Array, before: float | None, move: float) -> Array:
         changes = np.diff(series, prepend=series[0] if before is None else before)
         return abs(changes) > move * (1 + TOLERANCE)
 
-    price = breaks(plant.price, initial.price, moves.price)
-    return price | breaks(plant.admission, initial.admission, moves.admission)
+    price = breaks(prices, initial.price, moves.price)
+    return price | breaks(admissions, initial.admission, moves.admission)
 
 
 def off_hold(plant: Record) -> Array:

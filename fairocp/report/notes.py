@@ -7,12 +7,16 @@ from statistics import fmean
 
 import pandas as pd
 
+from fairocp.bound.coverage import bound_assumes
+from fairocp.model.settings import Control
 from fairocp.report.pulses import PATTERN
 from fairocp.report.text import (
+    MARK,
     Compared,
     all_broken,
     differs_from_revenue,
     listed,
+    marked,
     number,
     percent,
     summaries_of,
@@ -27,6 +31,20 @@ _WIDE_GAP = 0.01
 _MOST_CLASSES = 4
 """Of more, only those with the highest and the lowest share of dropouts are named."""
 
+_RULES = {
+    "capacity": "the capacity limit",
+    "fairness": "the fairness limit",
+    "price_hold": "the price hold",
+    "price_levels": "the price levels",
+    "rate_limits": "the rate limits",
+    "constraints": "the added constraints",
+}
+_OTHER_REASONS = {
+    "fluid": "met whole users",
+    "same_scenario": "ran on another scenario",
+    "known_to_offline": "found a schedule that offline's search missed",
+}
+
 
 def _rounded_up(value: float, digits: int) -> float:
     unit = 10.0 ** (math.floor(math.log10(abs(value))) + 1 - digits) if value else 1.0
@@ -40,16 +58,16 @@ def of_a_sweep(table: pd.DataFrame) -> list[str]:
 
 
 def of_a_comparison(compared: Compared) -> list[str]:
-    found = list(compared.scenario.data_read or ())
+    found = [*footnotes(compared), *(compared.scenario.data_read or ())]
     if name := compared.scenario.extension:
         found.append(f"Each run is judged by the objective and the constraints of {name}.")
     found += _setting_notes(compared)
     for policy, summary in compared.summaries.items():
         runs = summaries_of(compared, policy)
         steps = sum((Counter(run["steps"]) for run in runs), Counter()).items()
-        if marked := [f"{count:,} {status}" for status, count in steps if status != "ok"]:
+        if counts := [f"{count:,} {status}" for status, count in steps if status != "ok"]:
             where = " over all seeds" * (len(runs) > 1)
-            found.append(f"{policy} has marked steps{where}: {', '.join(marked)}.")
+            found.append(f"{policy} has marked steps{where}: {', '.join(counts)}.")
         if "tariff" in summary and "price_cut" in summary["steps"]:
             found.append("A tariff.margin such as 0.05 leaves room, so that fewer prices are cut.")
         found += _certainty(compared, policy)
@@ -61,6 +79,43 @@ def of_a_comparison(compared: Compared) -> list[str]:
     return found
 
 
+def footnotes(compared: Compared) -> list[str]:
+    """Why each marked share is marked. Policies with the same reason share a note."""
+    table = compared.table
+    if "offline" not in table.index:
+        return []
+    of_offline, of_bound = marked(table, "offline"), marked(table, "bound")
+    alike: dict[tuple[str, str], list[str]] = {}
+    for policy in table.index[of_offline | of_bound]:
+        what = "offline or its bound" if of_bound[policy] else "offline"
+        alike.setdefault((what, _why_not_covered(table, policy)), []).append(policy)
+    when = " on some seed" * bool(compared.by_seed and compared.scenario.users.kind != "whole")
+    return [
+        f"{MARK} Not covered by {what}: {listed(policies)} {why}{when}."
+        for (what, why), policies in alike.items()
+    ]
+
+
+def _why_not_covered(table: pd.DataFrame, policy: str) -> str:
+    names = table.loc[policy, "assumptions_broken"].split()
+    return _OTHER_REASONS.get(names[0]) or f"broke {listed(_RULES[name] for name in names)}"
+
+
+def _holding(control: Control, offline: Summary) -> str:
+    """What a policy must hold for this summary's bound to cover it."""
+    rules = bound_assumes(control, offline)
+    further = [_RULES[name] for name in rules if name not in ("fluid", "capacity", "fairness")]
+    return listed(["the limits", *further])
+
+
+def of_a_run(scenario: Scenario, summary: Summary) -> list[str]:
+    """What its bound claims, if it has one."""
+    if "upper_bound" not in summary:
+        return []
+    note = _reference_note if "reference" in summary else _bound_note
+    return [note(summary["policy"], summary, scenario)]
+
+
 def certainty(compared: Compared) -> list[str]:
     """How sure each optimum is."""
     return [note for policy in compared.summaries for note in _certainty(compared, policy)]
@@ -69,7 +124,7 @@ def certainty(compared: Compared) -> list[str]:
 def _certainty(compared: Compared, policy: str) -> Iterator[str]:
     summary = compared.summaries[policy]
     if "reference" in summary:
-        yield _reference_note(policy, summary)
+        yield _reference_note(policy, summary, compared.scenario)
     elif "upper_bound" in summary:
         name = f"On the first seed, {policy}" if len(summaries_of(compared, policy)) > 1 else policy
         yield _bound_note(name, summary, compared.scenario)
@@ -92,9 +147,11 @@ def _setting_notes(compared: Compared) -> Iterator[str]:
         )
 
 
-def _reference_note(policy: str, summary: Summary) -> str:
-    bound = summary["upper_bound"]
-    its_bound = "" if bound is None else f", whose bound is {number(_rounded_up(bound, 6), 6)}"
+def _reference_note(policy: str, summary: Summary, scenario: Scenario) -> str:
+    its_bound = ""
+    if (bound := summary["upper_bound"]) is not None:
+        holds, most = _holding(scenario.control, summary), number(_rounded_up(bound, 6), 6)
+        its_bound = f", where no policy that holds {holds} can pass {most}"
     return (
         f"{policy} ran once on the fluid model{its_bound}. Both are references, and prove nothing "
         "about whole users."
@@ -107,7 +164,12 @@ def _free_optimum_notes(compared: Compared, free: Summary) -> Iterator[str]:
     if best is None:
         return
     measure = "a revenue" if best == free["revenue"] else "an objective"
-    proven = "" if bound is None else f", and none can pass {number(_rounded_up(bound, 6), 6)}"
+    proven = ""
+    if bound is not None:
+        control = compared.scenario.control
+        unposted = control.model_copy(update={"price_hold": None, "price_levels": None})
+        holds, most = _holding(unposted, free), number(_rounded_up(bound, 6), 6)
+        proven = f", and none that holds {holds} can pass {most}"
     where = " on the fluid model" * ("reference" in free) + " on the first seed" * bool(
         compared.by_seed
     )
@@ -144,7 +206,7 @@ def _bound_note(policy: str, summary: Summary, scenario: Scenario) -> str:
     if bound is None or gap is None:
         return (
             f"{policy} has no upper bound, so its distance from the optimum is unknown "
-            f"({summary['no_bound']})."
+            f"({summary.get('no_bound', 'no reason was saved')})."
         )
     # Both are rounded up, so that the claim stays true.
     most = number(_rounded_up(bound, 6), 6)
@@ -154,19 +216,11 @@ def _bound_note(policy: str, summary: Summary, scenario: Scenario) -> str:
     else:
         distance = number(_rounded_up(bound - achieved, 3), 3)
     control = scenario.control
-    tight = summary.get("tight_bound", False)
+    holds = _holding(control, summary)
     rate_limited = control.price_rate_limit or control.admission_rate_limit
-    kept = {
-        "the limits": True,
-        "the rate limits": rate_limited and tight,
-        "the price hold": control.price_hold,
-        "the price levels": control.price_levels,
-        "the added constraints": "constraints_held" in summary,
-    }
-    holds = listed(name for name, given in kept.items() if given)
     gets = "earns" if achieved == summary["revenue"] else "has an objective"
     ignored = []
-    if rate_limited and not tight:
+    if rate_limited and not summary.get("tight_bound"):
         ignored.append("the rate limits")
     if (control.price_hold or control.price_levels) and gap > _WIDE_GAP:
         ignored.append("most of what a posted price costs")
@@ -235,7 +289,12 @@ def _earnings(compared: Compared, policies: list[str]) -> Iterator[str]:
     table, parts, any_share = compared.table, [], False
     for name in policies:
         share = table.loc[name, "share_of_offline"]
-        against = f" ({percent(share)})" if name != "offline" and share > 0 else ""
+        against = ""
+        if name != "offline" and share > 0:
+            # For whole users the heading gives the reason, once for all.
+            but = "offline" in policies and marked(table, "offline")[name]
+            why = f", but it {_why_not_covered(table, name)}" if but else ""
+            against = f" ({percent(share)}{why})"
         any_share |= bool(against)
         parts.append(f"{name} {number(table.loc[name, 'objective'])}{against}")
     if not parts:

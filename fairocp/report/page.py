@@ -96,7 +96,8 @@ def sweep_page(scenario: Scenario, table: pd.DataFrame, keys: list[str], plot: b
     if table["gap"].notna().any():
         lines.append(
             "The widest gap between offline and its upper bound is "
-            f"{100 * table['gap'].max():.3f}%."
+            f"{100 * table['gap'].max():.3f}%. A bound covers only fluid runs that hold the "
+            "limits, and any price hold, levels, rate limits and added constraints."
         )
     warnings = [
         line for cell in (*table["error"], *table["warnings"]) for line in cell.splitlines()

@@ -15,6 +15,11 @@ from fairocp.summary import Summary
 Rows = list[list[str]]
 """A header, then the rows."""
 
+ALL_MET = "none"
+"""In the column `assumptions_broken`, where an empty cell would be read back as a number."""
+MARK = "*"
+"""Follows a share of something that does not cover the run."""
+
 
 class Compared(NamedTuple):
     """A comparison as plain tables. The mappings are by policy."""
@@ -65,9 +70,9 @@ def policy_rows(compared: Compared) -> Rows:
     if differs_from_revenue(table):
         add("objective", "objective", money)
     if "offline" in summaries and len(summaries) > 1:
-        add("of fluid offline" if whole else "of offline", "share_of_offline", percent)
+        columns["of fluid offline" if whole else "of offline"] = _shares(table, "offline")
     if "offline" in summaries and not whole:
-        add("of bound", "share_of_bound", percent)
+        columns["of bound"] = _shares(table, "bound")
     add("mean wait", "mean_wait", partial(number, digits=3))
     add("price changes", "price_changes", lambda count: "-" if pd.isna(count) else f"{count:,.0f}")
     add("peak queue", "max_queue", partial(number, digits=5))
@@ -80,6 +85,16 @@ def policy_rows(compared: Compared) -> Rows:
         columns["constraints held"] = list(map(_held, broken))
     add("time", "seconds", "{:.1f} s".format)
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]
+
+
+def marked(table: pd.DataFrame, whole: Literal["offline", "bound"]) -> pd.Series:
+    """For each policy, whether it has a share of this `whole` and is not covered by it."""
+    return table[f"share_of_{whole}"].notna() & ~table[f"covered_by_{whole}"]
+
+
+def _shares(table: pd.DataFrame, whole: Literal["offline", "bound"]) -> list[str]:
+    cells = zip(table[f"share_of_{whole}"], marked(table, whole), strict=True)
+    return [percent(share) + MARK * is_marked for share, is_marked in cells]
 
 
 def labelled(policy: str, is_reference: bool) -> str:
@@ -135,6 +150,8 @@ def summary_rows(summary: Summary) -> Rows:
         "peak unfairness": f"{summary['max_unfairness']:.4f}",
         "limits held": _held(summary["limits_broken"]),
     }
+    if rules := summary.get("rules_broken"):
+        figures["rules held"] = _held([rule.replace("_", " ") for rule in rules])
     if "constraints_broken" in summary:
         figures["constraints held"] = _held(summary["constraints_broken"])
     if "reference" in summary:

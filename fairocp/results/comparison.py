@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from fairocp.bound import coverage
 from fairocp.display import html_table
-from fairocp.model.system import TOLERANCE
+from fairocp.model.system import TOLERANCE, System
 from fairocp.report import notes
 from fairocp.report.seeds import over_seeds
-from fairocp.report.text import Compared, policy_rows
+from fairocp.report.text import ALL_MET, Compared, policy_rows
 from fairocp.results.folder import PLOT_FORMATS, Drawings, Folder, PathLike, plot_files, to_csv
 from fairocp.results.result import Result, result_files, write_result
+from fairocp.scenario.case import system_of
 from fairocp.scenario.schema import Scenario
 from fairocp.summary import Summary
 
@@ -98,18 +100,17 @@ class Comparison:
             return None
         compared = as_tables(self)
         missing = [f"{name} has no result: {why}" for name, why in self.failures.items()]
-        said = [*notes.certainty(compared), *missing]
+        said = [*notes.footnotes(compared), *notes.certainty(compared), *missing]
         return html_table(f"Policies on {self.scenario.name}", policy_rows(compared), said)
 
     @property
     def runs(self) -> pd.DataFrame:
         """A row for each policy and seed."""
-        by_policy = {name: {one.scenario.seed: one.summary} for name, one in self.results.items()}
         rows = [
             # A result of format 1 has no objective but its revenue.
             {"objective": summary["revenue"], **summary, "policy": name, "seed": seed}
-            for name, summaries in (self._seeds.summaries if self._seeds else by_policy).items()
-            for seed, summary in summaries.items()
+            for name in self.results
+            for seed, summary in self._by_seed(name).items()
         ]
         columns = ["policy", "seed", "revenue", *FIGURES, *LATER_FIGURES]
         columns += [JUDGED] * any(JUDGED in row for row in rows)
@@ -119,7 +120,11 @@ class Comparison:
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each policy. A share is NaN where there is nothing positive to divide by."""
+        """A row for each policy. A share is NaN where there is nothing positive to divide by.
+
+        With `offline`, the last columns say whether it and its bound cover each policy, and if
+        they do not, why.
+        """
         runs = self.runs
         table = self._means(runs) if self._seeds else runs.drop(columns="seed").set_index("policy")
         best = bound = None
@@ -128,7 +133,44 @@ class Comparison:
             best, bound = table["objective"]["offline"], self._mean_bound()
         table.insert(1, "share_of_offline", _shares(table["objective"], best))
         table.insert(2, "share_of_bound", _shares(table["objective"], bound))
-        return table
+        if offline is None:
+            return table
+        shares = table[["share_of_offline", "share_of_bound"]].max(axis=1)
+        rows = [self._coverage(policy, share) for policy, share in shares.items()]
+        return table.join(pd.DataFrame(rows, index=table.index))
+
+    def _coverage(self, policy: str, share: float) -> dict[str, bool | str]:
+        """A mean is covered only if each seed's run is, by that seed's bound."""
+        result, offline = self[policy], self["offline"]
+        system, optima = system_of(offline.scenario), self._by_seed("offline")
+        runs = self._by_seed(policy)
+        if not self._seeds:
+            # A result that was loaded may be older than the key, or have run under other rules.
+            runs = dict.fromkeys(optima, _judged_anew(result, system))
+        broken: list[str] = []
+        bounded = True
+        for seed, run in runs.items():
+            names = coverage.assumptions_broken(result.scenario.users, run)
+            broken += names
+            # For whole users `offline` runs on the first seed alone.
+            optimum = optima.get(seed, offline.summary)
+            assumed = coverage.bound_assumes(system.control, optimum)
+            bounded &= optimum.get("upper_bound") is not None and set(names).isdisjoint(assumed)
+        if not broken and share > 1 + TOLERANCE:
+            # Only in a comparison that was put together from separate runs.
+            alike = result.scenario == offline.scenario
+            broken = ["known_to_offline" if alike else "same_scenario"]
+            bounded &= alike
+        return {
+            "covered_by_offline": not broken or policy == "offline",
+            "covered_by_bound": bounded,
+            "assumptions_broken": " ".join(dict.fromkeys(broken)) or ALL_MET,
+        }
+
+    def _by_seed(self, policy: str) -> dict[int, Summary]:
+        if self._seeds:
+            return self._seeds.summaries[policy]
+        return {self[policy].scenario.seed: self[policy].summary}
 
     def _means(self, runs: pd.DataFrame) -> pd.DataFrame:
         groups = runs.drop(columns="seed").groupby("policy", sort=False)
@@ -143,9 +185,7 @@ class Comparison:
         return table
 
     def _mean_bound(self) -> float | None:
-        summaries = [self["offline"].summary]
-        if self._seeds:
-            summaries = list(self._seeds.summaries["offline"].values())
+        summaries = self._by_seed("offline").values()
         bounds = [bound for one in summaries if (bound := one.get("upper_bound")) is not None]
         return sum(bounds) / len(bounds) if len(bounds) == len(summaries) else None
 
@@ -237,6 +277,11 @@ def as_tables(comparison: Comparison) -> Compared:
         free_optimum=None if free is None else free.summary,
         by_seed=comparison._seeds.summaries if comparison._seeds else {},
     )
+
+
+def _judged_anew(result: Result, system: System) -> Summary:
+    controls = result.trajectory[["price", "admission"]].to_numpy()[:-1].T
+    return {**result.summary, "rules_broken": coverage.rules_broken(system, *controls)}
 
 
 def _shares(achieved: pd.Series, whole: float | None) -> pd.Series:

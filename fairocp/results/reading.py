@@ -67,6 +67,7 @@ class _Summary(_Strict):
     price_changes: int = 0
     share_over_threshold: float = 0.0
     tariff: list[_TariffRow] = []
+    rules_broken: list[str] = []
 
 
 def _once_each(pairs: list[tuple[str, object]]) -> dict[str, object]:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from fairocp.display import html_table
 from fairocp.errors import FairocpWarning, InputError
+from fairocp.report import notes
 from fairocp.report.dates import timestamps
 from fairocp.report.text import number, summary_rows
 from fairocp.results import reading
@@ -60,7 +61,9 @@ class Result:
         return f"<Result of {self.policy} on {self.scenario.name!r}: revenue {revenue}, {limits}>"
 
     def _repr_html_(self) -> str:
-        return html_table(f"{self.policy} on {self.scenario.name}", summary_rows(self.summary))
+        title = f"{self.policy} on {self.scenario.name}"
+        said = notes.of_a_run(self.scenario, self.summary)
+        return html_table(title, summary_rows(self.summary), said)
 
     @property
     def classes(self) -> pd.DataFrame:

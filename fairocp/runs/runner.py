@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from fairocp.backends.names import Options, Route
+from fairocp.bound.coverage import bound_assumes, rules_broken
 from fairocp.control.loop import Run
 from fairocp.control.names import Policy
 from fairocp.errors import FairocpWarning, InputError
@@ -138,6 +139,10 @@ class Runner:
             summary["reference"] = FLUID_REFERENCE
         if run.verdict is not None:
             summary["objective"] = run.verdict.objective
+        plant = run.plant
+        summary["rules_broken"] = rules_broken(plant.system, plant.price, plant.admission)
+        if summary.get("upper_bound") is not None:
+            summary["bound_assumes"] = bound_assumes(plant.system.control, summary)
         trajectory = figures.trajectory(run.plant, run.statuses, run.ranges)
         if (calendar := self.setting.scenario.calendar) is not None:
             trajectory["timestamp"] = timestamps(calendar, trajectory["t"])

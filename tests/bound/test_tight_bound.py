@@ -17,8 +17,6 @@ import fairocp
 from fairocp.bound import floors, reach
 from fairocp.bound.upper import UpperBound
 from fairocp.plant.peaks import faults
-from fairocp.report import notes
-from fairocp.results.comparison import as_tables
 from fairocp.scenario.case import case_of
 from fairocp.search import starts
 from fairocp.search.repair import repair
@@ -153,11 +151,3 @@ def test_effort_narrows_a_wide_gap_and_counts_the_rate_limits():
     free = overloaded({key: value for key, value in settings.items() if key not in RATE_LIMITS})
     without = UpperBound(case_of(free), tight=True).objective
     assert quick["revenue"] < tight < 0.8 * without < 0.8 * quick["upper_bound"]
-
-
-def test_the_note_says_what_the_tighter_bound_assumes():
-    scenario = overloaded({**RATE_LIMITS, "fairness.threshold": 0.1, "offline.effort": 2})
-    comparison = fairocp.compare(scenario, ["offline"])
-    assert comparison["offline"].summary["tight_bound"]
-    said = " ".join(notes.of_a_comparison(as_tables(comparison)))
-    assert "holds the limits and the rate limits" in said and "ignores" not in said

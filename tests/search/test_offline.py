@@ -53,11 +53,23 @@ def test_an_independent_global_search_does_not_beat_offline(seed):
     "settings", [{"noise": 0.2}, LOGISTIC, OUTAGE, {"offline.points": 3}], ids=str
 )
 def test_offline_holds_the_limits_and_is_never_beaten(settings):
-    comparison = fairocp.compare(overloaded(settings), ["offline", "nominal", "lookahead"])
-    table = comparison.table
-    assert list(table.index) == ["offline", "nominal", "lookahead"] and table["limits_held"].all()
-    assert (table["share_of_offline"] <= 1).all() and (table["share_of_bound"] <= 1).all()
-    assert table["share_of_offline"]["nominal"] < 0.9
+    # Each runs alone, since `compare` hands the others' schedules to the search.
+    offline, nominal, lookahead = (
+        fairocp.run(overloaded(settings), policy).summary
+        for policy in ("offline", "nominal", "lookahead")
+    )
+    assert offline["limits_held"] and nominal["limits_held"] and lookahead["limits_held"]
+    assert lookahead["revenue"] <= offline["revenue"] <= offline["upper_bound"]
+    assert nominal["revenue"] < 0.9 * offline["revenue"]
+
+
+@pytest.mark.filterwarnings("ignore::fairocp.FairocpWarning")
+def test_in_a_comparison_offline_takes_a_better_schedule_from_another_policy():
+    hurried = overloaded({"offline.time_limit": 1e-9})
+    alone = fairocp.run(hurried, "offline").summary["revenue"]
+    revenues = fairocp.compare(hurried, ["offline", "lookahead"]).table["revenue"]
+    assert list(revenues.index) == ["offline", "lookahead"]
+    assert alone < revenues["lookahead"] == revenues["offline"]
 
 
 def test_a_million_times_the_users_earn_a_million_times_as_much():
