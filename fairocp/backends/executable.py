@@ -171,6 +171,8 @@ class Executable(Solver):
                 written = NLWriter().write(model, file, **_WRITING)
         except InfeasibleConstraintException as error:
             return Outcome("infeasible", " ".join(str(error).split()), 0)
+        except AttributeError as error:  # Pyomo 6.11 trips over a condition on Params alone.
+            return Outcome("failed", f"Pyomo could not write the model: {error}", None)
         if not written.variables:
             return Outcome("converged", "No variable changes anything", 0)
 

@@ -16,7 +16,13 @@ import numpy as np
 from pyomo.core import ExternalFunction
 from pyomo.core import expr as pyomo_expr
 from pyomo.core.base.component import ComponentData
-from pyomo.core.expr.numvalue import NumericConstant, NumericValue, native_numeric_types, value
+from pyomo.core.expr.numvalue import (
+    NumericConstant,
+    NumericValue,
+    is_fixed,
+    native_numeric_types,
+    value,
+)
 
 from fairocp.arrays import Array
 from fairocp.errors import InputError
@@ -35,19 +41,41 @@ Shape = tuple[Token, ...]
 
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _FUNCTIONS = ("exp", "log", "log10", "sqrt", *_TRIGONOMETRIC, *(f"a{f}" for f in _TRIGONOMETRIC))
+
+
+def _holds(argument: Symbolic, *numbers: float) -> bool:
+    """Whether this is a constant, and one of its entries is among these numbers."""
+    return isinstance(argument, ca.DM) and bool(np.isin(argument.full(), numbers).any())
+
+
+def _product(left: Symbolic, right: Symbolic) -> Symbolic:
+    if isinstance(left, ca.DM) and isinstance(right, ca.DM):
+        # As for Pyomo's writer, 0 log 0 is 0.
+        return ca.if_else(ca.logic_or(left == 0, right == 0), 0, left * right)
+    return left * right
+
+
+def _power(base: Symbolic, exponent: Symbolic) -> Symbolic:
+    if _holds(base, 0):
+        # The slope of 0ˣ is 0 for x > 0, where CasADi's formula gives 0ˣ log 0.
+        return ca.if_else(ca.logic_and(base == 0, exponent > 0), 0, base**exponent)
+    return base**exponent
+
+
 _OPERATIONS: dict[str, Callable[..., Symbolic]] = {
     "sum": lambda *terms: reduce(operator.add, terms) if terms else 0.0,
-    "product": operator.mul,
+    "product": _product,
     "division": operator.truediv,
-    "power": operator.pow,
+    "power": _power,
     "negation": operator.neg,
+    "Expr_if": ca.if_else,
     **{name: getattr(ca, name) for name in _FUNCTIONS},
 }
 _KINKS: dict[str, Callable[..., Symbolic]] = {
     "abs": ca.fabs,
     "ceil": ca.ceil,
     "floor": ca.floor,
-    "Expr_if": ca.if_else,
+    "Expr_if": ca.if_else,  # On a free variable.
     "==": ca.eq,
     "<": ca.lt,
     "<=": ca.le,
@@ -64,6 +92,7 @@ _NODES = (
     (pyomo_expr.PowExpression, "power"),
     (pyomo_expr.NegationExpression, "negation"),
     (pyomo_expr.UnaryFunctionExpression, "function"),
+    (pyomo_expr.Expr_ifExpression, "Expr_if"),
 )
 _MONOMIAL: Shape = (("product", 2), "constant", "variable")
 
@@ -127,9 +156,19 @@ def terms(expression: Node) -> list[Node]:
 def _numbered_together(kind: str, leaf: NumericValue) -> list[NumericValue]:
     """A Param's entries stay side by side, so that a caller can set them as one slice."""
     of_a_param = kind == "parameter" and leaf.is_parameter_type() and not leaf.is_expression_type()
-    if of_a_param and leaf is not leaf.parent_component():
-        return list(leaf.parent_component().values())
-    return [leaf]
+    if not of_a_param or leaf is leaf.parent_component():
+        return [leaf]
+    entries = leaf.parent_component().values()
+    return [
+        one for one in entries if one is leaf or type(one(exception=False)) in native_numeric_types
+    ]
+
+
+def value_of(leaf: NumericValue) -> float:
+    number = value(leaf, exception=False)
+    if number is None:
+        raise InputError(f"{leaf} has no value")
+    return float(number)
 
 
 class _Coefficients(ca.Callback):
@@ -208,13 +247,16 @@ class Leaves:
     """The variables, parameters and named expressions met so far, numbered in that order.
 
     Fixed variables count as parameters, and so does a non-smooth function of parameters alone.
-    Kinks and external functions of free variables are refused, unless `general`.
+    Kinks and external functions of free variables are refused. If `general` they are taken, and
+    every parameter is a constant at its present value.
     """
 
     def __init__(self, *, general: bool = False) -> None:
         self._general = general
         self.irregular = False
         """Whether a kink or an external function has been met."""
+        self.cancelling = False
+        """Whether a constant that undoes an operation has been built, as in 0 × log x or x¹."""
         self._externals: dict[tuple[int, Literals, int], _External] = {}
         self.found: dict[str, list[NumericValue]] = {"variable": [], "parameter": [], "named": []}
         self._numbers: dict[int, int] = {}
@@ -224,8 +266,9 @@ class Leaves:
     def number(self, kind: str, leaf: NumericValue) -> int:
         if id(leaf) not in self._numbers:
             for item in _numbered_together(kind, leaf):
-                self._numbers[id(item)] = len(self.found[kind])
-                self.found[kind].append(item)
+                if id(item) not in self._numbers:
+                    self._numbers[id(item)] = len(self.found[kind])
+                    self.found[kind].append(item)
         return self._numbers[id(leaf)]
 
     def flatten(self, expression: Node, owner: ComponentData) -> tuple[Shape, list[float]]:
@@ -252,6 +295,11 @@ class Leaves:
             kind = kinds.get(node.__class__) or kinds.setdefault(node.__class__, _kind(node))
             if kind == "function":
                 kind = node.getname() if node.getname() in _FUNCTIONS else "other"
+            if kind == "Expr_if":
+                if is_fixed(node.args[0]) and self._general:
+                    stack.append(node.args[1 if value_of(node.args[0]) else 2])
+                    continue
+                kind = kind if is_fixed(node.args[0]) else "other"
             if kind in _OPERATIONS:
                 arguments = node.args
                 shape.append((kind, len(arguments)))
@@ -265,8 +313,10 @@ class Leaves:
 
             if kind == "other" or (kind == "variable" and node.fixed):
                 kind = "parameter"
+            if kind == "parameter" and self._general:
+                kind = "constant"
             shape.append(kind)
-            leaves.append(float(value(node)) if kind == "constant" else self.number(kind, node))
+            leaves.append(value_of(node) if kind == "constant" else self.number(kind, node))
             if kind == "variable":
                 free[id(node)] = leaves[-1]
         return tuple(shape), leaves
@@ -338,28 +388,46 @@ class ExpressionVector:
         parts = [matrix(0, 1)]
         positions = []
         for shape, group in self._groups.items():
-            part = matrix(_evaluate(shape, group, symbols))
+            part = matrix(self._evaluate(shape, group, symbols))
             count = len(group.positions)
             parts.append(part if part.numel() == count else ca.repmat(part, count, 1))
             positions += group.positions
         stacked = ca.densify(ca.vertcat(*parts))
         return stacked[np.argsort(positions).tolist(), 0] if positions else stacked
 
+    def _evaluate(self, shape: Shape, group: _Group, symbols: dict[str, Symbolic]) -> Symbolic:
+        """All of a group's expressions at once. Read backwards, a shape is a stack program."""
+        columns = list(np.array(group.leaves).T)
+        stack: list[Symbolic] = []
+        cancels, polynomial = False, True
+        for token in reversed(shape):
+            if token == "constant":
+                numbers = columns.pop()
+                all_equal = (numbers == numbers[0]).all()
+                stack.append(ca.DM(numbers[0] if all_equal else numbers))
+            elif isinstance(token, str):
+                stack.append(symbols[token][columns.pop().astype(int).tolist(), 0])
+            else:
+                name, count = token
+                operation = (
+                    (_OPERATIONS.get(name) or _KINKS[name]) if isinstance(name, str) else name
+                )
+                arguments = [stack.pop() for _ in range(count)]
+                cancels |= _cancels(name, arguments)
+                polynomial &= _is_polynomial(name, arguments)
+                stack.append(operation(*arguments))
+        # A polynomial is defined everywhere, so its needless terms do no harm.
+        self._leaves.cancelling |= cancels and not polynomial
+        return stack.pop()
 
-def _evaluate(shape: Shape, group: _Group, symbols: dict[str, Symbolic]) -> Symbolic:
-    """All of a group's expressions at once. Read backwards, a shape is a stack program."""
-    columns = list(np.array(group.leaves).T)
-    stack: list[Symbolic] = []
-    for token in reversed(shape):
-        if token == "constant":
-            numbers = columns.pop()
-            all_equal = (numbers == numbers[0]).all()
-            stack.append(ca.DM(numbers[0] if all_equal else numbers))
-        elif isinstance(token, str):
-            stack.append(symbols[token][columns.pop().astype(int).tolist(), 0])
-        else:
-            name, count = token
-            operation = (_OPERATIONS.get(name) or _KINKS[name]) if isinstance(name, str) else name
-            arguments = [stack.pop() for _ in range(count)]
-            stack.append(operation(*arguments))
-    return stack.pop()
+
+def _cancels(operation: "str | _External", arguments: list[Symbolic]) -> bool:
+    if operation == "power":
+        return _holds(arguments[0], 0) or _holds(arguments[1], 0, 1)
+    return operation in ("product", "division") and any(_holds(one, 0) for one in arguments)
+
+
+def _is_polynomial(operation: "str | _External", arguments: list[Symbolic]) -> bool:
+    if operation in ("power", "division") and isinstance(last := arguments[1], ca.DM):
+        return operation == "division" or all(n > 1 and n.is_integer() for n in last.elements())
+    return operation in ("sum", "product", "negation")

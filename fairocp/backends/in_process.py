@@ -19,7 +19,7 @@ from fairocp.arrays import Array
 from fairocp.backends import tuning
 from fairocp.backends.expressions import Symbolic
 from fairocp.backends.names import Options
-from fairocp.backends.program import Inputs
+from fairocp.backends.program import Inputs, Program
 from fairocp.backends.solver import Monitor, OptionRefused, Outcome, Solver
 from fairocp.errors import InputError
 from fairocp.process import interrupts_go_to, silence
@@ -35,6 +35,8 @@ _STATUSES = {
     ("Maximum_CpuTime_Exceeded", -4): "stopped",
     ("Maximum_WallTime_Exceeded", -5): "stopped",
 }
+_USUAL_MAX_ITER = 3000
+"""Ipopt's default."""
 _STDOUT = 1
 """The file descriptor."""
 
@@ -93,9 +95,16 @@ class _InProcess(Solver):
         return Outcome(status, message, max(count, 0)), last
 
     def _run(self, inputs: Inputs, iterations: int | None, monitor: Monitor | None) -> Outcome:
+        program = self.program
         outcome, last = self.iterate(inputs, iterations, monitor)
+        lost = outcome.iterations == _USUAL_MAX_ITER and "max_iter" not in self.options
+        if program.parameters and (outcome.status == "failed" or lost):
+            # A Param's value can undo a term, as p = 0 does p log x, whose domain still holds
+            # Ipopt back. With the Params compiled in as constants, such a term is gone.
+            again = type(self)(Program(program.model, general=True), self.options)
+            return again.solve(iterations=iterations, monitor=monitor)
         if last and outcome.has_point:
-            self.program.write(last.x, inputs["p"], last.multipliers if outcome.converged else None)
+            program.write(last.x, inputs["p"], last.multipliers if outcome.converged else None)
         return outcome
 
 

@@ -14,7 +14,7 @@ from fairocp.backends.program import Program
 from fairocp.backends.solver import Monitor, OptionRefused, Outcome, Solver
 from fairocp.errors import InputError
 
-__all__ = ["Monitor", "Outcome", "Solver", "bind", "check_route", "options_for"]
+__all__ = ["Monitor", "Outcome", "Solver", "bind", "check_route", "options_for", "takes"]
 
 _ROUTES: dict[str, type[Solver]] = {
     "auto": Casadi,
@@ -34,12 +34,12 @@ def options_for(route: Route, defaults: Options | None = None) -> Options:
     """The user's options, over those of our own that this Ipopt takes beside them."""
     users = _users_options(route)
     ours = {**tuning.ALWAYS, **(defaults or {})}
-    if _takes(route.name, {**ours, **users}):
+    if takes(route.name, {**ours, **users}):
         return {**ours, **users}
     check_route(route)
     kept = dict(users)
     for name, setting in ours.items():
-        if name not in kept and _takes(route.name, {**kept, name: setting}):
+        if name not in kept and takes(route.name, {**kept, name: setting}):
             kept[name] = setting
     return kept
 
@@ -49,9 +49,9 @@ def check_route(route: Route) -> None:
     options = _users_options(route)
     # Options are tried together first, since some need others: `linear_solver` may need `hsllib`.
     # An Ipopt that fails with no options at all is left to say so in its solves.
-    if _takes(route.name, options) or not _takes(route.name, {}):
+    if takes(route.name, options) or not takes(route.name, {}):
         return
-    refused = [name for name in options if not _takes(route.name, {name: options[name]})]
+    refused = [name for name in options if not takes(route.name, {name: options[name]})]
     listed = ", ".join(f"`{name} {options[name]}`" for name in refused or options)
     raise InputError(
         f"solver {route.name}: Ipopt refuses {listed}; "
@@ -74,7 +74,7 @@ def _users_options(route: Route) -> Options:
     return {**from_file, **options}
 
 
-def _takes(route: str, options: Options) -> bool:
+def takes(route: str, options: Options) -> bool:
     executable = find_executable() if route == "ipopt" else None
     return _trial(route, executable, tuple(options.items()))
 

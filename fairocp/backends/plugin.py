@@ -21,12 +21,11 @@ from pyomo.opt import (
     TerminationCondition,
 )
 
-from fairocp.arrays import Array
 from fairocp.backends import ipopt, tuning
 from fairocp.backends.executable import solutions_of, symbols_for
 from fairocp.backends.in_process import Casadi, Iterate, bundled_version
 from fairocp.backends.names import AMPL_OPTIONS, PLUGIN, Options, Route, Setting, typed
-from fairocp.backends.program import Inputs, Program
+from fairocp.backends.program import Inputs, Program, entries, exported
 from fairocp.backends.solver import Outcome
 from fairocp.errors import InputError
 
@@ -38,13 +37,18 @@ _ABOUT_FILES = {
     "file_determinism",
     "io_options",
     "keepfiles",
+    "linear_presolve",
     "report_timing",
     "row_order",
+    "scale_model",
+    "select",
+    "show_section_timing",
     "skip_trivial_constraints",
     "solnfile",
     "symbolic_solver_labels",
+    "use_signal_handling",
 }
-"""Keywords of `solve` that callers pass for an executable's files. There are none here."""
+"""Keywords of `solve` that callers pass for an executable and its files. There are none here."""
 _CONDITIONS = {
     "converged": TerminationCondition.optimal,
     "infeasible": TerminationCondition.infeasible,
@@ -105,6 +109,10 @@ class BundledIpopt(OptSolver):
     def _get_version(self) -> tuple[int, ...]:
         return (*bundled_version(), 0)
 
+    def has_linear_solver(self, linear_solver: str) -> bool:
+        """Whether this build has it, as in ``has_linear_solver("ma27")``."""
+        return ipopt.takes("casadi", {"linear_solver": linear_solver})
+
     def solve(
         self,
         model: BlockData,
@@ -157,19 +165,14 @@ class BundledIpopt(OptSolver):
         began = time.perf_counter()
         if unknown := sorted(others.keys() - _ABOUT_FILES):
             raise InputError(f"{PLUGIN}: solve has no keyword {', '.join(unknown)}")
-        if not isinstance(model, BlockData) or not model.is_constructed():
-            raise InputError(
-                f"{PLUGIN} needs a concrete model of pyomo.environ, or one block of it"
-            )
         given = {**self.options, **(options or {}), **self._options_string_to_dict(options_string)}
         chosen = ipopt.options_for(Route("casadi", _for_the_library(given)))
         if tee or logfile:
             chosen = {**tuning.WITH_A_LOG, **chosen}
 
         deadline = began + (timelimit or math.inf)
-        scaled = chosen.get("nlp_scaling_method") in (None, "user-scaling")
         with _log_to(tee, logfile):
-            program = Program(model, general=True, scaled=scaled)
+            program = Program(model, general=True, scaling=chosen.get("nlp_scaling_method"))
             outcome, last = Casadi(program, chosen).iterate(
                 _with_warm_start(program), None, lambda: time.perf_counter() > deadline
             )
@@ -203,14 +206,9 @@ def _for_the_library(options: Mapping[str, object]) -> Options:
 
 def _with_warm_start(program: Program) -> Inputs:
     """Ipopt uses the multipliers that the model exports under `warm_start_init_point`."""
-    exported = dict(pyo.active_export_suffix_generator(program.model))
-
-    def read(name: str, items: list[pyo.Component]) -> Array:
-        suffix = exported.get(name)
-        return np.array([0.0 if suffix is None else suffix.get(one, 0.0) for one in items])
-
-    duals = read("dual", program.constraints)
-    slopes = read("ipopt_zL_in", program.variables) + read("ipopt_zU_in", program.variables)
+    model, variables = program.model, program.variables
+    duals = entries(exported(model, "dual"), program.constraints, 0.0)
+    slopes = sum(entries(exported(model, f"ipopt_z{side}_in"), variables, 0.0) for side in "LU")
     inputs = program.read()
     inputs["lam_g0"] = -duals * program.f_scale / program.g_scale
     inputs["lam_x0"] = -slopes * program.f_scale / program.x_scale

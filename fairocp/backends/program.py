@@ -7,14 +7,16 @@ from typing import NamedTuple, NotRequired, TypedDict
 import casadi as ca
 import numpy as np
 import pyomo.core as pyo
-from pyomo.core.base.component import ComponentData
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent, ComponentData
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import EqualityExpression, NumericValue
-from pyomo.dae import DerivativeVar
+from pyomo.dae import DerivativeVar, Integral
 
 from fairocp.arrays import Array
-from fairocp.backends.expressions import ExpressionVector, Leaves, Symbolic, terms
+from fairocp.backends.expressions import ExpressionVector, Leaves, Symbolic, terms, value_of
+from fairocp.backends.names import Setting
 from fairocp.errors import InputError
 from fairocp.process import without_gc
 
@@ -22,10 +24,11 @@ VECTOR_GRAPH_ROWS = 500
 """Up to this many constraints a scalar graph is built quickly enough, and it evaluates faster."""
 CONSTANT_ROW_TOLERANCE = 1e-8
 """By how much fixed values may break a constraint, relative to its size: Ipopt's default `tol`."""
+GENERAL_ROW_TOLERANCE = 1e-6
+"""The same where an executable would leave it to Ipopt: its default `acceptable_tol`."""
 
-_ALGEBRA = {"Block", "Constraint", "Objective", "Var", "Param", "Expression", "ExternalFunction"}
-_SETS = {"Set", "RangeSet", "SetOf", "ContinuousSet"}
-_ACCEPTED = _ALGEBRA | _SETS | {"Suffix", "Port", "BuildAction", "BuildCheck"}
+_ACCEPTED = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
+"""Of the components that can be deactivated. The others count only where they are used."""
 
 
 class Inputs(TypedDict):
@@ -67,6 +70,10 @@ def _is_free(variable: VarData) -> bool:
     return not variable.fixed and variable.lower is None and variable.upper is None
 
 
+def _is_pinned(variable: VarData) -> bool:
+    return bool(variable.has_lb() and variable.lb == variable.ub)
+
+
 def _defined_by(equations: pyo.Constraint) -> DerivativeVar | None:
     """The first derivative whose discretisation equations these are, if any."""
     name, _, suffix = equations.local_name.rpartition("_disc_")
@@ -95,37 +102,40 @@ def _definitions(constraints: list[ConstraintData]) -> list[_Definition]:
     return found
 
 
-def _refuse_other_components(model: pyo.Block) -> None:
+def _refuse_other_components(model: pyo.Block, *, general: bool) -> None:
     for ctype in model.collect_ctypes(active=True):
-        kind = ctype.__name__
-        if kind not in _ACCEPTED:
-            name = next(model.component_objects(ctype, active=True)).name
-            hint = "; discretise the model first" if kind in ("DerivativeVar", "Integral") else ""
-            raise InputError(f"{name} is of type {kind}, which Ipopt cannot take{hint}")
+        undiscretised = ctype in (DerivativeVar, Integral) and not general
+        if undiscretised or (issubclass(ctype, ActiveComponent) and ctype not in _ACCEPTED):
+            for item in model.component_data_objects(ctype, active=True):
+                raise InputError(
+                    f"{item.parent_component().name} is of type {ctype.__name__}, which Ipopt "
+                    f"cannot take{'; discretise the model first' * undiscretised}"
+                )
 
 
-def _scaling_factors(model: pyo.Block) -> dict[int, float]:
-    """The entries of the model's `scaling_factor` suffix, if it is active, by `id`."""
-    suffix = model.component("scaling_factor")
-    if not isinstance(suffix, pyo.Suffix) or not suffix.active:
-        return {}
-    return {id(component): abs(factor) for component, factor in suffix.items()}
+def exported(model: pyo.Block, name: str) -> dict[int, float]:
+    """The entries of every block's export suffix of this name, by `id`. An outer one prevails."""
+    suffixes = model.component_objects(pyo.Suffix, active=True)
+    named = [one for one in suffixes if one.local_name == name and one.export_enabled()]
+    return {id(item): entry for suffix in reversed(named) for item, entry in suffix.items()}
 
 
-def _scales(by_id: dict[int, float], items: list[ComponentData]) -> Array:
-    """The factor of each item, or else of its component, or else 1."""
+def entries(by_id: dict[int, float], items: list[ComponentData], default: float) -> Array:
+    """A suffix's entry for each item, or else for its component. Zero counts as none."""
     if not by_id:
-        return np.ones(len(items))
+        return np.full(len(items), default)
     return np.array(
-        [by_id.get(id(item)) or by_id.get(id(item.parent_component()), 1.0) for item in items]
+        [by_id.get(id(one)) or by_id.get(id(one.parent_component())) or default for one in items]
     )
 
 
-def _value(parameter: NumericValue) -> float:
-    number = pyo.value(parameter, exception=False)
-    if number is None:
-        raise InputError(f"{parameter} has no value")
-    return number
+def _scaling_factors(model: pyo.Block, method: Setting | None) -> dict[int, float]:
+    """The top block's, and under `user-scaling` all that an executable would get, by `id`."""
+    suffix = model.component("scaling_factor")
+    factors = {}
+    if isinstance(suffix, pyo.Suffix) and suffix.active and method in (None, "user-scaling"):
+        factors = {id(item): abs(factor or 0) for item, factor in suffix.items()}
+    return factors | (exported(model, "scaling_factor") if method == "user-scaling" else {})
 
 
 class Program:
@@ -134,20 +144,29 @@ class Program:
     The structure is fixed here. Values of Params and fixed Vars, bounds and the start are read at
     each solve.
 
-    With `scalar`, the graph is always SX. A `general` program takes whatever an `ipopt` executable
-    does: kinks, external functions, and no objective. Neither kind substitutes derivatives away.
-    Unless `scaled`, the model's `scaling_factor` is ignored.
+    With `scalar`, the graph is always SX. A `general` program is the model as Pyomo would write it
+    for an executable. It may have kinks, external functions and no objective. Params and fixed Vars
+    are constants in it, so that 0 × log x is 0 everywhere. Neither kind substitutes derivatives
+    away. `scaling` is Ipopt's `nlp_scaling_method`, if the user has chosen one.
     """
 
     @without_gc
     def __init__(
-        self, model: pyo.Block, *, scalar: bool = False, general: bool = False, scaled: bool = True
+        self,
+        model: pyo.Block,
+        *,
+        scalar: bool = False,
+        general: bool = False,
+        scaling: Setting | None = None,
     ) -> None:
-        _refuse_other_components(model)
+        if not isinstance(model, BlockData) or not model.is_constructed():
+            raise InputError("Ipopt needs a concrete model of pyomo.environ, or one block of it")
+        _refuse_other_components(model, general=general)
         objectives = list(model.component_data_objects(pyo.Objective, active=True))
         if len(objectives) > 1 or not (objectives or general):
             raise InputError(f"the model needs one active objective, and has {len(objectives)}")
         self.model = model
+        self._row_tolerance = GENERAL_ROW_TOLERANCE if general else CONSTANT_ROW_TOLERANCE
         self.objective = objectives[0] if objectives else None
         active = list(model.component_data_objects(pyo.Constraint, active=True))
         self._defined = [] if scalar or general else _definitions(active)
@@ -160,27 +179,44 @@ class Program:
         self.variables = leaves.found["variable"][len(self._defined) :]
         self.parameters = leaves.found["parameter"]
         self._fixed = [item for item in self.parameters if item.is_potentially_variable()]
-        for variable in self.variables:
-            if not variable.is_continuous():
-                raise InputError(
-                    f"{variable.name} is not a continuous variable, so Ipopt cannot take it"
-                )
+
+        factors = _scaling_factors(model, scaling)
+        self.scaled = bool(factors)
+        self.x_scale = abs(entries(factors, self.variables, 1.0))
+        self.g_scale = abs(entries(factors, self.constraints, 1.0))
+        self.f_scale = 1.0
+        if self.objective is not None:
+            self.f_scale = float(entries(factors, objectives, 1.0)[0]) * int(self.objective.sense)
 
         # A vector graph is far quicker to build and differentiate where a few shapes repeat.
         repetitive = len(active) > max(VECTOR_GRAPH_ROWS, self._terms.size + self._bodies.size)
         needs_scalar = scalar or self._named_uses or leaves.irregular
-        self._matrix = ca.MX if repetitive and not needs_scalar else ca.SX
-        self.x = self._matrix.sym("x", len(self.variables))
-        self.p = self._matrix.sym("p", len(self.parameters))
-        factors = _scaling_factors(model) if scaled else {}
-        self.scaled = bool(factors)
-        self.x_scale = _scales(factors, self.variables)
-        self.g_scale = _scales(factors, self.constraints)
-        self.f_scale = 1.0
-        if self.objective is not None:
-            self.f_scale = float(_scales(factors, objectives)[0]) * int(self.objective.sense)
+        self._build(ca.MX if repetitive and not needs_scalar else ca.SX)
+        if general and leaves.cancelling and self._matrix is ca.MX:
+            self._build(ca.SX)  # Only a scalar graph is simplified entry by entry.
+        if general and self._matrix is ca.SX:
+            self._drop_unused_variables()
+
+        for variable in self.variables:
+            if not (variable.is_continuous() or (general and _is_pinned(variable))):
+                raise InputError(
+                    f"{variable.name} is not a continuous variable, so Ipopt cannot take it; "
+                    "fix it, or relax it with Pyomo's core.relax_integer_vars"
+                )
+
+    def _build(self, matrix: "type[ca.SX] | type[ca.MX]") -> None:
+        self._matrix = matrix
+        self.x = matrix.sym("x", len(self.variables))
+        self.p = matrix.sym("p", len(self.parameters))
         _, self.f, self.g, self.lower, self.upper = self._assemble(0)
         self._limits = ca.Function("limits", [self.p], [self.lower, self.upper])
+
+    def _drop_unused_variables(self) -> None:
+        """Those whose terms have all vanished keep their values, as they do with an executable."""
+        used = np.flatnonzero(ca.which_depends(ca.vertcat(self.f, self.g), self.x, 1, False))
+        self.variables = [self.variables[at] for at in used]
+        self.x = self.x[used.tolist(), 0]
+        self.x_scale = self.x_scale[used]
 
     def _flatten(self, leaves: Leaves) -> None:
         """Sort the model's expressions by shape. The substituted derivatives are numbered first."""
@@ -269,7 +305,7 @@ class Program:
 
     def read(self) -> Inputs:
         """The model's present numbers. A variable with no value starts at zero."""
-        parameters = np.array([_value(parameter) for parameter in self.parameters], dtype=float)
+        parameters = np.array([value_of(parameter) for parameter in self.parameters], dtype=float)
         start = np.array([variable.value or 0.0 for variable in self.variables])
         bounds = np.array([variable.bounds for variable in self.variables], dtype=float)
         low, high = bounds.reshape(-1, 2).T
@@ -311,7 +347,7 @@ class Program:
         if len(rows):
             values = self._constant_values(inputs["x0"], inputs["p"]).full().ravel()
             slack = np.minimum(values - inputs["lbg"][rows], inputs["ubg"][rows] - values)
-            holds = slack >= -CONSTANT_ROW_TOLERANCE * np.maximum(abs(values), 1)
+            holds = slack >= -self._row_tolerance * np.maximum(abs(values), 1)
             if not holds.all():
                 return f"The fixed values break {self.constraints[rows[holds.argmin()]].name}"
             inputs["lbg"][rows] = -np.inf

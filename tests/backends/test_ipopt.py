@@ -152,6 +152,57 @@ def test_new_parameters_and_bounds_need_no_rebuild(route, monkeypatch):
         assert point(model) == expected
 
 
+def walled():
+    """(x − 3)² + x^power − weight log(2 − x)."""
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(initialize=0)
+    model.power = pyo.Param(mutable=True, initialize=1)
+    model.weight = pyo.Param(mutable=True, initialize=0)
+    model.barrier = pyo.Expression(expr=-model.weight * pyo.log(2 - model.x))
+    model.objective = pyo.Objective(expr=(model.x - 3) ** 2 + model.x**model.power + model.barrier)
+    return model
+
+
+def test_a_parameter_may_undo_a_term_in_one_solve_and_not_in_the_next(route):
+    bound = ipopt.bind(model := walled(), route)
+    for start, power, weight, best in [(0, 1, 0, 2.5), (0, 2, 2, 1), (5, 0, 0, 3)]:
+        model.x, model.power, model.weight = start, power, weight
+        assert bound.solve().converged
+        assert point(model) == [best]
+
+
+def test_a_term_with_no_weight_is_no_wall_on_the_way():
+    model = walled()
+    model.x, model.power = 1, 0
+    assert fairocp.bind_solver(model).solve().converged
+    assert point(model) == [3]
+
+
+def test_a_condition_on_fixed_values_is_no_kink(route):
+    model = disc()
+    model.y.fix(0)
+    model.limit = pyo.Constraint(expr=pyo.Expr_if(model.y >= 1, 4 * model.x, 2 * model.x) <= 1)
+    bound = ipopt.bind(model, route)
+    for fixed, most in [(0, 0.5), (1, 0.25)]:
+        model.y.fix(fixed)
+        assert bound.solve().converged
+        assert point(model) == [most, fixed]
+
+
+def test_what_no_active_part_uses_is_no_obstacle(route):
+    model = disc()
+    model.table = pyo.Param([1, 2, 3], mutable=True, within=pyo.Any, initialize={1: 0.5, 2: "a"})
+    model.limit = pyo.Constraint(expr=model.x <= model.table[1])
+    model.unused = pyo.Expression(expr=model.table[3])
+    model.choice = pyo.BooleanVar()
+    model.logic = pyo.LogicalConstraint(expr=model.choice)
+    with pytest.raises(InputError, match="logic is of type LogicalConstraint"):
+        ipopt.bind(model, route)
+    model.logic.deactivate()
+    assert ipopt.bind(model, route).solve().converged
+    assert point(model) == [0.5, math.sqrt(1.75)]
+
+
 def test_variables_may_be_fixed_moved_and_freed_between_solves(route):
     model = disc()
     bound = ipopt.bind(model, route)

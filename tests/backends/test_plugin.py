@@ -1,9 +1,10 @@
 import math
+from functools import partial
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from pyomo import dae
+from pyomo import dae, gdp
 from pyomo.util.infeasible import find_infeasible_constraints
 
 import fairocp
@@ -53,7 +54,80 @@ def values(model):
     return [variable.value for variable in model.component_data_objects(pyo.Var)]
 
 
+def with_term(term, p, start=0):
+    """(x − 3)² and a term in x and p. `p` is a mutable Param, and `f` a Var that is fixed at it."""
+    model = one_variable(initialize=start)
+    model.p, model.f = pyo.Param(mutable=True, initialize=p), pyo.Var()
+    model.f.fix(p)
+    model.named = pyo.Expression(expr=model.p)
+    model.y = pyo.Var(bounds=(0, 9), initialize=1, domain=pyo.Integers)
+    model.objective = pyo.Objective(expr=(model.x - 3) ** 2 + term(model))
+    return model
+
+
+def disjunctive():
+    """The nearest point to 3 is 1 in the first part, and 4 in the second."""
+    model = one_variable(lambda x: pyo.cosh(x - 3), bounds=(0, 9), initialize=1)
+    model.parts = gdp.Disjunction(expr=[[model.x**2 <= 1], [model.x >= 4]])
+    return model
+
+
+def second_part():
+    model = disjunctive()
+    for part, chosen in zip(model.parts.disjuncts, (False, True), strict=True):
+        part.indicator_var.fix(chosen)
+    pyo.TransformationFactory("gdp.fix_disjuncts").apply_to(model)
+    return model
+
+
+def pinned_integer():
+    model = with_term(lambda m: m.x * m.y, 0)
+    model.y.bounds = 2, 2
+    return model
+
+
+def steady_state():
+    """x' = 2 − x at rest, before any discretisation."""
+    model = one_variable()
+    model.t = dae.ContinuousSet(bounds=(0, 1))
+    model.state = pyo.Var(model.t)
+    model.slope = dae.DerivativeVar(model.state)
+    model.slope[0].fix(0)
+    model.row = pyo.Constraint(expr=model.slope[0] == 2 - model.x)
+    return model
+
+
+def many_rows():
+    """Enough for a vector graph. Every other row is a first power, which starts at 0."""
+    model = one_variable(initialize=0)
+    model.v = v = pyo.Var(range(600), initialize=0)
+    model.power = pyo.Param(range(600), mutable=True, initialize=lambda _, i: 1 + i % 2)
+    model.rows = pyo.Constraint(range(600), rule=lambda m, i: v[i] ** m.power[i] <= 4)
+    model.link = pyo.Constraint(expr=model.x == v[0] + v[1])
+    model.objective = pyo.Objective(expr=sum((one - 3) ** 2 for one in v.values()))
+    return model
+
+
+UNDONE = {
+    "first power": (lambda m: m.x**m.p, 1, 0, 2.5),
+    "zeroth power": (lambda m: m.x**m.f, 0, 0, 3),
+    "worked-out power": (lambda m: m.x ** (m.named - 1), 2, 0, 2.5),
+    "power of zero": (lambda m: m.p**m.x, 0, 1, 3),
+    "no root": (lambda m: m.p * pyo.sqrt(m.x), 0, 0, 3),
+    "root of nothing": (lambda m: pyo.sqrt(m.f * m.x), 0, 0, 3),
+    "no barrier": (lambda m: (m.p - 2) * pyo.log(2 - m.x), 2, 0, 3),
+    "no quotient": (lambda m: m.named / m.x, 0, 0, 3),
+    "no entropy": (lambda m: m.f * pyo.log(m.f), 0, 0, 3),
+    "no integer": (lambda m: m.p * m.y, 0, 0, 3),
+    "dead branch": (lambda m: pyo.Expr_if(m.f >= 1, m.x / m.p, m.x), 0, 0, 2.5),
+    "dead constant": (lambda m: pyo.Expr_if(m.f >= 1, pyo.log(m.p), 2) * m.x, 0, 0, 2),
+}
 ANSWERS = {
+    **{name: (partial(with_term, *case), best) for name, (*case, best) in UNDONE.items()},
+    "many rows": (many_rows, 5),
+    "fixed disjuncts": (second_part, 4),
+    "pinned integer": (pinned_integer, 2),
+    "steady state": (steady_state, 2),
     "abs": (lambda: one_variable(lambda x: abs(x) + (x + 3) ** 2), -2.5),
     "floor": (lambda: one_variable(lambda x: (x - 0.5) ** 2 + pyo.floor(x), initialize=0.2), 0.5),
     "if": (
@@ -79,6 +153,7 @@ ENDINGS = {
 def test_it_looks_like_any_solver(solver):
     assert solver.available() and solver.license_is_valid() and solver.name == "fairocp_ipopt"
     assert len(solver.version()) == 4 and solver.version() >= (3, 14)
+    assert solver.has_linear_solver("mumps") and not solver.has_linear_solver("custom")
 
 
 @pytest.mark.parametrize("scaled", [False, True])
@@ -97,10 +172,39 @@ def test_the_suffixes_are_the_slopes_of_the_optimum(solver, sense, scaled, capfd
 
 
 @pytest.mark.parametrize("name", ANSWERS)
-def test_models_that_bind_solver_refuses_or_that_have_no_start(solver, name):
+def test_awkward_models_have_their_known_answers(solver, name):
     build, answer = ANSWERS[name]
     assert pyo.check_optimal_termination(solver.solve(model := build()))
     assert model.x.value == pytest.approx(answer, abs=1e-6)
+
+
+def test_a_variable_whose_terms_vanish_keeps_its_value(solver):
+    solver.solve(model := with_term(lambda m: m.p * m.y, 0))
+    assert model.y.value == 1
+
+
+def test_a_solution_may_be_fixed_and_solved_again(solver):
+    model = one_variable(lambda x: -x, lambda x: 10 * x**2 - 10 <= 0)
+    model.x.fix(1 + 1e-8)
+    pyo.assert_optimal_termination(solver.solve(model))
+    model.x.fix(1 + 1e-5)
+    assert solver.solve(model).solver.termination_condition == "infeasible"
+
+
+def test_user_scaling_reaches_every_block(solver):
+    model = one_variable(initialize=0)
+    model.part = part = pyo.Block()
+    part.objective = pyo.Objective(expr=-1e-12 * pyo.cosh(model.x / 1e3 - 2))
+    part.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    part.scaling_factor.update([(model.x, 1e-3), (part.objective, -1e12)])
+    solver.solve(model, options={"nlp_scaling_method": "user-scaling"}, linear_presolve=False)
+    assert model.x.value == pytest.approx(2000)
+
+
+def test_gdpopt_works_with_it(solver):
+    search = pyo.SolverFactory("gdpopt.enumerate")
+    search.solve(model := disjunctive(), nlp_solver="fairocp_ipopt", mip_solver="appsi_highs")
+    assert model.x.value == pytest.approx(4)
 
 
 def test_an_external_function_gives_its_own_derivatives(solver):
