@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from fairocp.display import as_text, in_a_notebook
-from fairocp.process import SafeStream, reopen_closed_streams
+from fairocp.process import LONGEST_WAIT, SafeStream, reopen_closed_streams
 
 Advance = Callable[[], None]
 
@@ -98,4 +98,4 @@ def _plain_lines(description: str, total: int | None) -> Iterator[Advance]:
         yield advance
     finally:
         ended.set()
-        thread.join()
+        thread.join(LONGEST_WAIT)

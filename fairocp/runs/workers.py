@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import gc
 import hashlib
+import io
 import itertools
 import multiprocessing
 import os
@@ -113,8 +114,13 @@ def _processes(jobs: int) -> Iterator[tuple[Submit, int]]:
 def _start_worker(first_call: Call) -> tuple[loky.ProcessPoolExecutor, Future[Any]]:
     reopen_closed_streams()
     pool = loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),))
-    # The worker inherits this, so Ctrl-C during its imports prints no traceback.
-    with interrupts_go_to(signal.SIG_IGN, insist=True):
+    with (
+        # The worker inherits this, so Ctrl-C during its imports prints no traceback.
+        interrupts_go_to(signal.SIG_IGN, insist=True),
+        # loky flushes both streams first, and would fail with a pipe whose reader has left.
+        contextlib.redirect_stdout(io.StringIO()),
+        contextlib.redirect_stderr(io.StringIO()),
+    ):
         return pool, pool.submit(first_call)
 
 

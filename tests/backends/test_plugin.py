@@ -67,7 +67,7 @@ def with_term(term, p, start=0):
 
 def disjunctive():
     """The nearest point to 3 is 1 in the first part, and 4 in the second."""
-    model = one_variable(lambda x: pyo.cosh(x - 3), bounds=(0, 9), initialize=1)
+    model = one_variable(lambda x: (x - 3) ** 2, bounds=(0, 9), initialize=1)
     model.parts = gdp.Disjunction(expr=[[model.x**2 <= 1], [model.x >= 4]])
     return model
 
@@ -202,8 +202,9 @@ def test_user_scaling_reaches_every_block(solver):
 
 
 def test_gdpopt_works_with_it(solver):
+    """It gives a part whose constraints are linear to the `mip_solver`, whatever the objective."""
     search = pyo.SolverFactory("gdpopt.enumerate")
-    search.solve(model := disjunctive(), nlp_solver="fairocp_ipopt", mip_solver="appsi_highs")
+    search.solve(model := disjunctive(), nlp_solver="fairocp_ipopt", mip_solver="fairocp_ipopt")
     assert model.x.value == pytest.approx(4)
 
 

@@ -132,6 +132,20 @@ def test_closed_and_full_streams_fail_no_run(tmp_path):
     assert pd.read_csv(tmp_path / "table.csv")["mean_price"].dropna().tolist() == [1]
 
 
+def test_output_that_waits_for_a_reader_who_has_left_stops_no_worker(monkeypatch):
+    reader, writer = os.pipe()
+    os.close(reader)
+    stream = os.fdopen(writer, "w")
+    stream.write("unread")
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", stream)
+        patch.setattr(sys, "stderr", stream)
+        ((_, fetch),) = workers.finish([os.getpid], jobs=2)
+    assert fetch() != os.getpid()
+    with pytest.raises(OSError):
+        stream.close()
+
+
 @posix
 @pytest.mark.parametrize("stop", ["SIGKILL", "SIGINT"])
 def test_a_stopped_sweep_leaves_no_worker_and_resumes(tmp_path, monkeypatch, stop):
