@@ -3,23 +3,15 @@
 A run is judged by its controls, and never by the statuses that a policy gave its steps.
 """
 
-from dataclasses import replace
-
-from fairocp.arrays import Array
 from fairocp.model.settings import Control, Users
-from fairocp.model.system import System
-from fairocp.plant.record import moves_too_far
+from fairocp.plant.record import Applied, Record, off_hold, off_levels, too_fast
 from fairocp.summary import Summary
 
 
-def rules_broken(system: System, prices: Array, admissions: Array) -> list[str]:
-    """Which of the rules on the controls a schedule breaks."""
-    broken = {
-        "price_hold": not replace(system.posting, levels=()).allows(prices),
-        "price_levels": not replace(system.posting, hold=1).allows(prices),
-        "rate_limits": moves_too_far(system, prices, admissions).any(),
-    }
-    return [rule for rule, is_broken in broken.items() if is_broken]
+def rules_broken(run: Record | Applied) -> list[str]:
+    """Which of the rules on the controls a run breaks."""
+    steps = {"price_hold": off_hold, "price_levels": off_levels, "rate_limits": too_fast}
+    return [rule for rule, breaks in steps.items() if breaks(run).any()]
 
 
 def bound_assumes(control: Control, offline: Summary) -> list[str]:

@@ -1,6 +1,7 @@
 """What either plant keeps of a run."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -55,31 +56,34 @@ class Record(ABC):
         return float(self.revenue[-1]) - self.costs
 
 
-def too_fast(plant: Record) -> Array:
+class Applied(NamedTuple):
+    """A run's controls without its states, which is all that the rules on the controls need."""
+
+    system: System
+    price: Array
+    admission: Array
+
+
+def too_fast(plant: Record | Applied) -> Array:
     """Whether each window's controls break a rate limit."""
-    return moves_too_far(plant.system, plant.price, plant.admission)
-
-
-def moves_too_far(system: System, prices: Array, admissions: Array) -> Array:
-    """The same for a schedule alone."""
-    initial, moves = system.initial, system.largest_moves
+    initial, moves = plant.system.initial, plant.system.largest_moves
 
     def breaks(series: Array, before: float | None, move: float) -> Array:
         changes = np.diff(series, prepend=series[0] if before is None else before)
         return abs(changes) > move * (1 + TOLERANCE)
 
-    price = breaks(prices, initial.price, moves.price)
-    return price | breaks(admissions, initial.admission, moves.admission)
+    price = breaks(plant.price, initial.price, moves.price)
+    return price | breaks(plant.admission, initial.admission, moves.admission)
 
 
-def off_hold(plant: Record) -> Array:
+def off_hold(plant: Record | Applied) -> Array:
     """Whether each window's price differs from the one that its hold began with."""
     posting, windows = plant.system.posting, len(plant.price)
     posted = plant.price[posting.firsts(windows)][posting.holds(windows)]
     return np.asarray(abs(plant.price - posted) > TOLERANCE * plant.system.control.price_max)
 
 
-def off_levels(plant: Record) -> Array:
+def off_levels(plant: Record | Applied) -> Array:
     """Whether each window's price is none of the levels."""
     if not (levels := plant.system.posting.levels):
         return np.zeros(len(plant.price), dtype=bool)

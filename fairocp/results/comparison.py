@@ -11,6 +11,7 @@ import pandas as pd
 from fairocp.bound import coverage
 from fairocp.display import html_table
 from fairocp.model.system import TOLERANCE, System
+from fairocp.plant.record import Applied
 from fairocp.report import notes
 from fairocp.report.seeds import over_seeds
 from fairocp.report.text import ALL_MET, Compared, policy_rows
@@ -281,7 +282,7 @@ def as_tables(comparison: Comparison) -> Compared:
 
 def _judged_anew(result: Result, system: System) -> Summary:
     controls = result.trajectory[["price", "admission"]].to_numpy()[:-1].T
-    return {**result.summary, "rules_broken": coverage.rules_broken(system, *controls)}
+    return {**result.summary, "rules_broken": coverage.rules_broken(Applied(system, *controls))}
 
 
 def _shares(achieved: pd.Series, whole: float | None) -> pd.Series:

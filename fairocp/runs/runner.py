@@ -139,10 +139,9 @@ class Runner:
             summary["reference"] = FLUID_REFERENCE
         if run.verdict is not None:
             summary["objective"] = run.verdict.objective
-        plant = run.plant
-        summary["rules_broken"] = rules_broken(plant.system, plant.price, plant.admission)
+        summary["rules_broken"] = rules_broken(run.plant)
         if summary.get("upper_bound") is not None:
-            summary["bound_assumes"] = bound_assumes(plant.system.control, summary)
+            summary["bound_assumes"] = bound_assumes(self.setting.scenario.control, summary)
         trajectory = figures.trajectory(run.plant, run.statuses, run.ranges)
         if (calendar := self.setting.scenario.calendar) is not None:
             trajectory["timestamp"] = timestamps(calendar, trajectory["t"])

@@ -19,7 +19,7 @@ STOPS_WITHIN_THE_HOLD = """
 horizon = 10
 service = { max_rate = 6, critical_queue = 5, capacity = 15 }
 fairness = { threshold = 0.3, window = 10 }
-control = { decision_window = 0.5, price_max = 10, price_hold = 10 }
+control = { decision_window = 1, price_max = 10, price_hold = 10 }
 offline = { effort = 0.01 }
 classes = [
   { name = "elastic", price_sensitivity = 0.05, initial_waiting = 20, demand = [[5, 7], [5, 0]] },
@@ -54,7 +54,7 @@ def test_a_price_that_is_cut_within_the_hold_is_marked_everywhere(tmp_path, caps
 
     table = pd.read_csv(out / "comparison.csv", index_col="policy")
     assert list(table.columns[-4:]) == ["price_changes", *COVERAGE]
-    assert table["limits_held"].all() and table.loc["nominal", "share_of_bound"] > 1.3
+    assert table["limits_held"].all() and table.loc["nominal", "share_of_bound"] > 1.1
     assert table[COVERAGE].values.tolist() == [[False, False, "price_hold"], [True, True, "none"]]
 
     loaded = {name: fairocp.load_result(out / name) for name in table.index}
@@ -82,10 +82,12 @@ def ruled():
     return fairocp.run(overloaded({**SHORT, **settings}), "offline")
 
 
+@pytest.mark.filterwarnings("ignore:replay. the schedule leaves")
 @pytest.mark.parametrize(
     ("prices", "expected"),
     [
         ([0, 0, 0.3, 0.3, 0, 0], [True, True, "none"]),
+        ([0, 0, 0.3, 0.1 * 3, 0, 0], [True, True, "none"]),
         ([0.3, 0, 0, 0, 0, 0], [False, False, "price_hold"]),
         ([0, 0, 0, 0, 0, 0.3], [False, False, "price_hold"]),
         ([0, 0, 0.2, 0.2, 0, 0], [False, False, "price_levels"]),

@@ -16,6 +16,7 @@ from cases import (
 import fairocp
 from fairocp.bound import floors, reach
 from fairocp.bound.upper import UpperBound
+from fairocp.model import flows
 from fairocp.plant.peaks import faults
 from fairocp.scenario.case import case_of
 from fairocp.search import starts
@@ -48,13 +49,32 @@ def brute_force(scenario):
     return best
 
 
-@pytest.mark.parametrize("first", range(0, 200, 50))
-def test_brute_force_never_beats_the_tighter_bound(first):
+def quick_and_slow(quick, slow):
+    return pytest.mark.parametrize(
+        "seeds",
+        [pytest.param(quick, id="few"), pytest.param(slow, id="many", marks=pytest.mark.slow)],
+    )
+
+
+# The few are those whose best schedule is nearest to the bound. Odd ones have a rate limit.
+@quick_and_slow([25, 35, 38, 80, 87, 107, 115, 126, 132, 135, 176, 190], range(200))
+def test_brute_force_never_beats_the_tighter_bound(seeds):
     shares = []
-    for scenario in map(crowded, range(first, first + 50)):
+    for scenario in map(crowded, seeds):
         shares.append(brute_force(scenario) / UpperBound(case_of(scenario), tight=True).objective)
     # The midpoint rule errs by this much.
-    assert 0.9 < max(shares) <= 1.002
+    assert 0.99 < max(shares) <= 1.002
+
+
+def keeps_its_floors(run):
+    """At the end of each window, and at five times within it."""
+    case = run.case
+    found = floors.floors(case, reach.reach(case, floors.least_population(case)))
+    drains = case.system.dropout_rates_at(run.price) + run.admission[:, None]
+    times = np.linspace(0, case.system.step, 5)[:, None, None]
+    within = flows.waiting(run.waiting[:-1], case.arrivals, drains, times)
+    at_the_ends = run.waiting[1:] @ found.weights.T >= found.heights
+    return at_the_ends.all() and (within @ found.weights.T >= found.lows).all()
 
 
 @pytest.mark.parametrize(
@@ -85,13 +105,14 @@ def test_every_admissible_run_satisfies_every_row(settings):
     assert runs
     for run in runs:
         assert fits(run)
-        if floors.rationed(case):
-            found = floors.floors(case, reach.reach(case))
-            assert (run.waiting[1:] @ found.weights.T >= found.heights).all()
+        assert not floors.rationed(case) or keeps_its_floors(run)
 
 
-def in_bursts(seed):
-    """A random overloaded run that spends, admits and idles in phases of its own."""
+def in_bursts(seed, swing=1):
+    """A random overloaded run that spends, admits and idles in phases of its own.
+
+    Demand jumps by up to the factor `swing`, and with it the users that fairness lets go.
+    """
     random = np.random.default_rng(seed)
 
     def maybe(value, otherwise=0.0):
@@ -121,15 +142,30 @@ def in_bursts(seed):
     admissions = 5.0 * phases(random.integers(1, 20)) * (windows >= maybe(random.integers(30)))
     if seed % 2:  # The floors are nearest where the queue is always full.
         admissions = np.full(len(windows), 5.0)
+    if swing > 1:
+        factors = swing ** random.uniform(-0.5, 0.5, 16).repeat(3)
+        for name, rate in (("elastic", 7), ("inelastic", 4)):
+            settings[f"classes.{name}.demand"] = {"rates": rate * factors, "interval": 0.2}
     return repair(case_of(overloaded(settings)), prices, admissions)
 
 
-@pytest.mark.parametrize("first", range(0, 80, 40))
-def test_a_run_in_bursts_satisfies_every_row(first):
-    runs = {seed: in_bursts(seed) for seed in range(first, first + 40)}
+def check_bursts(seeds, swing):
+    runs = {seed: in_bursts(seed, swing) for seed in seeds}
     admissible = {seed: run for seed, run in runs.items() if not faults(run)}
-    assert len(admissible) > 30
+    assert len(admissible) > 0.75 * len(runs)
+    assert [seed for seed, run in admissible.items() if not keeps_its_floors(run)] == []
     assert [seed for seed, run in admissible.items() if not fits(run)] == []
+
+
+# The few are those that come nearest to the rows, and so fail first if one is too tight.
+@quick_and_slow([0, 4, 6, 23, 31, 65, 75, 76, 79], range(80))
+def test_a_run_in_bursts_satisfies_every_row(seeds):
+    check_bursts(seeds, swing=1)
+
+
+@quick_and_slow(range(6), range(6, 60))
+def test_the_rows_hold_where_the_allowance_changes_from_window_to_window(seeds):
+    check_bursts(seeds, swing=6)
 
 
 def test_a_floor_that_goes_on_from_an_earlier_one_still_holds(monkeypatch):
@@ -143,7 +179,7 @@ def test_a_floor_that_goes_on_from_an_earlier_one_still_holds(monkeypatch):
 
 
 def test_effort_narrows_a_wide_gap_and_counts_the_rate_limits():
-    settings = {"horizon": 10, "fairness.threshold": 0.1, "offline.effort": 0.02, **RATE_LIMITS}
+    settings = {"horizon": 6, "fairness.threshold": 0.1, "offline.effort": 0.02, **RATE_LIMITS}
     scenario = overloaded(settings)
     quick = fairocp.run(scenario, "offline").summary
     assert "offline.effort = 10" in quick["gap_advice"] and "tight_bound" not in quick

@@ -12,7 +12,7 @@ BROWSER = next(
 )
 HOSTILE = "<img src=x onerror=document.title='run'>" + "w" * 90
 
-pytestmark = pytest.mark.skipif(BROWSER is None, reason="no browser")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(BROWSER is None, reason="no browser")]
 
 
 @pytest.fixture(scope="module")
