@@ -168,6 +168,16 @@ def test_the_rows_hold_where_the_allowance_changes_from_window_to_window(seeds):
     check_bursts(seeds, swing=6)
 
 
+def test_a_whole_budget_spent_at_once_reaches_the_floor():
+    shut = {"horizon": 2, "fairness.threshold": 0.1, "control.admission_max": 1e-6}
+    case = case_of(overloaded(shut))
+    run = repair(case, 10.0 * (np.arange(10) == 9), np.zeros(10))
+    # Of 25 elastic users and 2 × 7 more, fairness lets θ T_I K = 0.1 × 2 × 11 go.
+    floor = floors.floors(case, reach.reach(case)).heights[-1, 0]
+    assert floor == pytest.approx(25 + 14 - 2.2, abs=1e-3)
+    assert not faults(run) and floor <= run.waiting[-1, 0] < floor + 0.05
+
+
 def test_a_floor_that_goes_on_from_an_earlier_one_still_holds(monkeypatch):
     case = case_of(overloaded({"noise": 0.3, "fairness.threshold": 0.1}))
     run = repair(case, np.full(case.windows, 10.0), np.ones(case.windows))
