@@ -7,7 +7,7 @@ import numpy as np
 
 from fairocp.arrays import Array
 from fairocp.data.cells import Cells, first_true, plural, quote, refuse, setting
-from fairocp.data.placing import Spans
+from fairocp.data.placing import RowSpans
 from fairocp.data.rows import Rows
 from fairocp.data.table import LARGEST, UNTIL_NEXT_ROW
 from fairocp.data.timeline import Pieces, Timeline
@@ -236,7 +236,7 @@ def _refusal(rows: Rows, group: Array, identical: bool) -> InputError:
     return rows.cells.error(rows.table.time_columns[-1], group[1], problem, repeats=answer)
 
 
-def _repeated_hours(spans: Spans, intervals: _Intervals, twice: Array, whole: bool) -> list[int]:
+def _repeated_hours(spans: RowSpans, intervals: _Intervals, twice: Array, whole: bool) -> list[int]:
     """Of the intervals that come twice, return those that one zone's clock changes explain.
 
     With `whole`, a change explains them only if every row of its hour comes twice.

@@ -39,7 +39,7 @@ _FEWEST_MINUTES = 5
 
 
 @dataclass(frozen=True)
-class Spans:
+class RowSpans:
     """When each row is, in the data's own measure: microseconds for dates, else plain numbers."""
 
     times: Array
@@ -96,7 +96,7 @@ class Counted:
     """Which rows hold nothing but zeros and blanks."""
 
 
-def place_rows(cells: Cells, table: DataTable, horizon: float, counted: Counted | None) -> Spans:
+def place_rows(cells: Cells, table: DataTable, horizon: float, counted: Counted | None) -> RowSpans:
     """Return when each row is. `horizon`, in model time, helps to tell what plain numbers count."""
     log = counted is None
     name = table.time_columns[0]
@@ -112,7 +112,7 @@ def place_rows(cells: Cells, table: DataTable, horizon: float, counted: Counted 
     return _place_stamps(cells, table, read_calendar(cells, table), counted)
 
 
-def _place_numbers(cells: Cells, table: DataTable, numbers: Array, *, log: bool) -> Spans:
+def _place_numbers(cells: Cells, table: DataTable, numbers: Array, *, log: bool) -> RowSpans:
     counted_in = table.time_format if table.time_format in ELAPSED else None
     if isinstance(table.time_unit, str):
         seconds = ELAPSED[counted_in] if counted_in else duration_seconds(table.time_unit)
@@ -127,7 +127,7 @@ def _place_numbers(cells: Cells, table: DataTable, numbers: Array, *, log: bool)
             raise InputError(f"data.interval = {interval!r} must be a number, as the times are")
         interval = duration_seconds(interval) / seconds
     stamped = f"{numbers.min():.12g}", f"{numbers.max():.12g}"
-    spans = Spans(numbers, unit, interval, stamped, counted_in=counted_in)
+    spans = RowSpans(numbers, unit, interval, stamped, counted_in=counted_in)
     if not _marks_ends(cells, table, None, log=log):
         return spans
     if table.interval == UNTIL_NEXT_ROW:
@@ -136,7 +136,9 @@ def _place_numbers(cells: Cells, table: DataTable, numbers: Array, *, log: bool)
     return replace(spans, times=numbers - step, moved_back=step)
 
 
-def _place_stamps(cells: Cells, table: DataTable, stamps: Stamps, counted: Counted | None) -> Spans:
+def _place_stamps(
+    cells: Cells, table: DataTable, stamps: Stamps, counted: Counted | None
+) -> RowSpans:
     log = counted is None
     unit, interval = _calendar_lengths(table, cells.source)
     if not log:
@@ -144,10 +146,10 @@ def _place_stamps(cells: Cells, table: DataTable, stamps: Stamps, counted: Count
     extremes = stamps.wall.min(), stamps.wall.max()
     stamped = tuple(show_wall(wall, dated=stamps.dated) for wall in extremes)
 
-    def place(beginnings: Stamps, moved_back: float = 0.0) -> Spans:
+    def place(beginnings: Stamps, moved_back: float = 0.0) -> RowSpans:
         """Complete the spans from the clock's time at the beginning of each row."""
         lengths = beginnings.lengths if interval is None else None
-        spans = Spans(beginnings.wall, unit, interval, stamped, moved_back=moved_back)
+        spans = RowSpans(beginnings.wall, unit, interval, stamped, moved_back=moved_back)
         if table.time_zone and stamps.dated:
             return _in_zone(cells, table, spans, replace(beginnings, lengths=lengths), counted)
         if not (bare := np.isnan(stamps.offset)).all():
@@ -195,7 +197,7 @@ def _row_length(cells: Cells, ends: Array, interval: float | None, *, log: bool)
     return length
 
 
-def _since_previous_row(cells: Cells, spans: Spans) -> Spans:
+def _since_previous_row(cells: Cells, spans: RowSpans) -> RowSpans:
     """Make each row begin at the stamp before its own. The first is as long as the second."""
     ends, of_row = np.unique(spans.times, return_inverse=True)
     first_length = _row_length(cells, ends[:2], None, log=False)
@@ -227,8 +229,8 @@ def _beginnings(ends: Stamps, step: float, zone: str | None, counted: Counted | 
 
 
 def _in_zone(
-    cells: Cells, table: DataTable, spans: Spans, stamps: Stamps, counted: Counted | None
-) -> Spans:
+    cells: Cells, table: DataTable, spans: RowSpans, stamps: Stamps, counted: Counted | None
+) -> RowSpans:
     zone = str(table.time_zone)
     instants = to_instants(stamps, zone, None if counted is None else counted.series)
     lengths, skipped = stamps.lengths, instants.skipped

@@ -27,7 +27,7 @@ from fairocp.data.cells import (
     setting,
 )
 from fairocp.data.formats import SAMPLE_ROWS, Wanted
-from fairocp.data.placing import Counted, Spans, place_rows
+from fairocp.data.placing import Counted, RowSpans, place_rows
 from fairocp.data.sources import read_cells
 from fairocp.data.table import EVERY_ROW, LARGEST, DataTable
 from fairocp.data.time_columns import holds_years
@@ -92,7 +92,7 @@ class Rows:
     layout: str
     count: int
     """How many rows the data has."""
-    spans: Spans
+    spans: RowSpans
     labels: Labels
     numbers: Mapping[str, Array]
     """The columns of counts."""

@@ -365,7 +365,8 @@ def _odd_one(numbers: pd.DataFrame, name: str) -> bool:
         narrower = set(names.words(other)) < set(names.words(name))
         if narrower or _balanced(own.sum(), whole.sum()) or (shared and len(own) >= _ENOUGH_ROWS):
             return True
-    return not others.empty and (names.says_property(name) or not _related(own, others))
+    suspect = names.says_property(name) or not names.words(name)  # Such as a column for a year.
+    return not others.empty and (suspect or not _related(own, others))
 
 
 def _related(own: pd.Series, others: pd.DataFrame) -> bool:

@@ -384,6 +384,7 @@ def test_a_log_of_groups_is_added_up(saved):
         ({"at": HOURS, "calls": FIRST, "kosteus": THIRD * 9}, "added up 'calls', 'kosteus'"),
         ({"at": HOURS, "入場": FIRST, "退場": np.roll(FIRST, 1)}, "added up '入場', '退場'"),
         ({"at": HOURS, "x": FIRST, "y": NOISE.binomial(FIRST, 0.7)}, "added up 'x', 'y'"),
+        ({"at": HOURS, "2024": FIRST, "2023": SECOND}, "added up '2024', '2023'"),
         ({"at": HOURS, "viite": NOISE.integers(10**11, 10**12, 48)}, "columns are counts"),
         ({"at": HOURS, "n": FIRST / 1e4}, "few arrivals (0.19"),
     ],
