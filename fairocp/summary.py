@@ -109,7 +109,7 @@ class Figures(TypedDict):
     share_over_threshold: float
 
 
-class Judgement(TypedDict, total=False):
+class Scores(TypedDict, total=False):
     """How a run fares in a user's own model."""
 
     maximised: bool
@@ -123,7 +123,7 @@ class SolverRecord(TypedDict):
     options: dict[str, str | int | float]
 
 
-class Summary(Figures, Findings, Judgement):
+class Summary(Figures, Findings, Scores):
     """All of `summary.json`."""
 
     format_version: int

@@ -1,25 +1,84 @@
 """What a user has added to Problem 1: constraints, bounds, fixed values and variables."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.common.errors import PyomoException
+from pyomo.contrib.fbbt.fbbt import fbbt
+from pyomo.core.base.component import ComponentData
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
-from pyomo.core.expr import identify_variables, replace_expressions
-from pyomo.repn import generate_standard_repn
+from pyomo.core.expr import identify_mutable_parameters, identify_variables, replace_expressions
+from pyomo.dae import ContinuousSet, DerivativeVar
+from pyomo.network import Port
 
 from fairocp.arrays import Array
 from fairocp.errors import InputError
+from fairocp.extend.extension import pyomo_silenced
 from fairocp.extend.problem import VARIABLES, ExtendedProblem
 from fairocp.model.controls import ControlRange, Controls
 from fairocp.model.fields import Term
 from fairocp.model.system import TOLERANCE, Case
 from fairocp.ocp.revenue import active_objective
+
+UNDEFINED = ArithmeticError, ValueError, TypeError
+"""What evaluating an expression outside its domain raises."""
+UNDERSTOOD = {
+    *(pyo.Var, pyo.Constraint, pyo.Objective, pyo.Expression, pyo.Param, pyo.Block, pyo.Suffix),
+    *(pyo.Set, pyo.RangeSet, pyo.SetOf, ContinuousSet),
+    *(pyo.ExternalFunction, pyo.BooleanVar, pyo.BuildAction, pyo.BuildCheck, Port),
+}
+"""Components that are checked, or constrain nothing. Any other would be passed over unseen."""
+
+
+class Place(NamedTuple):
+    """A member of a Pyomo component, with the time or the window taken out of its name."""
+
+    name: str
+    time: float | None = None
+    window: int | None = None
+
+
+class Places:
+    """Finds the time and the window in a member's index, or in those of the blocks around it."""
+
+    def __init__(self, model: pyo.ConcreteModel) -> None:
+        self._model = model
+        self._positions: dict[int, dict[int, int]] = {}
+
+    def of(self, member: ComponentData) -> Place:
+        if member is self._model:
+            return Place("")
+        component, index = member.parent_component(), member.index()
+        index = index if isinstance(index, tuple) else (index,) * component.is_indexed()
+        _, time, window = self.of(member.parent_block())
+        found = self._positions_in(component)
+        of_time, of_window = found.get(id(self._model.time)), found.get(id(self._model.windows))
+        time = time if of_time is None else index[of_time]
+        window = window if of_window is None else index[of_window]
+        when = of_window if of_time is None else of_time
+        rest = ",".join(str(part) for at, part in enumerate(index) if at != when)
+        return Place(self.name(component) + (f"[{rest}]" if rest else ""), time, window)
+
+    def name(self, component: pyo.Component) -> str:
+        """The same for a component in each block of a series over time."""
+        return f"{self.of(component.parent_block()).name}.{component.local_name}".lstrip(".")
+
+    def _positions_in(self, component: pyo.Component) -> dict[int, int]:
+        """Where in an index each set stands, by its `id`."""
+        if id(component) not in self._positions:
+            found, position = self._positions.setdefault(id(component), {}), 0
+            for subset in component.index_set().subsets() if component.is_indexed() else ():
+                found.setdefault(id(subset), position)
+                position += subset.dimen if isinstance(subset.dimen, int) else 1
+        return self._positions[id(component)]
 
 
 @dataclass(eq=False)
@@ -41,20 +100,22 @@ class Rule:
     def is_row(self) -> bool:
         return self.owner.ctype is pyo.Constraint
 
-    @property
+    @cached_property
     def name(self) -> str:
         """Of the component, which all of its rows share."""
-        name = self.owner.parent_component().name
+        name = Places(self.owner.model()).name(self.owner.parent_component())
         return name if self.is_row else f"the bounds of {name}"
 
     def shift(self, lower: float, upper: float) -> None:
-        """Move the bounds that a solver sees further. A run is still judged by the user's own."""
+        """Move the bounds that a solver sees further. A run is still checked by the user's own."""
         self._shifts = self._shifts[0] + lower, self._shifts[1] + upper
         low, high = self.lower + self._shifts[0], self.upper + self._shifts[1]
         low = min(low, high)
         self._impose(low, high)
 
     def _impose(self, low: float, high: float) -> None:
+        if not self.variables:
+            return
         if self.is_row:
             self.owner.set_value(self.body == high if low == high else (low, self.body, high))
         elif self.owner.fixed:
@@ -75,7 +136,7 @@ class Rule:
             self.owner.bounds = self._as_given
 
     def lift(self) -> None:
-        """Take the rule out of the model for good. A run is still judged by it."""
+        """Take the rule out of the model for good. A run is still checked against it."""
         if self.is_row:
             self.owner.deactivate()
         else:
@@ -127,9 +188,11 @@ class Additions:
     """Everything in a model that is not in its blueprint, as it stands now."""
 
     def __init__(self, problem: ExtendedProblem) -> None:
-        self._problem = problem
+        self.problem = problem
         model = problem.model
-        self._our_variables = {id(model.find_component(name)) for name in VARIABLES}
+        _refuse_unchecked(model)
+        self.places = Places(model)
+        self.is_ours = problem.is_ours
         self.objective = active_objective(model)
         ours = set(map(id, problem.blueprint.own_rows()))
         rows = model.component_data_objects(pyo.Constraint, active=True)
@@ -138,14 +201,8 @@ class Additions:
         """The variables in the objective, other than by way of revenue and costs."""
         self.variables = [one for one in self.used() if not self.is_ours(one)]
         """The user's own."""
-        for variable in self.variables:
-            if not variable.is_continuous():
-                raise InputError(f"{variable.name} is not continuous, so Ipopt cannot take it")
         self.rules += [_bounds_of(one) for one in self.variables if one.bounds != (None, None)]
         self.rules += self._bounds_on_ours()
-
-    def is_ours(self, variable: VarData) -> bool:
-        return id(variable.parent_component()) in self._our_variables
 
     def used(self) -> list[VarData]:
         """The variables in the objective and in the rules, once each."""
@@ -157,21 +214,48 @@ class Additions:
         wanted = set(map(id, components))
         return any(id(one.parent_component()) in wanted for one in self.used())
 
+    @property
+    def uses_service(self) -> bool:
+        block = self.problem.model.service
+        return self.uses(block.queue, block.rate, block.change)
+
+    def time_at(self, member: ComponentData) -> float | None:
+        """Its time, or the start of its window, if it has either."""
+        _, time, window = self.places.of(member)
+        by_window = time is None and window is not None
+        return self.problem.mesh.decision_times[window or 0] if by_window else time
+
+    def time_of(self, rule: Rule) -> float:
+        """Its own; or else the latest of its variables'; or else the end."""
+        if (time := self.time_at(rule.owner)) is not None:
+            return time
+        times = [time for time in map(self.time_at, rule.variables) if time is not None]
+        return max(times, default=self.problem.mesh.end)
+
     def _beyond_our_sums(self) -> Term:
-        demand = self._problem.model.demand
+        demand = self.problem.model.demand
         zeros = {id(demand.revenue): 0.0, id(demand.costs): 0.0}
         return replace_expressions(self.objective.expr, zeros)
 
     def _variables_in(self, expression: Term) -> list[VarData]:
-        found = identify_variables(expression)
+        for parameter in identify_mutable_parameters(expression):
+            if parameter(exception=False) is None:
+                raise InputError(f"the Param {parameter.name} has no value")
+        found = list(identify_variables(expression))
+        for variable in found:
+            if not self.is_ours(variable):
+                _check_domain(variable, bounds_too=True)
         return [one for one in found if self.is_ours(one) or not one.fixed]
 
     def _rule_of(self, row: ConstraintData) -> Rule:
-        lower, body, upper = row.to_bounded_expression(evaluate_bounds=True)
+        try:
+            lower, body, upper = row.to_bounded_expression(evaluate_bounds=True)
+        except UNDEFINED as error:
+            raise InputError(f"{row.name}: {' '.join(str(error).split())}") from None
         return Rule(row, body, *_finite_or_not(lower, upper), self._variables_in(body))
 
     def _bounds_on_ours(self) -> Iterator[Rule]:
-        problem, model = self._problem, self._problem.model
+        problem, model = self.problem, self.problem.model
         low, high = problem.system.control_range
         first = problem.system.first_range
         usual = {
@@ -182,10 +266,11 @@ class Additions:
             ),
         }
         for name in VARIABLES:
-            if name == "service.rate":
-                continue  # Its bound is the plant's, and nobody else may set it.
             whole_range, first_move = usual.get(name, ((None, None), (None, None)))
             for index, entry in model.find_component(name).items():
+                _check_domain(entry, bounds_too=False)
+                if name == "service.rate":
+                    continue  # Its bound is the plant's, and nobody else may set it.
                 as_built = entry.bounds == whole_range or (
                     index == 0 and entry.bounds == first_move
                 )
@@ -193,14 +278,9 @@ class Additions:
                     yield _bounds_of(entry)
 
     def box(self) -> Box:
-        """From the rules that are linear in one variable."""
-        problem, model = self._problem, self._problem.model
-        simple = (rule for rule in self.rules if len(rule.variables) == 1)
-        ranges: dict[int, tuple[float, float]] = {}
-        for rule in simple:
-            key = id(rule.variables[0])
-            (low, high), (lower, upper) = ranges.get(key, (-math.inf, math.inf)), _range_of(rule)
-            ranges[key] = max(low, lower), min(high, upper)
+        problem, model = self.problem, self.problem.model
+        window_ends = [model.service.queue[t] for t in problem.mesh.decision_times[1:]]
+        ranges = self._ranges([*model.price.values(), *model.admission.values(), *window_ends])
 
         def within(entries: Iterable[VarData], lowest: float, highest: float) -> Array:
             found = [ranges.get(id(entry), (lowest, highest)) for entry in entries]
@@ -209,9 +289,72 @@ class Additions:
         least, most = problem.system.control_range
         low_prices, high_prices = within(model.price.values(), least.price, most.price)
         low_rates, high_rates = within(model.admission.values(), least.admission, most.admission)
-        window_ends = (model.service.queue[t] for t in problem.mesh.decision_times[1:])
         _, queues = within(window_ends, 0.0, math.inf)
         return Box(low_prices, high_prices, low_rates, high_rates, float(queues.max()))
+
+    def _ranges(self, wanted: list[VarData]) -> dict[int, tuple[float, float]]:
+        """By interval arithmetic on each rule in one of these, and on any slack variables."""
+        is_wanted = set(map(id, wanted)).__contains__
+
+        def is_simple(rule: Rule) -> bool:
+            ours = [one for one in rule.variables if self.is_ours(one)]
+            is_algebraic = not any(map(is_derivative, rule.variables))
+            return is_algebraic and len(ours) <= 1 and all(is_wanted(id(one)) for one in ours)
+
+        simple = list(filter(is_simple, self.rules))
+        rows = [rule for rule in simple if rule.is_row]
+        reached = {id(one): one for rule in simple for one in rule.variables}.values()
+        ours = [one for one in reached if is_wanted(id(one))]
+        # Slack variables pass their bounds on, in whichever order their rows were declared.
+        rows += [rule for rule in reversed(rows) if len(rule.variables) > 1]
+        with _bounds_restored(reached), pyomo_silenced():
+            for variable in ours:
+                variable.bounds = 0, None
+            for rule in simple:
+                if not rule.is_row and is_wanted(id(rule.owner)):
+                    rule.owner.bounds = max(rule.lower, 0), rule.upper
+            for rule in rows if ours else ():
+                with contextlib.suppress(PyomoException, *UNDEFINED):
+                    fbbt(rule.owner)
+            return {id(one): _finite_or_not(*one.bounds) for one in ours}
+
+
+@contextlib.contextmanager
+def _bounds_restored(variables: Iterable[VarData]) -> Iterator[None]:
+    before = [(variable, variable.lower, variable.upper) for variable in variables]
+    try:
+        yield
+    finally:
+        for variable, lower, upper in before:
+            variable.bounds = lower, upper
+
+
+def is_derivative(variable: VarData) -> bool:
+    return isinstance(variable.parent_component(), DerivativeVar)
+
+
+def _refuse_unchecked(model: pyo.ConcreteModel) -> None:
+    if others := model.collect_ctypes(active=True) - UNDERSTOOD:
+        kind = max(others, key=lambda one: one.__name__)
+        name = next(model.component_objects(kind, active=True)).name
+        raise InputError(f"{name} is of type {kind.__name__}, which Ipopt cannot take")
+
+
+def _check_domain(variable: VarData, *, bounds_too: bool) -> None:
+    """Ipopt knows only intervals, and takes a fixed variable for a number."""
+    if not variable.fixed:
+        if not variable.is_continuous():
+            is_price = variable.parent_component() is variable.model().price
+            hint = "; set control.price_levels in the scenario instead" * is_price
+            raise InputError(f"{variable.name} is not continuous, so Ipopt cannot take it{hint}")
+        return
+    if (value := variable.value) is None:
+        raise InputError(f"{variable.name} is fixed, and has no value")
+    low, high = _finite_or_not(*variable.bounds) if bounds_too else (value, value)
+    slack = TOLERANCE * max(abs(value), 1)
+    in_domain = (variable.is_continuous() and bounds_too) or value in variable.domain
+    if not (in_domain and low - slack <= value <= high + slack):
+        raise InputError(f"{variable.name} is fixed at {value:g}, outside its bounds or its domain")
 
 
 def _finite_or_not(lower: float | None, upper: float | None) -> tuple[float, float]:
@@ -219,18 +362,5 @@ def _finite_or_not(lower: float | None, upper: float | None) -> tuple[float, flo
 
 
 def _bounds_of(variable: VarData) -> Rule:
-    if variable.fixed and variable.value is None:
-        raise InputError(f"{variable.name} is fixed, and has no value")
     bounds = (variable.value, variable.value) if variable.fixed else variable.bounds
     return Rule(variable, variable, *_finite_or_not(*bounds), [variable])
-
-
-def _range_of(rule: Rule) -> tuple[float, float]:
-    """What a rule in one variable allows that variable, if it is linear."""
-    if not rule.is_row:
-        return rule.lower, rule.upper
-    form = generate_standard_repn(rule.body, quadratic=False)
-    if not form.is_linear() or len(form.linear_coefs) != 1:
-        return -math.inf, math.inf
-    ends = [(end - form.constant) / form.linear_coefs[0] for end in (rule.lower, rule.upper)]
-    return min(ends), max(ends)

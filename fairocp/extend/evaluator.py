@@ -18,16 +18,14 @@ from fairocp.arrays import Array
 from fairocp.backends import ipopt, tuning
 from fairocp.backends.names import Route
 from fairocp.errors import InputError
-from fairocp.extend.additions import Additions, Rule
-from fairocp.extend.problem import ExtendedProblem
+from fairocp.extend.additions import UNDEFINED, Additions, Rule, is_derivative
+from fairocp.extend.problem import VARIABLES, ExtendedProblem
 from fairocp.model.fields import Term
 from fairocp.model.system import TOLERANCE
+from fairocp.ocp.problem1 import assign, read
 from fairocp.plant.fluid import Plant
 from fairocp.process import without_gc
 from fairocp.search.candidates import Verdict
-
-UNDEFINED = ArithmeticError, ValueError, TypeError
-"""What evaluating an expression outside its domain raises."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +44,30 @@ class Evaluation(Verdict):
     """The value of each rule's body."""
     values: list[float]
     """Of the user's own variables."""
+    additions: Additions
+
+    def describe_breaches(self) -> str:
+        """Each broken constraint, with its worst excess and the time of that."""
+        parts = []
+        for name in self.broken:
+            found = (breach for breach in self.breaches if breach.rule.name == name)
+            worst = max(found, key=lambda breach: abs(breach.excess))
+            amount = f"by {abs(worst.excess):.4g}" if worst.excess else "which is undefined"
+            parts.append(f"{name}, {amount} at t = {self.additions.time_of(worst.rule):.4g}")
+        return "; ".join(parts)
+
+    def columns(self) -> dict[str, list[float]]:
+        """The user's variables that run over the time or the windows, at each decision time."""
+        additions, times = self.additions, self.additions.problem.mesh.decision_times
+        solved = dict(zip(map(id, additions.variables), self.values, strict=True))
+        series: dict[str, dict[float, float]] = {}
+        for entry in additions.problem.model.component_data_objects(pyo.Var):
+            value = entry.value if entry.fixed else solved.get(id(entry))
+            if value is not None and not (additions.is_ours(entry) or is_derivative(entry)):
+                name = additions.places.of(entry).name
+                if (time := additions.time_at(entry)) is not None:
+                    series.setdefault(name, {})[time] = float(value)
+        return {name: [path.get(t, math.nan) for t in times] for name, path in series.items()}
 
 
 class Evaluator:
@@ -58,7 +80,7 @@ class Evaluator:
         rules, demand = additions.rules, problem.model.demand
         self._ours = [one for one in additions.used() if additions.is_ours(one)]
 
-        self._model = model = pyo.ConcreteModel("judge")
+        self._model = model = pyo.ConcreteModel("evaluation")
         model.known = pyo.Param(range(len(self._ours)), mutable=True, initialize=0.0)
         model.revenue = pyo.Param(mutable=True, initialize=0.0)
         model.costs = pyo.Param(mutable=True, initialize=0.0)
@@ -80,9 +102,7 @@ class Evaluator:
         return self._sense > 0
 
     def assess(self, plant: Plant) -> Evaluation:
-        self._load(plant)
-        if self.additions.variables:
-            self._solve_own_variables()
+        self._load(self.problem.values_in(plant), float(plant.revenue[-1]), plant.costs)
         bodies = [_value(body) for body in self._bodies]
         found = map(self._breach, self.additions.rules, self._bodies, bodies)
         breaches = [breach for breach in found if breach]
@@ -97,30 +117,41 @@ class Evaluator:
             breaches=breaches,
             bodies=bodies,
             values=[variable.value for variable in self._model.own.values()],
+            additions=self.additions,
         )
 
     def start_from(self, plant: Plant) -> None:
-        """Give every variable of the judged model its value in a run, the user's own included."""
+        """Give every variable of the user's model its value in a run, their own included."""
         self.problem.start_from(plant)
         if self.additions.variables:
-            values = self.assess(plant).values
-            for variable, value in zip(self.additions.variables, values, strict=True):
-                variable.set_value(value, skip_validation=True)
+            assign(self.additions.variables, self.assess(plant).values)
 
-    def _load(self, plant: Plant) -> None:
-        model = self._model
-        model.revenue.set_value(float(plant.revenue[-1]))
-        model.costs.set_value(plant.costs)
-        high = plant.system.control_range.high
+    def serve_at_full_speed(self) -> None:
+        """Shorten the q of a solved model to what μ gives, and let the user's variables follow."""
+        problem, additions = self.problem, self.additions
+        problem.serve_at_full_speed()
+        if additions.variables and additions.uses_service:
+            ours = map(problem.model.find_component, VARIABLES)
+            sums = map(pyo.value, (problem.model.demand.revenue, problem.model.demand.costs))
+            self._load([(variable, read(variable)) for variable in ours], *sums)
+            assign(additions.variables, read(self._model.own).tolist())
+
+    def _load(self, ours: list[tuple[pyo.Var, Array]], revenue: float, costs: float) -> None:
+        """Give our variables these values, and solve for the user's."""
+        model, high = self._model, self.problem.system.control_range.high
+        model.revenue.set_value(revenue)
+        model.costs.set_value(costs)
         values: dict[int, float] = {}
         sizes = {id(self.problem.model.price): high.price}
         sizes[id(self.problem.model.admission)] = high.admission
-        for component, numbers in self.problem.values_in(plant):
+        for component, numbers in ours:
             values |= zip(map(id, component.values()), numbers.ravel().tolist(), strict=True)
             sizes.setdefault(id(component), float(abs(numbers).max()))
         for variable, known in zip(self._ours, model.known.values(), strict=True):
             known.set_value(values[id(variable)])
             self._sizes[id(known)] = sizes[id(variable.parent_component())]
+        if self.additions.variables:
+            self._solve_own_variables()
 
     def _breach(self, rule: Rule, body: Term, value: float) -> Breach | None:
         if not math.isfinite(value):

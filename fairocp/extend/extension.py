@@ -49,21 +49,28 @@ class Extension:
 
 
 @contextlib.contextmanager
-def users_errors(doing: str) -> Iterator[None]:
-    """Raise an exception from a user's code as one line that gives its file and line."""
-    # Pyomo logs each failure of a rule at length before it raises.
+def pyomo_silenced() -> Iterator[None]:
     logger = logging.getLogger("pyomo")
     level = logger.level
     logger.setLevel(logging.CRITICAL)
     try:
         yield
+    finally:
+        logger.setLevel(level)
+
+
+@contextlib.contextmanager
+def users_errors(doing: str) -> Iterator[None]:
+    """Raise an exception from a user's code as one line that gives its file and line."""
+    try:
+        # Pyomo logs each failure of a rule at length before it raises.
+        with pyomo_silenced():
+            yield
     except MemoryError:
         raise
     except (Exception, SystemExit) as error:
         reason = " ".join(f"{type(error).__name__}: {_message(error)}".split())
         raise InputError(f"{doing}{_place(error)}: {reason}") from error
-    finally:
-        logger.setLevel(level)
 
 
 def _message(error: BaseException) -> str:
@@ -76,6 +83,8 @@ def _place(error: BaseException) -> str:
         return f", {error.filename}, line {error.lineno}"
     frames = traceback.extract_tb(error.__traceback__)
     own = [frame for frame in frames if not frame.filename.startswith(_LIBRARIES)]
+    # Pyomo wraps some rules in code that it makes from a string.
+    own = [frame for frame in own if frame.filename != "<string>"] or own
     return f", {own[-1].filename}, line {own[-1].lineno}" if own else ""
 
 

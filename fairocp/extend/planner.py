@@ -9,7 +9,7 @@ import dataclasses
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
@@ -29,10 +29,10 @@ from fairocp.control.planner import (
     breaches,
     padded,
 )
-from fairocp.extend.additions import Rule
+from fairocp.extend.additions import Place, Places, Rule, is_derivative
 from fairocp.extend.evaluator import Evaluation, Evaluator
 from fairocp.extend.extension import Extension
-from fairocp.extend.problem import VARIABLES, ExtendedProblem
+from fairocp.extend.problem import STATES, ExtendedProblem
 from fairocp.extend.solving import LocalSolver, soften
 from fairocp.model.controls import Controls, Schedule
 from fairocp.model.ledger import Ledger
@@ -42,11 +42,6 @@ from fairocp.ocp.problem1 import fill
 from fairocp.plant.fluid import Plant
 from fairocp.search.tuning import BREACH_PENALTY
 
-Index = tuple[Any, ...]
-"""Of a variable. A user's sets can hold anything."""
-StateKey = tuple[str, Index]
-"""A state's name, and its index without the time."""
-
 ITERATIONS = 150
 """The start knows nothing of the user's constraints, so Ipopt must be let converge."""
 STATE_MARGIN = 0.01
@@ -55,39 +50,21 @@ TRIMMABLE = 0.05
 """A plan that passes a limit by more than this share is not what the guard would let happen."""
 
 
-def _position(variable: pyo.Var, index_set: pyo.Set) -> int | None:
-    """Where in a variable's index this set stands."""
-    position = 0
-    for subset in variable.index_set().subsets() if variable.is_indexed() else ():
-        if subset is index_set:
-            return position
-        position += subset.dimen if isinstance(subset.dimen, int) else 1
-    return None
-
-
-def _index(entry: VarData) -> Index:
-    index = entry.index()
-    return index if isinstance(index, tuple) else (index,)
-
-
 class Past:
     """Tells what belongs to the first `problem.past` windows, and fixes it."""
 
     def __init__(self, problem: ExtendedProblem) -> None:
         self._problem, self._model = problem, problem.model
         self._present = problem.mesh.decision_times[problem.past]
-        self._positions: dict[int, tuple[int | None, int | None]] = {}
+        self._places = Places(problem.model)
 
     def holds(self, entry: VarData) -> bool:
         """A variable that is indexed by neither the time nor the windows belongs to no time."""
-        variable, model = entry.parent_component(), self._model
-        if id(variable) not in self._positions:
-            found = _position(variable, model.time), _position(variable, model.windows)
-            self._positions[id(variable)] = found
-        of_time, of_window = self._positions[id(variable)]
-        if of_time is not None:
-            return bool(_index(entry)[of_time] <= self._present)
-        return of_window is not None and _index(entry)[of_window] < self._problem.past
+        _, time, window = self._places.of(entry)
+        if time is None:
+            return window is not None and window < self._problem.past
+        # With no past, the rates of change at time 0 follow from the first controls.
+        return time <= self._present and bool(self._problem.past or not is_derivative(entry))
 
     def settles(self, rule: Rule) -> bool:
         """Whether no plan can change this rule any more."""
@@ -112,38 +89,37 @@ class Past:
         fill(self._model.fairness.allowance, np.roll(allowance, past_rows, axis=1))
 
 
-def own_states(model: pyo.ConcreteModel) -> Iterator[tuple[StateKey, float, VarData]]:
-    """Each entry of each variable of the user's that has a derivative, with its time."""
-    ours = {id(model.find_component(name)) for name in VARIABLES}
-    derivatives = (
-        one for one in model.component_objects(pyo.Var) if isinstance(one, DerivativeVar)
-    )
-    for state in {id(one): one for one in map(DerivativeVar.get_state_var, derivatives)}.values():
-        position = _position(state, model.time)
-        if id(state) in ours or position is None:
-            continue
-        for entry in state.values():
-            index = _index(entry)
-            key = state.name, index[:position] + index[position + 1 :]
-            yield key, float(index[position]), entry
+def own_states(problem: ExtendedProblem) -> Iterator[tuple[Place, VarData]]:
+    """Each entry of each variable of the user's that has a derivative."""
+    places = Places(problem.model)
+    for variable in problem.model.component_objects(pyo.Var):
+        if isinstance(variable, DerivativeVar):
+            entries = variable.get_state_var().values()
+            yield from ((places.of(one), one) for one in entries if not problem.is_ours(one))
 
 
-def carry_states(problem: ExtendedProblem, values: dict[StateKey, float]) -> None:
-    """Start the user's states at these values, in place of their own initial conditions."""
+def carry_states(problem: ExtendedProblem, values: dict[str, float]) -> None:
+    """Start the user's states at these values, in place of their own initial conditions.
+
+    A state with no condition at its start is left free, since one elsewhere must then define it.
+    """
     model = problem.model
-    starts = {id(entry): (key, entry) for key, time, entry in own_states(model) if not time}
+    starts = {
+        id(entry): (entry, values[at.name])
+        for at, entry in own_states(problem)
+        if not at.time and at.name in values
+    }
+    given = {key for key, (one, _) in starts.items() if one.fixed or one.bounds != (None, None)}
     our_rows = set(map(id, problem.blueprint.own_rows()))
-    ours = {id(model.find_component(name)) for name in VARIABLES}
-    for row in model.component_data_objects(pyo.Constraint, active=True):
+    for row in model.component_data_objects(pyo.Constraint, active=True) if starts else ():
         if row.equality and id(row) not in our_rows:
-            variables = identify_variables(row.body)
-            own = [id(one) for one in variables if id(one.parent_component()) not in ours]
-            if own and all(one in starts and starts[one][0] in values for one in own):
+            own = {id(one) for one in identify_variables(row.body) if not problem.is_ours(one)}
+            if own and own <= starts.keys():
                 row.deactivate()
-    for key, entry in starts.values():
-        if key in values:
-            entry.bounds = None, None
-            entry.fix(values[key], skip_validation=True)
+                given |= own
+    for entry, value in map(starts.__getitem__, given):
+        entry.domain, entry.bounds = pyo.Reals, (None, None)
+        entry.fix(value)
 
 
 class PastWindow(NamedTuple):
@@ -153,27 +129,32 @@ class PastWindow(NamedTuple):
     controls: Controls
 
 
+def _arrivals_in_hindsight(began: Situation, ended: Situation) -> Array:
+    """A window's arrivals, split as its own dropouts have since shown. At first it was a guess."""
+    before, after = began.arrivals[0], ended.arrivals[0]
+    return np.asarray(before.sum() * after / after.sum() if after.any() else before)
+
+
 class _Timeline:
     """The recorded past and the expected future, as one case."""
 
     def __init__(self, records: Sequence[PastWindow], now: Situation, future: Case) -> None:
-        self._records, self._now, self.future = records, now, future
+        self._records, self.future = records, future
         began = [record.began for record in records]
-        first = began[0] if began else now
+        first, *self._following = *began, now
         posting = future.system.posting
         posting = dataclasses.replace(posting, phase=posting.elapsed(-len(began)))
         system = dataclasses.replace(future.system, posting=posting)
         self.case = Case(
             system.starting_at(first.initial, first.waiting),
-            np.vstack([*(one.arrivals[0] for one in began), future.arrivals]),
+            np.vstack([*map(_arrivals_in_hindsight, began, self._following), future.arrivals]),
             np.append([one.service_rate for one in began], future.service_rates),
         )
 
     def run(self, prices: Array, admissions: Array) -> Plant:
         """The past as it was measured, and then these controls."""
         plant = Plant(self.case)
-        following = [*(record.began for record in self._records), self._now][1:]
-        for record, then in zip(self._records, following, strict=True):
+        for record, then in zip(self._records, self._following, strict=True):
             plant.hold(*record.controls)
             plant.waiting[plant.window] = then.waiting
             plant.queue[plant.window] = then.initial.queue
@@ -218,7 +199,7 @@ class ExtendedPlanner(RulePlanner):
         super().reset()
         self._records.clear()
         self._last: Situation | None = None
-        self._states: dict[StateKey, list[float]] = {}
+        self._states: dict[str, list[float]] = {}
         """The user's states at each decision time of the last model, which began at `_began`."""
         self._began = 0.0
 
@@ -306,9 +287,11 @@ class ExtendedPlanner(RulePlanner):
             and not past.settles(rule)
             and any(id(one.parent_component()) not in controls for one in rule.variables)
         ]
+        sizes = _sizes_at_zero(evaluator, on_states)
         for margin in (STATE_MARGIN, 0.0) if on_states else (0.0,):
             for rule in on_states if margin else ():
-                rule.shift(_share(margin, rule.lower), -_share(margin, rule.upper))
+                size = sizes.get(rule, 0.0)
+                rule.shift(_share(margin, rule.lower, size), -_share(margin, rule.upper, size))
             evaluator.start_from(start)
             solved = _PlanSolver(evaluator, self._route, timeline).solve(ITERATIONS)
             if solved.verdict is not None and not solved.verdict.breaches:
@@ -321,11 +304,11 @@ class ExtendedPlanner(RulePlanner):
     def _keep_states(self, evaluator: Evaluator, chosen: Plant) -> None:
         evaluator.start_from(chosen)
         decision_times = set(evaluator.problem.mesh.decision_times)
-        entries = sorted(own_states(evaluator.problem.model), key=lambda found: found[1])
+        states = own_states(evaluator.problem)
+        entries = [(at, entry) for at, entry in states if at.time in decision_times]
         self._states = {}
-        for key, time, entry in entries:
-            if time in decision_times:
-                self._states.setdefault(key, []).append(entry.value or 0.0)
+        for at, entry in sorted(entries, key=lambda found: found[0].time or 0.0):
+            self._states.setdefault(at.name, []).append(entry.value or 0.0)
 
 
 def _smoothed(schedule: Schedule, system: System) -> Schedule:
@@ -341,5 +324,21 @@ def _smoothed(schedule: Schedule, system: System) -> Schedule:
     return prices, admissions
 
 
-def _share(margin: float, bound: float) -> float:
-    return margin * abs(bound) if math.isfinite(bound) else 0.0
+def _share(margin: float, bound: float, size: float) -> float:
+    """Of a bound, or of the rule's size if the bound is 0, as it is for a slack variable."""
+    return margin * (abs(bound) or size) if math.isfinite(bound) else 0.0
+
+
+def _sizes_at_zero(evaluator: Evaluator, rules: Sequence[Rule]) -> dict[Rule, float]:
+    """The rules whose bound of 0 needs a margin. On a state it is a sign, met at the start."""
+    problem = evaluator.problem
+    if not evaluator.additions.uses(*map(problem.model.find_component, STATES)):
+        return {}
+    states = {id(entry) for _, entry in own_states(problem)}
+    return {
+        rule: evaluator.size_of(rule)
+        for rule in rules
+        if 0 in (rule.lower, rule.upper)
+        and (rule.is_row or not problem.is_ours(rule.owner))
+        and states.isdisjoint(map(id, rule.variables))
+    }

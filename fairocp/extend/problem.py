@@ -11,13 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.common.collections import ComponentSet
 from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
 from pyomo.dae import ContinuousSet, Integral
 
 from fairocp.arrays import Array
 from fairocp.errors import InputError
 from fairocp.extend.extension import Extension, users_errors
 from fairocp.model.system import Case, System
+from fairocp.ocp import service
 from fairocp.ocp.mesh import Mesh
 from fairocp.ocp.problem1 import HorizonProblem, fill, read
 from fairocp.scenario.case import case_of
@@ -30,6 +33,7 @@ EQUATIONS = {
     "demand.start": "classes.NAME.initial_waiting",
     "service.balance": "service.max_rate or service.critical_queue",
     "service.unsaturated": "service.critical_queue",
+    "service.first_rate": "initial.queue",
     "service.change_disc_eq": "offline.points",
     "service.start": "initial.queue",
     "fairness.balance": "fairness.measure or fairness.window",
@@ -58,9 +62,7 @@ PARAMS = {
     "fairness.allowance": "fairness.threshold",
 }
 
-VARIABLES = (
-    "price",
-    "admission",
+STATES = (
     "demand.waiting",
     "demand.change",
     "service.queue",
@@ -69,6 +71,7 @@ VARIABLES = (
     "fairness.spent",
     "fairness.change",
 )
+VARIABLES = ("price", "admission", *STATES)
 
 
 def refusal(what: str, key: str) -> InputError:
@@ -158,11 +161,18 @@ class ExtendedProblem(HorizonProblem):
         self._extension: Extension | None = extension
         super().__init__(case, points)
         self.blueprint = Blueprint(self.model, case.system)
+        self._ours = ComponentSet(map(self.model.find_component, VARIABLES))
+
+    def is_ours(self, variable: VarData) -> bool:
+        return variable.parent_component() in self._ours
 
     def _discretise(self) -> None:
         # The user's function is dropped once it is used, so that the model can still be pickled.
         extension, self._extension = self._extension, None
         assert extension is not None
+        # A user's rules may ask for our rates at time 0, so discretising adds their equations.
+        self.mesh.skips_start = False
+        service.define_first_rate(self.mesh, self.system.critical_queue)
         _extend_and_discretise(self.mesh, self.system, extension)
 
 
@@ -187,8 +197,8 @@ def _extend_and_discretise(mesh: Mesh, system: System, extension: Extension) -> 
     with users_errors("extend"), _objective_kept(model), _integrals_kept(model):
         mesh.discretise()
         _run_skipped_rules(model)
-    for state in (model.demand.waiting, model.service.queue, model.fairness.spent):
-        _spread_bounds(state, edges, mesh)
+    for name in STATES:
+        _spread_bounds(model.find_component(name), edges, mesh)
 
 
 def _check_time(mesh: Mesh) -> None:
@@ -315,9 +325,9 @@ def follow_edits(problem: ExtendedProblem, built_from: Scenario) -> Edited:
 
 def _check_service_rate(problem: ExtendedProblem) -> None:
     block = problem.model.service
-    for t in problem.mesh.times[1:]:
-        rate, max_rate = block.rate[t], block.max_rate[problem.mesh.window(t)]
-        if rate.fixed or rate.bounds != (None, max_rate.value):
+    for t, rate in block.rate.items():
+        highest = block.max_rate[problem.mesh.window(t)].value if t else None
+        if rate.fixed or rate.bounds != (None, highest):
             raise refusal(f"{rate.name} was bounded or fixed", "service.max_rate")
 
 

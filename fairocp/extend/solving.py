@@ -153,9 +153,7 @@ class LocalSolver:
         """The model may serve more slowly than the plant does. Forbid that if it gains from it."""
         problem, additions = self._problem, self._evaluator.additions
         block = problem.model.service
-        if block.component("full_speed") is not None:
-            return False
-        if not additions.uses(block.queue, block.rate, block.change):
+        if not additions.uses_service or block.component("full_speed") is not None:
             return False
         idled = (read(block.queue)[problem.mesh.at_decisions] - plant.queue).max()
         promised = pyo.value(additions.objective)
@@ -203,7 +201,7 @@ class ExtendedPolisher:
         solved = self._solver.solve(iterations, monitor)
         if (replay := solved.plant) is None:
             return Polished(solved.outcome, problem.mesh.elements)
-        # The repaired run is judged anew, so it cannot win if it breaks the user's constraints.
+        # The repaired run is scored anew, so it cannot win if it breaks the user's constraints.
         broken = limits_broken(replay)
         return Polished(
             solved.outcome,

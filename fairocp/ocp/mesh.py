@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pyomo.core as pyo
 from pyomo.common.collections import ComponentMap
+from pyomo.common.modeling import unique_component_name
 from pyomo.core.expr import LinearExpression, RelationalExpression
 from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.dae.misc import update_contset_indexed_component
@@ -47,6 +48,13 @@ def radau_weights(points: int) -> Array:
 
 
 @cache
+def radau_slopes(points: int) -> Array:
+    """From a polynomial's values at `radau_nodes` to its slopes at the Radau points."""
+    nodes, powers = radau_nodes(points)[:, None], np.arange(points + 1)
+    return np.asarray(powers * nodes[1:] ** (powers - 1) @ np.linalg.inv(nodes**powers))
+
+
+@cache
 def bernstein_matrix(points: int, start: float, end: float) -> Array:
     """From a polynomial's values at `radau_nodes` to its Bernstein coefficients over [start, end].
 
@@ -73,6 +81,8 @@ class Mesh:
         self.times = edges
         self.at_decisions = slice(None, None, points * elements)
         """Picks the decision times out of all the points, once discretised."""
+        self.skips_start = True
+        """Whether equations leave out time 0. It is no Radau point, so no state needs it."""
         model.windows = pyo.RangeSet(0, windows - 1)
         model.time = ContinuousSet(initialize=edges)
 
@@ -85,12 +95,16 @@ class Mesh:
         return max(bisect.bisect_left(self.decision_times, time) - 1, 0)
 
     def after_start(self, rule: Rule) -> Rule:
-        """A constraint rule from `rule(..., time, window)`. It skips time 0, no Radau point."""
+        """A constraint rule from `rule(..., time, window)`."""
         return lambda _, *index: (
-            rule(*index, self.window(index[-1])) if index[-1] else pyo.Constraint.Skip
+            rule(*index, self.window(index[-1]))
+            if index[-1] or not self.skips_start
+            else pyo.Constraint.Skip
         )
 
     def discretise(self) -> None:
+        for derivative in list(self.model.component_objects(DerivativeVar)):
+            _make_first_order(derivative)
         transformation = colloc.Collocation_Discretization_Transformation()
         transformation.all_schemes["LAGRANGE-RADAU"] = (_RadauScheme(), None)
         with _points_added_with_care(self.step / self.elements):
@@ -132,6 +146,24 @@ class Mesh:
         return [
             sum(w * v for w, v in zip(row, values, strict=True) if w) for row in matrix[1:].tolist()
         ]
+
+
+def _make_first_order(derivative: DerivativeVar) -> None:
+    """Make y'' the derivative of y', which is declared if need be, and so on for higher orders.
+
+    pyomo.dae would differentiate each element's polynomial twice, and let y' jump between them.
+    """
+    state, (time, *others) = derivative.get_state_var(), derivative.get_continuousset_list()
+    if not others:
+        return
+    key, block = tuple(map(str, others)), derivative.parent_block()
+    if key not in state._derivative:
+        name = unique_component_name(block, f"{derivative.local_name}_integral")
+        block.add_component(name, DerivativeVar(state, wrt=others))
+    lower = state._derivative[key]()
+    _make_first_order(lower)
+    lower._contset, lower._derivative = state._contset, getattr(lower, "_derivative", {})
+    derivative._sVar, derivative._wrt = lower, [time]
 
 
 @contextlib.contextmanager

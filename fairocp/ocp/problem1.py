@@ -2,10 +2,11 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.base.var import VarData
 
 from fairocp.arrays import Array
 from fairocp.errors import InputError
@@ -121,9 +122,14 @@ class HorizonProblem:
     def start_from(self, plant: Plant) -> None:
         """Set each of our variables that is not fixed from a run on the plant."""
         for variable, numbers in self.values_in(plant, exact=False):
-            for entry, number in zip(variable.values(), numbers.ravel().tolist(), strict=True):
-                if not entry.fixed:
-                    entry.set_value(number, skip_validation=True)
+            assign(variable.values(), numbers.ravel().tolist())
+
+    def serve_at_full_speed(self) -> None:
+        """A solve may leave q too long wherever that costs nothing. Shorten it to what μ gives."""
+        block = self.model.service
+        found = service.at_full_speed(self.mesh, self.system.critical_queue)
+        for variable, numbers in zip((block.queue, block.rate, block.change), found, strict=True):
+            assign(variable.values(), numbers.tolist())
 
     def values_in(self, plant: Plant, *, exact: bool = True) -> list[tuple[pyo.Var, Array]]:
         """Each of our variables, with its values in a run. Unless `exact`, q is interpolated."""
@@ -195,17 +201,17 @@ class HorizonProblem:
         return prices, admissions
 
     def errors(self, plant: Plant) -> CollocationError:
-        """How far the model's states are from a replay of its controls, at the decision times."""
+        """How far the model, at full speed, is from its replay at the decision times."""
         model, mesh = self.model, self.mesh
         spent = read(model.fairness.spent).reshape(-1, len(mesh.times)).T[mesh.at_decisions]
-        queue = read(model.service.queue)[mesh.at_decisions]
+        queue, _, _ = service.at_full_speed(mesh, self.system.critical_queue)
         earned = float(plant.revenue[-1])
         drift = spent - plant.spent
         a_window_ago = np.maximum(np.arange(len(drift)) - math.ceil(self.system.lag), 0)
         return {
             "revenue": abs(pyo.value(model.demand.revenue) - earned) / earned if earned else 0.0,
-            # The model may serve more slowly than it could, so only too short a queue is an error.
-            "queue": max(float((plant.queue - queue).max()), 0.0) / self.system.capacity,
+            "queue": float(abs(queue[mesh.at_decisions] - plant.queue).max())
+            / self.system.capacity,
             "unfairness": float(abs(drift - drift[a_window_ago]).max()),
         }
 
@@ -239,6 +245,13 @@ class HorizonProblem:
 
 def read(component: pyo.Var | pyo.Param) -> Array:
     return np.array([entry.value for entry in component.values()], dtype=float)
+
+
+def assign(variables: Iterable[VarData], numbers: Iterable[float]) -> None:
+    """Set those that are not fixed."""
+    for entry, number in zip(variables, numbers, strict=True):
+        if not entry.fixed:
+            entry.set_value(number, skip_validation=True)
 
 
 def fill(parameter: pyo.Param, numbers: Array) -> None:

@@ -5,18 +5,24 @@ queue is never longer than the model's.
 """
 
 import math
+from collections.abc import Iterator
 
+import numpy as np
 import pyomo.core as pyo
 from pyomo.dae import DerivativeVar
 
+from fairocp.arrays import Array
 from fairocp.model.fields import Term
-from fairocp.model.service import ServiceLaw
+from fairocp.model.service import ServiceLaw, utilisation
 from fairocp.model.system import System
 from fairocp.ocp.demand import Demand
-from fairocp.ocp.mesh import Mesh
+from fairocp.ocp.mesh import Mesh, radau_slopes
+from fairocp.ocp.revenue import active_objective, typical_objective
 
 KINK_ROUNDING = 0.02
 """At full speed, the share of μ* by which the rate may pass under the kink, to keep it smooth."""
+IDLING_CHARGE = 0.03
+"""As a share of a window's worth. At a thirtieth of this Ipopt crawls along the tie for long."""
 
 
 def define_service_queue(mesh: Mesh, demand: Demand, capacity: float) -> None:
@@ -46,16 +52,60 @@ def define_service_pieces(mesh: Mesh, critical_queue: float) -> None:
             block.unsaturated[t] = block.rate[t] - slope * block.queue[t] <= 0
 
 
-def define_full_speed(mesh: Mesh, system: System, first_window: int) -> None:
-    """Keep the rate on one of the pieces of μ, for a model that would gain from a longer queue."""
+def define_first_rate(mesh: Mesh, critical_queue: float) -> None:
+    """The rate at time 0, which follows from Params alone."""
     block = mesh.model.service
-    block.full_speed = pyo.ConstraintList()
+    fullness = block.initial / critical_queue
+    up_to_one = (fullness + 1 - abs(fullness - 1)) / 2
+    block.first_rate = pyo.Constraint(expr=block.rate[0] == block.max_rate[0] * up_to_one)
+
+
+def idling(mesh: Mesh, system: System, first_window: int = 0) -> Iterator[Term]:
+    """At each point, the product of the rate's gaps under both pieces of μ. It is 0 on μ itself."""
+    block = mesh.model.service
     for k in range(first_window, mesh.windows):
-        law = system.service(block.max_rate[k].value)
+        law = system.service(block.max_rate[k])
         for t, _ in mesh.quadrature(k):
             under_flat = (law.max_rate - block.rate[t]) / system.service_scale
             under_sloping = (law.slope * block.queue[t] - block.rate[t]) / system.service_scale
-            block.full_speed.add(under_flat * under_sloping <= KINK_ROUNDING**2)
+            yield under_flat * under_sloping
+
+
+def define_full_speed(mesh: Mesh, system: System, first_window: int) -> None:
+    """Keep the rate on one of the pieces of μ, for a model that would gain from a longer queue."""
+    rows = mesh.model.service.full_speed = pyo.ConstraintList()
+    for product in idling(mesh, system, first_window):
+        rows.add(product <= KINK_ROUNDING**2)
+
+
+def define_tie_break(mesh: Mesh, system: System) -> None:
+    """Charge the objective for idling, so that of all equal optima a solver finds the plant's."""
+    weight = IDLING_CHARGE * typical_objective(system) / (mesh.points * mesh.elements)
+    charge = mesh.model.service.tie_break = pyo.Expression(expr=weight * sum(idling(mesh, system)))
+    objective = active_objective(mesh.model)
+    objective.expr = objective.expr + int(objective.sense) * charge
+
+
+def at_full_speed(mesh: Mesh, critical_queue: float) -> tuple[Array, Array, Array]:
+    """q, the rate and q' at each point, by collocation with the true μ under the model's inflow."""
+    block, points = mesh.model.service, mesh.points
+    inflows = np.array([block.change[t].value + block.rate[t].value for t in mesh.times])
+    max_rates = np.array([block.max_rate[mesh.window(t)].value for t in mesh.times])
+    slopes = radau_slopes(points) * mesh.elements / mesh.step
+    queue, flat = np.full(len(inflows), float(block.initial.value)), np.zeros(points, dtype=bool)
+    for first in range(1, len(queue), points):
+        element, law = slice(first, first + points), ServiceLaw(max_rates[first], critical_queue)
+        known = inflows[element] - slopes[:, 0] * queue[first - 1]
+        # Guess each point's piece of μ, and mend the first wrong guess. This is Murty's rule.
+        for _ in range(2**points):
+            matrix = slopes[:, 1:] + np.diag(law.slope * ~flat)
+            queue[element] = np.linalg.solve(matrix, known - law.max_rate * flat)
+            wrong = flat != (queue[element] > critical_queue)
+            if not wrong.any():
+                break
+            flat[wrong.argmax()] ^= True
+    rates = max_rates * utilisation(queue, critical_queue)
+    return queue, rates, inflows - rates
 
 
 def define_service_line(mesh: Mesh) -> None:

@@ -1,8 +1,9 @@
 """Every reported figure, read off a finished run on the plant."""
 
 import platform
+import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib import metadata
 
@@ -21,6 +22,8 @@ from fairocp.version import __version__
 
 LATE_FROM = 0.8
 """The late price is the mean from this share of the horizon on."""
+OCCASIONAL_COLUMNS = r"(least|most)_waiting_.*|quota|arrived|admitted|dropped|timestamp"
+"""Those that only some trajectories have."""
 
 
 def _unfairness(plant: Plant | WholePlant) -> Array:
@@ -57,6 +60,18 @@ def trajectory(
         columns["quota"] = held(plant.quota)
         columns |= {name: held(counts.sum(1)) for name, counts in flows.items()}
     return pd.DataFrame(columns)
+
+
+def with_columns(trajectory: pd.DataFrame, own: Mapping[str, Sequence[float]]) -> pd.DataFrame:
+    """A user's columns after ours. One whose name is or could be ours gets `own_` before it."""
+    columns = {}
+    for name, values in own.items():
+        if name in trajectory or re.fullmatch(OCCASIONAL_COLUMNS, name):
+            name = f"own_{name}"
+            while name in own or name in columns:
+                name = f"own_{name}"
+        columns[name] = values
+    return trajectory.join(pd.DataFrame(columns, index=trajectory.index)) if own else trajectory
 
 
 def read_off(plant: Plant | WholePlant, statuses: Sequence[str]) -> Figures:

@@ -43,7 +43,7 @@ def run(
         A built-in policy's name, a controller, or a function that makes one from the scenario.
     extend : callable, optional
         Called with each Problem 1 before it is discretised, to add to it. `lookahead` and `offline`
-        then solve that model, and any policy's run is judged by it. See docs/extend.md.
+        then solve that model, and any policy's run is scored by it. See docs/extend.md.
     solver : {"auto", "casadi", "cyipopt", "ipopt"}, default "auto"
         The route to Ipopt.
     solver_options : mapping, optional
@@ -207,7 +207,7 @@ def make_controller(
     forecast : callable, optional
         For `lookahead`: maps an array of coming times to the total arrival rate from each on.
     extend : callable, optional
-        As for `run`. Only `lookahead` and `tariff` use it; the others solve no Problem 1.
+        As for `run`. Only `lookahead` and `tariff` use it; the others warn that they ignore it.
     solver, solver_options
         As for `run`.
 
@@ -222,4 +222,10 @@ def make_controller(
         If an argument is not valid, or the policy cannot take this scenario.
     """
     route = checked_route(solver, solver_options)
-    return catalogue.built_in(load_scenario(scenario), policy, route, forecast, extend)
+    controller = catalogue.built_in(load_scenario(scenario), policy, route, forecast, extend)
+    if extend is not None and policy not in ("lookahead", "tariff"):
+        message = (
+            f"{policy} solves no Problem 1, so it ignores extend; lookahead and tariff obey it"
+        )
+        warnings.warn(message, FairocpWarning, stacklevel=2)
+    return controller

@@ -1,13 +1,15 @@
 """Problem 1 as a Pyomo model that a user may change, and the solve that brings it to the plant."""
 
+import contextlib
 import time
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import pyomo.core as pyo
 
 from fairocp.backends import ipopt
-from fairocp.backends.names import Options
+from fairocp.backends.names import Options, Route
 from fairocp.bound.upper import UpperBound, bound_details
 from fairocp.control.loop import Run
 from fairocp.control.offline import closed_loop
@@ -18,6 +20,7 @@ from fairocp.extend.problem import ExtendedProblem, follow_edits
 from fairocp.extend.solving import LocalSolver, Solved, bounded_case, objective_form
 from fairocp.model.settings import Users
 from fairocp.model.system import Case
+from fairocp.ocp import service
 from fairocp.ocp.problem1 import check_size
 from fairocp.plant.fluid import Plant
 from fairocp.plant.peaks import limits_broken
@@ -43,6 +46,7 @@ class Origin:
 
     scenario: Scenario
     problem: ExtendedProblem
+    tie_break: pyo.Expression
 
 
 def build_offline_model(
@@ -92,7 +96,9 @@ def build_offline_model(
         problem.start_from(guess)
     else:
         Evaluator(problem).start_from(guess)
-    setattr(problem.model, _ORIGIN, Origin(recording(extension), problem))
+    service.define_tie_break(problem.mesh, case.system)
+    origin = Origin(recording(extension), problem, problem.model.service.tie_break)
+    setattr(problem.model, _ORIGIN, origin)
     return problem.model
 
 
@@ -137,13 +143,29 @@ def solve_offline_model(
     NoSolutionError
         If Ipopt does not converge.
     """
-    began = time.perf_counter()
     origin = getattr(model, _ORIGIN, None)
     if not isinstance(origin, Origin):
         raise InputError(
             "this model did not come from build_offline_model; bind_solver takes any Pyomo model"
         )
-    route, problem = checked_route(solver, solver_options), origin.problem
+    route = checked_route(solver, solver_options)
+    with _set_aside(origin.tie_break):
+        return _solve_and_replay(origin, route, progress)
+
+
+@contextlib.contextmanager
+def _set_aside(tie_break: pyo.Expression) -> Iterator[None]:
+    """It is there for other solvers. Ours mends q afterwards, whatever the objective is."""
+    charge = tie_break.expr
+    tie_break.set_value(0.0)
+    try:
+        yield
+    finally:
+        tie_break.set_value(charge)
+
+
+def _solve_and_replay(origin: Origin, route: Route, progress: bool | None) -> Result:
+    began, problem = time.perf_counter(), origin.problem
     before = problem.case
     scenario, lifted = follow_edits(problem, origin.scenario)
     evaluator = Evaluator(problem)
@@ -160,6 +182,7 @@ def solve_offline_model(
         with progress_bar("Ipopt iterations", None, progress) as advance:
             held = [limit for limit in LIMITS if limit not in lifted]
             solved = _solve(LocalSolver(evaluator, route, held), evaluator, advance)
+        evaluator.serve_at_full_speed()
         plant, verdict = solved.plant, solved.verdict
         assert plant is not None and verdict is not None
         admissible = not (limits_broken(plant) or verdict.breaches)
@@ -224,7 +247,7 @@ def _warn_of_surprises(problem: ExtendedProblem, solved: Solved, held: list[str]
             f"the model holds {', '.join(broken)}, but its replay does not; try more offline.points"
         )
     for message in messages:
-        warnings.warn(message, FairocpWarning, stacklevel=3)
+        warnings.warn(message, FairocpWarning, stacklevel=4)
 
 
 def bind_solver(

@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, cast
 
 from fairocp.backends.names import Options, Route
 from fairocp.bound.coverage import bound_assumes, rules_broken
@@ -25,7 +26,10 @@ from fairocp.scenario.case import case_of
 from fairocp.scenario.load import Source, load_scenario
 from fairocp.scenario.schema import Scenario
 from fairocp.search.candidates import Verdict
-from fairocp.summary import FORMAT_VERSION, Judgement, Summary
+from fairocp.summary import FORMAT_VERSION, Scores, Summary
+
+if TYPE_CHECKING:
+    from fairocp.extend.evaluator import Evaluation
 
 FLUID_REFERENCE = "These figures are the fluid model's, and prove nothing about whole users."
 
@@ -81,17 +85,15 @@ def recording(extension: Extension) -> Scenario:
     )
 
 
-def _judgement(verdict: Verdict | None, scenario: Scenario) -> Judgement:
-    if verdict is None:
-        return {}
-    judgement = Judgement(
+def _scores(verdict: Verdict, scenario: Scenario) -> Scores:
+    scores = Scores(
         maximised=verdict.maximised,
         constraints_held=not verdict.broken,
         constraints_broken=verdict.broken,
     )
     if scenario.extension is not None:
-        judgement["extension"] = scenario.extension
-    return judgement
+        scores["extension"] = scenario.extension
+    return scores
 
 
 @dataclass(frozen=True)
@@ -123,26 +125,32 @@ class Runner:
         return self.result(name, run, began, noted), fluid
 
     def result(self, name: str, run: Run, began: float, noted: Sequence[str] = ()) -> Result:
-        route = self.setting.route
+        route, scenario = self.setting.route, self.setting.scenario
+        evaluation = cast("Evaluation | None", run.verdict)
+        if evaluation is not None and evaluation.broken:
+            noted = [message := f"{name} breaks {evaluation.describe_breaches()}", *noted]
+            warnings.warn(message, FairocpWarning, stacklevel=4)
         summary: Summary = {
             "format_version": FORMAT_VERSION,
             "policy": name,
             **figures.read_off(run.plant, run.statuses),
             "seconds": time.perf_counter() - began,
             **run.findings,
-            **_judgement(run.verdict, self.setting.scenario),
+            **(_scores(evaluation, scenario) if evaluation else Scores()),
             "warnings": list(dict.fromkeys([*self.noted, *noted])),
             "solver": {"name": route.name, "options": dict(route.options)},
             "versions": dict(figures.versions()),
         }
         if self.setting.case.system.whole and isinstance(run.plant, Plant):
             summary["reference"] = FLUID_REFERENCE
-        if run.verdict is not None:
-            summary["objective"] = run.verdict.objective
+        if evaluation is not None:
+            summary["objective"] = evaluation.objective
         summary["rules_broken"] = rules_broken(run.plant)
         if summary.get("upper_bound") is not None:
-            summary["bound_assumes"] = bound_assumes(self.setting.scenario.control, summary)
+            summary["bound_assumes"] = bound_assumes(scenario.control, summary)
         trajectory = figures.trajectory(run.plant, run.statuses, run.ranges)
-        if (calendar := self.setting.scenario.calendar) is not None:
+        if (calendar := scenario.calendar) is not None:
             trajectory["timestamp"] = timestamps(calendar, trajectory["t"])
-        return Result(self.setting.scenario, name, trajectory, summary)
+        if evaluation is not None:
+            trajectory = figures.with_columns(trajectory, evaluation.columns())
+        return Result(scenario, name, trajectory, summary)

@@ -42,9 +42,10 @@ def waited(result):
 
 
 def test_those_who_plan_with_a_cap_hold_it_and_the_others_are_shown_to_break_it():
-    comparison = fairocp.compare(
-        overloaded(SHORT), ["surge", "lookahead", "offline"], extend=capped
-    )
+    with pytest.warns(fairocp.FairocpWarning, match="surge breaks cap"):
+        comparison = fairocp.compare(
+            overloaded(SHORT), ["surge", "lookahead", "offline"], extend=capped
+        )
     assert comparison.table["constraints_held"].tolist() == [False, True, True]
     assert comparison["surge"].summary["constraints_broken"] == ["cap"]
     offline = comparison["offline"]
@@ -255,13 +256,13 @@ def test_an_error_at_a_collocation_point_has_its_line_too(capfd):
 
 
 def test_a_folder_records_the_extension_and_a_repeat_without_it_says_so(tmp_path):
-    scenario = overloaded({"horizon": 1, "parameters.cap": 3})
+    scenario = overloaded({"horizon": 1, "parameters.cap": 10})
     folder = fairocp.run(scenario, "surge", extend=capped).save(tmp_path, [])
     assert fairocp.load_result(folder).summary["extension"] == "capped in test_extend.py"
     with pytest.warns(fairocp.FairocpWarning, match="capped in test_extend.py.*not applied"):
         repeat = fairocp.run(folder, "surge")
     assert repeat.scenario.extension is None and "constraints_held" not in repeat.summary
-    assert repeat.scenario.parameters == {"cap": 3}
+    assert repeat.scenario.parameters == {"cap": 10}
 
 
 def test_parameters_are_frozen_numbers():
