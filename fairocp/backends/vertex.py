@@ -188,26 +188,40 @@ class Status(Enum):
 
 def _most_violated(rows: list[Row], x: float, y: float, first: Row, second: Row) -> Row | None:
     """The row that (x, y) is farthest beyond, other than the two that are active."""
-    farthest, found = 0.0, None
+    farthest, found, least = 0.0, None, FEASIBLE / 10
     for row in rows:
         slope_x, slope_y, value = row
         excess = slope_x * x + slope_y * y + value
-        if excess > FEASIBLE / 10 and row is not first and row is not second:
+        if excess > least and row is not first and row is not second:
             distance = excess / (abs(slope_x) + abs(slope_y) + _TINY)
             if distance > farthest:
                 farthest, found = distance, row
     return found
 
 
-def _best_move(cost: Row, rows: list[Row], low: Pair, high: Pair) -> Pair | None:
-    """Minimise `cost` with every row ≤ 0 and low ≤ move ≤ high, by the dual simplex method."""
+def _is_a_basis(cost: Row, first: Row, second: Row) -> bool:
+    """Whether the corner of these two rows would be the optimum, were they the only ones."""
+    determinant = first[0] * second[1] - first[1] * second[0]
+    first_dual = (cost[1] * second[0] - cost[0] * second[1]) * determinant
+    second_dual = (cost[0] * first[1] - cost[1] * first[0]) * determinant
+    return first_dual > 0 and second_dual > 0
+
+
+def _best_move(cost: Row, rows: list[Row], low: Pair, high: Pair, active: list[int]) -> Pair | None:
+    """Minimise `cost` with every row ≤ 0 and low ≤ move ≤ high, by the dual simplex method.
+
+    `active` has the two rows that were active last time, if any, and gets those that are now.
+    """
     cost_x, cost_y, _ = cost
     right, top = [1.0, 0.0, -high[0]], [0.0, 1.0, -high[1]]
     left, bottom = [-1.0, 0.0, low[0]], [0.0, -1.0, low[1]]
     rows = [*rows, right, top, left, bottom]
-    # The two active rows start as the best corner of the box.
-    first = right if cost_x <= 0 else left
-    second = top if cost_y <= 0 else bottom
+    if active and _is_a_basis(cost, rows[active[0]], rows[active[1]]):
+        first, second = rows[active[0]], rows[active[1]]
+    else:
+        # The best corner of the box.
+        first = right if cost_x <= 0 else left
+        second = top if cost_y <= 0 else bottom
     for _ in range(MAX_PIVOTS):
         first_x, first_y, first_value = first
         second_x, second_y, second_value = second
@@ -218,6 +232,7 @@ def _best_move(cost: Row, rows: list[Row], low: Pair, high: Pair) -> Pair | None
         y = (first_value * second_x - first_x * second_value) / determinant
         entering = _most_violated(rows, x, y, first, second)
         if entering is None:
+            active[:] = rows.index(first), rows.index(second)
             return x, y
 
         # Write the entering row, and the direction of descent, in terms of the two active rows.
@@ -244,16 +259,18 @@ def _iterate(model: Condensed, start: Pair, low: Pair, high: Pair) -> Status:
     x, y = start
     before: Pair | None = None
     feasible_somewhere = False
+    active: list[int] = []
     for _ in range(MAX_LINEARISATIONS):
         x = min(max(x, low_x), high_x)
         y = min(max(y, low_y), high_y)
         model.point[0], model.point[1] = x, y
-        cost, *rows = model.evaluate().tolist()
+        table = model.evaluate()
+        cost, *rows = table.tolist()
         *_, objective = cost
         if not math.isfinite(objective):
             return Status.UNDECIDED
 
-        move = _best_move(cost, rows, (low_x - x, low_y - y), (high_x - x, high_y - y))
+        move = _best_move(cost, rows, (low_x - x, low_y - y), (high_x - x, high_y - y), active)
         if move is None:
             last_x, last_y = before or (x, y)
             if abs(x - last_x) + abs(y - last_y) < SHORTEST_RETREAT:
@@ -263,7 +280,7 @@ def _iterate(model: Condensed, start: Pair, low: Pair, high: Pair) -> Status:
             continue
 
         move_x, move_y = move
-        if all(value <= FEASIBLE for _, _, value in rows):
+        if all(value <= FEASIBLE for value in table[1:, -1].tolist()):
             if abs(move_x) + abs(move_y) < SETTLED:
                 return Status.SOLVED
             feasible_somewhere = True

@@ -1,5 +1,6 @@
 """A controller in the loop with the plant, and what any policy's run leaves behind."""
 
+from typing import Any
 import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -76,22 +77,22 @@ class Sensors:
         if k:
             price, admission = float(plant.price[k - 1]), float(plant.admission[k - 1])
         measured = self._counts(plant) if isinstance(plant, WholePlant) else self._flows(plant)
-        seen = Observation(
-            time=k * system.step,
-            queue=float(plant.queue[k]),
-            waiting=sum(waiting),
-            dropout_rate=measured.dropout_rate,
-            dropped=measured.dropped,
-            arrival_rate=self._told[k],
-            arrived=measured.arrived,
-            price=price,
-            admission=admission,
-            service_rate=float(plant.case.service_rates[k]),
-        )
+        totals: dict[str, Any] = {
+            "time": k * system.step,
+            "queue": float(plant.queue[k]),
+            "waiting": sum(waiting),
+            "dropout_rate": measured.dropout_rate,
+            "dropped": measured.dropped,
+            "arrival_rate": self._told[k],
+            "arrived": measured.arrived,
+            "price": price,
+            "admission": admission,
+            "service_rate": float(plant.case.service_rates[k]),
+        }
         if not self._by_class:
-            return seen
+            return Observation(**totals)
         return ClassObservation(
-            **vars(seen),
+            **totals,
             waiting_by_class=waiting,
             dropped_by_class=measured.dropped_by_class,
             arrival_rate_by_class=plant.case.arrivals[k].tolist(),

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 Forecast = Callable[["Array"], "ArrayLike"]
 """From coming decision times to the total arrival rate expected in the window that each begins."""
 
+_BY_CLASS = frozenset({"waiting_by_class", "dropped_by_class", "arrival_rate_by_class"})
+
 
 def _check(name: str, number: float | None) -> None:
     try:
@@ -79,11 +81,10 @@ class Observation:
 
     def __post_init__(self) -> None:
         for name, field in vars(self).items():
-            if name.endswith("_by_class"):
-                for number in field:
-                    _check(name, number)
-            else:
-                _check(name, field)
+            if type(field) is float and 0 <= field < math.inf and name not in _BY_CLASS:
+                continue  # The usual case, checked without a call.
+            for number in field if name in _BY_CLASS else (field,):
+                _check(name, number)
 
 
 def dropout_rate_of(observation: Observation) -> float:

@@ -77,7 +77,7 @@ def spans(system: System, settings: Lookahead) -> Spans:
         raise InputError(
             f"lookahead.horizon spans {windows:,} windows; the limit is {MAX_PLAN_WINDOWS:,}"
         )
-    usual = max(windows // PLANS_A_HORIZON, min(system.posting.hold, windows))
+    usual = max(windows // PLANS_A_HORIZON, min(system.posting.in_view, windows))
     if settings.period and settings.horizon is None:
         reach = min(SEASONAL_REACH * windows, settings.period / system.step, MOST_WINDOWS)
         windows = max(windows, round(reach))
@@ -154,6 +154,7 @@ class RulePlanner:
         self._system = dataclasses.replace(
             system.of_classes(classes).with_limit(threshold=system.threshold - self._spare),
             control=system.control.model_copy(update=slower),
+            posting=dataclasses.replace(system.posting, hold=system.posting.in_view),
             capacity=system.capacity * (1 - margin),
         )
         self._elites: dict[str, Array] = {}

@@ -50,7 +50,8 @@ class FairnessLimit:
 
     def weights(self, arrivals: Array) -> Array:
         """W (index, class), at these arrival rates."""
-        return self._measured(arrivals) * self.overbooking
+        measured = self._measured(arrivals)
+        return measured if self.overbooking == 1 else measured * self.overbooking
 
     def weights_by_window(self, arrivals: Array, indices: int) -> Array:
         """W (window, index, class), from the arrival rates (window, class)."""
@@ -66,7 +67,8 @@ class FairnessLimit:
 
     def spending(self, weights: Array, lost: Array) -> Array:
         """What losing these users (..., class) adds to each index, at W (..., index, class)."""
-        return np.asarray((weights @ lost[..., None])[..., 0] / self.window)
+        summed = weights.dot(lost) if lost.ndim == 1 else (weights @ lost[..., None])[..., 0]
+        return summed / self.window
 
     def heaviest(self, weights: Array, swing: float) -> Array:
         """The most that these weights can become, if demand falls by the factor `swing`."""

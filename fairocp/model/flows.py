@@ -14,6 +14,9 @@ from fairocp.arrays import Array
 
 Real = Array | float
 
+SMALL_TURNOVER = 1e-4
+"""Below this, a series is more exact than a difference of exponentials."""
+
 
 class Flow(NamedTuple):
     """The demand queues while every rate is constant. Times count from the start."""
@@ -34,6 +37,19 @@ class Flow(NamedTuple):
     def exposure(self, time: Real) -> Array:
         """∫ x."""
         return exposure(self.start, self.arrivals, self.drain, time)
+
+    def after(self, time: float) -> tuple[Array, Array]:
+        """x and ∫ x together, for one row of classes. Plain floats are quicker for so few."""
+        ends = []
+        for start, rate, drain in zip(
+            self.start.tolist(), self.arrivals.tolist(), self.drain.tolist(), strict=True
+        ):
+            u, arrived = drain * time, rate * time
+            kept, first = survival(u)
+            second = 0.5 - u * (1 / 6 - u / 24) if u < SMALL_TURNOVER else (1 - first) / u
+            ends.append((start * kept + arrived * first, time * (start * first + arrived * second)))
+        waiting, exposure = np.array(ends).T
+        return waiting, exposure
 
     def change(self, time: Real) -> Array:
         """x'."""
@@ -81,7 +97,9 @@ def exposure(start: Array, arrivals: Array, drain: Array, time: Real) -> Array:
     """∫ x over [0, time]."""
     u = drain * time
     first = exprel(-u)
-    second = np.where(u < 1e-4, 0.5 - u * (1 / 6 - u / 24), (1 - first) / np.maximum(u, 1e-4))
+    second = np.where(
+        u < SMALL_TURNOVER, 0.5 - u * (1 / 6 - u / 24), (1 - first) / np.maximum(u, SMALL_TURNOVER)
+    )
     return time * (start * first + arrivals * time * second)
 
 

@@ -13,8 +13,8 @@ class LookBack(NamedTuple):
     """Each row of a fairness limit reaches back to the fraction u of a ledger's window."""
 
     window: Array
-    straight: Array
-    """The row's Bernstein coefficient of 1 − u."""
+    forgotten: Array
+    """The row's Bernstein coefficient of u."""
     bowed: Array
     """That of u (1 − u)."""
 
@@ -42,7 +42,6 @@ class Ledger:
 
     def _sum_up(self) -> None:
         self._since = self._totals[:, ::-1].cumsum(1)[:, ::-1]
-        self._after = self._since - self._totals
 
     def record(self, integral: Array | float, slope: Array | float) -> None:
         """Close a window, given bounds on the integral of each integrand and on its slope."""
@@ -58,8 +57,10 @@ class Ledger:
     def unfairness(self) -> float:
         """An upper bound on I now."""
         u = self._depth - self._system.lag
-        of_oldest = (self._totals[:, 0] + self._bows[:, 0] * u) * (1 - u)
-        return float((self._after[:, 0] + of_oldest).max())
+        if not u:
+            return max(self._since[:, 0].tolist())
+        forgotten = self._totals[:, 0] * u - self._bows[:, 0] * (u * (1 - u))
+        return float((self._since[:, 0] - forgotten).max())
 
     def remaining(self) -> Array:
         """The most that the past still counts in each index at each coming decision time."""
@@ -68,9 +69,8 @@ class Ledger:
     def allowance(self, look_back: LookBack) -> Array:
         """The right-hand sides (index, row) of the fairness limit."""
         at = look_back.window
-        straight = self._totals.take(at, 1) * look_back.straight
-        bowed = self._bows.take(at, 1) * look_back.bowed
-        return self._system.threshold - self._after.take(at, 1) - (straight + bowed)
+        counted = self._since.take(at, 1) - self._totals.take(at, 1) * look_back.forgotten
+        return self._system.threshold - counted - self._bows.take(at, 1) * look_back.bowed
 
     def reserve_cap(self, ratios: Array) -> Array:
         """The most that this window may add to each index, if the lowest price is to stay possible.

@@ -80,6 +80,6 @@ def look_back(mesh: Mesh, system: System) -> LookBack:
     to_bernstein = bernstein_matrix(mesh.points, 0.0, 1.0)[1:].T
     return LookBack(
         window=np.repeat(np.minimum(window, depth), mesh.points),
-        straight=((1 - u) @ to_bernstein).ravel(),
+        forgotten=(u @ to_bernstein).ravel(),
         bowed=((u * (1 - u)) @ to_bernstein).ravel(),
     )

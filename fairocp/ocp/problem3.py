@@ -32,21 +32,26 @@ def consistent_mixes(system: System, rates: Array, waiting: float, dropout: floa
     The set is a slab cut from the simplex. Its vertices are the single classes within the slab, and
     the points where an edge between two classes crosses one of its faces.
     """
-    corners = np.eye(len(rates))
     error, negligible = system.robust.dropout_error, NEGLIGIBLE_RATE * system.control.admission_max
     if waiting <= NOBODY:
-        return Mixes(corners, dropout <= NOBODY * (2 * float(rates.max()) + negligible))
+        return Mixes(np.eye(len(rates)), dropout <= NOBODY * (2 * float(rates.max()) + negligible))
     mean = dropout / waiting
     low = mean / (1 + error) * (1 - ROUNDING) - negligible
     high = mean / (1 - error) * (1 + ROUNDING) + negligible
-    faces = np.array([low, high])
-    under = rates < faces[:, None]
-    face, below, above = np.nonzero(under[:, :, None] & ~under[:, None, :])
-    share = (rates[above] - faces[face]) / (rates[above] - rates[below])
-    crossings = corners[below] * share[:, None] + corners[above] * (1 - share[:, None])
-    under_low, under_high = under
-    vertices = np.concatenate([corners[under_high & ~under_low], crossings])
-    return Mixes(vertices, True) if len(vertices) else Mixes(corners, False)
+    # Few classes are the rule, and for them plain floats are several times quicker than arrays.
+    classes = list(enumerate(rates.tolist()))
+    edges = [(i, i, 1.0) for i, rate in classes if low <= rate < high]
+    for face in (low, high):
+        slower = [(i, rate) for i, rate in classes if rate < face]
+        for j, faster in classes:
+            if faster >= face:
+                edges += [(i, j, (faster - face) / (faster - rate)) for i, rate in slower]
+    if not edges:
+        return Mixes(np.eye(len(rates)), False)
+    vertices = np.zeros((len(edges), len(rates)))
+    for row, (i, j, share) in enumerate(edges):
+        vertices[row, j], vertices[row, i] = 1 - share, share
+    return Mixes(vertices, True)
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ alone, and there a class that leaves very fast can lose fewer users than a slowe
 the backlog's stand-ins drain as slowly as queue 0, so that they lose more at every instant.
 """
 
+import numpy as np
 from collections import Counter
 from functools import partial
 from typing import NamedTuple
@@ -93,7 +94,8 @@ class RobustProblem(WindowProblem):
         uses = Counter(queue for queues in support for queue in queues)
         counted = {queue: count / len(support) for queue, count in uses.items()}
         super().__init__(system, route, dropouts, support, counted, [EVERYONE], drained_as)
-        self._lines = self.condensed.values(self.model.dropout_line).reshape(-1, 2)
+        lines = self.condensed.values(self.model.dropout_line)
+        everyones_line, self._chord_lines = np.split(lines, [len(Line._fields)])
         self._steepest = float(system.behaviour.sensitivities.max())
         self._span = control.price_max - control.price_min
         at_lowest = float(system.behaviour.dropout(control.price_min).min())
@@ -101,18 +103,21 @@ class RobustProblem(WindowProblem):
         slope = (
             (at_highest - at_lowest) / self._span if system.behaviour.linear and self._span else 0.0
         )
-        self._lines[EVERYONE] = Line(at_lowest, slope)
+        everyones_line[:] = Line(at_lowest, slope)
 
     def set_demand(self, queues: MixedQueues) -> None:
         cushion, mix = cushion_of(self.system), queues.mix
-        self.waiting[:], self.arrivals[:] = queues.waiting * cushion, queues.arrivals * cushion
-        self.weights[:] = queues.weight
+        waiting, arrivals = queues.waiting * cushion, queues.arrivals * cushion
+        self.weights.fill(queues.weight)
         if isinstance(mix, Chords):
-            self.waiting[ARRIVALS] = self.arrivals[BACKLOG] = 0.0
-            self._lines[BACKLOG] = self._chords(mix.measured_price, mix.backlog)
-            self._lines[ARRIVALS] = self._chords(mix.measured_price, mix.arrivals)
+            self.waiting[:] = waiting, waiting, 0.0, waiting, 0.0
+            self.arrivals[:] = arrivals, 0.0, arrivals, 0.0, arrivals
+            backlog_below, backlog_above = self._chords(mix.measured_price, mix.backlog)
+            arrivals_below, arrivals_above = self._chords(mix.measured_price, mix.arrivals)
+            self._chord_lines[:] = *backlog_below, *arrivals_below, *backlog_above, *arrivals_above
         else:
-            self.waiting[self._unknown] = max(queues.waiting - mix.sum(), 0.0) * cushion
+            self.waiting[:], self.arrivals[:] = waiting, arrivals
+            self.waiting[self._unknown] = max(waiting - mix.sum() * cushion, 0.0)
             self.waiting[self._known], self.arrivals[self._known] = mix * cushion, 0.0
 
     def _chords(self, price: float, knots: Knots) -> tuple[Line, Line]:

@@ -54,14 +54,13 @@ class Plant(Record):
         """Run the next window under these controls."""
         k, system = self.window, self.system
         flow = system.behaviour.flow(self.waiting[k], self.case.arrivals[k], price, admission)
-        exposure = flow.exposure(system.step)
+        self.waiting[k + 1], exposure = flow.after(system.step)
         self.price[k], self.admission[k] = price, admission
         self.dropout[k], self.exposure[k] = flow.dropout, exposure
-        self.waiting[k + 1] = flow.waiting(system.step)
         spending = system.fairness.spending(self.case.weights[k], flow.dropout * exposure)
         self.spent[k + 1] = self.spent[k] + spending
         self.stretches[k], self.queue[k + 1] = self._serve(
-            k, admission, flow.drain, admission * exposure.sum()
+            k, admission, flow.drain, admission * sum(exposure.tolist())
         )
         self.window += 1
 

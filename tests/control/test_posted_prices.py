@@ -136,3 +136,36 @@ def test_a_hold_goes_with_an_extension():
 def test_a_bad_value_is_named_in_one_line(key, value):
     with pytest.raises(fairocp.InputError, match=rf"^[^\n]*{key}[^\n]*$"):
         fairocp.load_scenario("heavy", {key: value})
+
+
+def test_replay_marks_the_steps_that_leave_the_hold_or_the_levels():
+    rules = {"horizon": 1.2, "control.price_hold": 0.6, "control.price_levels": [0, 1, 2]}
+    with pytest.warns(fairocp.FairocpWarning):
+        result = fairocp.replay(overloaded(rules), [1, 1, 2, 0.5, 0.5, 0.5], [0] * 6)
+    assert result.trajectory["status"][:-1].tolist() == ["ok"] * 2 + ["off_hold"] + 3 * [
+        "off_levels"
+    ]
+    first, second = result.summary["warnings"]
+    assert "control.price_hold, first at t = 0.4" in first
+    assert "control.price_levels, first at t = 0.6" in second
+    assert fairocp.replay(overloaded(rules), [1, 1, 1, 0, 0, 0], [0] * 6).summary["steps"] == {
+        "ok": 6
+    }
+
+
+def test_a_certificate_names_the_levels_and_the_hold_that_it_covers():
+    rules = {**HELD, "control.price_levels": [5, 10], "fairness.threshold": 0.05}
+    with pytest.raises(
+        fairocp.NoSolutionError, match=r"no schedule can.*for 1 on these levels \(5"
+    ):
+        fairocp.run(overloaded(rules), "offline")
+
+
+@pytest.mark.parametrize("users", ["fluid", "whole"])
+@pytest.mark.parametrize("policy", OPTIMISING[:3])
+def test_a_hold_beyond_the_horizon_is_chosen_as_one_of_the_horizon(policy, users):
+    def prices(hold):
+        settings = {"horizon": 2, "control.price_hold": hold, "users.kind": users}
+        return fairocp.run(overloaded(settings), policy).trajectory["price"][:-1]
+
+    assert prices(1e15)[0] == pytest.approx(prices(2)[0], rel=0.02)

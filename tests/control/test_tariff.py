@@ -61,3 +61,14 @@ def test_the_report_says_what_posting_costs(tmp_path, undrawn):
     page = (comparison.save(tmp_path, []) / "report.html").read_text(encoding="utf-8")
     assert share > 0.2 and f"or {share:.1%}." in page and "The prices that tariff posts" in page
     assert fairocp.load_result(tmp_path / "free-optimum").scenario.control.price_hold is None
+
+
+@pytest.mark.filterwarnings("ignore::fairocp.FairocpWarning")
+@pytest.mark.parametrize("settings", [{"noise": 0.5}, {"users.kind": "whole"}], ids=str)
+def test_every_step_under_the_tariff_is_marked_and_no_other(settings):
+    result = fairocp.run(overloaded({**NOISY, **settings}), "tariff")
+    rows, tariff = result.trajectory[:-1], result.tariff
+    posted = tariff["price"].to_numpy()[tariff["start"].searchsorted(rows["t"], "right") - 1]
+    under = rows["price"] < posted - 1e-6
+    assert under[rows["t"] % 1 > 0].any()
+    assert (under == (rows["status"] == "price_cut")).all()

@@ -53,6 +53,10 @@ class ByClass(Estimator):
     def __init__(self, system: System) -> None:
         super().__init__(system)
         self._base_rates = system.behaviour.dropout(system.control_range.low.price)
+        self._has_base_dropout, self._no_cost = (
+            self._base_rates.any(),
+            np.zeros(len(system.support)),
+        )
 
     def check(self, observation: Observation) -> None:
         by_class(observation, len(self._system.classes))
@@ -67,9 +71,11 @@ class ByClass(Estimator):
         if system.posting.hold > 1:
             self._persistence.see(arrivals)
 
-        arrival_rate, swing = float(arrivals.sum()) * cushion, system.robust.demand_swing
-        most_waiting = float(waiting.sum()) * cushion + arrival_rate * system.step
-        base_cost = (limit.heaviest(weights, swing) * self._base_rates).max(1)
+        arrival_rate, swing = sum(arrivals.tolist()) * cushion, system.robust.demand_swing
+        most_waiting = sum(waiting.tolist()) * cushion + arrival_rate * system.step
+        base_cost = self._no_cost
+        if self._has_base_dropout:
+            base_cost = (limit.heaviest(weights, swing) * self._base_rates).max(1)
         most_arriving = swing * max(arrival_rate, limit.demand_floor)
         self.outlook = Outlook(most_waiting, base_cost, most_arriving, most_arriving)
 
@@ -99,9 +105,9 @@ class FromAggregates(Estimator):
         super().__init__(system)
         self._guesses = guesses or system.posting.hold > 1
         ends = np.array([system.control.price_min, system.control.price_max])
-        self._end_rates = system.behaviour.dropout_at(ends).T
+        self._end_rates = system.behaviour.dropout_at(ends)
         """Each class's dropout rate at the two ends of the range of prices."""
-        self._fastest_at_ends: list[float] = self._end_rates.max(0).tolist()
+        self._fastest_at_ends: list[float] = self._end_rates.max(1).tolist()
         self._base_rate = float(system.behaviour.dropout(system.control_range.low.price).max())
 
     def reset(self) -> None:
@@ -196,8 +202,8 @@ class FromAggregates(Estimator):
             self._known = self._known * left * (1 - CARRY_ROUNDING)
 
     def _bound_dropouts(self, mixes: Mixes, price: float, rates: Array, waiting: float) -> Chords:
-        means = mixes.vertices @ self._end_rates
-        least, most = means.min(0).tolist(), means.max(0).tolist()
+        means = (self._end_rates @ mixes.vertices.T).tolist()
+        least, most = list(map(min, means)), list(map(max, means))
         for end, carried in enumerate(self._dropout_at_ends):
             # At price 0 a measurement says nothing, but the mix changes only as users arrive.
             carried *= 1 + CARRY_ROUNDING
@@ -211,8 +217,8 @@ class FromAggregates(Estimator):
 
         return Chords(
             price,
-            backlog=knots(most, float((mixes.vertices @ rates).max())),
-            arrivals=knots(self._fastest_at_ends, float(rates.max())),
+            backlog=knots(most, max((mixes.vertices @ rates).tolist())),
+            arrivals=knots(self._fastest_at_ends, max(rates.tolist())),
         )
 
     def _bound_queues(self, least: Array, most: Array, waiting: float) -> Array:

@@ -178,6 +178,8 @@ class Guard:
     ) -> list[ControlRange]:
         """Ranges of the controls, from the most wanted to the least."""
         lowest = Controls(lowest_price, 0.0)
+        if plan is None and smooth.low == lowest and not self._system.rate_limited:
+            return [smooth]
         wanted = smooth.high if plan is None else smooth.clip(plan)
         ranges = [
             ControlRange(smooth.low, wanted),
