@@ -122,14 +122,14 @@ def window_model(run, _):
 
 def surrogate(run, _):
     plant, found = Surrogate(run.case, Ledger(run.system), 1), []
-    fleet = plant.fleet
+    batch = plant.batch
     for k, (price, admission) in enumerate(zip(run.price, run.admission, strict=True)):
         plant.open(k)
-        fleet.wanted_price[:], fleet.wanted_admission[:] = price, admission * run.system.step
+        batch.wanted_price[:], batch.wanted_admission[:] = price, admission * run.system.step
         plant.hold()
-        found.append((fleet.waiting[0].copy(), fleet.queue[0], fleet.cost[0].copy()))
+        found.append((batch.waiting[0].copy(), batch.queue[0], batch.cost[0].copy()))
     waiting, queue, spent = map(np.array, zip(*found, strict=True))
-    return States(waiting, queue, spent.cumsum(0), fleet.revenue[0] - fleet.costs_so_far[0])
+    return States(waiting, queue, spent.cumsum(0), batch.revenue[0] - batch.costs_so_far[0])
 
 
 def ascent(run, _):
@@ -147,7 +147,7 @@ ENGINES = {
     collocation_model: States(waiting=1e-6, queue=1e-3, spent=1e-6, objective=1e-6),
     # Its objective has the bonus that breaks ties.
     window_model: States(waiting=1e-6, queue=0.06, spent=1e-6, objective=1e-3),
-    surrogate: States(waiting=1e-3, queue=0.01, spent=2e-3, objective=2e-3),
+    surrogate: States(waiting=1e-3, queue=3e-3, spent=2e-3, objective=1e-3),
     ascent: States(waiting=1e-4, queue=3e-3, spent=1e-4, objective=1e-3),
 }
 

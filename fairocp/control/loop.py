@@ -1,9 +1,8 @@
 """A controller in the loop with the plant, and what any policy's run leaves behind."""
 
-from typing import Any
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 

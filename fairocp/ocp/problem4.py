@@ -17,11 +17,11 @@ alone, and there a class that leaves very fast can lose fewer users than a slowe
 the backlog's stand-ins drain as slowly as queue 0, so that they lose more at every instant.
 """
 
-import numpy as np
 from collections import Counter
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import pyomo.core as pyo
 
 from fairocp.arrays import Array

@@ -83,7 +83,7 @@ def search(
 
 
 def _branches(plant: Surrogate, hold: range) -> Branches:
-    system, schedules = plant.system, len(plant.fleet.queue)
+    system, schedules = plant.system, len(plant.batch.queue)
     targets = _queue_targets(plant.case)
     parent, target = np.repeat(np.arange(schedules), len(targets)), np.tile(targets, (schedules, 1))
     running = None if system.posting.may_change(hold.start) else system.initial.price
@@ -95,9 +95,9 @@ def _branches(plant: Surrogate, hold: range) -> Branches:
         heights = np.outer(_affordable_height(plant, hold, parent, target), PRICE_SHARES)
         prices = system.control.price_min + heights
     allowed = np.ones(prices.shape, dtype=bool)
-    if levels and not np.isnan(plant.fleet.price).any():
+    if levels and not np.isnan(plant.batch.price).any():
         # Without levels the surrogate keeps the rate limit itself.
-        distance = abs(prices - plant.fleet.price[parent, None])
+        distance = abs(prices - plant.batch.price[parent, None])
         allowed = distance <= max(system.largest_moves.price * (1 + TOLERANCE), distance.min())
     pair, _ = np.nonzero(allowed)
     return Branches(parent[pair], prices[allowed], target[pair])
@@ -113,7 +113,7 @@ def _affordable_height(plant: Surrogate, hold: range, parent: Array, target: Arr
         trial.select(parent)
         for k in hold:
             _hold(trial, k, control.price_min + share * span, target)
-        return np.asarray(trial.fleet.breach <= plant.fleet.breach[parent] + BREACH_ROUNDING)
+        return np.asarray(trial.batch.breach <= plant.batch.breach[parent] + BREACH_ROUNDING)
 
     low, high = np.full(len(parent), LOWEST_SHARE), np.ones(len(parent))
     low[affordable(high)] = 1.0
@@ -139,7 +139,7 @@ def _hold(plant: Surrogate, k: int, price: Array, target: Array) -> Schedule:
     plant.open(k)
     system, posting = plant.system, plant.system.posting
     if not posting.may_change(k) and k:
-        price = plant.fleet.price  # As the rate limit left it.
+        price = plant.batch.price  # As the rate limit left it.
     time_left = (posting.hold - posting.elapsed(k)) * system.step
     early, late = target.T
     service = system.service(float(plant.case.service_rates[k]))
@@ -148,22 +148,22 @@ def _hold(plant: Surrogate, k: int, price: Array, target: Array) -> Schedule:
 
 def _best_first(plant: Surrogate) -> Array:
     """Those that breach least come first, and among them those with the best objective."""
-    breach = np.round(plant.fleet.breach / BREACH_ROUNDING)
-    return np.lexsort((plant.fleet.costs_so_far - plant.fleet.revenue, breach))
+    breach = np.round(plant.batch.breach / BREACH_ROUNDING)
+    return np.lexsort((plant.batch.costs_so_far - plant.batch.revenue, breach))
 
 
 def _survivors(plant: Surrogate, width: int) -> Array:
     order = _best_first(plant)
-    order = order[plant.fleet.breach[order] <= plant.fleet.breach.min() + BREACH_ROUNDING]
+    order = order[plant.batch.breach[order] <= plant.batch.breach.min() + BREACH_ROUNDING]
     if len(order) <= width:
         return order
     features = [
-        (plant.fleet.queue[order], QUEUE_BINS),
-        (plant.fleet.waiting[order].sum(1), BACKLOG_BINS),
+        (plant.batch.queue[order], QUEUE_BINS),
+        (plant.batch.waiting[order].sum(1), BACKLOG_BINS),
         (plant.still_counted()[order], max(width // (QUEUE_BINS * BACKLOG_BINS), 2)),
     ]
     if plant.system.largest_moves.price < math.inf:
-        features.append((plant.fleet.price[order], PRICE_BINS))
+        features.append((plant.batch.price[order], PRICE_BINS))
     state = np.zeros(len(order), dtype=int)
     for values, bins in features:
         position = (values - values.min()) / (np.ptp(values) or 1.0)
@@ -214,15 +214,15 @@ def keepable_price(
 def _best(case: Case, ledger: Ledger, prices: Array, reserve: Callable[[Array], Array]) -> int:
     system = case.system
     plant = Surrogate(case, ledger, len(prices))
-    fleet = plant.fleet
+    batch = plant.batch
     # The barrier fills the queue only slowly, so count on no more than a busy service.
     target = max(system.initial.queue, min(system.critical_queue, system.capacity))
     keepable = np.ones(len(prices), dtype=bool)
     for k in range(case.windows):
         plant.open(k)
         plant.steer(prices, np.full(len(prices), target))
-        left = fleet.room - fleet.cost - reserve(fleet.waiting.sum(1))
+        left = batch.room - batch.cost - reserve(batch.waiting.sum(1))
         keepable &= left.min(1) >= MARGIN * plant.numbers.threshold
     # Where they earn alike, as when nobody can be admitted, the higher price sheds more users.
-    merits = np.where(keepable, fleet.revenue - fleet.costs_so_far, -math.inf)
+    merits = np.where(keepable, batch.revenue - batch.costs_so_far, -math.inf)
     return int(np.flatnonzero(merits == merits.max())[-1]) if keepable.any() else 0

@@ -83,69 +83,69 @@ class WaveRules(NamedTuple):
 
 
 @compiled
-def want_pulses(case: Numbers, fleet: BatchState, rules: PulseRules, k: int) -> None:
+def want_pulses(case: Numbers, batch: BatchState, rules: PulseRules, k: int) -> None:
     served_when_full = case.service_rates[k] * min(case.capacity / case.critical_queue, 1.0)
-    for rule in range(len(fleet.queue)):
-        for m in range(fleet.budget.shape[1]):
-            tokens = rules.tokens[rule, m] - fleet.cost[rule, m] + rules.refill[rule]
+    for rule in range(len(batch.queue)):
+        for m in range(batch.budget.shape[1]):
+            tokens = rules.tokens[rule, m] - batch.cost[rule, m] + rules.refill[rule]
             rules.tokens[rule, m] = min(tokens, rules.bucket[rule])
-            fleet.budget[rule, m] = min(fleet.room[rule, m], rules.tokens[rule, m])
+            batch.budget[rule, m] = min(batch.room[rule, m], rules.tokens[rule, m])
 
-        target, queue = rules.target_price[rule], fleet.queue[rule]
-        available = expose(case, fleet, k, rule, target, 0.0)
+        target, queue = rules.target_price[rule], batch.queue[rule]
+        available = expose(case, batch, k, rule, target, 0.0)
         filling_rate = rate_to_admit(case.capacity - queue + served_when_full, available)
         admission = min(filling_rate, case.admission_max)
-        expose(case, fleet, k, rule, target, admission)
+        expose(case, batch, k, rule, target, admission)
 
         everyone_fits = filling_rate >= case.admission_max
         due = everyone_fits or queue <= rules.trigger[rule]
-        price = min(affordable(case, fleet, k, rule), target) if due else 0.0
+        price = min(affordable(case, batch, k, rule), target) if due else 0.0
         if not due or price < rules.least_price[rule]:
-            _keep_a_reserve(case, fleet, rules, k, rule, available)
-            price, admission = affordable(case, fleet, k, rule), 0.0
-        fleet.wanted_price[rule], fleet.wanted_admission[rule] = price, admission
+            _keep_a_reserve(case, batch, rules, k, rule, available)
+            price, admission = affordable(case, batch, k, rule), 0.0
+        batch.wanted_price[rule], batch.wanted_admission[rule] = price, admission
 
 
 @compiled
 def _keep_a_reserve(
-    case: Numbers, fleet: BatchState, rules: PulseRules, k: int, rule: int, available: float
+    case: Numbers, batch: BatchState, rules: PulseRules, k: int, rule: int, available: float
 ) -> None:
     """Cut the budget to what a window may spend on shedding users, with the pulses to come."""
     served = case.service_rates[k]
     refill = max(case.capacity - rules.trigger[rule], 0.0) + served
     pulses = served * case.lag / (min(case.admission_max * available, refill) + math.sqrt(TINY))
-    for m in range(fleet.budget.shape[1]):
+    for m in range(batch.budget.shape[1]):
         pulse_cost = 0.0
-        for i in range(fleet.exposure.shape[1]):
+        for i in range(batch.exposure.shape[1]):
             dropout, _ = dropout_at(case, rules.target_price[rule], i)
-            pulse_cost += fleet.exposure[rule, i] * dropout * case.weights[k, m, i]
+            pulse_cost += batch.exposure[rule, i] * dropout * case.weights[k, m, i]
         spare = (case.threshold - rules.reserve[rule] * pulses * pulse_cost) / case.lag
-        fleet.budget[rule, m] = min(fleet.budget[rule, m], spare)
+        batch.budget[rule, m] = min(batch.budget[rule, m], spare)
 
 
 @compiled
-def want_waves(case: Numbers, fleet: BatchState, rules: WaveRules, k: int) -> None:
-    for rule in range(len(fleet.queue)):
+def want_waves(case: Numbers, batch: BatchState, rules: WaveRules, k: int) -> None:
+    for rule in range(len(batch.queue)):
         available = math.sqrt(TINY)
-        for i in range(fleet.waiting.shape[1]):
-            fleet.exposure[rule, i] = fleet.waiting[rule, i] + case.arrivals[k, i] / 2
-            available += fleet.exposure[rule, i]
-        for m in range(fleet.budget.shape[1]):
-            fleet.budget[rule, m] = rules.pace[rule]
-        mean_height = affordable(case, fleet, k, rule) - case.price_min
+        for i in range(batch.waiting.shape[1]):
+            batch.exposure[rule, i] = batch.waiting[rule, i] + case.arrivals[k, i] / 2
+            available += batch.exposure[rule, i]
+        for m in range(batch.budget.shape[1]):
+            batch.budget[rule, m] = rules.pace[rule]
+        mean_height = affordable(case, batch, k, rule) - case.price_min
         phase = (k + rules.phase[rule]) % rules.period[rule]
 
         # Where fairness allows the top price throughout, there is no need for waves.
         calm = mean_height >= (case.price_max - case.price_min) * (1 - 1e-9)
         wave = min(case.price_min + _height(rules, rule, phase, mean_height), case.price_max)
-        fleet.wanted_price[rule] = case.price_max if calm else wave
+        batch.wanted_price[rule] = case.price_max if calm else wave
 
         # The rate falls to zero in a straight line just as the queue reaches `fill`.
         windows_left = 1.0 if calm else rules.duty[rule] - phase
-        served, space = case.service_rates[k], rules.fill[rule] - fleet.queue[rule]
+        served, space = case.service_rates[k], rules.fill[rule] - batch.queue[rule]
         all_at_once = max(space + served * windows_left, 0.0) / available
         admission = all_at_once * 2 / (windows_left + 1) if windows_left > 0 else 0.0
-        fleet.wanted_admission[rule] = min(admission, stoppable(case, served, space, available))
+        batch.wanted_admission[rule] = min(admission, stoppable(case, served, space, available))
 
 
 @compiled
@@ -161,31 +161,31 @@ def _height(rules: WaveRules, rule: int, phase: float, mean_height: float) -> fl
 
 @compiled
 def run_pulses(
-    case: Numbers, budgeting: Budgeting, fleet: BatchState, rules: PulseRules, controls: Array
+    case: Numbers, budgeting: Budgeting, batch: BatchState, rules: PulseRules, controls: Array
 ) -> None:
     """`controls` (2, window, rule) gets the prices and the admission rates."""
     for k in range(len(case.arrivals)):
-        open_window(case, budgeting, fleet, k)
-        want_pulses(case, fleet, rules, k)
-        hold_wanted(case, budgeting, fleet, k)
-        _note(fleet, k, controls)
+        open_window(case, budgeting, batch, k)
+        want_pulses(case, batch, rules, k)
+        hold_wanted(case, budgeting, batch, k)
+        _note(batch, k, controls)
 
 
 @compiled
 def run_waves(
-    case: Numbers, budgeting: Budgeting, fleet: BatchState, rules: WaveRules, controls: Array
+    case: Numbers, budgeting: Budgeting, batch: BatchState, rules: WaveRules, controls: Array
 ) -> None:
     for k in range(len(case.arrivals)):
-        open_window(case, budgeting, fleet, k)
-        want_waves(case, fleet, rules, k)
-        hold_wanted(case, budgeting, fleet, k)
-        _note(fleet, k, controls)
+        open_window(case, budgeting, batch, k)
+        want_waves(case, batch, rules, k)
+        hold_wanted(case, budgeting, batch, k)
+        _note(batch, k, controls)
 
 
 @compiled
-def _note(fleet: BatchState, k: int, controls: Array) -> None:
-    for rule in range(len(fleet.queue)):
-        controls[0, k, rule], controls[1, k, rule] = fleet.price[rule], fleet.admission[rule]
+def _note(batch: BatchState, k: int, controls: Array) -> None:
+    for rule in range(len(batch.queue)):
+        controls[0, k, rule], controls[1, k, rule] = batch.price[rule], batch.admission[rule]
 
 
 class PulseSettings(NamedTuple):
@@ -237,18 +237,18 @@ class Pulses:
             reserve=LEAST_RESERVE / np.maximum(1 - settings.reserve, 1e-9),
             refill=refill,
             bucket=bucket,
-            tokens=bucket[:, None] + np.zeros_like(plant.fleet.cost),
+            tokens=bucket[:, None] + np.zeros_like(plant.batch.cost),
         )
 
     def want(self) -> None:
         """Set the wanted controls for the window that the surrogate has open."""
         plant = self._plant
-        want_pulses(plant.numbers, plant.fleet, self.rules, plant.window)
+        want_pulses(plant.numbers, plant.batch, self.rules, plant.window)
 
     def run(self, controls: Array) -> None:
         """Run the whole case. `controls` (2, window, rule) gets what each rule did."""
         plant = self._plant
-        run_pulses(plant.numbers, plant.budgeting, plant.fleet, self.rules, controls)
+        run_pulses(plant.numbers, plant.budgeting, plant.batch, self.rules, controls)
 
 
 class WaveSettings(NamedTuple):
@@ -299,9 +299,9 @@ class Waves:
     def want(self) -> None:
         """As `Pulses.want`."""
         plant = self._plant
-        want_waves(plant.numbers, plant.fleet, self.rules, plant.window)
+        want_waves(plant.numbers, plant.batch, self.rules, plant.window)
 
     def run(self, controls: Array) -> None:
         """As `Pulses.run`."""
         plant = self._plant
-        run_waves(plant.numbers, plant.budgeting, plant.fleet, self.rules, controls)
+        run_waves(plant.numbers, plant.budgeting, plant.batch, self.rules, controls)

@@ -1,6 +1,6 @@
 """A quick surrogate of the plant that runs many feedback rules side by side.
 
-It takes one coarse step a window, and only ever proposes starts: no reported figure comes from it.
+It steps the compiled window model, and only ever proposes starts: no reported figure comes from it.
 """
 
 import math
@@ -9,7 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from fairocp.arrays import TINY, Array
-from fairocp.model.compiled import Numbers, clipped, dropout_at, floats, on_a_level, staying
+from fairocp.model.compiled import (
+    Numbers,
+    clipped,
+    dropout_at,
+    exposure_of,
+    floats,
+    on_a_level,
+    queue_after,
+    staying,
+)
 from fairocp.model.compiling import compiled
 from fairocp.model.controls import Schedule
 from fairocp.model.fairness import Caution
@@ -71,14 +80,14 @@ class Budgeting(NamedTuple):
 
 
 @compiled
-def open_window(case: Numbers, budgeting: Budgeting, fleet: BatchState, k: int) -> None:
-    depth, times = math.ceil(case.lag), fleet.spent.shape[1]
-    for m in range(fleet.room.shape[1]):
+def open_window(case: Numbers, budgeting: Budgeting, batch: BatchState, k: int) -> None:
+    depth, times = math.ceil(case.lag), batch.spent.shape[1]
+    for m in range(batch.room.shape[1]):
         heaviest = 0.0
         for i in range(case.weights.shape[2]):
             heaviest = max(heaviest, case.weights[k, m, i])
-        for rule in range(len(fleet.queue)):
-            room = case.threshold - fleet.spent[rule, k % times, m]
+        for rule in range(len(batch.queue)):
+            room = case.threshold - batch.spent[rule, k % times, m]
             # T_I before the window's end lies between two decision times, so interpolate.
             for later in range(2):
                 then = k + 1 - depth + later
@@ -86,42 +95,38 @@ def open_window(case: Numbers, budgeting: Budgeting, fleet: BatchState, k: int) 
                 if then < 0:
                     room -= share * budgeting.past[m, then + depth]
                 elif share:
-                    room += share * fleet.spent[rule, min(then, k) % times, m]
-            fleet.whole_room[rule, m] = fleet.room[rule, m] = room
+                    room += share * batch.spent[rule, min(then, k) % times, m]
+            batch.whole_room[rule, m] = batch.room[rule, m] = room
             if budgeting.cautious:
-                fleet.room[rule, m] = _spendable(budgeting.caution, room, heaviest + TINY)
+                batch.room[rule, m] = _spendable(budgeting.caution, room, heaviest + TINY)
 
 
 @compiled
-def hold_wanted(case: Numbers, budgeting: Budgeting, fleet: BatchState, k: int) -> None:
+def hold_wanted(case: Numbers, budgeting: Budgeting, batch: BatchState, k: int) -> None:
     """Run window k under the wanted controls, as far as the rate limits and the levels allow."""
-    indices, times = fleet.cost.shape[1], fleet.spent.shape[1]
+    indices, times = batch.cost.shape[1], batch.spent.shape[1]
     now, then = k % times, (k + 1) % times
-    slope = case.service_rates[k] / case.critical_queue
-    lingering = staying(slope)
     lowest_price = on_a_level(case, case.price_min)
-    for rule in range(len(fleet.queue)):
-        price = _within(fleet.wanted_price[rule], fleet.price[rule], case.price_move)
-        fleet.price[rule] = price = on_a_level(case, price)
-        fleet.admission[rule] = admission = _within(
-            fleet.wanted_admission[rule], fleet.admission[rule], case.admission_move
+    for rule in range(len(batch.queue)):
+        price = _within(batch.wanted_price[rule], batch.price[rule], case.price_move)
+        batch.price[rule] = price = on_a_level(case, price)
+        batch.admission[rule] = admission = _within(
+            batch.wanted_admission[rule], batch.admission[rule], case.admission_move
         )
-        admitted = admission * _drain(case, fleet, k, rule)
-        fleet.revenue[rule] += price * admitted
+        admitted = admission * _drain(case, batch, k, rule)
+        batch.revenue[rule] += price * admitted
 
-        if_saturated = fleet.queue[rule] + admitted - case.service_rates[k]
-        if_sloping = fleet.queue[rule] * (1 - slope * lingering) + admitted * lingering
-        queue = max(if_saturated, if_sloping)
-        fleet.queue[rule] = min(queue, case.capacity)
+        queue, _, _ = queue_after(case, k, batch.queue[rule], admitted)
+        batch.queue[rule] = min(queue, case.capacity)
 
         # The guard never refuses the lowest price.
-        room = fleet.whole_room if price <= lowest_price else fleet.room
+        room = batch.whole_room if price <= lowest_price else batch.room
         overspent = 0.0
         for m in range(indices):
-            cost = fleet.cost[rule, m]
-            fleet.spent[rule, then, m] = fleet.spent[rule, now, m] + cost
+            cost = batch.cost[rule, m]
+            batch.spent[rule, then, m] = batch.spent[rule, now, m] + cost
             overspent = max(overspent, cost - room[rule, m] - budgeting.grace * case.threshold)
-        fleet.breach[rule] += max(queue / case.capacity - CAPACITY_GRACE, 0.0) + overspent
+        batch.breach[rule] += max(queue / case.capacity - CAPACITY_GRACE, 0.0) + overspent
 
 
 @compiled
@@ -130,51 +135,49 @@ def _within(wanted: float, before: float, move: float) -> float:
 
 
 @compiled
-def _drain(case: Numbers, fleet: BatchState, k: int, rule: int) -> float:
+def _drain(case: Numbers, batch: BatchState, k: int, rule: int) -> float:
     """Move one rule's demand queues through the window, and book the costs. Returns ∫ z."""
-    for m in range(fleet.cost.shape[1]):
-        fleet.cost[rule, m] = 0.0
+    for m in range(batch.cost.shape[1]):
+        batch.cost[rule, m] = 0.0
     total = 0.0
-    for i in range(fleet.waiting.shape[1]):
-        waiting, arrivals = fleet.waiting[rule, i], case.arrivals[k, i]
-        dropout, _ = dropout_at(case, fleet.price[rule], i)
-        turnover = dropout + fleet.admission[rule]
-        kept = staying(turnover)
-        # To first order in the turnover, those who arrive decay as if it were two thirds as large.
-        exposure = waiting * kept + arrivals / 2 * staying(turnover * (2 / 3))
-        fleet.waiting[rule, i] = waiting * (1 - turnover * kept) + arrivals * kept
-        fleet.costs_so_far[rule] += (case.waiting_cost + case.dropout_cost * dropout) * exposure
-        for m in range(fleet.cost.shape[1]):
-            fleet.cost[rule, m] += case.weights[k, m, i] * dropout * exposure
+    for i in range(batch.waiting.shape[1]):
+        waiting, arrivals = batch.waiting[rule, i], case.arrivals[k, i]
+        dropout, _ = dropout_at(case, batch.price[rule], i)
+        drain = dropout + batch.admission[rule]
+        exposure, _, _ = exposure_of(waiting, arrivals, drain)
+        batch.waiting[rule, i] = max(waiting + arrivals - drain * exposure, 0.0)
+        batch.costs_so_far[rule] += (case.waiting_cost + case.dropout_cost * dropout) * exposure
+        for m in range(batch.cost.shape[1]):
+            batch.cost[rule, m] += case.weights[k, m, i] * dropout * exposure
         total += exposure
     return total
 
 
 @compiled
 def expose(
-    case: Numbers, fleet: BatchState, k: int, rule: int, price: float, admission: float
+    case: Numbers, batch: BatchState, k: int, rule: int, price: float, admission: float
 ) -> float:
     """Set `exposure` to about what these controls would make it. Returns its sum."""
     total = TINY
-    for i in range(fleet.waiting.shape[1]):
-        mean_waiting = fleet.waiting[rule, i] + case.arrivals[k, i] / 2
-        fleet.exposure[rule, i] = mean_waiting * staying(dropout_at(case, price, i)[0] + admission)
-        total += fleet.exposure[rule, i]
+    for i in range(batch.waiting.shape[1]):
+        mean_waiting = batch.waiting[rule, i] + case.arrivals[k, i] / 2
+        batch.exposure[rule, i] = mean_waiting * staying(dropout_at(case, price, i)[0] + admission)
+        total += batch.exposure[rule, i]
     return total
 
 
 @compiled
-def affordable(case: Numbers, fleet: BatchState, k: int, rule: int) -> float:
+def affordable(case: Numbers, batch: BatchState, k: int, rule: int) -> float:
     """The highest price at which `exposure` costs no more than `budget`."""
     steps = len(case.dropouts) - 1
     below, at_below, at_above = 0, 0.0, 0.0
     for point in range(steps + 1):
         excess = -math.inf
-        for m in range(fleet.budget.shape[1]):
+        for m in range(batch.budget.shape[1]):
             cost = 0.0
-            for i in range(fleet.exposure.shape[1]):
-                cost += fleet.exposure[rule, i] * case.weights[k, m, i] * case.dropouts[point, i]
-            excess = max(excess, cost - fleet.budget[rule, m])
+            for i in range(batch.exposure.shape[1]):
+                cost += batch.exposure[rule, i] * case.weights[k, m, i] * case.dropouts[point, i]
+            excess = max(excess, cost - batch.budget[rule, m])
         below, at_below, at_above = point - 1, at_above, excess
         if point and excess > 0:
             break
@@ -199,20 +202,20 @@ def stoppable(case: Numbers, served: float, space: float, available: float) -> f
 
 
 @compiled
-def want_queues(case: Numbers, fleet: BatchState, k: int, targets: Array) -> None:
+def want_queues(case: Numbers, batch: BatchState, k: int, targets: Array) -> None:
     """Want the admission rates that bring q to the targets in this window, if they can brake."""
     for rule in range(len(targets)):
-        target, queue = targets[rule], fleet.queue[rule]
-        available = expose(case, fleet, k, rule, fleet.wanted_price[rule], 0.0)
+        target, queue = targets[rule], batch.queue[rule]
+        available = expose(case, batch, k, rule, batch.wanted_price[rule], 0.0)
         busy = min((queue + target) / 2 / case.critical_queue, 1.0) if target > 0 else 0.0
         served, space = case.service_rates[k] * busy, target - queue
-        fleet.wanted_admission[rule] = min(
+        batch.wanted_admission[rule] = min(
             rate_to_admit(space + served, available), stoppable(case, served, space, available)
         )
 
 
 class Surrogate:
-    """`fleet` has each rule's state. `open` begins a window, and `hold` or `steer` ends it."""
+    """`batch` has each rule's state. `open` begins a window, and `hold` or `steer` ends it."""
 
     def __init__(
         self,
@@ -237,7 +240,7 @@ class Surrogate:
         system, indices = self.system, len(self.budgeting.past)
         remembered = min(math.ceil(system.lag), self.case.windows) + 1
         self.window = -1
-        self.fleet = BatchState(
+        self.batch = BatchState(
             waiting=np.tile(self.numbers.waiting, (rules, 1)),
             queue=np.full(rules, self.numbers.queue),
             price=np.empty(rules),
@@ -256,22 +259,22 @@ class Surrogate:
 
     def come_from(self, price: float | None, admission: float | None) -> None:
         """Set the last window's controls. One that is None may go anywhere next."""
-        self.fleet.price[:] = math.nan if price is None else price
-        self.fleet.admission[:] = math.nan if admission is None else admission * self.system.step
+        self.batch.price[:] = math.nan if price is None else price
+        self.batch.admission[:] = math.nan if admission is None else admission * self.system.step
 
     def open(self, k: int) -> None:
         self.window = k
-        open_window(self.numbers, self.budgeting, self.fleet, k)
+        open_window(self.numbers, self.budgeting, self.batch, k)
 
     def hold(self) -> Schedule:
         """Run the window under the wanted controls, and return them as the limits left them."""
-        hold_wanted(self.numbers, self.budgeting, self.fleet, self.window)
-        return self.fleet.price.copy(), self.rates_of(self.fleet.admission)
+        hold_wanted(self.numbers, self.budgeting, self.batch, self.window)
+        return self.batch.price.copy(), self.rates_of(self.batch.admission)
 
     def steer(self, prices: Array, queues: Array) -> Schedule:
         """Run the window at these prices, admitting so as to reach these service queues."""
-        self.fleet.wanted_price[:] = prices
-        want_queues(self.numbers, self.fleet, self.window, floats(queues))
+        self.batch.wanted_price[:] = prices
+        want_queues(self.numbers, self.batch, self.window, floats(queues))
         return self.hold()
 
     def rates_of(self, admissions: Array) -> Array:
@@ -280,17 +283,17 @@ class Surrogate:
 
     def correct(self, waiting: Array, queue: float, cost: Array) -> None:
         """Put what was measured in place of a single rule's last window."""
-        fleet = self.fleet
-        fleet.spent[0, (self.window + 1) % fleet.spent.shape[1]] += cost - fleet.cost[0]
-        fleet.waiting[0], fleet.queue[0], fleet.cost[0] = waiting, queue, cost
+        batch = self.batch
+        batch.spent[0, (self.window + 1) % batch.spent.shape[1]] += cost - batch.cost[0]
+        batch.waiting[0], batch.queue[0], batch.cost[0] = waiting, queue, cost
 
     def select(self, rules: Array) -> None:
         """Go on with these rules alone, each as often as it is named."""
-        self.fleet = BatchState._make(state[rules] for state in self.fleet)
+        self.batch = BatchState._make(state[rules] for state in self.batch)
 
     def still_counted(self) -> Array:
         """The mean over the coming T_I of what each rule's spending so far will count in I."""
-        spent, now = self.fleet.spent, self.window + 1
+        spent, now = self.batch.spent, self.window + 1
         earlier = min(now, spent.shape[1] - 1)
         latest = spent[:, now % spent.shape[1]]
         return np.asarray((latest - (spent.sum(1) - latest) / earlier).max(1))

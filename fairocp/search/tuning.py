@@ -64,8 +64,8 @@ def tune(
         population = np.vstack([elite, _perturbed(elite, random, cooling=1 + done / 2)])
         plant.restart(POPULATION)
         family(plant, population).run(controls)
-        fleet = plant.fleet
-        scores = fleet.revenue / (1 + BREACH_PENALTY * fleet.breach) - fleet.costs_so_far
+        batch = plant.batch
+        scores = batch.revenue / (1 + BREACH_PENALTY * batch.breach) - batch.costs_so_far
         ranking = np.argsort(-scores, kind="stable")
         elite = population[ranking[:ELITE]]
         if stop():
