@@ -1,15 +1,32 @@
-"""What every estimator keeps: the fairness ledger, and a best guess at the classes' queues."""
+"""What every estimator keeps: the fairness ledger, and a best guess at the mix."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import softmax
+
 from fairocp.arrays import Array
 from fairocp.control.forecast import Persistence
-from fairocp.control.messages import Observation
+from fairocp.control.messages import Observation, dropout_rate_of
 from fairocp.control.step import Step
+from fairocp.model.flows import survival
 from fairocp.model.ledger import Ledger
 from fairocp.model.system import Case, System
+
+PRICES_COMPARED = 21
+"""Classes are ranked by their mean dropout rate over this many prices."""
+TELLING_SHARE = 0.05
+"""A price tells two classes apart if their rates differ by this share of the most that they do."""
+SHORTEST_MEMORY = 10
+"""Evidence fades over T_I, or over this many windows, so that one noisy window cannot decide."""
+FIRST_EVIDENCE = 1e-3
+"""The first backlog hints at the split of the arrivals, but any real evidence outweighs it."""
+STEEPEST_TILT = 1e3
+"""An exponential tilt this steep puts practically everyone in the class at one end."""
 
 
 class Interval(NamedTuple):
@@ -72,3 +89,93 @@ class Estimator(ABC):
         system = self._system.of_classes(classes).starting_at(initial, waiting)
         arrivals, windows = self._persistence.mean * split, system.posting.left(step.window)
         return Case.steady(system, arrivals, step.service_rate, windows)
+
+
+class MixEstimate:
+    """Treats all users as a blend of two classes: the most and the least elastic.
+
+    The elastic backlog is what is left of the last one measured, plus its share of what arrivals
+    have added since. Each measurement at a price that tells the two apart corrects both.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        _, table = system.dropout_table(PRICES_COMPARED)
+        self._mean_rates = table.mean(0)
+        order = np.argsort(self._mean_rates, kind="stable").tolist()
+        self._elastic, self._inelastic = order[-1], order[0]
+        self.classes = list(dict.fromkeys([self._elastic, self._inelastic]))
+        widest = float((table[:, self._elastic] - table[:, self._inelastic]).max())
+        self._telling = TELLING_SHARE * widest
+        self._memory = math.exp(-1 / max(system.lag, SHORTEST_MEMORY))
+        self._measured = False
+        self._left = 0.0
+        """What remains of the elastic backlog that was last measured."""
+        self._added = 0.0
+        """What the arrivals since then would have added to it, were they all elastic."""
+        self._elastic_seen = self._all_seen = 0.0
+
+    @property
+    def _elastic_share(self) -> float:
+        """Of the arrivals. Before any evidence, all are taken to be elastic."""
+        if self._all_seen <= 0:
+            return 1.0
+        return min(max(self._elastic_seen / self._all_seen, 0.0), 1.0)
+
+    @property
+    def split(self) -> Array:
+        """Each of `classes`' share of the arrivals."""
+        if len(self.classes) == 1:
+            return np.ones(1)
+        return np.array([self._elastic_share, 1 - self._elastic_share])
+
+    def waiting(self, total: float) -> Array:
+        """Each of `classes`' part of a backlog."""
+        if not self._measured or len(self.classes) == 1:
+            return total * self.split
+        elastic = min(self._left + self._elastic_share * self._added, total)
+        return np.array([elastic, total - elastic])
+
+    def among_all_classes(self, blend: Array) -> Array:
+        """The most even mix of all classes that has the same total and the same mean dropout."""
+        rates, total = self._mean_rates, blend.sum()
+        spread = np.ptp(rates)
+        if not (spread and total):
+            return np.full(len(rates), total / len(rates))
+        heights = (rates - rates.min()) / spread
+
+        def mix(tilt: float) -> Array:
+            return np.asarray(softmax(tilt * heights))
+
+        def excess(tilt: float) -> float:
+            return float(mix(tilt) @ heights - blend[0] / total)
+
+        if excess(-STEEPEST_TILT) >= 0:
+            return total * mix(-STEEPEST_TILT)
+        if excess(STEEPEST_TILT) <= 0:
+            return total * mix(STEEPEST_TILT)
+        return total * mix(brentq(excess, -STEEPEST_TILT, STEEPEST_TILT))
+
+    def update(
+        self, observation: Observation, price: float, admission: float, arrival_rate: float
+    ) -> None:
+        """Take in the window that has just ended, with its controls and its total arrival rate."""
+        step, rates = self._system.step, self._system.behaviour.dropout(price)
+        fast, slow = float(rates[self._elastic]), float(rates[self._inelastic])
+        kept, kept_of_arrivals = survival((fast + admission) * step)
+        self._left *= kept
+        self._added = self._added * kept + arrival_rate * step * kept_of_arrivals
+        self._elastic_seen *= self._memory
+        self._all_seen *= self._memory
+        if fast - slow > self._telling:
+            elastic = (dropout_rate_of(observation) - slow * observation.waiting) / (fast - slow)
+            self._correct(min(max(elastic, 0.0), observation.waiting), observation.waiting)
+
+    def _correct(self, elastic: float, total: float) -> None:
+        if self._measured:
+            self._elastic_seen += elastic - self._left
+            self._all_seen += self._added
+        else:
+            self._elastic_seen = FIRST_EVIDENCE * elastic
+            self._all_seen = FIRST_EVIDENCE * total
+        self._left, self._added, self._measured = elastic, 0.0, True

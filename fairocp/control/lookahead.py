@@ -21,7 +21,7 @@ SOONEST_FOR_SURPRISE, SOONEST_FOR_DRIFT = 1 / 4, 1 / 16
 """The shares of the time between plans that must pass before an early one, to bound their cost."""
 
 
-class Lookahead(Policy):
+class RecedingHorizon(Policy):
     def __init__(
         self,
         estimator: FromAggregates | CountsInTotal,

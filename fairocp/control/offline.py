@@ -7,7 +7,7 @@ from fairocp.backends.names import Route
 from fairocp.control.built_in import nominal
 from fairocp.control.loop import Run, drive
 from fairocp.control.messages import Controller
-from fairocp.control.surge import Surge
+from fairocp.control.surge import SurgePricing
 from fairocp.errors import FairocpWarning
 from fairocp.model.system import Case
 from fairocp.plant.fluid import Plant
@@ -21,7 +21,7 @@ from fairocp.search.repair import repair
 def closed_loop(name: str, case: Case) -> Plant:
     """The run of `nominal` or `surge` as a start, repaired if it breaks more than a rate limit."""
     system = case.system
-    controller: Controller = Surge(system) if name == "surge" else nominal(system, Route())
+    controller: Controller = SurgePricing(system) if name == "surge" else nominal(system, Route())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FairocpWarning)
         plant = drive(case, controller, seed=0).plant

@@ -8,7 +8,7 @@ PAPERS_PRICE_MAX = 10
 """The paper's price runs from 1 to this, and its admission rate from 1 to 0."""
 
 
-class Surge:
+class SurgePricing:
     """It sees q alone, and knows nothing of fairness or of the rate limits."""
 
     name = "surge"

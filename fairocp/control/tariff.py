@@ -22,7 +22,7 @@ def tariff_margin(expected: Case) -> float:
     return min(TARIFF_DEVIATIONS / math.sqrt(allowed), MOST_MARGIN) if allowed else 0.0
 
 
-class Tariff(Policy):
+class PostedTariff(Policy):
     timetable: Timetable
 
     def __init__(self, schedule: Plant, following: Following) -> None:

@@ -12,7 +12,7 @@ from fairocp.backends.names import Route
 from fairocp.control.loop import Run, drive
 from fairocp.control.messages import Controller, Forecast
 from fairocp.control.names import Policy, name_of
-from fairocp.control.surge import Surge
+from fairocp.control.surge import SurgePricing
 from fairocp.errors import InputError, NoSolutionError
 from fairocp.extend.extension import Extend, Extension
 from fairocp.model.settings import Users
@@ -144,7 +144,7 @@ def built_in(
     system = system_of(scenario)
     refuse_extension(system, extend)
     if name == "surge":
-        return Surge(system)
+        return SurgePricing(system)
     if name != "nominal":
         system.fairness.require_aggregate(name)
     if name == "tariff":
@@ -167,9 +167,9 @@ def _lookahead(
     extend: Extend | None,
 ) -> Controller:
     from fairocp.control.built_in import from_aggregates, guarded
+    from fairocp.control.estimators import MixEstimate
     from fairocp.control.forecast import Forecaster
-    from fairocp.control.lookahead import Lookahead
-    from fairocp.control.mix import MixEstimate
+    from fairocp.control.lookahead import RecedingHorizon
     from fairocp.control.planner import Planner, RulePlanner, spans
     from fairocp.control.whole.planner import WholePlanner
     from fairocp.extend.planner import ExtendedPlanner
@@ -184,7 +184,7 @@ def _lookahead(
         planner = ExtendedPlanner(system, lengths.plan, route, Extension(scenario, extend))
     estimator = from_aggregates(system, guesses=True)
     forecaster = Forecaster(scenario.lookahead, system.step, forecast)
-    policy = Lookahead(estimator, forecaster, planner, lengths)
+    policy = RecedingHorizon(estimator, forecaster, planner, lengths)
     return guarded("lookahead", system, route, policy, estimator)
 
 
@@ -194,7 +194,7 @@ def _tariff(
     """Its schedule is `offline`'s for the expected demand, which has no noise and so no seed."""
     from fairocp.control.built_in import guarded
     from fairocp.control.following import as_planned, follow, follow_by_quota
-    from fairocp.control.tariff import Tariff, tariff_margin
+    from fairocp.control.tariff import PostedTariff, tariff_margin
 
     noiseless = scenario.model_copy(update={"noise": 0.0, "seed": 0})
     margin = max(scenario.tariff.margin, tariff_margin(case_of(noiseless)) if system.whole else 0.0)
@@ -214,4 +214,4 @@ def _tariff(
     evaluator = setting.evaluator
     if evaluator and evaluator.additions.uses(evaluator.problem.model.admission):
         following = as_planned
-    return guarded("tariff", system, route, Tariff(schedule, following))
+    return guarded("tariff", system, route, PostedTariff(schedule, following))

@@ -225,7 +225,7 @@ def test_commas_in_brackets_and_an_equals_sign_in_a_name_are_kept():
 
 def test_ctrl_c_ends_quietly(cli, monkeypatch):
     monkeypatch.setattr(
-        "fairocp.control.surge.Surge.step", lambda *_: signal.raise_signal(signal.SIGINT)
+        "fairocp.control.surge.SurgePricing.step", lambda *_: signal.raise_signal(signal.SIGINT)
     )
     status, _, err = cli("run heavy --policy surge")
     assert (status, err[-1], names(".")) == (130, "Interrupted.", set())

@@ -59,9 +59,11 @@ def test_without_the_guard_the_queue_overshoots(preset, settings, peak):
 
 @pytest.mark.parametrize(("noise", "share", "end_queue"), [(0, 0.95, 15), (0.1, 0.97, 5)])
 def test_lookahead_closes_the_gap_on_heavy(noise, share, end_queue):
-    scenario = fairocp.load_scenario("heavy", {"horizon": 40, "noise": noise})
-    summary = fairocp.run(scenario, "lookahead").summary
-    # The top price for all that the service takes and the queue holds. The plan does not know the
-    # run's end, and the noisy run ends between two pulses, with the queue near q_c.
-    assert summary["revenue"] >= share * 10 * (6 * 40 + end_queue)
+    result = fairocp.run(
+        fairocp.load_scenario("heavy", {"horizon": 42, "noise": noise}), "lookahead"
+    )
+    summary, rows = result.summary, result.trajectory
+    # The top price for all that the service takes and the queue holds. Any one time may fall
+    # between two pulses, so this is the mean over a few around t = 40.
+    assert rows["revenue"][rows["t"] >= 38].mean() >= share * 10 * (6 * 40 + end_queue)
     assert summary["limits_held"] and summary["steps"] == {"ok": 400}

@@ -81,13 +81,13 @@ def test_the_worst_case_is_the_lp_s(seed):
         ([0.05, 0.0], {"price": 4, "dropout_rate": 3}, False),
     ],
 )
-def test_where_a_measurement_says_nothing_everyone_counts_as_fickle(slopes, fields, explained):
+def test_where_a_measurement_says_nothing_everyone_counts_as_elastic(slopes, fields, explained):
     seen = observation(admission=0.4, **fields)
     found = fairocp.worst_case_margins(
         scenario_of(slopes, [0, 0]), seen, fairocp.Decision(10, 0.5), carried=0.1
     )
-    fickle = np.array([1.0, 0.0])
+    elastic = np.array([1.0, 0.0])
     assert found.fairness.value == pytest.approx(
-        integrated(np.array(slopes) * 10, seen, 0.5, fickle, fickle)[1]
+        integrated(np.array(slopes) * 10, seen, 0.5, elastic, elastic)[1]
     )
     assert found.explained == explained

@@ -6,9 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from fairocp.arrays import Array
-from fairocp.control.estimators import Estimator, Guess, Interval, arrival_bounds, estimate_bounds
+from fairocp.control.estimators import (
+    Estimator,
+    Guess,
+    Interval,
+    MixEstimate,
+    arrival_bounds,
+    estimate_bounds,
+)
 from fairocp.control.messages import Observation, by_class, dropout_rate_of
-from fairocp.control.mix import MixEstimate
 from fairocp.control.step import Step
 from fairocp.model.flows import survival
 from fairocp.model.system import System

@@ -12,9 +12,8 @@ import numpy as np
 from fairocp.arrays import TINY, Array
 from fairocp.control.controller import Strictness
 from fairocp.control.step import Proposal, Step
-from fairocp.control.whole.charges import Charges
 from fairocp.control.whole.estimators import CountEstimator
-from fairocp.control.whole.risk import RiskAccount
+from fairocp.control.whole.risk import Charges, RiskAccount
 from fairocp.model.controls import ControlRange, Controls
 from fairocp.model.flows import Flow
 from fairocp.model.system import System

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import exprel
 
 from fairocp.arrays import Array
-from fairocp.control.mix import MixEstimate
+from fairocp.control.estimators import MixEstimate
 from fairocp.model.system import System
 
 LOOK_BACKS = np.array([1 / 8, 1 / 4, 1 / 2, 1, 2])
