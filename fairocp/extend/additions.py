@@ -16,10 +16,10 @@ from pyomo.core.base.component import ComponentData
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import identify_mutable_parameters, identify_variables, replace_expressions
-from pyomo.dae import ContinuousSet, DerivativeVar
-from pyomo.network import Port
+from pyomo.dae import DerivativeVar
 
 from fairocp.arrays import Array
+from fairocp.backends.program import _refuse_other_components
 from fairocp.errors import InputError
 from fairocp.extend.extension import pyomo_silenced
 from fairocp.extend.problem import VARIABLES, ExtendedProblem
@@ -30,12 +30,6 @@ from fairocp.ocp.revenue import active_objective
 
 UNDEFINED = ArithmeticError, ValueError, TypeError
 """What evaluating an expression outside its domain raises."""
-UNDERSTOOD = {
-    *(pyo.Var, pyo.Constraint, pyo.Objective, pyo.Expression, pyo.Param, pyo.Block, pyo.Suffix),
-    *(pyo.Set, pyo.RangeSet, pyo.SetOf, ContinuousSet),
-    *(pyo.ExternalFunction, pyo.BooleanVar, pyo.BuildAction, pyo.BuildCheck, Port),
-}
-"""Components that are checked, or constrain nothing. Any other would be passed over unseen."""
 
 
 class Place(NamedTuple):
@@ -50,35 +44,33 @@ class Places:
     """Finds the time and the window in a member's index, or in those of the blocks around it."""
 
     def __init__(self, model: pyo.ConcreteModel) -> None:
-        self._model = model
-        self._positions: dict[int, dict[int, int]] = {}
+        self._model, self._clocks = model, (model.time, model.windows)
+        self._layouts: dict[int, tuple[Place, int | None, int | None]] = {}
 
     def of(self, member: ComponentData) -> Place:
         if member is self._model:
             return Place("")
-        component, index = member.parent_component(), member.index()
-        index = index if isinstance(index, tuple) else (index,) * component.is_indexed()
-        _, time, window = self.of(member.parent_block())
-        found = self._positions_in(component)
-        of_time, of_window = found.get(id(self._model.time)), found.get(id(self._model.windows))
-        time = time if of_time is None else index[of_time]
-        window = window if of_window is None else index[of_window]
-        when = of_window if of_time is None else of_time
-        rest = ",".join(str(part) for at, part in enumerate(index) if at != when)
-        return Place(self.name(component) + (f"[{rest}]" if rest else ""), time, window)
+        (name, time, window), of_time, of_window = self.layout(member.parent_component())
+        if (index := member.index()) is None:
+            return Place(name, time, window)
+        rest = list(index) if isinstance(index, tuple) else [index]
+        if of_time is not None:
+            time = rest.pop(of_time)
+        elif of_window is not None:
+            window = rest.pop(of_window)
+        return Place(f"{name}[{','.join(map(str, rest))}]" if rest else name, time, window)
 
-    def name(self, component: pyo.Component) -> str:
-        """The same for a component in each block of a series over time."""
-        return f"{self.of(component.parent_block()).name}.{component.local_name}".lstrip(".")
-
-    def _positions_in(self, component: pyo.Component) -> dict[int, int]:
-        """Where in an index each set stands, by its `id`."""
-        if id(component) not in self._positions:
-            found, position = self._positions.setdefault(id(component), {}), 0
+    def layout(self, component: pyo.Component) -> tuple[Place, int | None, int | None]:
+        """A whole component's place, and where in its index the time and the window stand."""
+        if id(component) not in self._layouts:
+            block, positions, position = self.of(component.parent_block()), {}, 0
             for subset in component.index_set().subsets() if component.is_indexed() else ():
-                found.setdefault(id(subset), position)
+                positions[id(subset)] = position
                 position += subset.dimen if isinstance(subset.dimen, int) else 1
-        return self._positions[id(component)]
+            place = block._replace(name=f"{block.name}.{component.local_name}".lstrip("."))
+            of_time, of_window = (positions.get(id(one)) for one in self._clocks)
+            self._layouts[id(component)] = place, of_time, of_window
+        return self._layouts[id(component)]
 
 
 @dataclass(eq=False)
@@ -103,8 +95,8 @@ class Rule:
     @cached_property
     def name(self) -> str:
         """Of the component, which all of its rows share."""
-        name = Places(self.owner.model()).name(self.owner.parent_component())
-        return name if self.is_row else f"the bounds of {name}"
+        place, _, _ = Places(self.owner.model()).layout(self.owner.parent_component())
+        return place.name if self.is_row else f"the bounds of {place.name}"
 
     def shift(self, lower: float, upper: float) -> None:
         """Move the bounds that a solver sees further. A run is still checked by the user's own."""
@@ -190,7 +182,7 @@ class Additions:
     def __init__(self, problem: ExtendedProblem) -> None:
         self.problem = problem
         model = problem.model
-        _refuse_unchecked(model)
+        _refuse_other_components(model, general=True)
         self.places = Places(model)
         self.is_ours = problem.is_ours
         self.objective = active_objective(model)
@@ -222,8 +214,9 @@ class Additions:
     def time_at(self, member: ComponentData) -> float | None:
         """Its time, or the start of its window, if it has either."""
         _, time, window = self.places.of(member)
-        by_window = time is None and window is not None
-        return self.problem.mesh.decision_times[window or 0] if by_window else time
+        if time is None and window is not None:
+            return self.problem.mesh.decision_times[window]
+        return time
 
     def time_of(self, rule: Rule) -> float:
         """Its own; or else the latest of its variables'; or else the end."""
@@ -278,6 +271,7 @@ class Additions:
                     yield _bounds_of(entry)
 
     def box(self) -> Box:
+        """From the simple rules: those in one of our variables, and in any slack variables."""
         problem, model = self.problem, self.problem.model
         window_ends = [model.service.queue[t] for t in problem.mesh.decision_times[1:]]
         ranges = self._ranges([*model.price.values(), *model.admission.values(), *window_ends])
@@ -293,7 +287,7 @@ class Additions:
         return Box(low_prices, high_prices, low_rates, high_rates, float(queues.max()))
 
     def _ranges(self, wanted: list[VarData]) -> dict[int, tuple[float, float]]:
-        """By interval arithmetic on each rule in one of these, and on any slack variables."""
+        """What simple rules allow these variables, by interval arithmetic. By `id`."""
         is_wanted = set(map(id, wanted)).__contains__
 
         def is_simple(rule: Rule) -> bool:
@@ -331,13 +325,6 @@ def _bounds_restored(variables: Iterable[VarData]) -> Iterator[None]:
 
 def is_derivative(variable: VarData) -> bool:
     return isinstance(variable.parent_component(), DerivativeVar)
-
-
-def _refuse_unchecked(model: pyo.ConcreteModel) -> None:
-    if others := model.collect_ctypes(active=True) - UNDERSTOOD:
-        kind = max(others, key=lambda one: one.__name__)
-        name = next(model.component_objects(kind, active=True)).name
-        raise InputError(f"{name} is of type {kind.__name__}, which Ipopt cannot take")
 
 
 def _check_domain(variable: VarData, *, bounds_too: bool) -> None:

@@ -53,7 +53,7 @@ class Evaluation(Verdict):
             found = (breach for breach in self.breaches if breach.rule.name == name)
             worst = max(found, key=lambda breach: abs(breach.excess))
             amount = f"by {abs(worst.excess):.4g}" if worst.excess else "which is undefined"
-            parts.append(f"{name}, {amount} at t = {self.additions.time_of(worst.rule):.4g}")
+            parts.append(f"{name}, {amount} at t = {self.additions.time_of(worst.rule):g}")
         return "; ".join(parts)
 
     def columns(self) -> dict[str, list[float]]:

@@ -78,7 +78,7 @@ class Past:
                     entry.bounds = None, None
                     entry.fix(number)
         for row in self._model.component_data_objects(pyo.Constraint, active=True):
-            if next(identify_variables(row.body, include_fixed=False), None) is None:
+            if next(identify_variables(row.expr, include_fixed=False), None) is None:
                 row.deactivate()
 
     def load_budget(self, ledger: Ledger) -> None:
@@ -113,7 +113,7 @@ def carry_states(problem: ExtendedProblem, values: dict[str, float]) -> None:
     our_rows = set(map(id, problem.blueprint.own_rows()))
     for row in model.component_data_objects(pyo.Constraint, active=True) if starts else ():
         if row.equality and id(row) not in our_rows:
-            own = {id(one) for one in identify_variables(row.body) if not problem.is_ours(one)}
+            own = {id(one) for one in identify_variables(row.expr) if not problem.is_ours(one)}
             if own and own <= starts.keys():
                 row.deactivate()
                 given |= own

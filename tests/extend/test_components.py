@@ -167,7 +167,10 @@ def number_with_no_value(m):
         (number_with_no_value, "mine has no value"),
         (logical, "mine is of type LogicalConstraint"),
         (adding(lambda m: pyo.SOSConstraint(var=m.price, sos=1)), "mine is of type SOS"),
-        (adding(lambda m: Disjunction(expr=[[m.price[0] <= 1], [m.price[0] >= 9]])), "mine is of"),
+        (
+            adding(lambda m: Disjunction(expr=[[m.price[0] <= 1], [m.price[0] >= 9]])),
+            "mine.* Disjunct",
+        ),
         (adding(lambda m: pyo.Constraint(expr=(m.price[0], m.price[1], m.price[2]))), "mine"),
         (adding(lambda m: ContinuousSet(bounds=(0, 1))), "ContinuousSet mine"),
         (adding(lambda m: DerivativeVar(m.service.queue)), "defined as service.change"),
