@@ -57,7 +57,7 @@ def least_population(case: Case) -> Array:
 def _most_served_so_far(case: Case) -> Array:
     """Users enter soonest at the lowest price and the highest admission rate."""
     system, control = case.system, case.system.control
-    exposure = _exposures(case, system.dropout_rates(control.price_min) + control.admission_max)
+    exposure = _exposures(case, system.behaviour.dropout(control.price_min) + control.admission_max)
     entered = system.initial.queue + control.admission_max * exposure.sum(1).cumsum()
     served = [0.0]
     for users, law, most in zip(entered, service_laws(case), most_served(case), strict=True):
@@ -68,7 +68,7 @@ def _most_served_so_far(case: Case) -> Array:
 def _most_dropped_so_far(case: Case) -> Array:
     """Users leave soonest at the top price with no admission, and fairness rations them."""
     system, allowance = case.system, user_allowance(case)[:, None]
-    rates = system.dropout_rates(system.control.price_max)
+    rates = system.behaviour.dropout(system.control.price_max)
     dropped = np.append(0.0, (_exposures(case, rates) @ rates).cumsum())
     for now in range(1, case.windows + 1) if system.lag >= 1 else ():
         since = np.arange(max(now - _memory(system.lag), 0), now)[::-1]
@@ -119,7 +119,7 @@ def _offsets(case: Case) -> Array:
     highest = np.max(elastic_demand / np.where(demand > 0, demand, 1))
     crowded_at_the_top = 1 - np.linspace(1, 0, OFFSETS) ** 1.5
     tried = sensitivities.min() + max(highest - sensitivities.min(), 0) * crowded_at_the_top
-    loss = user_allowance(case) / case.system.fairness_window
+    loss = user_allowance(case) / case.system.fairness.window
     lasts = elastic_demand > loss
     settled = (elastic_demand - loss)[lasts] / (demand - loss)[lasts]
     return np.unique([0.0, *tried, np.median(settled) if lasts.any() else 0.0]).clip(max=1)

@@ -70,7 +70,7 @@ def surplus_factors(case: Case) -> list[Factors]:
     The classes are chained from the most elastic on, with s_inelastic = x_inelastic − ρ x_elastic.
     """
     system = case.system
-    if system.linear:
+    if system.behaviour.linear:
         _, rates = system.dropout_table(2)
         most = least = rates
     else:
@@ -98,7 +98,7 @@ def dropout_mixes(case: Case) -> Array:
     """
     system, classes = case.system, len(case.system.classes)
     _, rates = system.dropout_table(2)
-    if not system.linear:
+    if not system.behaviour.linear:
         return np.broadcast_to(np.diag(rates[-1]), (case.windows, classes, classes))
     backlogs = np.zeros((case.windows, classes, classes))
     for i, factors in enumerate(surplus_factors(case)):
@@ -119,7 +119,7 @@ def dropout_allowance(case: Case, weights: Array) -> Array:
     """B of claim 7 (window, sum): what a window takes from a sum if it spends the whole budget."""
     # The mean of the fairness indices is within the limit if each of them is.
     per_unit = most_taken(dropout_mixes(case), weights, case.weights.mean(1))
-    budget = (case.system.threshold + TOLERANCE) * case.system.fairness_window
+    budget = (case.system.threshold + TOLERANCE) * case.system.fairness.window
     with np.errstate(invalid="ignore"):
         return np.where(per_unit > 0, per_unit * budget, 0.0)
 

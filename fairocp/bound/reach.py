@@ -55,8 +55,8 @@ class Reach(NamedTuple):
 def drains(system: System) -> Drains:
     control = system.control
     return Drains(
-        slowest=system.dropout_rates(control.price_min),
-        fastest=system.dropout_rates(control.price_max) + control.admission_max,
+        slowest=system.behaviour.dropout(control.price_min),
+        fastest=system.behaviour.dropout(control.price_max) + control.admission_max,
     )
 
 
@@ -106,12 +106,12 @@ def _highest_held_price(case: Case, found: Reach, hold: range) -> float:
     least_weights = case.weights[windows].min(0, initial=math.inf)
 
     def least_unfairness(price: float) -> float:
-        rates, waiting = system.dropout_rates(price), found.low[hold.start]
+        rates, waiting = system.behaviour.dropout(price), found.low[hold.start]
         dropped = np.zeros(len(rates))
         for k in windows:
             flow = waiting, case.arrivals[k], rates + found.admissions[k], step
             dropped, waiting = dropped + rates * flows.exposure(*flow), flows.waiting(*flow)
-        return float((least_weights @ dropped).max()) / system.fairness_window
+        return float((least_weights @ dropped).max()) / system.fairness.window
 
     highest = float(found.prices[hold].min())
     if not windows:
@@ -145,7 +145,7 @@ def _reach(case: Case, price_caps: Array, known: Array) -> Reach:
         found.prices[k] = price
         found.admissions[k] = admission
 
-        fastest = system.dropout_rates(price) + admission
+        fastest = system.behaviour.dropout(price) + admission
         found.low[k + 1] = flows.waiting(found.low[k], arrivals, fastest, step)
         found.high[k + 1] = flows.waiting(found.high[k], arrivals, slowest, step)
 
@@ -185,7 +185,7 @@ class _LeastPopulation:
     def __init__(self, case: Case, served: Array) -> None:
         system = case.system
         self._span = math.floor(system.lag)
-        self._budget = (system.threshold + TOLERANCE) * system.fairness_window
+        self._budget = (system.threshold + TOLERANCE) * system.fairness.window
         self._unserved = np.append(0.0, np.cumsum(case.arrivals.sum(1) * system.step - served))
         # The mean of the fairness indices is within the limit if each of them is.
         self._least_weights = case.weights.mean(1).min(1)
@@ -231,7 +231,7 @@ def _highest_admission(
     step, highest = system.step, system.control.admission_max
     if highest * (backlog + arrivals.sum() * step) * step <= room:
         return highest
-    rates = system.dropout_rates(system.control.price_max)
+    rates = system.behaviour.dropout(system.control.price_max)
 
     def least_admitted(admission: float) -> float:
         drain = rates + admission
@@ -247,11 +247,11 @@ def _highest_price(case: Case, k: int, waiting: Array, admission: float) -> floa
     system, control = case.system, case.system.control
     inherited = system.initial.unfairness * max(1 - (k + 1) / system.lag, 0)
     budget = system.threshold + TOLERANCE - inherited
-    span = min(system.step, system.fairness_window)
+    span = min(system.step, system.fairness.window)
 
     def least_unfairness(price: float) -> float:
-        rates = system.dropout_rates(price)
+        rates = system.behaviour.dropout(price)
         dropped = rates * flows.exposure(waiting, case.arrivals[k], rates + admission, span)
-        return float((case.weights[k] @ dropped).max()) / system.fairness_window
+        return float((case.weights[k] @ dropped).max()) / system.fairness.window
 
     return _highest(least_unfairness, budget, control.price_min, control.price_max)

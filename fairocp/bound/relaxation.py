@@ -133,9 +133,9 @@ class Relaxation:
     def _dropouts(self) -> list[Terms]:
         """Exact if f is linear, or else variables within its envelope."""
         system, control = self.case.system, self.case.system.control
-        least = system.dropout_rates(control.price_min) * system.step
-        most = system.dropout_rates_at(self.reach.prices) * system.step
-        if system.linear:
+        least = system.behaviour.dropout(control.price_min) * system.step
+        most = system.behaviour.dropout_at(self.reach.prices) * system.step
+        if system.behaviour.linear:
             return [self._over_corners(i, (least[i], most[:, i])) for i in self._classes]
         dropped = [self.variables(0.0, limit) for limit in (most * self.most_exposure).T]
         price_range = control.price_max - control.price_min or 1

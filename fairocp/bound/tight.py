@@ -91,7 +91,7 @@ class TightRelaxation(Relaxation):
         """Only for dropouts that rise in step with the price, and whose number has a limit."""
         case = self.case
         allowance = _most_nearby(user_allowance(case), case.system.lag) / self.users
-        elastic = case.system.linear and relative_sensitivities(case).any()
+        elastic = case.system.behaviour.linear and relative_sensitivities(case).any()
         if elastic and np.isfinite(allowance).all():
             _Rationing(self, found, allowance).add_rows()
 
@@ -191,7 +191,7 @@ class _Rationing:
         self._dropped = total(program.dropped)
 
         rises = program.reach.prices - system.control.price_min
-        self._rate = rises * system.sensitivities.max() * system.step
+        self._rate = rises * system.behaviour.sensitivities.max() * system.step
         """η: what s = 1 adds to the dropout rate of the most elastic class."""
         backlog = program.reach.backlog[1:] / program.users - program.arrivals.sum(1)
         elastic = found.lows / program.users + np.outer(backlog, found.offsets)

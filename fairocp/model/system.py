@@ -178,27 +178,6 @@ class System:
         """For each fairness index, the classes that can count towards it."""
         return self.fairness.support(np.full(len(self.classes), self.service_scale))
 
-    # SHIMS
-    @property
-    def fairness_window(self) -> float:
-        return self.fairness.window
-
-    @property
-    def linear(self) -> bool:
-        return self.behaviour.linear
-
-    @property
-    def sensitivities(self) -> Array:
-        return self.behaviour.sensitivities
-
-    def dropout_rates(self, price: float) -> Array:
-        return self.behaviour.dropout(price)
-
-    def dropout_rates_at(self, prices: Array) -> Array:
-        return self.behaviour.dropout_at(prices)
-
-    # END SHIMS
-
 
 @dataclass(frozen=True, eq=False)
 class Case:

@@ -39,7 +39,7 @@ def test_no_window_takes_more_than_its_share_of_the_allowance(settings):
     weights = random.uniform(-1, 1, (20, 2))
     prices = 10 * random.random(case.windows) ** 8
     run = Plant.replay(case, prices, random.random(case.windows))
-    dropped = case.system.dropout_rates_at(prices) * run.exposure
-    budget = case.system.threshold * case.system.fairness_window
+    dropped = case.system.behaviour.dropout_at(prices) * run.exposure
+    budget = case.system.threshold * case.system.fairness.window
     spent = (case.weights.mean(1) * dropped).sum(1, keepdims=True) / budget
     assert (dropped @ weights.T <= spent * dropout_allowance(case, weights)).all()

@@ -108,7 +108,7 @@ def as_point(relaxation, form, plant):
         assign(variables, shares[corner] * surpluses[i])
     for i, waiting in enumerate(relaxation.waiting):
         assign(waiting, plant.waiting[:, i] / users)
-        if not case.system.linear:
+        if not case.system.behaviour.linear:
             assign(relaxation.dropped[i], plant.dropped[:, i] / users)
     assign(relaxation.queue, plant.queue[1:] / users)
     assign(relaxation.served, (plant.admitted.sum(1) - np.diff(plant.queue)) / users)

@@ -70,7 +70,7 @@ def keeps_its_floors(run):
     """At the end of each window, and at five times within it."""
     case = run.case
     found = floors.floors(case, reach.reach(case, floors.least_population(case)))
-    drains = case.system.dropout_rates_at(run.price) + run.admission[:, None]
+    drains = case.system.behaviour.dropout_at(run.price) + run.admission[:, None]
     times = np.linspace(0, case.system.step, 5)[:, None, None]
     within = flows.waiting(run.waiting[:-1], case.arrivals, drains, times)
     at_the_ends = run.waiting[1:] @ found.weights.T >= found.heights

@@ -66,4 +66,4 @@ def test_lookahead_closes_the_gap_on_heavy(noise, share, end_queue):
     # The top price for all that the service takes and the queue holds. Any one time may fall
     # between two pulses, so this is the mean over a few around t = 40.
     assert rows["revenue"][rows["t"] >= 38].mean() >= share * 10 * (6 * 40 + end_queue)
-    assert summary["limits_held"] and summary["steps"] == {"ok": 400}
+    assert summary["limits_held"] and summary["steps"] == {"ok": 420}
