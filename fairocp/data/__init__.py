@@ -1,6 +1,6 @@
 """Users' demand data: `table.DataTable` describes it, and `rates.read_demand` gives its rates.
 
-    sources → formats, headers         the columns asked for, as `cells.Cells`
+    formats → headers                  the columns asked for, as `cells.Cells`
     time_columns → dates, times        what the cells of time say
     rows → placing                     each row's span, label and count
     rates → timeline, counts           a table or a log, resampled to the decision windows

@@ -1,24 +1,31 @@
-"""Takes columns from delimited text, an xlsx workbook, a Parquet file or a DataFrame."""
+"""Opens demand data, and takes columns from its text, workbook, Parquet file or DataFrame."""
 
+import bz2
 import codecs
 import contextlib
 import csv
+import gzip
 import io
+import lzma
 import re
+import stat
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+import zipfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import chain, islice
-from typing import Any
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
 
 import pandas as pd
 
 import fairocp.limits as limits
 from fairocp.data.cells import UNSTORED, Cells, Question, as_text, fold, listing, quote, setting
 from fairocp.data.headers import HEADER_ROWS, INDEX, Header, find_header, flatten
+from fairocp.data.table import DataTable
 from fairocp.errors import InputError
-from fairocp.textfiles import marked_encoding, unmarked_utf16
+from fairocp.textfiles import find_file, marked_encoding, readable, unmarked_utf16
 
 SAMPLE_ROWS = 5000
 """Enough rows to tell a log from a table of counts, and few enough to cost no time."""
@@ -39,6 +46,29 @@ _STRAY_BYTES = {
 _BATCH_ROWS = 2**14
 """How many rows of a Parquet file are unpacked between checks of the size."""
 
+_OTHER_FORMATS = {
+    (0, b"\xd0\xcf\x11\xe0"): "an xls workbook or an encrypted one",
+    (0, b"%PDF"): "a PDF file",
+    (0, b"7z\xbc\xaf"): "a 7-Zip archive",
+    (0, b"\x28\xb5\x2f\xfd"): "compressed with Zstandard",
+    (0, b"PK\x05\x06"): "an empty zip archive",
+    (257, b"ustar"): "a tar archive",
+}
+"""By the position and the bytes of their marks."""
+
+_ZIP_MARK = b"PK\x03\x04"
+
+_COMPRESSORS: dict[bytes, Callable] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_TABLE_SUFFIXES = {".csv", ".tsv", ".xlsx", ".parquet", ".gz"}
+_MOST_LAYERS = 3
+"""A gzipped file in a zip archive has two. Without a limit, an archive could hold itself."""
+_CHUNK_BYTES = 2**20
+"""How much is unpacked between checks of the size."""
+
 
 @dataclass(frozen=True)
 class Wanted:
@@ -50,7 +80,113 @@ class Wanted:
     """So many rows of every other column; None for all."""
 
 
-def check_size(source: str, size: int) -> None:
+def read_cells(table: DataTable, wanted: Wanted, frame: pd.DataFrame | None) -> Cells:
+    """Return the wanted columns, from `frame` if there is one, else from the table's file."""
+    wanted = replace(wanted, names=list(dict.fromkeys(wanted.names)))
+    if frame is not None:
+        cells = _read_frame(frame, "the DataFrame", wanted)
+    elif table.file is not None:
+        cells = _read_file(table.file, wanted, table)
+    else:
+        raise InputError("there is no demand data: set data.file, or pass a DataFrame")
+    if cells.rows.empty:
+        raise InputError(f"{cells.source} has a header but no rows of data")
+    return cells.without_notes(wanted.names[0]) if wanted.names else cells
+
+
+def _read_file(file: str, wanted: Wanted, table: DataTable) -> Cells:
+    source, content = _open(file)
+    for _ in range(_MOST_LAYERS + 1):
+        if not (inner := _unpack(source, content, table.member)):
+            break
+        source, content = inner
+    else:
+        raise InputError(f"{source} is packed too many times; unpack it, and set data.file")
+    if content.startswith(_ZIP_MARK):
+        return _read_workbook(content, source, wanted, table.sheet)
+    if content.startswith(b"PAR1"):
+        return _read_frame(_read_parquet(content, source), source, wanted)
+    for (position, mark), kind in _OTHER_FORMATS.items():
+        if content.startswith(mark, position):
+            raise InputError(f"{source} is {kind}; set data.file to a CSV, xlsx or Parquet file")
+    return _read_text(content, source, wanted, table.encoding)
+
+
+def _open(file: str) -> tuple[str, bytes]:
+    """Return a file's name in messages, and its bytes."""
+    if "\0" in file:
+        raise InputError(f"data.file: {file!r} is not a file name")
+    path, shown = find_file(file), readable(file)
+    try:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError(f"data.file: {shown!r} is not a regular file")
+        if status.st_size > limits.MAX_DATA_BYTES:
+            size = f"{status.st_size:,} bytes; the limit is {limits.MAX_DATA_BYTES:,}"
+            raise InputError(f"data.file: {shown!r} has {size}")
+        with path.open("rb") as stream:
+            return readable(path.name), stream.read(status.st_size)
+    except OSError as error:
+        cause = f"{error.strerror}{_other_case(path)}"
+        raise InputError(f"data.file: cannot read {shown!r}: {cause}") from None
+
+
+def _other_case(path: Path) -> str:
+    """Point to a file whose name differs in case, which would have been found on Windows."""
+    try:
+        names = [other.name for other in path.parent.iterdir() if other.name != path.name]
+    except OSError:
+        return ""
+    alike = [name for name in names if name.casefold() == path.name.casefold()]
+    return f"; did you mean {readable(alike[0])!r}?" if alike else ""
+
+
+def _unpack(source: str, content: bytes, member: str | None) -> tuple[str, bytes] | None:
+    """Take off one layer of packing, if there is one. A workbook stays as it is."""
+    for mark, opener in _COMPRESSORS.items():
+        if content.startswith(mark):
+            with _reading_as(source, "a compressed file"):
+                return _drain(source, opener(io.BytesIO(content)))
+    if not content.startswith(_ZIP_MARK):
+        return None
+    with _reading_as(source, "an xlsx workbook or a zip archive"):
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        if "[Content_Types].xml" in archive.namelist():
+            # zipfile gives no more of a member than its declared size, so this is a true bound.
+            _check_size(source, sum(entry.file_size for entry in archive.infolist()))
+            return None
+        name = _choose_member(archive.namelist(), source, member)
+        return _drain(f"{source}, file {quote(name)}", archive.open(name))
+
+
+def _drain(source: str, stream: IO[bytes]) -> tuple[str, bytes]:
+    unpacked = io.BytesIO()
+    while chunk := stream.read(_CHUNK_BYTES):
+        _check_size(source, unpacked.tell() + len(chunk))
+        unpacked.write(chunk)
+    return source, unpacked.getvalue()
+
+
+def _choose_member(names: list[str], source: str, member: str | None) -> str:
+    if {"mimetype", "content.xml"} <= set(names):
+        raise InputError(f"{source} is an OpenDocument file; save data.file as CSV or xlsx")
+    # macOS adds a hidden twin of each file.
+    paths = {name: PurePosixPath(name) for name in names if not name.endswith("/")}
+    files = [name for name, path in paths.items() if not path.name.startswith(".")]
+    if member is None:
+        fitting = [name for name in files if paths[name].suffix.lower() in _TABLE_SUFFIXES] or files
+    else:
+        fitting = [name for name in files if name == member]
+        fitting = fitting or [name for name in files if fold(paths[name].name) == fold(member)]
+    if len(fitting) == 1:
+        return fitting[0]
+    if not fitting:
+        raise InputError(f"{source} holds {listing(files) or 'no file'}; check data.member")
+    advice = f"choose one, as in {setting(member=fitting[0])}"
+    raise Question(f"{source} holds {listing(fitting)}; {advice}", member=fitting[0])
+
+
+def _check_size(source: str, size: int) -> None:
     """Refuse data that has unpacked to more than the limit."""
     if size > limits.MAX_DATA_BYTES:
         raise InputError(
@@ -60,7 +196,7 @@ def check_size(source: str, size: int) -> None:
 
 
 @contextlib.contextmanager
-def reading_as(source: str, kind: str, extra: str = "") -> Iterator[None]:
+def _reading_as(source: str, kind: str, extra: str = "") -> Iterator[None]:
     """Name a missing library, or a damaged file, which raises whatever its reader meets."""
     try:
         yield
@@ -102,7 +238,7 @@ def _tidy(cells: Iterable[object]) -> pd.Series:
     return pd.Series(tidy, dtype=object)
 
 
-def read_text(content: bytes, source: str, wanted: Wanted, encoding: str | None) -> Cells:
+def _read_text(content: bytes, source: str, wanted: Wanted, encoding: str | None) -> Cells:
     """Return the wanted columns of a CSV or TSV file."""
     text, hint = _decode(content, source, encoding)
     if not text or text.isspace():
@@ -203,9 +339,9 @@ def _swallows_rows(row: list[str], separator: str, width: int) -> bool:
     )
 
 
-def read_workbook(content: bytes, source: str, wanted: Wanted, title: str | None) -> Cells:
+def _read_workbook(content: bytes, source: str, wanted: Wanted, title: str | None) -> Cells:
     """Return the wanted columns of the one sheet that has them."""
-    with reading_as(source, "an xlsx workbook", "xlsx"), warnings.catch_warnings():
+    with _reading_as(source, "an xlsx workbook", "xlsx"), warnings.catch_warnings():
         import openpyxl
 
         # openpyxl warns of the styles and extensions that it would not write back.
@@ -261,7 +397,7 @@ def _choose_sheet(
     return max(headers.items(), key=lambda sheet: sheet[1].rank)
 
 
-def read_frame(frame: pd.DataFrame, source: str, wanted: Wanted) -> Cells:
+def _read_frame(frame: pd.DataFrame, source: str, wanted: Wanted) -> Cells:
     """Return the wanted columns. Each level of the index counts as a column."""
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"demand data must be a pandas DataFrame, not {type(frame).__name__}")
@@ -291,18 +427,18 @@ def _from_frame(column: pd.Series) -> pd.Series:
     return _tidy(column.astype(object).where(column.notna(), "").to_numpy())
 
 
-def read_parquet(content: bytes, source: str) -> pd.DataFrame:
+def _read_parquet(content: bytes, source: str) -> pd.DataFrame:
     """Return the whole table of a Parquet file."""
-    with reading_as(source, "a Parquet file", "parquet"):
+    with _reading_as(source, "a Parquet file", "parquet"):
         import pyarrow.parquet
 
         file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
         groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
-        check_size(source, sum(group.total_byte_size for group in groups))
+        _check_size(source, sum(group.total_byte_size for group in groups))
         # The declared sizes count a repeated value once, so the rows are measured as well.
         batches, size = [], 0
         for batch in file.iter_batches(_BATCH_ROWS):
             size += batch.nbytes
-            check_size(source, size)
+            _check_size(source, size)
             batches.append(batch)
         return pyarrow.Table.from_batches(batches, file.schema_arrow).to_pandas()

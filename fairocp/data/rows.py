@@ -26,9 +26,8 @@ from fairocp.data.cells import (
     rough_numbers,
     setting,
 )
-from fairocp.data.formats import SAMPLE_ROWS, Wanted
+from fairocp.data.formats import SAMPLE_ROWS, Wanted, read_cells
 from fairocp.data.placing import Counted, RowSpans, place_rows
-from fairocp.data.sources import read_cells
 from fairocp.data.table import EVERY_ROW, LARGEST, DataTable
 from fairocp.data.time_columns import holds_years
 from fairocp.data.times import DAY, MINUTE, usual_step

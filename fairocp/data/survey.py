@@ -31,7 +31,7 @@ from fairocp.data.cells import (
     listing,
     rough_numbers,
 )
-from fairocp.data.formats import SAMPLE_ROWS, Wanted
+from fairocp.data.formats import SAMPLE_ROWS, Wanted, read_cells
 from fairocp.data.rows import (
     Rows,
     Spacing,
@@ -40,7 +40,6 @@ from fairocp.data.rows import (
     read_rows,
     wide_headings,
 )
-from fairocp.data.sources import read_cells
 from fairocp.data.table import EVERY_ROW, DataTable
 from fairocp.data.time_columns import NO_DAY, date_code, holds_years, read_calendar, times_of_day
 from fairocp.data.times import DAY, HOUR, MINUTE, SECOND

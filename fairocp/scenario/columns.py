@@ -9,7 +9,7 @@ from fairocp.limits import MAX_WINDOWS
 from fairocp.model.fields import Column
 from fairocp.scenario import keys
 from fairocp.scenario.case import window_means
-from fairocp.scenario.migrations import Raw
+from fairocp.scenario.files import Raw
 from fairocp.scenario.schema import Scenario, profiles_of
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""Scenario files: finding, decoding and writing them."""
+"""Scenario files: finding and decoding them, restating earlier formats, and writing them."""
 
 import contextlib
 import re
@@ -12,7 +12,11 @@ import tomli_w
 import fairocp.limits as limits
 from fairocp.errors import InputError
 from fairocp.scenario.schema import Scenario
+from fairocp.summary import FORMAT_VERSION
 from fairocp.textfiles import read_text
+
+Raw = dict[str, Any]
+"""A scenario's tables before validation."""
 
 PRESETS = ("light", "heavy", "dynamic", "three-class")
 
@@ -33,7 +37,7 @@ def preset_text(name: str) -> str:
     return (resources.files("fairocp") / "presets" / f"{name}.toml").read_text(encoding="utf-8")
 
 
-def _parse(text: str, path: Path) -> dict[str, Any]:
+def _parse(text: str, path: Path) -> Raw:
     try:
         raw = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -59,7 +63,7 @@ def _beside(scenario: Path, name: str) -> str:
     return str(scenario.absolute().parent / file)
 
 
-def read(source: str | Path) -> dict[str, Any]:
+def read(source: str | Path) -> Raw:
     """The raw tables of a preset or a TOML file, with its name and its data file's full path."""
     if isinstance(source, str) and source in PRESETS:
         return {"name": source, **tomllib.loads(preset_text(source))}
@@ -79,6 +83,37 @@ def read(source: str | Path) -> dict[str, Any]:
         data["file"] = _beside(path, data["file"])
     # A name that the locale could not decode can be neither saved nor made into a folder's.
     return {"name": re.sub("[\udc80-\udcff]+", "_", path.stem), **raw}
+
+
+def upgrade(raw: Raw) -> None:
+    """Bring a raw scenario to today's format. One that states no format is already in it."""
+    version = raw.get("format_version", FORMAT_VERSION)
+    if isinstance(version, bool) or version not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"format_version {version!r} is not known to this release, which reads 1 to "
+            f"{FORMAT_VERSION}; upgrade fairocp"
+        )
+    if version == 1:
+        _from_format_1(raw)
+    raw["format_version"] = FORMAT_VERSION
+
+
+def _from_format_1(raw: Raw) -> None:
+    """Format 1 fixed the barrier's gains and `surge`'s ranges at the paper's numbers."""
+    control = raw.get("control")
+    if not isinstance(control, dict):
+        return
+    if control.get("price_max") != 10:
+        _set_default(raw, "surge", "price_max", 10.0)
+    if control.get("admission_max", 1) != 1:
+        _set_default(raw, "surge", "admission_max", 1.0)
+        _set_default(raw, "barrier", "lambda1", 1.0)
+        _set_default(raw, "barrier", "lambda2", 1.0)
+
+
+def _set_default(raw: Raw, table: str, key: str, value: float) -> None:
+    if isinstance(raw.setdefault(table, {}), dict):
+        raw[table].setdefault(key, value)
 
 
 def to_toml(scenario: Scenario) -> str:

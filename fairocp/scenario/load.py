@@ -15,7 +15,7 @@ from fairocp.scenario import files, keys
 from fairocp.scenario.case import peak, system_of
 from fairocp.scenario.checks import check_dropouts, check_history
 from fairocp.scenario.columns import columns_of, read_columns
-from fairocp.scenario.migrations import Raw, upgrade
+from fairocp.scenario.files import Raw, upgrade
 from fairocp.scenario.schema import GAINS, Scenario
 
 if TYPE_CHECKING:
