@@ -1,13 +1,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test lint docs
+.PHONY: demo test slow lint docs
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/fairocp compare heavy
 
 test: $(VENV)/.installed-test
-	$(VENV)/bin/pytest -q -n auto --dist worksteal
+	$(VENV)/bin/pytest -q -n auto --dist worksteal -m "not slow"
+
+slow: $(VENV)/.installed-test
+	$(VENV)/bin/pytest -q -n auto --dist worksteal -m slow
 
 lint: $(VENV)/.installed-test
 	$(VENV)/bin/ruff check .

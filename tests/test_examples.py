@@ -17,6 +17,9 @@ PAGES = [
     ROOT / "models/README.md",
     ROOT / "solvers/README.md",
 ]
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
+TOLERANCE = 1e-3
+"""Relative. On another machine, rounding can end a search at a slightly different point."""
 
 
 def blocks(page, language):
@@ -25,13 +28,36 @@ def blocks(page, language):
     )
 
 
+def examples(page):
+    """Each block of Python, and the block of text right below it, which is what it prints."""
+    pattern = r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
+    return re.findall(pattern, page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+def words_and_numbers(text):
+    return NUMBER.sub(" # ", text).split(), NUMBER.findall(text)
+
+
+def as_shown(number):
+    """Within `TOLERANCE`, or one unit of the last decimal, which rounding alone can turn."""
+    decimals = len(number.partition(".")[2])
+    last_place = 1.001 * 10**-decimals if decimals else 0
+    return pytest.approx(float(number), rel=TOLERANCE, abs=last_place)
+
+
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
 )
-def test_the_python_on_a_page_runs(page, tmp_path, monkeypatch):
+def test_the_python_on_a_page_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(page, "python")), names := {})
-    assert "fairocp" in names
+    names = {}
+    for code, shown in examples(page):
+        exec(code, names)
+        printed = capsys.readouterr().out
+        words, numbers = words_and_numbers(printed)
+        shown_words, shown_numbers = words_and_numbers(shown)
+        assert words == shown_words, printed
+        assert list(map(float, numbers)) == list(map(as_shown, shown_numbers)), printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

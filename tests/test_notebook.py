@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import nbformat
+import pytest
 from cases import overloaded
 from nbclient import NotebookClient
 
@@ -14,6 +15,7 @@ DOCS = Path(__file__).parents[1] / "docs"
 MORE_CELLS = ["unnamed = tariff.plot()", "tariff.plot()\nprint('done')"]
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_and_shows_each_plot_once(tmp_path):
     shutil.copy(DOCS / "demand.csv", tmp_path)
     notebook = nbformat.read(DOCS / "tutorial.ipynb", as_version=4)

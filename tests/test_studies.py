@@ -12,6 +12,7 @@ from paper_claims import CLAIMS, Claim, verdict
 STUDIES = Path(__file__).parents[1] / "studies"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("study", "table", "rows", "figure"),
     [

@@ -18,7 +18,8 @@ def test_light_is_optimal_and_the_search_stops_at_once():
 
 def test_heavy_pulses_to_within_a_hair_of_its_bound():
     summary = fairocp.run(fairocp.load_scenario("heavy", {"noise": 0}), "offline").summary
-    assert summary["revenue"] >= 5922 and summary["limits_held"] and summary["pulses"] > 50
+    assert summary["limits_held"] and summary["pulses"] > 50
+    assert summary["gap"] <= 0.0006  # As the README says.
     assert 6089 <= summary["upper_bound"] <= 6095
     assert summary["gap"] == pytest.approx(1 - summary["revenue"] / summary["upper_bound"])
     # Each place in the queue holds one more user, at the top price, when the horizon ends.
