@@ -8,6 +8,7 @@ size NumPy would only add overhead.
 
 import math
 from enum import Enum
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -37,8 +38,8 @@ _TINY = 1e-300
 Pair = tuple[float, float]
 Row = list[float]
 """A linear function of a move (x, y): its slope in x, its slope in y, and its value at no move."""
-_SparseRow = dict[int, ca.SX]
-"""The nonzero entries of an equation, by column."""
+_Entries = tuple[tuple[int, int], ...]
+"""Entries of a matrix, each by its row and its column."""
 
 
 class _Pivot(NamedTuple):
@@ -52,36 +53,55 @@ class _Pivot(NamedTuple):
     column: int
 
 
-def _best_pivot(rows: list[_SparseRow], rows_with: dict[int, list[int]], sample: Array) -> _Pivot:
+def _best_pivot(varies: dict[int, dict[int, bool]], sample: Array) -> _Pivot:
+    """`varies` has the rows that remain, and whether each of their nonzero entries varies."""
     candidates = []
-    for column, sharing in rows_with.items():
+    for column in range(len(sample)):
+        sharing = [row for row, entries in varies.items() if column in entries]
         largest = max((abs(sample[row, column]) for row in sharing), default=0.0)
         for row in sharing:
             if abs(sample[row, column]) >= PIVOT_THRESHOLD * largest > 0:
-                fill = (len(rows[row]) - 1) * (len(sharing) - 1)
-                candidates.append(_Pivot(not rows[row][column].is_constant(), fill, row, column))
+                fill = (len(varies[row]) - 1) * (len(sharing) - 1)
+                candidates.append(_Pivot(varies[row][column], fill, row, column))
     return min(candidates)
 
 
-def _solve_linear(matrix: ca.SX, sample: Array, right_side: ca.SX) -> list[ca.SX]:
-    """Symbolic Gaussian elimination. `sample`, the matrix at one point, guides the pivots."""
-    size = len(sample)
-    right = [right_side[i] for i in range(size)]
-    rows: list[_SparseRow] = [{} for _ in range(size)]
-    for i, j, entry in zip(*matrix.sparsity().get_triplet(), matrix.nonzeros(), strict=True):
+def _choose_pivots(matrix: ca.SX, nonzeros: _Entries, sample: Array) -> _Entries:
+    """Rehearse the elimination on `sample`, which is the matrix at one point."""
+    varies: dict[int, dict[int, bool]] = {i: {} for i in range(len(sample))}
+    for (i, j), entry in zip(nonzeros, matrix.nonzeros(), strict=True):
+        varies[i][j] = not entry.is_constant()
+    pivots = []
+    while varies:
+        pivot = _best_pivot(varies, sample)
+        row, column = pivot.row, pivot.column
+        pivots.append((row, column))
+        pivot_row = varies.pop(row)
+        del pivot_row[column]
+        for i in [i for i in varies if column in varies[i]]:
+            factor_varies = varies[i].pop(column) or pivot.varies
+            sample[i] -= sample[i, column] / sample[row, column] * sample[row]
+            for j, entry_varies in pivot_row.items():
+                varies[i][j] = varies[i].get(j, False) or factor_varies or entry_varies
+    return tuple(pivots)
+
+
+@lru_cache(maxsize=256)
+def _elimination(nonzeros: _Entries, pivots: _Entries) -> ca.Function:
+    """Gaussian elimination, from a matrix's nonzeros and a right side to the solution.
+
+    Writing it out is slow, and a model has many systems of each shape, so it is kept.
+    """
+    size = len(pivots)
+    entries, right_side = ca.SX.sym("entries", len(nonzeros)), ca.SX.sym("right", size)
+    right = right_side.nonzeros()
+    rows: list[dict[int, ca.SX]] = [{} for _ in range(size)]
+    for (i, j), entry in zip(nonzeros, entries.nonzeros(), strict=True):
         rows[i][j] = entry
 
-    remaining = set(range(size))
-    pivots = []
-    while remaining:
-        rows_with = {j: [i for i in remaining if j in rows[i]] for j in range(size)}
-        pivot = _best_pivot(rows, rows_with, sample)
-        row, column = pivot.row, pivot.column
-        remaining.remove(row)
-        pivots.append((row, column))
-        for i in set(rows_with[column]) - {row}:
+    for at, (row, column) in enumerate(pivots):
+        for i in [i for i, _ in pivots[at + 1 :] if column in rows[i]]:
             factor = rows[i].pop(column) / rows[row][column]
-            sample[i] -= sample[i, column] / sample[row, column] * sample[row]
             right[i] = right[i] - factor * right[row]
             for j, entry in rows[row].items():
                 if j != column:
@@ -91,7 +111,15 @@ def _solve_linear(matrix: ca.SX, sample: Array, right_side: ca.SX) -> list[ca.SX
     for row, column in reversed(pivots):
         known = sum(entry * solution[j] for j, entry in rows[row].items() if j != column)
         solution[column] = (right[row] - known) / rows[row][column]
-    return [solution[column] for column in range(size)]
+    unknowns = ca.vertcat(*(solution[column] for column in range(size)))
+    return ca.Function("elimination", [entries, right_side], [unknowns])
+
+
+def _solve_linear(matrix: ca.SX, sample: Array, right_side: ca.SX) -> ca.SX:
+    """The solution as formulas. `sample`, the matrix at one point, guides the pivots."""
+    nonzeros = tuple(zip(*matrix.sparsity().get_triplet(), strict=True))
+    solve = _elimination(nonzeros, _choose_pivots(matrix, nonzeros, sample))
+    return solve(matrix.nz[:], right_side)
 
 
 class Condensed:
@@ -141,7 +169,7 @@ class Condensed:
         program = self._program
         jacobian = ca.jacobian(residuals, states)
         jacobian_at = ca.Function("sample", [program.x, program.p], [jacobian])
-        sample = jacobian_at(inputs["x0"], inputs["p"]).sparse()
+        sample = jacobian_at(inputs["x0"], inputs["p"])
         _, rows, columns, block_starts, *_ = jacobian.sparsity().btf()
         order: list[int] = []
         solutions: list[ca.SX] = []
@@ -152,7 +180,7 @@ class Condensed:
             matrix = jacobian[equations, unknowns]
             if ca.depends_on(matrix, block):
                 raise ValueError(f"the equalities are not linear in {block}")
-            solutions += _solve_linear(matrix, sample[equations][:, unknowns].toarray(), -constant)
+            solutions.append(_solve_linear(matrix, sample[equations, unknowns].full(), -constant))
             order += unknowns
         return order, solutions
 
