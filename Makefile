@@ -6,7 +6,9 @@ VENV ?= .venv
 demo: $(VENV)/.installed
 	$(VENV)/bin/fairocp compare heavy
 
+# Many tests start Python anew, so the source is compiled once beforehand.
 test: $(VENV)/.installed-test
+	$(VENV)/bin/python -m compileall -q fairocp
 	$(VENV)/bin/pytest -q -n auto --dist worksteal -m "not slow"
 
 slow: $(VENV)/.installed-test

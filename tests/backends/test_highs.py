@@ -1,7 +1,9 @@
+from types import SimpleNamespace
+
+import highspy
 import numpy as np
 import pytest
 
-from fairocp.backends import highs
 from fairocp.backends.highs import ATTEMPTS, LinearProgram
 from fairocp.backends.linear import LinearModel
 
@@ -44,10 +46,12 @@ def test_there_is_no_bound_when_infeasible_or_stopped():
 def test_a_claim_of_infeasibility_needs_a_certificate(monkeypatch):
     random = np.random.default_rng(0)
 
-    def lying(*_):
-        return highs._Answer("Infeasible", True, None, random.normal(size=1))
+    def wild_duals(_):
+        return SimpleNamespace(value_valid=False, dual_valid=True, row_dual=random.normal(size=1))
 
-    monkeypatch.setattr(highs, "_run", lying)
+    infeasible = highspy.HighsModelStatus.kInfeasible
+    monkeypatch.setattr(highspy.Highs, "getModelStatus", lambda _: infeasible)
+    monkeypatch.setattr(highspy.Highs, "getSolution", wild_duals)
     outcome = LinearProgram(wyndor()).solve(lambda: False)
     assert not outcome.infeasible and not outcome.solved
     assert 37 <= outcome.bound <= 43.001  # The box alone gives 43.

@@ -15,7 +15,7 @@ import fairocp
 from fairocp.backends.names import read_options
 from fairocp.cli import options
 from fairocp.scenario.files import PRESETS
-from fairocp.search.pipeline import Search
+from fairocp.search.polish import Polisher
 
 PROFILES = Path(__file__).parents[2] / "solvers"
 SHORT = "--set horizon=2 --set offline.effort=0.01 --plot-format none"
@@ -74,7 +74,7 @@ def test_run_prints_a_table_and_writes_each_format(cli):
 
 
 def test_compare_runs_every_policy(cli, undrawn):
-    status, out, _ = cli(f"compare light {SHORT} --out all")
+    status, out, _ = cli(f"compare light {SHORT} --jobs 1 --out all")
     policies = ["surge", "nominal", "robust", "lookahead", "offline"]
     assert status == 0
     assert names("all") == {*policies, "comparison.csv", "report.html"}
@@ -232,7 +232,13 @@ def test_ctrl_c_ends_quietly(cli, monkeypatch):
 
 
 def test_ctrl_c_during_offline_keeps_the_best_so_far(cli, monkeypatch):
-    monkeypatch.setattr(Search, "_polish", lambda *_: signal.raise_signal(signal.SIGINT))
+    improve = Polisher.improve
+
+    def interrupted(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        return improve(*arguments)
+
+    monkeypatch.setattr(Polisher, "improve", interrupted)
     status, out, _ = cli(f"run heavy --policy offline {SHORT} --out .")
     summary = fairocp.load_result(".").summary
     assert (status, summary["limits_held"], summary["search"]["ended_by"]) == (0, True, "interrupt")
@@ -266,7 +272,7 @@ def lost_stream(request):
 )
 def test_lost_output_loses_no_work(cli, undrawn, monkeypatch, lost_stream, name, command, saved):
     stream, is_a_fault = lost_stream
-    monkeypatch.setattr("fairocp.results.comparison.Comparison._draw", lambda *_, shown: None)
+    monkeypatch.setattr("fairocp.report.timelines.plot_comparison", lambda *_: None)
     with monkeypatch.context() as patch:
         patch.setattr(sys, name, stream)
         status, _, err = cli(f"{command} --set horizon=1 --out .")

@@ -91,7 +91,7 @@ def test_a_log_gets_plain_lines_if_progress_is_asked_for(monkeypatch):
 @pytest.mark.parametrize(("terminal", "wanted"), [(False, None), (True, False)])
 def test_otherwise_it_is_silent(monkeypatch, terminal, wanted):
     monkeypatch.setattr(sys, "stderr", stream := Stream(terminal=terminal))
-    monkeypatch.setattr(progress, "_plain_lines", lambda *_: pytest.fail("lines were begun"))
+    monkeypatch.setattr(threading.Thread, "start", lambda _: pytest.fail("lines were begun"))
     with progress.progress_bar("runs", 2, wanted) as advance:
         advance()
     assert stream.getvalue() == ""

@@ -1,5 +1,7 @@
 """Change anything after a time, and no decision before it changes."""
 
+from functools import cache
+
 import pytest
 from cases import overloaded
 
@@ -25,6 +27,11 @@ def early_decisions(policy, futures, more=None):
     return rows.loc[rows["t"] < CHANGE, ["price", "admission", "status"]]
 
 
+@cache
+def with_no_change(policy):
+    return early_decisions(policy, {})
+
+
 @pytest.mark.parametrize("policy", ["surge", "nominal", "robust", "lookahead"])
 @pytest.mark.parametrize(
     "futures",
@@ -36,7 +43,7 @@ def early_decisions(policy, futures, more=None):
     ids=str,
 )
 def test_the_future_changes_no_earlier_decision(policy, futures):
-    assert early_decisions(policy, futures).equals(early_decisions(policy, {}))
+    assert early_decisions(policy, futures).equals(with_no_change(policy))
 
 
 @pytest.mark.parametrize("policy", ["robust", "lookahead"])

@@ -56,6 +56,7 @@ def test_a_held_price_is_cut_when_demand_jumps_and_only_then():
     assert result.summary["limits_held"] and 1 <= cuts["t"].min() < 2
 
 
+@pytest.mark.slow
 def test_what_a_hold_earns_on_heavy():
     settings = {"noise": 0, "control.decision_window": 0.5, "control.price_hold": 5}
     scenario = fairocp.load_scenario("heavy", {**settings, "offline.effort": 0.15})
