@@ -18,6 +18,17 @@ LOGISTIC = {
 }
 OUTAGE = {"service.max_rate": [[0, 6], [4, 6], [4, 0], [6, 0], [6, 6]]}
 WORST_CLASS = {"fairness.measure": "worst_class"}
+BALKING = {
+    "classes.elastic.balking": {"kind": "logistic", "midpoint": 6, "steepness": 0.8},
+    "classes.inelastic.balking": {"kind": "logistic", "midpoint": 14, "steepness": 0.5},
+}
+BACKLOG = {"classes.inelastic.backlog_sensitivity": 2e-4}
+QUOTED = {
+    **BALKING,
+    "classes.elastic.price_sensitivity": None,
+    "classes.elastic.base_dropout": 0.01,
+    "control.charge": "quoted",
+}
 
 
 def overloaded(settings=None):

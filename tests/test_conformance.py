@@ -10,7 +10,18 @@ from typing import NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from cases import LOGISTIC, OUTAGE, RATE_LIMITS, WORST_CLASS, fits, overloaded, whole
+from cases import (
+    BACKLOG,
+    BALKING,
+    LOGISTIC,
+    OUTAGE,
+    QUOTED,
+    RATE_LIMITS,
+    WORST_CLASS,
+    fits,
+    overloaded,
+    whole,
+)
 
 import fairocp
 from fairocp.backends.names import Route
@@ -42,6 +53,15 @@ FEATURES = {
     "lowest price": {"control.price_min": 1},
     "rate limits": RATE_LIMITS,
     "hold and levels": {"control.price_hold": 0.6, "control.price_levels": [0, 2, 5, 10]},
+    "balking": {**BALKING, "costs.dropout": 1.5},
+    "backlog": {**BALKING, **BACKLOG, "classes.elastic.balking.backlog_cost": 0.02},
+    "quote": {**QUOTED, "initial.price": 3},
+    "own functions": {
+        "classes.elastic.balking": lambda price, backlog: price / 20 + backlog / (500 + backlog),
+        "classes.inelastic.price_sensitivity": None,
+        "classes.inelastic.dropout": lambda price, backlog: 1e-5 * (1 + price) * backlog,
+    },
+    "fast admission": {"control.admission_max": 100},
 }
 CROWD = 1000
 """Whole users come this many times as thick, so that their luck is under 1%."""
@@ -107,6 +127,7 @@ def window_model(run, _):
     for k, controls in enumerate(map(Controls, run.price, run.admission)):
         problem.waiting[:], problem.arrivals[:] = waiting, case.arrivals[k]
         problem.weights[:] = [case.weights[k, m, i] for m, i in model.fairness.terms]
+        problem.backlog[0], problem.chooses_price[0] = waiting.sum(), case.system.as_in_paper
         most_waiting = waiting.sum() + case.arrivals[k].sum() * end
         problem.set_queue(run.queue[k], case.service_rates[k], most_waiting)
         assert problem.solve(ControlRange(controls, controls))
@@ -117,7 +138,9 @@ def window_model(run, _):
         found.append((waiting, model.service.queue[end].value, spent, model.objective()))
     waiting, queue, spent, objective = map(np.array, zip(*found, strict=True))
     assert (queue >= run.queue[1:] - 1e-5).all()
-    return States(waiting, queue, spent.cumsum(0), objective.sum())
+    # With balking or a quote it values bookings, which no run has to compare with.
+    earned = objective.sum() if case.system.as_in_paper else None
+    return States(waiting, queue, spent.cumsum(0), earned)
 
 
 def surrogate(run, _):
@@ -156,9 +179,13 @@ ENGINES = {
 @pytest.mark.parametrize("feature", FEATURES)
 def test_an_engine_agrees_with_the_plant(feature, engine):
     run = reference(feature)
+    if engine in (ascent, whole_plant) and not run.system.as_in_paper:
+        pytest.skip("only the paper's users reach this engine")
     found, expected = engine(run, feature), states_of(run)
     compared = zip(States._fields, found, expected, ENGINES[engine], strict=True)
     for state, ours, true, share in compared:
+        if ours is None:
+            continue
         size = run.revenue[-1] + run.costs if state == "objective" else true.max()
         latest = true if state == "objective" else true[-len(ours) :]
         assert np.max(abs(ours - latest)) <= share * size, state
@@ -167,4 +194,6 @@ def test_an_engine_agrees_with_the_plant(feature, engine):
 @pytest.mark.parametrize("program", [Relaxation, TightRelaxation])
 @pytest.mark.parametrize("feature", FEATURES)
 def test_the_run_satisfies_every_row_of_a_relaxation(feature, program):
+    if not reference(feature).system.as_in_paper:
+        pytest.skip("only the paper's users reach these rows")
     assert fits(reference(feature), program)

@@ -102,7 +102,7 @@ def _definitions(constraints: list[ConstraintData]) -> list[_Definition]:
     return found
 
 
-def _refuse_other_components(model: pyo.Block, *, general: bool) -> None:
+def refuse_other_components(model: pyo.Block, *, general: bool) -> None:
     for ctype in model.collect_ctypes(active=True):
         undiscretised = ctype in (DerivativeVar, Integral) and not general
         if undiscretised or (issubclass(ctype, ActiveComponent) and ctype not in _ACCEPTED):
@@ -161,7 +161,7 @@ class Program:
     ) -> None:
         if not isinstance(model, BlockData) or not model.is_constructed():
             raise InputError("Ipopt needs a concrete model of pyomo.environ, or one block of it")
-        _refuse_other_components(model, general=general)
+        refuse_other_components(model, general=general)
         objectives = list(model.component_data_objects(pyo.Objective, active=True))
         if len(objectives) > 1 or not (objectives or general):
             raise InputError(f"the model needs one active objective, and has {len(objectives)}")

@@ -1,4 +1,4 @@
-"""A fast solver for small Pyomo models with two decisions, whose optimum is a vertex.
+"""A fast solver for small Pyomo models with two decisions, whose optimum is mostly a vertex.
 
 The states are eliminated first. The linearised problem is then solved again and again, which at a
 vertex is Newton's method on the two active constraints. A point is accepted only if it is feasible
@@ -26,6 +26,8 @@ FEASIBLE = 1e-11
 """The largest violation of a scaled constraint that an answer may have."""
 SETTLED = 1e-9
 """A feasible point whose next move is shorter than this, in scaled decisions, is the answer."""
+NARROWEST = 1e-5
+"""Of a bisection, in scaled decisions. At a smooth peak, that errs by 10⁻¹⁰ of the objective."""
 SHORTEST_RETREAT = 1e-3
 """So near the last point, a linearisation with no solution is not blamed on the step."""
 MAX_LINEARISATIONS = 25
@@ -312,18 +314,39 @@ def _iterate(model: Condensed, start: Pair, low: Pair, high: Pair) -> Status:
             if abs(move_x) + abs(move_y) < SETTLED:
                 return Status.SOLVED
             feasible_somewhere = True
+        if before and abs(x + move_x - before[0]) + abs(y + move_y - before[1]) < SETTLED < move_x:
+            return Status.UNDECIDED  # It swings between two corners.
         before = x, y
         x, y = x + move_x, y + move_y
     return Status.UNDECIDED
 
 
-def solve(model: Condensed, low: Pair, high: Pair) -> Status:
+def _bisect(model: Condensed, low: Pair, high: Pair) -> Status:
+    """Where the optimum is no vertex, find the x at which the best move turns back."""
+    (left, low_y), (right, high_y) = low, high
+    best, y = None, high_y
+    while right - left > NARROWEST:
+        x = (left + right) / 2
+        move = None
+        if _iterate(model, (x, y), (x, low_y), (x, high_y)) is Status.SOLVED:
+            best = _, y = x, float(model.point[1])
+            cost, *rows = model.evaluate().tolist()
+            move = _best_move(cost, rows, (-NARROWEST, low_y - y), (NARROWEST, high_y - y), [])
+        left, right = (x, right) if move and move[0] > 0 else (left, x)
+    if best is None:
+        return Status.UNDECIDED
+    model.point[:] = best
+    return Status.SOLVED
+
+
+def solve(model: Condensed, low: Pair, high: Pair, *, peaked: bool = False) -> Status:
     """Solve within scaled bounds, from `model.point` and then from the lower corner.
 
     The answer is left in `model.point`. `INFEASIBLE` means that a linearisation had no solution,
-    which is evidence and not proof.
+    which is evidence and not proof. A `peaked` objective may be best at an x within its range.
     """
     x, y = model.point.tolist()
     if _iterate(model, (x, y), low, high) is Status.SOLVED:
         return Status.SOLVED
-    return _iterate(model, low, low, high)
+    status = _iterate(model, low, low, high)
+    return _bisect(model, low, high) if peaked and status is Status.UNDECIDED else status

@@ -12,6 +12,8 @@ from fairocp.backends.highs import LinearOutcome, LinearProgram
 from fairocp.bound.reach import most_revenue
 from fairocp.bound.relaxation import Relaxation
 from fairocp.bound.tight import TightRelaxation
+from fairocp.model.controls import Posting
+from fairocp.model.settings import Costs, Initial
 from fairocp.model.system import Case
 from fairocp.plant.fluid import Plant
 from fairocp.process import result_of
@@ -37,7 +39,7 @@ class UpperBound:
     ) -> None:
         """It assumes both limits, the hold and the levels; a `tight` one also the rate limits."""
         self.case = case
-        self._relaxation = (TightRelaxation if tight else Relaxation)(_on_levels(case))
+        self._relaxation = (TightRelaxation if tight else Relaxation)(_on_levels(_patient(case)))
         self._program = LinearProgram(self._relaxation.form())
         self._cancelled = cancelled = threading.Event()
         pool = ThreadPoolExecutor(1)
@@ -83,6 +85,18 @@ class UpperBound:
         return self._relaxation.shadow_prices(self._program.gain)
 
 
+def _patient(case: Case) -> Case:
+    """Users who never leave, and pay the top price, earn at least as much as any others."""
+    if case.system.as_in_paper:
+        return case
+    never = {"price_sensitivity": 0.0, "base_dropout": 0.0, "backlog_sensitivity": 0.0}
+    never_leave = {**never, "dropout": None, "balking": None}
+    classes = tuple(user.model_copy(update=never_leave) for user in case.system.classes)
+    posting, initial = Posting(), Initial(queue=case.system.initial.queue)
+    system = replace(case.system, classes=classes, posting=posting, initial=initial, costs=Costs())
+    return replace(case, system=system)
+
+
 def _on_levels(case: Case) -> Case:
     system = case.system
     if not (system.posting.levels and system.control_range.high.price):
@@ -114,7 +128,7 @@ def bound_details(
         return Findings(upper_bound=None, gap=None, no_bound=reason)
     ours = upper.objective if upper else None
     if ours is None:
-        ours = most_revenue(plant.case)
+        ours = most_revenue(_patient(plant.case))
     tight = tighter.objective if tighter and tighter.wait().solved else None
     ours = ours if tight is None else min(ours, tight)
     bound = form.factor * ours + form.rest

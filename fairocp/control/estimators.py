@@ -13,12 +13,13 @@ from fairocp.arrays import Array
 from fairocp.control.forecast import Persistence
 from fairocp.control.messages import Observation, dropout_rate_of
 from fairocp.control.step import Step
+from fairocp.model.controls import Controls
 from fairocp.model.flows import survival
 from fairocp.model.ledger import Ledger
 from fairocp.model.system import Case, System
 
 PRICES_COMPARED = 21
-"""Classes are ranked by their mean dropout rate over this many prices."""
+"""Classes are ranked by their mean losses over this many prices."""
 TELLING_SHARE = 0.05
 """A price tells two classes apart if their rates differ by this share of the most that they do."""
 SHORTEST_MEMORY = 10
@@ -100,13 +101,23 @@ class MixEstimate:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        _, table = system.dropout_table(PRICES_COMPARED)
+        prices = np.linspace(system.control.price_min, system.control.price_max, PRICES_COMPARED)
+        backlog = system.service_scale / system.control.admission_max
+        table = system.behaviour.dropout_at(prices, backlog)
         self._mean_rates = table.mean(0)
-        order = np.argsort(self._mean_rates, kind="stable").tolist()
+        balking = system.behaviour.balking_at(prices, backlog)
+        # The order is that of the shares lost while admission is open.
+        self._elasticities = self._mean_rates
+        if system.behaviour.balks:
+            staying = (1 - balking) / (1 + table / system.control.admission_max)
+            self._elasticities = 1 - staying.mean(0)
+        order = np.argsort(self._elasticities, kind="stable").tolist()
         self._elastic, self._inelastic = order[-1], order[0]
         self.classes = list(dict.fromkeys([self._elastic, self._inelastic]))
-        widest = float((table[:, self._elastic] - table[:, self._inelastic]).max())
-        self._telling = TELLING_SHARE * widest
+        self._telling, self._telling_balk = (
+            TELLING_SHARE * float(abs(one[:, self._elastic] - one[:, self._inelastic]).max())
+            for one in (table, balking)
+        )
         self._memory = math.exp(-1 / max(system.lag, SHORTEST_MEMORY))
         self._measured = False
         self._left = 0.0
@@ -137,8 +148,8 @@ class MixEstimate:
         return np.array([elastic, total - elastic])
 
     def among_all_classes(self, blend: Array) -> Array:
-        """The most even mix of all classes that has the same total and the same mean dropout."""
-        rates, total = self._mean_rates, blend.sum()
+        """The most even mix of all classes that has the same total and the same mean losses."""
+        rates, total = self._elasticities, blend.sum()
         spread = np.ptp(rates)
         if not (spread and total):
             return np.full(len(rates), total / len(rates))
@@ -156,26 +167,34 @@ class MixEstimate:
             return total * mix(STEEPEST_TILT)
         return total * mix(brentq(excess, -STEEPEST_TILT, STEEPEST_TILT))
 
-    def update(
-        self, observation: Observation, price: float, admission: float, arrival_rate: float
-    ) -> None:
-        """Take in the window that has just ended, with its controls and its total arrival rate."""
-        step, rates = self._system.step, self._system.behaviour.dropout(price)
-        fast, slow = float(rates[self._elastic]), float(rates[self._inelastic])
-        kept, kept_of_arrivals = survival((fast + admission) * step)
+    def update(self, before: Observation, held: Controls, now: Observation) -> None:
+        """Take in the window between two observations."""
+        behaviour, step, ends = (
+            self._system.behaviour,
+            self._system.step,
+            [self._elastic, self._inelastic],
+        )
+        fast, slow = behaviour.dropout(held.price, before.waiting)[ends].tolist()
+        balks, balks_less = behaviour.balking(held.price, before.waiting)[ends].tolist()
+        arrived = before.arrival_rate * step
+        kept, kept_of_arrivals = survival((fast + held.admission) * step)
         self._left *= kept
-        self._added = self._added * kept + arrival_rate * step * kept_of_arrivals
+        self._added = self._added * kept + arrived * (1 - balks) * kept_of_arrivals
         self._elastic_seen *= self._memory
         self._all_seen *= self._memory
-        if fast - slow > self._telling:
-            elastic = (dropout_rate_of(observation) - slow * observation.waiting) / (fast - slow)
-            self._correct(min(max(elastic, 0.0), observation.waiting), observation.waiting)
+        if abs(fast - slow) > self._telling:
+            elastic = (dropout_rate_of(now) - slow * now.waiting) / (fast - slow)
+            self._correct(min(max(elastic, 0.0), now.waiting), now.waiting)
+        if abs(balks - balks_less) > self._telling_balk:
+            balked = now.dropped - dropout_rate_of(now) * step if now.balked is None else now.balked
+            self._elastic_seen += (balked - balks_less * arrived) / (balks - balks_less)
+            self._all_seen += arrived
 
     def _correct(self, elastic: float, total: float) -> None:
         if self._measured:
             self._elastic_seen += elastic - self._left
             self._all_seen += self._added
         else:
-            self._elastic_seen = FIRST_EVIDENCE * elastic
-            self._all_seen = FIRST_EVIDENCE * total
+            self._elastic_seen += FIRST_EVIDENCE * elastic
+            self._all_seen += FIRST_EVIDENCE * total
         self._left, self._added, self._measured = elastic, 0.0, True

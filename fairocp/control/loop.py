@@ -47,6 +47,7 @@ class _Measured(NamedTuple):
     dropped: float
     dropped_by_class: list[float]
     arrived: float
+    balked: float
 
 
 class Sensors:
@@ -87,6 +88,7 @@ class Sensors:
             "price": price,
             "admission": admission,
             "service_rate": float(plant.case.service_rates[k]),
+            "balked": measured.balked,
         }
         if not self._by_class:
             return Observation(**totals)
@@ -100,16 +102,18 @@ class Sensors:
     def _flows(self, plant: Plant) -> _Measured:
         system, k = plant.system, plant.window
         if k:
-            rates = plant.dropout[k - 1]
-            dropped = (rates * plant.exposure[k - 1]).tolist()
+            rates, balked = plant.dropout[k - 1], plant.balked[k - 1]
+            dropped = (balked + rates * plant.exposure[k - 1]).tolist()
         else:
-            rates = system.behaviour.dropout(system.initial.price or system.control.price_min)
+            price, balked = system.initial.price or system.control.price_min, np.zeros(1)
+            rates = system.behaviour.dropout(price, plant.waiting[0].sum())
             dropped = [0.0] * len(rates)
         return _Measured(
             dropout_rate=max(float(rates @ plant.waiting[k]), 0.0) * self._dropout_rate_factors[k],
             dropped=max(sum(dropped), 0.0) * self._dropped_factors[k],
             dropped_by_class=dropped,
             arrived=self._totals[k - 1] * system.step if k else 0.0,
+            balked=max(sum(balked.tolist()), 0.0) * self._dropped_factors[k],
         )
 
     def _counts(self, plant: WholePlant) -> _Measured:
@@ -118,7 +122,9 @@ class Sensors:
         dropped = plant.dropped[k - 1].tolist() if k else [0.0] * len(plant.system.classes)
         miscount = math.trunc(sum(dropped) * (self._dropped_factors[k] - 1))
         arrived = float(plant.arrived[k - 1].sum()) if k else 0.0
-        return _Measured(None, sum(dropped) + miscount, dropped, arrived)
+        balked = float(plant.balked[k - 1].sum()) if k else 0.0
+        lost = sum(dropped) + miscount
+        return _Measured(None, lost, dropped, arrived, min(balked, lost))
 
 
 def drive(case: Case, controller: Controller, seed: int, advance: Advance = lambda: None) -> Run:

@@ -48,10 +48,10 @@ class Observation:
     waiting : float
         z, the users who wait for admission.
     dropout_rate : float, optional
-        d, the users who drop out per unit of time now, under the price of the last window. Whole
+        d, the waiting users who drop out per unit of time now, under the last price. Whole
         users have none; for a fluid, `robust`, `lookahead` and `tariff` need it.
     dropped : float
-        The users who dropped out in the last window; 0 at the first step.
+        The users who were lost in the last window, those who balked included; 0 at the first step.
     arrival_rate : float
         K, the total arrival rate of the coming window; for whole users, the expected one.
     arrived : float, optional
@@ -61,6 +61,8 @@ class Observation:
         What was held in the last window, if it was not the controller's decision.
     service_rate : float, optional
         μ* in the coming window. Needed when it varies in time.
+    balked : float, optional
+        Those of `dropped` who left on arrival. It sharpens the guess at who is arriving.
 
     Raises
     ------
@@ -78,6 +80,7 @@ class Observation:
     price: float | None = None
     admission: float | None = None
     service_rate: float | None = None
+    balked: float | None = None
 
     def __post_init__(self) -> None:
         for name, field in vars(self).items():

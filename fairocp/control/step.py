@@ -96,6 +96,11 @@ class Step:
         return Controls(self.price, self.admission)
 
     @property
+    def last_backlog(self) -> float:
+        """The backlog that was posted with the last window's price."""
+        return (self.before or self.seen).waiting
+
+    @property
     def initial(self) -> Initial:
         """The present, as the start of a plan."""
         return Initial.model_construct(

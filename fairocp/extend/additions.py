@@ -19,10 +19,10 @@ from pyomo.core.expr import identify_mutable_parameters, identify_variables, rep
 from pyomo.dae import DerivativeVar
 
 from fairocp.arrays import Array
-from fairocp.backends.program import _refuse_other_components
+from fairocp.backends.program import refuse_other_components
 from fairocp.errors import InputError
 from fairocp.extend.extension import pyomo_silenced
-from fairocp.extend.problem import VARIABLES, ExtendedProblem
+from fairocp.extend.problem import ExtendedProblem, variables_of
 from fairocp.model.controls import ControlRange, Controls
 from fairocp.model.fields import Term
 from fairocp.model.system import TOLERANCE, Case
@@ -182,7 +182,7 @@ class Additions:
     def __init__(self, problem: ExtendedProblem) -> None:
         self.problem = problem
         model = problem.model
-        _refuse_other_components(model, general=True)
+        refuse_other_components(model, general=True)
         self.places = Places(model)
         self.is_ours = problem.is_ours
         self.objective = active_objective(model)
@@ -258,7 +258,7 @@ class Additions:
                 (first.low.admission, first.high.admission),
             ),
         }
-        for name in VARIABLES:
+        for name in variables_of(self.problem.system):
             whole_range, first_move = usual.get(name, ((None, None), (None, None)))
             for index, entry in model.find_component(name).items():
                 _check_domain(entry, bounds_too=False)

@@ -19,7 +19,7 @@ from fairocp.backends import ipopt, tuning
 from fairocp.backends.names import Route
 from fairocp.errors import InputError
 from fairocp.extend.additions import UNDEFINED, Additions, Rule, is_derivative
-from fairocp.extend.problem import VARIABLES, ExtendedProblem
+from fairocp.extend.problem import ExtendedProblem, variables_of
 from fairocp.model.fields import Term
 from fairocp.model.system import TOLERANCE
 from fairocp.ocp.problem1 import assign, read
@@ -131,7 +131,7 @@ class Evaluator:
         problem, additions = self.problem, self.additions
         problem.serve_at_full_speed()
         if additions.variables and additions.uses_service:
-            ours = map(problem.model.find_component, VARIABLES)
+            ours = map(problem.model.find_component, variables_of(problem.system))
             sums = map(pyo.value, (problem.model.demand.revenue, problem.model.demand.costs))
             self._load([(variable, read(variable)) for variable in ours], *sums)
             assign(additions.variables, read(self._model.own).tolist())

@@ -32,7 +32,7 @@ from fairocp.control.planner import (
 from fairocp.extend.additions import Place, Places, Rule, is_derivative
 from fairocp.extend.evaluator import Evaluation, Evaluator
 from fairocp.extend.extension import Extension
-from fairocp.extend.problem import STATES, ExtendedProblem
+from fairocp.extend.problem import ExtendedProblem, states_of
 from fairocp.extend.solving import LocalSolver, soften
 from fairocp.model.controls import Controls, Schedule
 from fairocp.model.ledger import Ledger
@@ -332,7 +332,7 @@ def _share(margin: float, bound: float, size: float) -> float:
 def _sizes_at_zero(evaluator: Evaluator, rules: Sequence[Rule]) -> dict[Rule, float]:
     """The rules whose bound of 0 needs a margin. On a state it is a sign, met at the start."""
     problem = evaluator.problem
-    if not evaluator.additions.uses(*map(problem.model.find_component, STATES)):
+    if not evaluator.additions.uses(*map(problem.model.find_component, states_of(problem.system))):
         return {}
     states = {id(entry) for _, entry in own_states(problem)}
     return {

@@ -28,9 +28,12 @@ from fairocp.scenario.load import load_scenario
 from fairocp.scenario.schema import Scenario
 
 EQUATIONS = {
-    "demand.balance": "classes.NAME.demand, price_sensitivity or dropout",
+    "demand.balance": "classes.NAME.demand, price_sensitivity, dropout or balking",
     "demand.change_disc_eq": "offline.points",
     "demand.start": "classes.NAME.initial_waiting",
+    "demand.owed_balance": "control.charge",
+    "demand.owed_change_disc_eq": "offline.points",
+    "demand.owed_start": "initial.price",
     "service.balance": "service.max_rate or service.critical_queue",
     "service.unsaturated": "service.critical_queue",
     "service.first_rate": "initial.queue",
@@ -55,6 +58,7 @@ PARAMS = {
     "price_move": "control.price_hold",
     "demand.arrivals": "classes.NAME.demand",
     "demand.initial": "classes.NAME.initial_waiting",
+    "demand.first_quote": "initial.price",
     "service.initial": "initial.queue",
     "service.max_rate": "service.max_rate",
     "service.capacity": "service.capacity",
@@ -71,7 +75,16 @@ STATES = (
     "fairness.spent",
     "fairness.change",
 )
-VARIABLES = ("price", "admission", *STATES)
+_OF_QUOTES = ("demand.owed", "demand.first_quote")
+QUOTES = ("demand.owed", "demand.owed_change")
+
+
+def states_of(system: System) -> tuple[str, ...]:
+    return STATES + QUOTES * system.quoted
+
+
+def variables_of(system: System) -> tuple[str, ...]:
+    return ("price", "admission", *states_of(system))
 
 
 def refusal(what: str, key: str) -> InputError:
@@ -83,7 +96,8 @@ class Blueprint:
 
     def __init__(self, model: pyo.ConcreteModel, system: System) -> None:
         self._model = model
-        names = [*EQUATIONS, *LIMITS, *PARAMS, *VARIABLES]
+        self._variables = variables_of(system)
+        names = [*EQUATIONS, *LIMITS, *PARAMS, *self._variables]
         # A user may give these names to components of their own where we do not use them.
         moves, held = system.largest_moves, system.posting.hold > 1
         used = {
@@ -92,6 +106,7 @@ class Blueprint:
             "price_rate_limit": moves.price < math.inf,
             "admission_rate_limit": moves.admission < math.inf,
         }
+        used |= {name: system.quoted for name in names if name.startswith(_OF_QUOTES)}
         found = {name: model.find_component(name) for name in names if used.get(name, True)}
         self._components = {name: part for name, part in found.items() if part is not None}
         self._rows = {
@@ -137,7 +152,7 @@ class Blueprint:
         for name in PARAMS:
             if name in self._components and not self._in_place(name):
                 raise refusal(f"the Param {name} was replaced", PARAMS[name])
-        for name in VARIABLES:
+        for name in self._variables:
             if not self._in_place(name):
                 raise InputError(
                     f"the Var {name} was replaced; change its bounds or fix it instead"
@@ -161,7 +176,7 @@ class ExtendedProblem(HorizonProblem):
         self._extension: Extension | None = extension
         super().__init__(case, points)
         self.blueprint = Blueprint(self.model, case.system)
-        self._ours = ComponentSet(map(self.model.find_component, VARIABLES))
+        self._ours = ComponentSet(map(self.model.find_component, variables_of(case.system)))
 
     def is_ours(self, variable: VarData) -> bool:
         return variable.parent_component() in self._ours
@@ -197,7 +212,7 @@ def _extend_and_discretise(mesh: Mesh, system: System, extension: Extension) -> 
     with users_errors("extend"), _objective_kept(model), _integrals_kept(model):
         mesh.discretise()
         _run_skipped_rules(model)
-    for name in STATES:
+    for name in states_of(system):
         _spread_bounds(model.find_component(name), edges, mesh)
 
 
@@ -351,7 +366,7 @@ def _plant(problem: ExtendedProblem, scenario: Scenario) -> Overrides:
             overrides[f"classes.{name}.initial_waiting"] = waiting
     if "service.max_rate" in changed:
         overrides["service.max_rate"] = profile(read(model.service.max_rate))
-    for name in ("service.initial", "service.capacity"):
+    for name in ("service.initial", "service.capacity", "demand.first_quote"):
         if name in changed:
             overrides[PARAMS[name]] = float(model.find_component(name).value)
     return overrides

@@ -1,17 +1,21 @@
 """How users behave: the classes, and the rates that what is posted gives them for a window.
 
-Every engine takes its rates from `Behaviour`, as numbers or as Pyomo expressions.
+What is posted is the price p, and the backlog z at the window's start. Of those who arrive, the
+share b_i(p, z) balks, and those who wait drop out at the rate f_i(p, z). Every engine takes these
+from `Behaviour`, as numbers or as Pyomo expressions.
 """
 
+import inspect
 import math
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import (
     Discriminator,
+    Field,
     Tag,
     field_validator,
     model_validator,
@@ -54,6 +58,19 @@ Dropout = Annotated[
 ]
 
 
+class Balking(Logistic):
+    """The share who leave at once. Each user in the backlog deters as `backlog_cost` of price."""
+
+    ceiling: Annotated[NonNegative, Field(le=1)] = 1.0
+    backlog_cost: NonNegative = 0.0
+
+
+BalkingCurve = Annotated[
+    Annotated[Balking, Tag("<built-in>")] | Annotated[Custom, Tag("<custom>")],
+    Discriminator(custom_or_built_in),
+]
+
+
 class UserClass(Table):
     """A class of users: `price_sensitivity` is r_i1, `base_dropout` r_i2 and `demand` K_i."""
 
@@ -63,6 +80,8 @@ class UserClass(Table):
     base_dropout: NonNegative = 0.0
     dropout: Dropout | None = None
     initial_waiting: NonNegative = 0.0
+    balking: BalkingCurve | None = None
+    backlog_sensitivity: NonNegative = 0.0
 
     @field_validator("name")
     @classmethod
@@ -75,14 +94,23 @@ class UserClass(Table):
 
     @model_validator(mode="after")
     def _one_dropout(self) -> Self:
-        if (self.price_sensitivity is None) == (self.dropout is None):
+        given = (self.price_sensitivity is not None) + (self.dropout is not None)
+        if given == 2 or not (given or self.balking):
             raise ValueError("needs either price_sensitivity or dropout, and not both")
         return self
+
+    @property
+    def functions(self) -> dict[str, Custom]:
+        """Its curves that are a user's Python functions, by key."""
+        curves = {"dropout": self.dropout, "balking": self.balking}
+        return {key: curve for key, curve in curves.items() if isinstance(curve, Custom)}
 
 
 def _logistic(curve: Logistic, price: Term) -> Term:
     if isinstance(price, float | int):
-        tanh = math.tanh
+        tanh: Callable[[Term], Term] = math.tanh
+    elif isinstance(price, np.ndarray):
+        tanh = np.tanh
     else:
         from pyomo.core import tanh  # type: ignore[no-redef]
     at_zero = math.tanh(-curve.steepness * curve.midpoint / 2)
@@ -90,20 +118,23 @@ def _logistic(curve: Logistic, price: Term) -> Term:
     return curve.ceiling / (1 - at_zero) * rise
 
 
-def dropout_rate(user: UserClass, price: Term) -> Term:
-    """f_i(p)."""
-    if user.dropout is None:
-        if not user.price_sensitivity:
-            return user.base_dropout
-        return user.price_sensitivity * price + user.base_dropout
-    if isinstance(user.dropout, Logistic):
-        return _logistic(user.dropout, price) + user.base_dropout
-    key = f"classes.{user.name}.dropout"
-    function = function_of(user.dropout, key)
-    if isinstance(price, float | int):
-        return function(price) + user.base_dropout
+def takes_backlog(custom: Custom) -> bool:
+    """Whether a user's function has a second argument that is required, or is named `backlog`."""
     try:
-        return function(price) + user.base_dropout
+        _, second, *_ = inspect.signature(custom.function or abs).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    positional = second.kind in (second.POSITIONAL_ONLY, second.POSITIONAL_OR_KEYWORD)
+    return positional and (second.default is second.empty or second.name == "backlog")
+
+
+def _call(custom: Custom, key: str, with_backlog: bool, price: Term, backlog: Term) -> Term:
+    function = function_of(custom, key)
+    arguments = (price, backlog) if with_backlog else (price,)
+    if all(isinstance(one, float | int) for one in arguments):
+        return function(*arguments)
+    try:
+        return function(*arguments)
     except Exception as error:
         raise InputError(
             f"{key} fails on a Pyomo expression ({type(error).__name__}); write it with arithmetic "
@@ -111,32 +142,108 @@ def dropout_rate(user: UserClass, price: Term) -> Term:
         ) from error
 
 
+Curve = Callable[[Term, Term], Term]
+"""A function of the price and the backlog."""
+
+
+class Law(NamedTuple):
+    """How the users of one demand queue behave."""
+
+    dropout: Curve
+    balking: Curve = lambda price, backlog: 0.0
+
+
+class _ClassLaw:
+    """One class's two curves. A built-in one takes an array of prices too."""
+
+    def __init__(self, user: UserClass) -> None:
+        self._user = user
+        self._functions = {
+            key: partial(_call, custom, f"classes.{user.name}.{key}", takes_backlog(custom))
+            for key, custom in user.functions.items()
+        }
+
+    def dropout(self, price: Term, backlog: Term) -> Term:
+        user, rate = self._user, self._user.base_dropout
+        if isinstance(user.dropout, Logistic):
+            rate = _logistic(user.dropout, price) + rate
+        elif user.dropout is not None:
+            rate = self._functions["dropout"](price, backlog) + rate
+        elif user.price_sensitivity:
+            rate = user.price_sensitivity * price + rate
+        return rate + user.backlog_sensitivity * backlog if user.backlog_sensitivity else rate
+
+    def balking(self, price: Term, backlog: Term) -> Term:
+        curve = self._user.balking
+        if isinstance(curve, Balking):
+            deterrent = price + curve.backlog_cost * backlog if curve.backlog_cost else price
+            return _logistic(curve, deterrent)
+        return 0.0 if curve is None else self._functions["balking"](price, backlog)
+
+
 class Behaviour:
     """The rates of all classes at once. They are constant within a window."""
 
     def __init__(self, classes: Sequence[UserClass]) -> None:
-        self._classes = classes
+        self.laws = [Law(one.dropout, one.balking) for one in map(_ClassLaw, classes)]
         self.linear = all(user.dropout is None for user in classes)
-        """Whether every dropout rate is r_i1 p + r_i2."""
+        """Whether every dropout rate is linear in the price."""
+        self.balks = any(user.balking for user in classes)
+        self.impatient_of_backlog = any(
+            user.backlog_sensitivity or _is_of_backlog(user.dropout) for user in classes
+        )
+        """Whether a dropout rate depends on the backlog."""
+        self.sees_backlog = self.impatient_of_backlog or any(
+            _is_of_backlog(user.balking) for user in classes
+        )
+        """Whether any rate does."""
         self.sensitivities = np.array([user.price_sensitivity or 0.0 for user in classes])
         self._base_dropouts = np.array([user.base_dropout for user in classes])
+        self._backlog_sensitivities = np.array([user.backlog_sensitivity for user in classes])
+        self._built_in = not any(user.functions for user in classes)
 
-    def dropout(self, price: float) -> Array:
-        """f_i(p)."""
+    def dropout(self, price: float, backlog: float = 0.0) -> Array:
+        """f_i(p, z). Both rates are lowest with no backlog."""
+        if not self.linear:
+            return np.array([float(law.dropout(float(price), float(backlog))) for law in self.laws])
+        rates = self.sensitivities * price + self._base_dropouts
+        return rates + self._backlog_sensitivities * backlog if self.impatient_of_backlog else rates
+
+    def balking(self, price: float, backlog: float = 0.0) -> Array:
+        """b_i(p, z)."""
+        return np.array([float(law.balking(float(price), float(backlog))) for law in self.laws])
+
+    def dropout_at(self, prices: Array, backlog: float = 0.0) -> Array:
+        """A row of `dropout` for each price."""
         if self.linear:
-            return self.sensitivities * price + self._base_dropouts
-        return np.array([float(dropout_rate(user, float(price))) for user in self._classes])
+            return np.outer(prices, self.sensitivities) + self.dropout(0.0, backlog)
+        return self._table([law.dropout for law in self.laws], prices, backlog)
 
-    def dropout_at(self, prices: Array) -> Array:
-        """A row of those for each price."""
-        if self.linear:
-            return np.outer(prices, self.sensitivities) + self._base_dropouts
-        return np.array([self.dropout(price) for price in prices])
+    def balking_at(self, prices: Array, backlog: float = 0.0) -> Array:
+        """A row of `balking` for each price."""
+        return self._table([law.balking for law in self.laws], prices, backlog)
 
-    def dropout_terms(self) -> list[Callable[[Term], Term]]:
-        """Each f_i, as a function that a Pyomo model can call."""
-        return [partial(dropout_rate, user) for user in self._classes]
+    def _table(self, curves: list[Curve], prices: Array, backlog: float) -> Array:
+        table, backlog = np.empty((len(prices), len(curves))), float(backlog)
+        for column, curve in zip(table.T, curves, strict=True):
+            if self._built_in:
+                column[:] = curve(np.asarray(prices), backlog)
+            else:
+                column[:] = [float(curve(float(price), backlog)) for price in prices]
+        return table
 
-    def flow(self, waiting: Array, arrivals: Array, price: float, admission: float) -> Flow:
+    def flow(
+        self, waiting: Array, arrivals: Array, price: float, admission: float, backlog: float
+    ) -> Flow:
         """The demand queues through a window that begins with `waiting`, under these controls."""
-        return Flow(waiting, arrivals, self.dropout(price), admission)
+        dropout = self.dropout(price, backlog)
+        if not self.balks:
+            return Flow(waiting, arrivals, dropout, admission)
+        balkers = arrivals * self.balking(price, backlog)
+        return Flow(waiting, arrivals - balkers, dropout, admission, balkers)
+
+
+def _is_of_backlog(curve: Logistic | Custom | None) -> bool:
+    if isinstance(curve, Custom):
+        return takes_backlog(curve)
+    return isinstance(curve, Balking) and curve.backlog_cost > 0

@@ -15,6 +15,8 @@ from fairocp.model.system import Case
 
 NO_LIMIT = 1e12
 """Stands for an infinite θ, which would make differences of budgets undefined."""
+BACKLOG_ROWS, BACKLOG_REACH = 65, 3
+"""Rates are tabulated up to a few times a large backlog, and go on in a straight line."""
 SERIES_BELOW = 0.3
 """Below this turnover the series in `decays` is good to 10⁻⁹, and quicker than an exponential."""
 
@@ -26,7 +28,12 @@ class Numbers(NamedTuple):
     weights: Array
     """What one dropout adds to each fairness index (window, index, class)."""
     dropouts: Array
-    """f_i (price, class), at evenly spaced prices over the range."""
+    """f_i (price, class) with no backlog, at evenly spaced prices over the range."""
+    rates: Array
+    """b_i and f_i (backlog, price, class, 2). It is empty if nobody balks or sees the backlog."""
+    rows_per_user: float
+    first_quote: float
+    """NaN where users pay at admission."""
     rows_per_price: float
     levels: Array
     waiting: Array
@@ -49,12 +56,23 @@ class Numbers(NamedTuple):
         """A nonlinear dropout curve is tabulated at `curve_points` prices."""
         system, step = case.system, case.system.step
         control, moves = system.control, system.largest_moves
-        _, dropouts = system.dropout_table(2 if system.behaviour.linear else curve_points)
+        behaviour = system.behaviour
+        straight = behaviour.linear and not behaviour.balks
+        prices, dropouts = system.dropout_table(2 if straight else curve_points)
+        rows = BACKLOG_ROWS if behaviour.sees_backlog else 1 if behaviour.balks else 0
+        top = BACKLOG_REACH * max(system.backlog_scale, system.initial_waiting.sum())
+        rates = np.zeros((rows, *dropouts.shape, 2))
+        for row, backlog in zip(rates, np.linspace(0, top, rows), strict=True):
+            row[..., 0] = behaviour.balking_at(prices, backlog)
+            row[..., 1] = behaviour.dropout_at(prices, backlog) * step
         return cls(
             arrivals=floats(case.arrivals * step),
             service_rates=floats(case.service_rates * step),
             weights=floats(case.weights / system.fairness.window),
             dropouts=floats(dropouts * step),
+            rates=rates,
+            rows_per_user=(rows - 1) / top if rows > 1 else 0.0,
+            first_quote=float(system.first_quote) if system.quoted else math.nan,
             rows_per_price=(len(dropouts) - 1) / (control.price_max - control.price_min or 1.0),
             levels=floats(system.posting.levels),
             waiting=floats(system.initial_waiting),
@@ -110,6 +128,25 @@ def dropout_at(case: Numbers, price: float, i: int) -> tuple[float, float]:
     below = int(clipped(position, 0.0, len(table) - 2.0)) if len(table) > 2 else 0
     rise = table[below + 1, i] - table[below, i]
     return table[below, i] + (position - below) * rise, rise * per_price
+
+
+@compiled
+def rates_at(case: Numbers, price: float, backlog: float, i: int) -> tuple[float, float]:
+    """b_i(p, z) and f_i(p, z)."""
+    table = case.rates
+    if not len(table):
+        return 0.0, dropout_at(case, price, i)[0]
+    across, down = (price - case.price_min) * case.rows_per_price, backlog * case.rows_per_user
+    left = int(clipped(across, 0.0, table.shape[1] - 2.0))
+    top = int(clipped(down, 0.0, max(len(table) - 2.0, 0.0)))
+    balking = dropout = 0.0
+    for row in range(min(len(table), 2)):
+        for column in range(2):
+            share = down - top if row else 1 - (down - top)
+            share *= across - left if column else 1 - (across - left)
+            balking += share * table[top + row, left + column, i, 0]
+            dropout += share * table[top + row, left + column, i, 1]
+    return clipped(balking, 0.0, 1.0), dropout
 
 
 @compiled

@@ -1,4 +1,4 @@
-"""The demand queues through one window, in closed form: x_i' = K_i − (f_i + α) x_i.
+"""The demand queues through one window, in closed form: x_i' = K_i (1 − b_i) − (f_i + α) x_i.
 
 Every function broadcasts, with the classes on the last axis.
 """
@@ -23,8 +23,11 @@ class Flow(NamedTuple):
 
     start: Array
     arrivals: Array
+    """Of those who join."""
     dropout: Array
     admission: Real
+    balkers: Real = 0.0
+    """The rate at which the others come, and leave at once."""
 
     @property
     def drain(self) -> Array:
@@ -57,11 +60,15 @@ class Flow(NamedTuple):
 
     def losing(self, time: Real) -> Array:
         """ℓ, the rate at which users are lost."""
-        return self.dropout * self.waiting(time)
+        return self.balkers + self.dropout * self.waiting(time)
 
     def lost(self, time: Real) -> Array:
         """∫ ℓ."""
-        return self.dropout * self.exposure(time)
+        return self.balkers * time + self.dropout * self.exposure(time)
+
+    def owing(self, owed: Array, price: Real) -> "Flow":
+        """What the waiting users owe under a quote, which joins and leaves with them."""
+        return Flow(owed, price * self.arrivals, self.dropout, self.admission)
 
 
 def survival(turnover: float) -> tuple[float, float]:

@@ -8,6 +8,10 @@ import numpy as np
 from fairocp.arrays import Array
 from fairocp.model.system import System
 
+BALKING_SHARE = 0.2
+"""A window must be safe if all its arrivals are of the class that balks most. So the reserve leaves
+room for one window in which everyone is lost, but at most this share of the budget."""
+
 
 class LookBack(NamedTuple):
     """Each row of a fairness limit reaches back to the fraction u of a ledger's window."""
@@ -93,5 +97,8 @@ class Ledger:
 
 
 def ratio_ceiling(system: System) -> float:
-    """The highest dropout ratio that may go on for ever, when whole windows count against θ."""
-    return system.threshold * system.lag / (math.ceil(system.lag) + 1)
+    """The highest loss ratio that may go on for ever, when whole windows count against θ."""
+    budget = system.threshold * system.lag
+    if system.behaviour.balks:
+        budget -= min(BALKING_SHARE * budget, 1.0)
+    return budget / (math.ceil(system.lag) + 1)

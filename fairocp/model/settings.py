@@ -19,6 +19,7 @@ class Control(Table):
     admission_rate_limit: Positive | None = None
     price_hold: Positive | None = None
     price_levels: tuple[NonNegative, ...] | None = None
+    charge: Literal["at_admission", "quoted"] = "at_admission"
 
     @field_validator("price_levels")
     @classmethod

@@ -44,6 +44,8 @@ class System:
     critical_queue: float
     capacity: float
     fairness: FairnessLimit
+    backlog_scale: float = 0.0
+    """A large backlog, by which meshes and tables are sized for users who see it."""
 
     @cached_property
     def step(self) -> float:
@@ -62,6 +64,21 @@ class System:
     @cached_property
     def behaviour(self) -> Behaviour:
         return Behaviour(self.classes)
+
+    @property
+    def quoted(self) -> bool:
+        """Whether users pay the price that they saw on arrival."""
+        return self.control.charge == "quoted"
+
+    @property
+    def first_quote(self) -> float:
+        """What each user who waits at time 0 owes under a quote."""
+        return self.control.price_min if self.initial.price is None else self.initial.price
+
+    @property
+    def as_in_paper(self) -> bool:
+        """Whether nobody balks, minds the backlog or holds a quote."""
+        return not (self.behaviour.balks or self.behaviour.sees_backlog or self.quoted)
 
     @cached_property
     def threshold(self) -> float:
@@ -136,10 +153,9 @@ class System:
 
     @cached_property
     def fastest_drain(self) -> float:
-        """The most that any f_i(p) + α can be."""
-        return self.control.admission_max + float(
-            self.behaviour.dropout(self.control.price_max).max()
-        )
+        """The most that any f_i + α can be, up to `backlog_scale`."""
+        fastest = self.behaviour.dropout(self.control.price_max, self.backlog_scale).max()
+        return self.control.admission_max + float(fastest)
 
     def service(self, max_rate: float) -> ServiceLaw:
         """μ(q) in a window with this μ*."""

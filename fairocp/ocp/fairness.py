@@ -1,4 +1,4 @@
-"""The unfairness index: I(t) = S(t) − S(t − T_I), where S' = Σ_i W_i f_i(p) x_i / T_I."""
+"""The unfairness index: I(t) = S(t) − S(t − T_I), where S' = Σ_i W_i ℓ_i / T_I."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from fairocp.model.fields import Term
 from fairocp.model.ledger import LookBack
 from fairocp.model.system import System
 from fairocp.ocp.demand import Demand
-from fairocp.ocp.mesh import Mesh, Piece, bernstein_matrix, radau_nodes
+from fairocp.ocp.mesh import Mesh, bernstein_matrix, radau_nodes
 
 
 def define_fairness(
@@ -31,7 +31,7 @@ def define_fairness(
     block.change = DerivativeVar(block.spent, wrt=model.time, initialize=0.0)
 
     def balance(m: int, t: float, k: int) -> EqualityExpression:
-        ratio = sum(block.weight[k, m, i] * demand.dropouts(i, t, k) for i in support[m])
+        ratio = sum(block.weight[k, m, i] * demand.losing(i, t, k) for i in support[m])
         return system.fairness.window * block.change[m, t] == ratio
 
     block.balance = pyo.Constraint(block.indices, model.time, rule=mesh.after_start(balance))
@@ -43,8 +43,8 @@ def define_fairness_limit(mesh: Mesh, system: System) -> None:
 
     `allowance[m, row]` is θ less the part of I that was spent before time 0, from the `Ledger`.
     """
-    block, back = mesh.model.fairness, system.lag * mesh.elements
-    pieces = mesh.pieces(system.lag)
+    block, pieces = mesh.model.fairness, mesh.pieces(system.lag)
+    earlier = mesh.moved_back(pieces, system.lag)
     block.rows = pyo.RangeSet(0, len(pieces) * mesh.points - 1)
     block.allowance = pyo.Param(
         block.indices, block.rows, mutable=True, initialize=system.threshold
@@ -55,8 +55,8 @@ def define_fairness_limit(mesh: Mesh, system: System) -> None:
         for at, piece in enumerate(pieces):
             now = mesh.coefficients(spent, piece)
             then: list[Term] = [0] * mesh.points
-            if (piece.start + piece.end) / 2 > back:
-                then = mesh.coefficients(spent, Piece(piece.start - back, piece.end - back))
+            if sum(earlier[at]) > 0:
+                then = mesh.coefficients(spent, earlier[at])
             for row, (new, old) in enumerate(zip(now, then, strict=True), at * mesh.points):
                 block.limit[m, row] = new - old <= block.allowance[m, row]
 
@@ -73,7 +73,7 @@ def define_spending_cap(mesh: Mesh) -> None:
 def look_back(mesh: Mesh, system: System) -> LookBack:
     """Where in the past each row of a mesh's fairness limit reaches back to."""
     depth = math.ceil(system.lag)
-    ends = np.array(mesh.pieces(system.lag)) / mesh.elements + (depth - system.lag)
+    ends = mesh.in_windows(np.array(mesh.pieces(system.lag))) + (depth - system.lag)
     window = np.floor(ends.mean(1)).astype(int)
     nodes = ends[:, :1] + np.diff(ends) * radau_nodes(mesh.points)
     u = (nodes - window[:, None]).clip(0, 1)

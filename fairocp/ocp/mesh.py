@@ -25,6 +25,9 @@ Rule = Callable[..., RelationalExpression]
 
 SHORT_ELEMENT = 1e-3
 """In a shorter element, six decimals no longer place a collocation time to 0.1%."""
+EVEN_ELEMENTS, GROWTH = 4, 1.25
+"""A graded window has a few even elements, and then each is a quarter of the time that has passed.
+A mode that is too fast for one of those has decayed by more than the element's error has grown."""
 
 
 class Piece(NamedTuple):
@@ -68,15 +71,29 @@ def bernstein_matrix(points: int, start: float, end: float) -> Array:
 
 
 class Mesh:
-    """Adds `time` (a ContinuousSet) and `windows` (integers) to a model, and discretises it."""
+    """Adds `time` (a ContinuousSet) and `windows` (integers) to a model, and discretises it.
+
+    A `graded` window has elements that short only at its start, where the fast modes live.
+    """
 
     def __init__(
-        self, model: pyo.ConcreteModel, windows: int, step: float, points: int, elements: int = 1
+        self,
+        model: pyo.ConcreteModel,
+        windows: int,
+        step: float,
+        points: int,
+        elements: int = 1,
+        *,
+        graded: bool = False,
     ) -> None:
         self.model = model
-        self.windows, self.step = windows, step
-        self.points, self.elements = points, elements
-        edges = [_tidy(at * step / elements) for at in range(windows * elements + 1)]
+        self.windows, self.step, self.graded = windows, step, graded
+        self.shortest = step / elements
+        self._shares = _graded(elements) if graded else np.arange(elements + 1) / elements
+        """Where the elements meet, within a window."""
+        self.points, self.elements = points, (elements := len(self._shares) - 1)
+        ends = self.in_windows(np.arange(windows * elements + 1)) * step
+        edges = [_tidy(end) for end in ends.tolist()]
         self.decision_times = edges[::elements]
         self.times = edges
         self.at_decisions = slice(None, None, points * elements)
@@ -107,7 +124,7 @@ class Mesh:
             _make_first_order(derivative)
         transformation = colloc.Collocation_Discretization_Transformation()
         transformation.all_schemes["LAGRANGE-RADAU"] = (_RadauScheme(), None)
-        with _points_added_with_care(self.step / self.elements):
+        with _points_added_with_care(self.shortest):
             transformation.apply_to(
                 self.model,
                 nfe=self.windows * self.elements,
@@ -118,20 +135,33 @@ class Mesh:
 
     def quadrature(self, window: int) -> list[tuple[float, float]]:
         """A window's collocation times, each with its weight in an integral over the window."""
-        count, weights = (
-            self.points * self.elements,
-            radau_weights(self.points) * (self.step / self.elements),
-        )
+        count = self.points * self.elements
+        weights = np.outer(np.diff(self._shares) * self.step, radau_weights(self.points))
         times = self.times[window * count + 1 : (window + 1) * count + 1]
-        return list(zip(times, weights.tolist() * self.elements, strict=True))
+        return list(zip(times, weights.ravel().tolist(), strict=True))
+
+    def in_windows(self, positions: Array) -> Array:
+        """From times that are measured in elements."""
+        window, within = np.divmod(positions, self.elements)
+        return np.asarray(window + np.interp(within, range(self.elements + 1), self._shares))
+
+    def _in_elements(self, times: Array) -> Array:
+        window, within = np.divmod(times, 1)
+        position = np.interp(within, self._shares, range(self.elements + 1))
+        return np.asarray(window * self.elements + position)
 
     def pieces(self, lag: float = 0.0) -> list[Piece]:
         """The elements, cut so that each piece also lies within one when moved back by `lag`."""
-        offset = round(lag * self.elements % 1, 10)
-        cuts = [(0.0, offset), (offset, 1.0)] if 0 < offset < 1 else [(0.0, 1.0)]
-        return [
-            Piece(at + a, at + b) for at in range(self.windows * self.elements) for a, b in cuts
-        ]
+        # The past before time 0 is known by whole windows, so a graded mesh spares the other cuts.
+        edges = self._shares[:1] if self.graded and lag >= self.windows else self._shares
+        moved = self._in_elements((edges + lag % 1) % 1).round(9)
+        cuts = np.union1d(np.arange(self.elements + 1), moved).tolist()
+        firsts = range(0, self.windows * self.elements, self.elements)
+        return [Piece(first + a, first + b) for first in firsts for a, b in pairwise(cuts)]
+
+    def moved_back(self, pieces: list[Piece], lag: float) -> list[Piece]:
+        moved = self._in_elements(self.in_windows(np.array(pieces)) - lag)
+        return [Piece(start, end) for start, end in moved.tolist()]
 
     def coefficients(self, state: Callable[[float], Term], piece: Piece) -> list[Term]:
         """A state's Bernstein coefficients over a piece, less the first, which ends the last."""
@@ -146,6 +176,12 @@ class Mesh:
         return [
             sum(w * v for w, v in zip(row, values, strict=True) if w) for row in matrix[1:].tolist()
         ]
+
+
+def _graded(elements: int) -> Array:
+    growing = math.ceil(math.log(elements / EVEN_ELEMENTS, GROWTH))
+    later = np.geomspace(EVEN_ELEMENTS / elements, 1, growing + 1)
+    return np.append(np.arange(EVEN_ELEMENTS) / elements, later)
 
 
 def _make_first_order(derivative: DerivativeVar) -> None:

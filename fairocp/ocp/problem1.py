@@ -57,7 +57,9 @@ class HorizonProblem:
         controls.define_controls(model, system)
         controls.define_rate_limits(model, system)
         controls.define_price_hold(model, system)
-        demand = Demand(mesh, system.behaviour.dropout_terms())
+        demand = Demand(mesh, system.behaviour.laws)
+        if system.quoted:
+            demand.define_quotes()
         service.define_service_queue(mesh, demand, system.capacity)
         fairness.define_fairness(mesh, demand, system, system.support)
         revenue.declare_objective(model)
@@ -85,6 +87,8 @@ class HorizonProblem:
         self.case, self.system = case, system
         fill(model.demand.arrivals, case.arrivals)
         fill(model.demand.initial, system.initial_waiting)
+        if system.quoted:
+            model.demand.first_quote.set_value(system.first_quote)
         fill(model.service.max_rate, case.service_rates)
         fill(model.fairness.weight, self.weights(case))
         model.service.initial.set_value(system.initial.queue)
@@ -153,7 +157,15 @@ class HorizonProblem:
         spent = plant.spent[k] + limit.spending(case.weights[k], flow.lost(elapsed))
         # The ledger speaks for the past, so the model's own account starts at its end.
         spent = np.where((k < self.past)[:, None], 0.0, spent - plant.spent[self.past])
+        quotes = []
+        if case.system.quoted:
+            owing = flow.owing(plant.owed[k], plant.price[k, None])
+            quotes = [
+                (model.demand.owed, owing.waiting(elapsed).T),
+                (model.demand.owed_change, owing.change(elapsed).T),
+            ]
         return [
+            *quotes,
             (model.price, plant.price),
             (model.admission, plant.admission),
             (model.demand.waiting, waiting.T),

@@ -5,8 +5,9 @@ Problem 4 is the same model with other demand queues.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyomo.core as pyo
@@ -15,10 +16,11 @@ from fairocp.arrays import Array
 from fairocp.backends import ipopt, tuning, vertex
 from fairocp.backends.names import Route
 from fairocp.backends.vertex import Condensed
+from fairocp.model.behaviour import Law
 from fairocp.model.controls import ControlRange, Controls
 from fairocp.model.system import System
 from fairocp.ocp import controls, fairness, revenue, scaling, service
-from fairocp.ocp.demand import Demand, DropoutRate
+from fairocp.ocp.demand import Demand
 from fairocp.ocp.mesh import Mesh
 from fairocp.ocp.service import define_barrier
 
@@ -29,6 +31,12 @@ CUSHION = 1 + 5e-5
 """The guard plans for this many more users than there are, which covers that error."""
 SERVICE_ELEMENTS = 16
 """The most elements that a fast service may ask for. Beyond that, its line is flattened instead."""
+MOST_EVEN_ELEMENTS = 16
+"""A window that needs more is graded, which resolves the same rates with far fewer."""
+LEAST_SERVED = 1e-3
+"""Of the typical service rate. Bookings count on this much even in an outage, to stay smooth."""
+BACKLOG_GROWTH = 4
+"""A problem that is built anew allows for this many times the backlog, so that few are."""
 TIE_BREAK = 1e-4
 """Of the highest price, what admitting a user is worth at price 0: too little to move a price."""
 IPOPT_EXCESS = 1e-8
@@ -48,6 +56,10 @@ def cushion_of(system: System) -> float:
     return CUSHION if system.barrier.guard else 1.0
 
 
+def values_bookings(system: System) -> bool:
+    return system.quoted or system.behaviour.balks
+
+
 def _elements(system: System) -> int:
     decay = system.service(system.first_service_rate).slope
     decay = min(decay, SERVICE_ELEMENTS * STIFFNESS / system.step)
@@ -57,12 +69,19 @@ def _elements(system: System) -> int:
 def _define_objective(
     mesh: Mesh, demand: Demand, system: System, counted: Mapping[int, float]
 ) -> None:
-    """Revenue less costs, with ties broken towards admitting users, and then higher controls."""
+    """Revenue less costs, with ties broken towards admitting users, and then higher controls.
+
+    With `chooses_price` at 0 it is the window's revenue alone, which rises with both controls.
+    """
     model, control = mesh.model, system.control
     (earned,) = revenue.window_revenues(mesh, demand, bonus=TIE_BREAK * control.price_max)
-    model.counts_costs = pyo.Param(mutable=True, initialize=1.0)
+    model.chooses_price = pyo.Param(mutable=True, initialize=1.0)
+    if values_bookings(system):
+        admitted = model.admission[0] * sum(w * demand.total(t) for t, w in mesh.quadrature(0))
+        booked = revenue.bookings(model, system, model.backlog)
+        earned += model.chooses_price * (booked - model.price[0] * admitted)
     if system.costs.waiting or system.costs.dropout:
-        earned -= model.counts_costs * revenue.costs(mesh, demand, system, counted)
+        earned -= model.chooses_price * revenue.costs(mesh, demand, system, counted)
     typical = revenue.typical_objective(system)
     height = model.price[0] / control.price_max + model.admission[0] / control.admission_max
     model.objective = pyo.Objective(
@@ -74,7 +93,7 @@ def _define_objective(
 class WindowProblem:
     """One window's Pyomo model, and views of its Params that a controller fills before `solve`.
 
-    `dropouts(model)` gives the dropout function of each demand queue, and `support` the queues in
+    `laws(model)` gives the behaviour in each demand queue, and `support` the queues in
     each fairness index. `counted` has the share of each queue's dropouts that is charged for.
     `admitted` and `drained_as` are as in `Demand`.
     """
@@ -83,7 +102,7 @@ class WindowProblem:
         self,
         system: System,
         route: Route,
-        dropouts: Callable[[pyo.ConcreteModel], Sequence[DropoutRate]],
+        laws: Callable[[pyo.ConcreteModel], Sequence[Law]],
         support: Sequence[Sequence[int]],
         counted: Mapping[int, float],
         admitted: Sequence[int] = (),
@@ -91,9 +110,12 @@ class WindowProblem:
     ) -> None:
         self.system, self.route = system, route
         self.model = model = pyo.ConcreteModel("one window")
-        self.mesh = mesh = Mesh(model, 1, system.step, POINTS, _elements(system))
+        elements = _elements(system)
+        graded = elements > MOST_EVEN_ELEMENTS
+        self.mesh = mesh = Mesh(model, 1, system.step, POINTS, elements, graded=graded)
+        model.backlog = pyo.Param(mutable=True, initialize=0.0)
         controls.define_controls(model, system)
-        demand = Demand(mesh, dropouts(model), admitted, drained_as)
+        demand = Demand(mesh, laws(model), admitted, drained_as, model.backlog)
         service.define_service_queue(mesh, demand, system.capacity)
         service.define_service_line(mesh)
         fairness.define_fairness(mesh, demand, system, support)
@@ -114,10 +136,15 @@ class WindowProblem:
         self.allowance = view(model.fairness.allowance).reshape(len(support), -1)
         self.spending_cap = view(model.fairness.cap)
         self.most_inflow = view(model.service.most_inflow)
-        self.counts_costs = view(model.counts_costs)
+        self.chooses_price = view(model.chooses_price)
         self.capacity = view(model.service.capacity)
         self.barrier_slack = view(model.barrier.slack)
         self.admission_before = view(model.barrier.admission_before)
+        self.backlog = view(model.backlog)
+        self.likely_arrivals, self._most_served = np.zeros(len(system.classes)), np.zeros(1)
+        if values_bookings(system):
+            self.likely_arrivals = view(model.bookings.arrivals)
+            self._most_served = view(model.bookings.most_served)
         self._queue = view(model.service.initial)
         self._line = view(model.service.line)
         self._scales = Controls(*self.condensed.scales.tolist())
@@ -137,6 +164,14 @@ class WindowProblem:
         for variable, value in zip(self.model.component_data_objects(pyo.Var), guess, strict=True):
             variable.set_value(value, skip_validation=True)
 
+    def resolving(self, backlog: float) -> Self:
+        """This problem; or a new one, if the backlog drives users away too fast for its mesh."""
+        system = self.system
+        if backlog <= system.backlog_scale or not system.behaviour.impatient_of_backlog:
+            return self
+        larger = replace(system, backlog_scale=BACKLOG_GROWTH * backlog)
+        return type(self)(larger, self.route)  # type: ignore[call-arg]
+
     def set_demand(self, queues: Any) -> None:
         """Fill in the demand queues and their weights, from what an estimator knows of them."""
         raise NotImplementedError
@@ -148,17 +183,18 @@ class WindowProblem:
         low = law.least_left(queue, step)
         most_admitted = system.control.admission_max * most_waiting * step
         high = min(queue + most_admitted, max(system.capacity, queue))
-        steepest = STIFFNESS * self.mesh.elements / step
+        steepest = STIFFNESS / self.mesh.shortest
         intercept, slope = law.chord(low, high, steepest)
         self.flattened = slope == steepest
         self._queue[0] = queue
+        self._most_served[0] = max(law.rate(system.capacity), LEAST_SERVED * system.service_scale)
         self._line[:] = intercept, slope
 
     def solve(self, allowed: ControlRange, *, confirm: bool = False) -> Controls | None:
         """The best controls within a range, or None. With `confirm`, only Ipopt may say None."""
         if self.route.name == "auto":
             low, high = self._scaled(allowed.low), self._scaled(allowed.high)
-            verdict = vertex.solve(self.condensed, low, high)
+            verdict = vertex.solve(self.condensed, low, high, peaked=not self.system.as_in_paper)
             if verdict is vertex.Status.SOLVED:
                 price, admission = self.condensed.point.tolist()
                 scales = self._scales
@@ -211,12 +247,11 @@ class NominalProblem(WindowProblem):
 
     def __init__(self, system: System, route: Route) -> None:
         counted = dict.fromkeys(range(len(system.classes)), 1.0)
-        super().__init__(
-            system, route, lambda _: system.behaviour.dropout_terms(), system.support, counted
-        )
+        super().__init__(system, route, lambda _: system.behaviour.laws, system.support, counted)
         self._terms = tuple(np.array(list(self.model.fairness.terms)).T)
 
     def set_demand(self, queues: ClassQueues) -> None:
         cushion = cushion_of(self.system)
         self.waiting[:], self.arrivals[:] = queues.waiting * cushion, queues.arrivals * cushion
         self.weights[:] = queues.weights[self._terms]
+        self.likely_arrivals[:] = queues.arrivals

@@ -117,7 +117,9 @@ class Window:
 
     def _flow(self, mixes: Array, splits: Array) -> flows.Flow:
         waiting, arrivals = mixes * self.waiting, splits * self.arrival_rate
-        return self.system.behaviour.flow(waiting, arrivals, self.price, self.admission)
+        return self.system.behaviour.flow(
+            waiting, arrivals, self.price, self.admission, self.waiting
+        )
 
 
 def worst(margin: Callable[[Array, Array], Array], vertices: Array) -> Margin:

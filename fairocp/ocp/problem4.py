@@ -11,6 +11,8 @@ Its demand queues are not the classes but stand-ins for the extreme mixes:
 - With any other dropout function, each class has two queues: one for the users known to be of that
   class, and one for all those whose class is unknown. Dropouts are linear in the counts, so the
   worst case is that the unknown are all of one class.
+- With balking, the class that is worst among the arrivals need not be so in the backlog. So each
+  class has a queue for all the arrivals, and each pair of stand-ins has a fairness index.
 
 Both arguments count dropouts from the window's start. If T_I < T_d, I also counts later stretches
 alone, and there a class that leaves very fast can lose fewer users than a slower one. In that case
@@ -19,6 +21,7 @@ the backlog's stand-ins drain as slowly as queue 0, so that they lose more at ev
 
 from collections import Counter
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -26,15 +29,12 @@ import pyomo.core as pyo
 
 from fairocp.arrays import Array
 from fairocp.backends.names import Route
+from fairocp.model.behaviour import Law
 from fairocp.model.fields import Term
 from fairocp.model.system import System
-from fairocp.ocp.demand import DropoutRate
 from fairocp.ocp.problem2 import WindowProblem, cushion_of
 
 EVERYONE = 0
-BACKLOG = [1, 3]
-ARRIVALS = [2, 4]
-"""The stand-in queues with linear dropout: one of each for the lower chord and for the upper."""
 
 AT_AN_END = 1e-6
 """A measured price within this share of an end of the range gives no chord that can be trusted."""
@@ -64,6 +64,8 @@ class MixedQueues(NamedTuple):
     weight: float
     mix: Chords | Array
     """With nonlinear dropout, how many of each class surely wait."""
+    likely_arrivals: Array | float = 0.0
+    """By class. It is a guess, which only the objective uses."""
 
 
 class Line(NamedTuple):
@@ -73,52 +75,78 @@ class Line(NamedTuple):
     slope: float
 
 
+class _StandIns(NamedTuple):
+    """The numbers of the queues, by what they start with."""
+
+    backlog: range
+    """The whole backlog; or with nonlinear dropout, the users whose class is unknown."""
+    known: range
+    arrivals: range
+    lines: int
+    """The first so many have a dropout rate that is a line, and the rest are classes in turn."""
+
+    @classmethod
+    def of(cls, system: System) -> "_StandIns":
+        classes, balks = len(system.classes), system.behaviour.balks
+        if system.behaviour.linear:
+            arrivals = range(3, 3 + (classes if balks else 2))
+            return cls(range(1, 3), range(0), arrivals, 3 if balks else 5)
+        unknown, known, arrivals = (range(1 + n * classes, 1 + (n + 1) * classes) for n in range(3))
+        return cls(unknown, known, arrivals if balks else unknown, 1)
+
+    def support(self, balks: bool) -> list[list[int]]:
+        pairs = (product if balks else zip)(self.backlog, self.arrivals)
+        return [sorted({*pair, *self.known}) for pair in pairs]
+
+
 class RobustProblem(WindowProblem):
     def __init__(self, system: System, route: Route) -> None:
-        classes, control = len(system.classes), system.control
-        self._unknown = range(1, classes + 1)
-        self._known = range(classes + 1, 2 * classes + 1)
-        if system.behaviour.linear:
-            support = [list(queues) for queues in zip(BACKLOG, ARRIVALS, strict=True)]
-        else:
-            support = [[queue, *self._known] for queue in self._unknown]
+        control, behaviour = system.control, system.behaviour
+        self._queues = queues = _StandIns.of(system)
+        support = queues.support(behaviour.balks)
         # f exp(−f t) is rising and concave in f only while f t ≤ 1.
-        fastest = float(system.behaviour.dropout(control.price_max).max())
+        fastest = system.fastest_drain - control.admission_max
         drained_as = {}
         if system.lag < 1 and fastest * system.step > 1:
-            drained_as = dict.fromkeys(
-                BACKLOG if system.behaviour.linear else self._unknown, EVERYONE
-            )
-        dropouts = partial(_dropouts, system)
+            drained_as = dict.fromkeys(queues.backlog, EVERYONE)
         # Costs need an estimate and no bound, so they take the mean over the indices' stand-ins.
-        uses = Counter(queue for queues in support for queue in queues)
+        uses = Counter(queue for index in support for queue in index)
         counted = {queue: count / len(support) for queue, count in uses.items()}
-        super().__init__(system, route, dropouts, support, counted, [EVERYONE], drained_as)
+        laws = partial(_laws, system, queues)
+        super().__init__(system, route, laws, support, counted, [EVERYONE], drained_as)
         lines = self.condensed.values(self.model.dropout_line)
-        everyones_line, self._chord_lines = np.split(lines, [len(Line._fields)])
-        self._steepest = float(system.behaviour.sensitivities.max())
+        self._everyones_line, self._chord_lines = np.split(lines, [len(Line._fields)])
+        self._with_backlog = np.isin(range(len(self.waiting)), [EVERYONE, *queues.backlog])
+        self._with_arrivals = np.isin(range(len(self.waiting)), [EVERYONE, *queues.arrivals])
+        self._steepest = float(behaviour.sensitivities.max())
         self._span = control.price_max - control.price_min
-        at_lowest = float(system.behaviour.dropout(control.price_min).min())
-        at_highest = float(system.behaviour.dropout(control.price_max).min())
-        slope = (
-            (at_highest - at_lowest) / self._span if system.behaviour.linear and self._span else 0.0
-        )
-        everyones_line[:] = Line(at_lowest, slope)
+        self._set_slowest(backlog=0.0)
+
+    def _set_slowest(self, backlog: float) -> None:
+        control, behaviour, span = self.system.control, self.system.behaviour, self._span
+        at_lowest = float(behaviour.dropout(control.price_min, backlog).min())
+        at_highest = float(behaviour.dropout(control.price_max, backlog).min())
+        slope = (at_highest - at_lowest) / span if behaviour.linear and span else 0.0
+        self._everyones_line[:] = Line(at_lowest, slope)
 
     def set_demand(self, queues: MixedQueues) -> None:
         cushion, mix = cushion_of(self.system), queues.mix
-        waiting, arrivals = queues.waiting * cushion, queues.arrivals * cushion
-        self.weights.fill(queues.weight)
         if isinstance(mix, Chords):
-            self.waiting[:] = waiting, waiting, 0.0, waiting, 0.0
-            self.arrivals[:] = arrivals, 0.0, arrivals, 0.0, arrivals
             backlog_below, backlog_above = self._chords(mix.measured_price, mix.backlog)
-            arrivals_below, arrivals_above = self._chords(mix.measured_price, mix.arrivals)
-            self._chord_lines[:] = *backlog_below, *arrivals_below, *backlog_above, *arrivals_above
-        else:
-            self.waiting[:], self.arrivals[:] = waiting, arrivals
-            self.waiting[self._unknown] = max(waiting - mix.sum() * cushion, 0.0)
-            self.waiting[self._known], self.arrivals[self._known] = mix * cushion, 0.0
+            lines = [*backlog_below, *backlog_above]
+            if not self.system.behaviour.balks:
+                arrivals_below, arrivals_above = self._chords(mix.measured_price, mix.arrivals)
+                lines += *arrivals_below, *arrivals_above
+            self._chord_lines[:] = lines
+        np.multiply(self._with_backlog, queues.waiting * cushion, out=self.waiting)
+        np.multiply(self._with_arrivals, queues.arrivals * cushion, out=self.arrivals)
+        if not isinstance(mix, Chords):
+            self.waiting[self._queues.backlog] = max(queues.waiting - mix.sum(), 0.0) * cushion
+            self.waiting[self._queues.known] = mix * cushion
+        self.weights.fill(queues.weight)
+        self.likely_arrivals[:] = queues.likely_arrivals
+        if self.system.behaviour.impatient_of_backlog:
+            self._set_slowest(queues.waiting)
 
     def _chords(self, price: float, knots: Knots) -> tuple[Line, Line]:
         """Lines that bound the rate below the measured price, and above it."""
@@ -135,14 +163,17 @@ class RobustProblem(WindowProblem):
         return Line(knots.lowest, gentle), Line(knots.highest - steep * span, steep)
 
 
-def _dropouts(system: System, model: pyo.ConcreteModel) -> list[DropoutRate]:
-    """The dropout function of each stand-in. Those that are lines take them from a Param."""
-    queues = sorted([EVERYONE, *BACKLOG, *ARRIVALS]) if system.behaviour.linear else [EVERYONE]
-    model.dropout_line = line = pyo.Param(queues, Line._fields, mutable=True, initialize=0.0)
+def _laws(system: System, queues: _StandIns, model: pyo.ConcreteModel) -> list[Law]:
+    """The behaviour in each stand-in. Those whose dropout is a line take it from a Param."""
+    line = model.dropout_line = pyo.Param(
+        range(queues.lines), Line._fields, mutable=True, initialize=0.0
+    )
 
-    def rate(queue: int, price: Term) -> Term:
+    def rate(queue: int, price: Term, backlog: Term) -> Term:
         rise = line[queue, "slope"] * (price - system.control.price_min)
         return line[queue, "at_lowest_price"] + rise
 
-    lines: list[DropoutRate] = [partial(rate, queue) for queue in queues]
-    return lines if system.behaviour.linear else lines + 2 * system.behaviour.dropout_terms()
+    laws = [Law(partial(rate, queue)) for queue in range(queues.lines)]
+    if not system.behaviour.linear:
+        laws += 2 * [Law(law.dropout) for law in system.behaviour.laws]
+    return laws + system.behaviour.laws * system.behaviour.balks

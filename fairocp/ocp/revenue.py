@@ -1,4 +1,4 @@
-"""Revenue, R' = p α z, and the objective, by the mesh's own quadrature.
+"""Revenue, R' = p α z or α Σ m_i under a quote, and the objective, by the mesh's own quadrature.
 
 That equals a collocated state, without its variables. pyomo.dae's `Integral` would use the
 trapezoid rule.
@@ -15,6 +15,9 @@ from fairocp.model.system import System
 from fairocp.ocp.demand import Demand
 from fairocp.ocp.mesh import Mesh
 
+SHARPNESS = 8
+"""Of a smooth minimum. It is 8% short where its two terms are equal, and 0.5% at 3 to 2."""
+
 
 def window_revenues(mesh: Mesh, demand: Demand, bonus: float = 0.0) -> list[Term]:
     """An expression for each window of a discretised mesh. `bonus` is added to the price."""
@@ -25,6 +28,34 @@ def window_revenues(mesh: Mesh, demand: Demand, bonus: float = 0.0) -> list[Term
         * sum(weight * demand.total(t) for t, weight in mesh.quadrature(k))
         for k in model.windows
     ]
+
+
+def _quoted_revenues(mesh: Mesh, demand: Demand) -> list[Term]:
+    return [
+        mesh.model.admission[k] * sum(weight * demand.owed(t) for t, weight in mesh.quadrature(k))
+        for k in mesh.model.windows
+    ]
+
+
+def bookings(model: pyo.ConcreteModel, system: System, backlog: Term) -> Term:
+    """What one window's arrivals will pay, if its price stays and admission is open.
+
+    Users who balk or hold a quote make a window's own revenue a poor guide to its price. No more
+    count than the service can take, so that under overload the price rises to clear the market.
+    """
+    price, laws = model.price[0], system.behaviour.laws
+    block = model.bookings = pyo.Block()
+    block.arrivals = pyo.Param(range(len(laws)), mutable=True, initialize=system.service_scale)
+    block.most_served = pyo.Param(mutable=True, initialize=system.service_scale)
+    staying = sum(
+        block.arrivals[i]
+        * (1 - law.balking(price, backlog))
+        / (1 + law.dropout(price, backlog) / system.control.admission_max)
+        for i, law in enumerate(laws)
+    )
+    # A smooth minimum of the two rates.
+    served = staying / (1 + (staying / block.most_served) ** SHARPNESS) ** (1 / SHARPNESS)
+    return price * served * system.step
 
 
 def declare_objective(model: pyo.ConcreteModel) -> None:
@@ -41,13 +72,14 @@ def declare_objective(model: pyo.ConcreteModel) -> None:
 
 def define_revenue(mesh: Mesh, demand: Demand, system: System) -> None:
     """Fill in the sums that were declared, on a discretised mesh."""
-    demand.block.revenue.set_value(sum(window_revenues(mesh, demand)))
+    earned = _quoted_revenues(mesh, demand) if system.quoted else window_revenues(mesh, demand)
+    demand.block.revenue.set_value(sum(earned))
     everyone = range(len(system.classes))
     demand.block.costs.set_value(costs(mesh, demand, system, dict.fromkeys(everyone, 1.0)))
 
 
 def costs(mesh: Mesh, demand: Demand, system: System, counted: Mapping[int, float]) -> Term:
-    """Of the waiting in the admitted queues, and of the dropouts from the `counted` ones."""
+    """Of the waiting in the admitted queues, and of the users lost from the `counted` ones."""
     waiting, dropout = system.costs.waiting, system.costs.dropout
     terms: list[Term] = []
     for k in mesh.model.windows if waiting or dropout else ():
@@ -56,7 +88,7 @@ def costs(mesh: Mesh, demand: Demand, system: System, counted: Mapping[int, floa
                 terms.append(weight * waiting * demand.total(t))
             if dropout:
                 terms += [
-                    weight * dropout * share * demand.dropouts(i, t, k)
+                    weight * dropout * share * demand.losing(i, t, k)
                     for i, share in counted.items()
                 ]
     return sum(terms, 0.0)

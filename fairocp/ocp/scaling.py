@@ -48,6 +48,10 @@ def define_scaling(model: pyo.ConcreteModel, system: System, objective: float) -
             scale(model.component(block).component(name), amount)
         for name in RATES[block]:
             scale(model.component(block).component(name), amount * typical_rate)
+    for name in ("owed", "owed_start") if system.quoted else ():
+        scale(model.demand.component(name), waiting * control.price_max)
+    for name in ("owed_change", "owed_change_disc_eq", "owed_balance") if system.quoted else ():
+        scale(model.demand.component(name), system.service_scale * control.price_max)
     scale(model.find_component("barrier.limit"), system.capacity * typical_rate**2)
     for name, size in (("price", control.price_max), ("admission", control.admission_max)):
         scale(model.component(name), size)

@@ -48,20 +48,29 @@ class Plant(Record):
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         self.dropout = np.zeros(case.arrivals.shape)
+        self.owed = self.waiting * self.system.first_quote
+        """Under a quote, what each class's waiting users will pay if they are admitted."""
         self.stretches: list[list[Stretch]] = [[] for _ in range(case.windows)]
 
     def hold(self, price: float, admission: float) -> None:
         """Run the next window under these controls."""
         k, system = self.window, self.system
-        flow = system.behaviour.flow(self.waiting[k], self.case.arrivals[k], price, admission)
+        start, arrivals = self.waiting[k], self.case.arrivals[k]
+        flow = system.behaviour.flow(start, arrivals, price, admission, sum(start.tolist()))
         self.waiting[k + 1], exposure = flow.after(system.step)
         self.price[k], self.admission[k] = price, admission
         self.dropout[k], self.exposure[k] = flow.dropout, exposure
-        spending = system.fairness.spending(self.case.weights[k], flow.dropout * exposure)
-        self.spent[k + 1] = self.spent[k] + spending
-        self.stretches[k], self.queue[k + 1] = self._serve(
-            k, admission, flow.drain, admission * sum(exposure.tolist())
-        )
+        lost = flow.dropout * exposure
+        if system.behaviour.balks:
+            self.balked[k] = flow.balkers * system.step
+            lost += self.balked[k]
+        self.spent[k + 1] = self.spent[k] + system.fairness.spending(self.case.weights[k], lost)
+        admitted = admission * sum(exposure.tolist())
+        self.paid[k] = price * admitted
+        if system.quoted:
+            self.owed[k + 1], owing = flow.owing(self.owed[k], price).after(system.step)
+            self.paid[k] = admission * owing.sum()
+        self.stretches[k], self.queue[k + 1] = self._serve(k, flow, admission, admitted)
         self.window += 1
 
     def undo(self) -> None:
@@ -69,11 +78,11 @@ class Plant(Record):
         self.window -= 1
 
     def _serve(
-        self, k: int, admission: float, drain: Array, admitted: float
+        self, k: int, flow: Flow, admission: float, admitted: float
     ) -> tuple[list[Stretch], float]:
         critical, left = self.system.critical_queue, self.system.step
         queue, rate = float(self.queue[k]), float(self.case.service_rates[k])
-        waiting, arrivals = self.waiting[k], self.case.arrivals[k]
+        waiting, arrivals, drain = flow.start, flow.arrivals, flow.drain
         if queue - rate * left >= critical:
             whole = Stretch(left, queue, admission, 0.0, rate, waiting, arrivals, drain)
             return [whole], queue + admitted - rate * left
@@ -107,8 +116,9 @@ class Plant(Record):
 
     def flow(self, windows: Array) -> Flow:
         """The demand queues in these windows. Their shape comes before the axis of the classes."""
-        start, arrivals = self.waiting[windows], self.case.arrivals[windows]
-        return Flow(start, arrivals, self.dropout[windows], self.admission[windows, None])
+        balkers, admission = self.balked[windows] / self.system.step, self.admission[windows, None]
+        joining = self.case.arrivals[windows] - balkers
+        return Flow(self.waiting[windows], joining, self.dropout[windows], admission, balkers)
 
     def queue_at(self, windows: Array, elapsed: Array) -> Array:
         """q at a time into each of these windows."""
@@ -135,7 +145,7 @@ class Plant(Record):
 
     @property
     def dropped(self) -> Array:
-        return self.dropout * self.exposure
+        return self.balked + self.dropout * self.exposure
 
 
 def _first_beyond(

@@ -23,6 +23,9 @@ class Record(ABC):
         self.queue = np.zeros(windows + 1)
         self.spent = np.zeros((windows + 1, len(self.system.support)))
         """Each fairness index's integrand, integrated from time 0 and divided by T_I."""
+        self.balked = np.zeros((windows, classes))
+        """Users who left on arrival."""
+        self.paid = np.zeros(windows)
         self.waiting[0], self.queue[0] = self.system.initial_waiting, self.system.initial.queue
 
     @property
@@ -38,12 +41,12 @@ class Record(ABC):
     @property
     @abstractmethod
     def dropped(self) -> Array:
-        """Users who dropped out (window, class)."""
+        """Users who were lost, by balking or by dropping out (window, class)."""
 
     @property
     def revenue(self) -> Array:
         """Revenue so far, at each decision time and at the horizon."""
-        return np.append(0.0, np.cumsum(self.price * self.admitted.sum(1)))
+        return np.append(0.0, np.cumsum(self.paid))
 
     @property
     def costs(self) -> float:

@@ -74,6 +74,7 @@ class WholePlant(Record):
         self._spent_at_far_end[k] = self.spent[k] + weights @ self._dropped[k]
         self._run(k, system.step - early, dropout, admission, left)
         self.spent[k + 1] = self.spent[k] + weights @ self._dropped[k]
+        self.paid[k] = price * self._admitted[k].sum()
         self.window += 1
 
     @classmethod

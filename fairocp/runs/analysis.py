@@ -17,7 +17,12 @@ ROUNDING = 1e-12
 
 
 def worst_case_margins(
-    scenario: Source, observation: Observation, decision: Decision, *, carried: float = 0.0
+    scenario: Source,
+    observation: Observation,
+    decision: Decision,
+    *,
+    carried: float = 0.0,
+    waiting_before: float | None = None,
 ) -> Margins:
     """Solve Problem 3: η1* and η2* at the end of the coming window.
 
@@ -33,6 +38,8 @@ def worst_case_margins(
         The controls that would be held.
     carried : float, default 0
         The part of I from earlier windows that will still count at this one's end.
+    waiting_before : float, optional
+        The backlog when the last window began, if dropout depends on it. By default, the present.
 
     Returns
     -------
@@ -56,7 +63,8 @@ def worst_case_margins(
             "service.max_rate varies in time, so the observation needs its service_rate"
         )
     max_rate = system.first_service_rate if seen.service_rate is None else seen.service_rate
-    rates = system.behaviour.dropout(seen.price)
+    posted = seen.waiting if waiting_before is None else waiting_before
+    rates = system.behaviour.dropout(seen.price, posted)
     mixes = consistent_mixes(system, rates, seen.waiting, dropout_rate_of(seen))
     window = Window(
         system=system,

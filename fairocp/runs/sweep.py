@@ -199,8 +199,8 @@ class _Task:
         None if those hold Python, which can change unseen.
         """
         scenario = self.scenario
-        laws = scenario.fairness.measure, *(user.dropout for user in scenario.classes)
-        own_python = self.extend is not None or any(isinstance(law, Custom) for law in laws)
+        own_python = self.extend is not None or isinstance(scenario.fairness.measure, Custom)
+        own_python = own_python or any(user.functions for user in scenario.classes)
         if out is None or own_python or not isinstance(self.policy, str):
             return None
         route = self.route.name, dict(self.route.options)

@@ -19,6 +19,9 @@ SLOWEST_SCALE = 100
 """A service that starts at a standstill is sized as if it emptied in this many windows."""
 
 
+BACKLOGS = 4
+"""A large backlog is this many times the one that keeps the service busy."""
+
 LONGEST_HOLD = 1e15
 """In windows. No run is that long, and the count must fit an array's integers."""
 
@@ -28,6 +31,9 @@ def system_of(scenario: Scenario) -> System:
     (first_rate,) = window_means(scenario.service.max_rate, step, 1).tolist()
     limit = scenario.fairness
     floor = limit.demand_floor or FLOOR_SHARE * peak(scenario.service.max_rate)
+    scale = max(first_rate, scenario.service.capacity / (SLOWEST_SCALE * step))
+    waiting = sum(user.initial_waiting for user in scenario.classes)
+    admitting = 1 / scenario.control.admission_max + step
     return System(
         classes=tuple(user.model_copy(update={"demand": 0.0}) for user in scenario.classes),
         control=scenario.control,
@@ -43,11 +49,12 @@ def system_of(scenario: Scenario) -> System:
         robust=scenario.robust,
         initial=scenario.initial,
         first_service_rate=first_rate,
-        service_scale=max(first_rate, scenario.service.capacity / (SLOWEST_SCALE * step)),
+        service_scale=scale,
         service_varies=not isinstance(scenario.service.max_rate, float),
         critical_queue=scenario.service.critical_queue,
         capacity=scenario.service.capacity,
         fairness=FairnessLimit(limit.threshold, limit.window, floor, limit.measure),
+        backlog_scale=waiting + scenario.service.capacity + BACKLOGS * scale * admitting,
     )
 
 

@@ -1,5 +1,6 @@
 """The checks of a scenario that need its functions evaluated, or its data read."""
 
+import math
 import warnings
 
 import numpy as np
@@ -7,47 +8,73 @@ import numpy as np
 from fairocp.arrays import Array
 from fairocp.errors import FairocpWarning, InputError
 from fairocp.limits import MAX_TURNOVER
-from fairocp.model.behaviour import UserClass, dropout_rate
-from fairocp.model.fields import Custom
+from fairocp.model.behaviour import Curve, UserClass
 from fairocp.model.system import System
 from fairocp.scenario.schema import Scenario
 
 PRICES_CHECKED = 1001
-"""Of a nonlinear curve."""
+"""Of a user's function."""
+BACKLOGS_CHECKED = np.geomspace(1e-4, 1, 13)
+"""As shares of all the users who could ever wait."""
 ROUNDING = 1e-12
 """Of a curve's highest rate."""
 
 
-def check_dropouts(system: System) -> None:
-    """Refuse a dropout rate that is negative, falls with the price, or is too fast for a window."""
-    control = system.control
+def check_behaviour(system: System, most_waiting: float) -> None:
+    """Refuse a rate or a share that is out of range, or falls as the price or the backlog rises."""
     _check_turnover(system, 0.0, "control.admission_max")
-    points = 2 if system.behaviour.linear else PRICES_CHECKED
-    prices = np.linspace(control.price_min, control.price_max, points)
-    for user in system.classes:
-        if isinstance(user.dropout, Custom) and user.dropout.function is None:
+    control, behaviour = system.control, system.behaviour
+    prices = np.linspace(control.price_min, control.price_max, PRICES_CHECKED)
+    backlogs = np.zeros(1)
+    if behaviour.sees_backlog:
+        backlogs = np.append(0.0, max(most_waiting, system.backlog_scale) * BACKLOGS_CHECKED)
+    for user, law in zip(system.classes, behaviour.laws, strict=True):
+        if any(custom.function is None for custom in user.functions.values()):
             continue
-        highest = float(_checked_rates(user, prices).max())
-        what = f"(control.admission_max + the top dropout rate of classes.{user.name})"
-        _check_turnover(system, highest, what)
+        key = f"classes.{user.name}"
+        rates = _checked(law.dropout, "dropout", user, prices, backlogs)
+        _checked(law.balking, "balking", user, prices, backlogs)
+        if system.quoted and np.ptp(rates, axis=1).max() > ROUNDING * rates.max():
+            raise InputError(
+                f"{key}.{'dropout' if user.dropout else 'price_sensitivity'}: with control.charge "
+                f'= "quoted" a later price cannot make a user drop out; use {key}.balking instead'
+            )
+        highest = float(law.dropout(control.price_max, system.backlog_scale))
+        _check_turnover(system, highest, f"(control.admission_max + the top dropout rate of {key})")
 
 
-def _checked_rates(user: UserClass, prices: Array) -> Array:
-    key = f"classes.{user.name}.dropout"
+def _checked(curve: Curve, name: str, user: UserClass, prices: Array, backlogs: Array) -> Array:
+    """The curve's values (backlog, price)."""
+    key = f"classes.{user.name}.{name}"
+    # A built-in curve rises by its form, so its two ends say all.
+    prices = prices if name in user.functions else prices[[0, -1]]
     try:
-        rates = np.array([float(dropout_rate(user, float(price))) for price in prices])
+        values = np.array(
+            [[float(curve(price, z)) for price in prices.tolist()] for z in backlogs.tolist()]
+        )
     except Exception as error:
         raise InputError(f"{key} fails on a price in the allowed range: {error!r}") from error
-    rounding = ROUNDING * abs(rates[np.isfinite(rates)]).max(initial=0.0)
-    if not (valid := np.isfinite(rates) & (rates >= -rounding)).all():
-        at = np.flatnonzero(~valid)[-1]
+
+    def place(wrong: Array, which: int) -> tuple[str, float]:
+        row, column = np.argwhere(wrong)[which]
+        backlog = f" and backlog {backlogs[row]:g}" if row else ""
+        return f"at price {prices[column]:g}{backlog}", values[row, column]
+
+    rounding = ROUNDING * abs(values[np.isfinite(values)]).max(initial=0.0)
+    top = 1 + ROUNDING if name == "balking" else math.inf
+    if not (valid := np.isfinite(values) & (values >= -rounding) & (values <= top)).all():
+        where, value = place(~valid, -1)
+        if name == "balking":
+            raise InputError(f"{key} is {value:g} {where}; a share must be from 0 to 1")
         raise InputError(
-            f"{key} + base_dropout is {rates[at]:g} at price {prices[at]:g}; a dropout rate must "
-            "be finite and not negative"
+            f"{key} + base_dropout is {value:g} {where}; a dropout rate must be finite and not "
+            "negative"
         )
-    if (falls := np.diff(rates) < -rounding).any():
-        raise InputError(f"{key} falls at price {prices[falls.argmax()]:g}; it must not decrease")
-    return rates
+    if (falls := np.diff(values) < -rounding).any():
+        raise InputError(f"{key} falls {place(falls, 0)[0]}; it must not decrease")
+    if (falls := np.diff(values, axis=0) < -rounding).any():
+        raise InputError(f"{key} falls as the backlog rises, {place(falls, 0)[0]}; it must not")
+    return values
 
 
 def _check_turnover(system: System, dropout: float, what: str) -> None:

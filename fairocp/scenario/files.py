@@ -20,6 +20,9 @@ Raw = dict[str, Any]
 
 PRESETS = ("light", "heavy", "dynamic", "three-class")
 
+_LEFT_OUT = {"charge": "at_admission", "gate": "quota", "backlog_sensitivity": 0.0}
+"""Keys that are written only where they are used, so that other files stay as they always were."""
+
 _SLIPS = (
     (r"[^\S \t]|[\u200b\ufeff]", "replace the special space by a plain one"),
     ("[“”‘’„]", "use straight quotation marks"),
@@ -119,7 +122,11 @@ def _set_default(raw: Raw, table: str, key: str, value: float) -> None:
 def to_toml(scenario: Scenario) -> str:
     """The scenario with every default written out and its data inline, so that it stands alone."""
     raw = scenario.model_dump(exclude_none=True, exclude={"data"})
-    for custom in (raw["fairness"]["measure"], *(user.get("dropout") for user in raw["classes"])):
+    curves = (user.get(key) for user in raw["classes"] for key in ("dropout", "balking"))
+    for custom in (raw["fairness"]["measure"], *curves):
         if isinstance(custom, dict):
             custom.pop("function", None)
+    for table in (raw["control"], raw["users"], *raw["classes"]):
+        for key in [key for key, default in _LEFT_OUT.items() if table.get(key) == default]:
+            del table[key]
     return tomli_w.dumps(raw)

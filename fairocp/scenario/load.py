@@ -13,7 +13,7 @@ from fairocp.errors import InputError
 from fairocp.model.fields import Custom
 from fairocp.scenario import files, keys
 from fairocp.scenario.case import peak, system_of
-from fairocp.scenario.checks import check_dropouts, check_history
+from fairocp.scenario.checks import check_behaviour, check_history
 from fairocp.scenario.columns import columns_of, read_columns
 from fairocp.scenario.files import Raw, upgrade
 from fairocp.scenario.schema import GAINS, Scenario
@@ -101,7 +101,8 @@ def _check(scenario: Scenario) -> None:
     if peak(scenario.service.max_rate) <= 0:
         raise InputError("service.max_rate: must be above 0 at some time")
     system = system_of(scenario)
-    check_dropouts(system)
+    users = (one.initial_waiting + peak(one.demand) * scenario.horizon for one in scenario.classes)
+    check_behaviour(system, most_waiting=sum(users))
     check_history(scenario)
     if isinstance(system.fairness.measure, Custom) and system.fairness.measure.function is not None:
         system.fairness.weights(np.full(len(system.classes), system.service_scale))

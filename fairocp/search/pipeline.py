@@ -53,8 +53,8 @@ SMALL_PROBLEM = 50
 TINY_PROBLEM = 12
 """Up to this many windows, a solve takes no longer than its replay and its repair."""
 PATIENCE = 3
-"""With a hold or levels, a larger problem ends once this many starts in a row gain nothing: Ipopt
-then finds the same few prices from any start."""
+"""With a hold, levels or a quote, a larger problem ends once this many starts in a row gain
+nothing: Ipopt then finds the same few prices from any start."""
 LISTED_PERTURBATIONS = 10
 
 TIGHT_EFFORT = 2
@@ -85,9 +85,10 @@ def iteration_budget(case: Case, effort: float) -> int:
 
 def _can_climb(case: Case) -> bool:
     """Posted prices have the beam search, θ = 0 leaves nothing to trade, and a small problem can
-    afford many starts."""
+    afford many starts. The ascent's gradients are those of the paper's users."""
     system = case.system
-    return not system.posting.restricted and system.threshold > 0 and case.windows > SMALL_PROBLEM
+    plain = system.as_in_paper and not system.posting.restricted
+    return plain and system.threshold > 0 and case.windows > SMALL_PROBLEM
 
 
 class Goal(Protocol):
@@ -303,7 +304,8 @@ class Search:
 
     def _polish_in_turn(self, polisher: Improver, candidates: Iterator[Candidate]) -> None:
         posting = self._case.system.posting
-        impatient = posting.restricted and self._case.windows > SMALL_PROBLEM
+        few_optima = posting.restricted or self._case.system.quoted
+        impatient = few_optima and self._case.windows > SMALL_PROBLEM
         last_took = in_vain = 0
         for start in candidates:
             if posting.levels and start.plant.price.tobytes() in self._polished:

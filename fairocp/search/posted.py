@@ -75,7 +75,11 @@ def search(
         branches = _branches(plant, hold)
         plant.select(branches.parent)
         held = np.array([_hold(plant, k, branches.price, branches.target) for k in hold])
-        kept = _best_first(plant) if hold.stop == case.windows else _survivors(plant, width)
+        kept = (
+            _best_first(plant, final=True)
+            if hold.stop == case.windows
+            else _survivors(plant, width)
+        )
         plant.select(kept)
         parents.append(branches.parent[kept])
         controls.append(held[..., kept])
@@ -146,10 +150,10 @@ def _hold(plant: Surrogate, k: int, price: Array, target: Array) -> Schedule:
     return plant.steer(price, late if time_left * service.slope <= DRYING else early)
 
 
-def _best_first(plant: Surrogate) -> Array:
+def _best_first(plant: Surrogate, *, final: bool = False) -> Array:
     """Those that breach least come first, and among them those with the best objective."""
     breach = np.round(plant.batch.breach / BREACH_ROUNDING)
-    return np.lexsort((plant.batch.costs_so_far - plant.batch.revenue, breach))
+    return np.lexsort((-plant.merits(final=final), breach))
 
 
 def _survivors(plant: Surrogate, width: int) -> Array:
@@ -224,5 +228,5 @@ def _best(case: Case, ledger: Ledger, prices: Array, reserve: Callable[[Array], 
         left = batch.room - batch.cost - reserve(batch.waiting.sum(1))
         keepable &= left.min(1) >= MARGIN * plant.numbers.threshold
     # Where they earn alike, as when nobody can be admitted, the higher price sheds more users.
-    merits = np.where(keepable, batch.revenue - batch.costs_so_far, -math.inf)
+    merits = np.where(keepable, plant.merits(), -math.inf)
     return int(np.flatnonzero(merits == merits.max())[-1]) if keepable.any() else 0

@@ -82,9 +82,12 @@ def _to_blame(plant: Plant, k: int, excess: float) -> tuple[int, float]:
         return k, excess
     added = np.diff(plant.spent[oldest : k + 2], axis=0).max(1)
     earlier = slice(oldest, k)
-    above_base = (plant.dropout[earlier] - system.behaviour.dropout(lowest)) * plant.exposure[
-        earlier
-    ]
+    # The rates at the lowest price are about those of the present backlog.
+    backlog, exposure = float(plant.waiting[k].sum()), plant.exposure[earlier]
+    above_base = (plant.dropout[earlier] - system.behaviour.dropout(lowest, backlog)) * exposure
+    base_balkers = system.behaviour.balking(lowest, backlog) * plant.case.arrivals[earlier]
+    above_base = (above_base + plant.balked[earlier] - base_balkers * system.step).clip(0)
+    above_base[plant.price[earlier] <= lowest] = 0.0
     avoidable = system.fairness.spending(plant.case.weights[earlier], above_base).max(1, initial=0)
     needed = excess * added[-1] + SLACK
     if not avoidable.any():

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fairocp.arrays import TINY, Array
-from fairocp.model.compiled import Numbers, dropout_at, floats
+from fairocp.model.compiled import Numbers, floats
 from fairocp.model.compiling import compiled
 from fairocp.search.surrogate import (
     BatchState,
@@ -23,6 +23,7 @@ from fairocp.search.surrogate import (
     affordable,
     expose,
     hold_wanted,
+    lost_at,
     open_window,
     rate_to_admit,
     stoppable,
@@ -117,8 +118,8 @@ def _keep_a_reserve(
     for m in range(batch.budget.shape[1]):
         pulse_cost = 0.0
         for i in range(batch.exposure.shape[1]):
-            dropout, _ = dropout_at(case, rules.target_price[rule], i)
-            pulse_cost += batch.exposure[rule, i] * dropout * case.weights[k, m, i]
+            lost = lost_at(case, batch, k, rule, rules.target_price[rule], i)
+            pulse_cost += lost * case.weights[k, m, i]
         spare = (case.threshold - rules.reserve[rule] * pulses * pulse_cost) / case.lag
         batch.budget[rule, m] = min(batch.budget[rule, m], spare)
 

@@ -12,11 +12,11 @@ from fairocp.arrays import TINY, Array
 from fairocp.model.compiled import (
     Numbers,
     clipped,
-    dropout_at,
     exposure_of,
     floats,
     on_a_level,
     queue_after,
+    rates_at,
     staying,
 )
 from fairocp.model.compiling import compiled
@@ -44,6 +44,10 @@ class BatchState(NamedTuple):
     """Each array has a row for each rule."""
 
     waiting: Array
+    owed: Array
+    """Under a quote, by class."""
+    backlog: Array
+    """As it was posted when the window opened."""
     queue: Array
     price: Array
     admission: Array
@@ -82,6 +86,10 @@ class Budgeting(NamedTuple):
 @compiled
 def open_window(case: Numbers, budgeting: Budgeting, batch: BatchState, k: int) -> None:
     depth, times = math.ceil(case.lag), batch.spent.shape[1]
+    for rule in range(len(batch.queue) if len(case.rates) > 1 else 0):
+        batch.backlog[rule] = 0.0
+        for i in range(batch.waiting.shape[1]):
+            batch.backlog[rule] += batch.waiting[rule, i]
     for m in range(batch.room.shape[1]):
         heaviest = 0.0
         for i in range(case.weights.shape[2]):
@@ -114,7 +122,8 @@ def hold_wanted(case: Numbers, budgeting: Budgeting, batch: BatchState, k: int) 
             batch.wanted_admission[rule], batch.admission[rule], case.admission_move
         )
         admitted = admission * _drain(case, batch, k, rule)
-        batch.revenue[rule] += price * admitted
+        if math.isnan(case.first_quote):
+            batch.revenue[rule] += price * admitted
 
         queue, _, _ = queue_after(case, k, batch.queue[rule], admitted)
         batch.queue[rule] = min(queue, case.capacity)
@@ -141,14 +150,20 @@ def _drain(case: Numbers, batch: BatchState, k: int, rule: int) -> float:
         batch.cost[rule, m] = 0.0
     total = 0.0
     for i in range(batch.waiting.shape[1]):
-        waiting, arrivals = batch.waiting[rule, i], case.arrivals[k, i]
-        dropout, _ = dropout_at(case, batch.price[rule], i)
+        balking, dropout = rates_at(case, batch.price[rule], batch.backlog[rule], i)
+        waiting, joining = batch.waiting[rule, i], case.arrivals[k, i] * (1 - balking)
         drain = dropout + batch.admission[rule]
-        exposure, _, _ = exposure_of(waiting, arrivals, drain)
-        batch.waiting[rule, i] = max(waiting + arrivals - drain * exposure, 0.0)
-        batch.costs_so_far[rule] += (case.waiting_cost + case.dropout_cost * dropout) * exposure
+        exposure, _, _ = exposure_of(waiting, joining, drain)
+        batch.waiting[rule, i] = max(waiting + joining - drain * exposure, 0.0)
+        lost = case.arrivals[k, i] * balking + dropout * exposure
+        batch.costs_so_far[rule] += case.waiting_cost * exposure + case.dropout_cost * lost
         for m in range(batch.cost.shape[1]):
-            batch.cost[rule, m] += case.weights[k, m, i] * dropout * exposure
+            batch.cost[rule, m] += case.weights[k, m, i] * lost
+        if not math.isnan(case.first_quote):
+            booked = batch.price[rule] * joining
+            owing, _, _ = exposure_of(batch.owed[rule, i], booked, drain)
+            batch.owed[rule, i] += booked - drain * owing
+            batch.revenue[rule] += batch.admission[rule] * owing
         total += exposure
     return total
 
@@ -160,31 +175,48 @@ def expose(
     """Set `exposure` to about what these controls would make it. Returns its sum."""
     total = TINY
     for i in range(batch.waiting.shape[1]):
-        mean_waiting = batch.waiting[rule, i] + case.arrivals[k, i] / 2
-        batch.exposure[rule, i] = mean_waiting * staying(dropout_at(case, price, i)[0] + admission)
+        balking, dropout = rates_at(case, price, batch.backlog[rule], i)
+        mean_waiting = batch.waiting[rule, i] + case.arrivals[k, i] * (1 - balking) / 2
+        batch.exposure[rule, i] = mean_waiting * staying(dropout + admission)
         total += batch.exposure[rule, i]
     return total
 
 
 @compiled
+def lost_at(case: Numbers, batch: BatchState, k: int, rule: int, price: float, i: int) -> float:
+    """The users of class i whom this price would lose, with the present `exposure`."""
+    balking, dropout = rates_at(case, price, batch.backlog[rule], i)
+    return case.arrivals[k, i] * balking + batch.exposure[rule, i] * dropout
+
+
+@compiled
 def affordable(case: Numbers, batch: BatchState, k: int, rule: int) -> float:
     """The highest price at which `exposure` costs no more than `budget`."""
+    span = case.price_max - case.price_min
     steps = len(case.dropouts) - 1
-    below, at_below, at_above = 0, 0.0, 0.0
-    for point in range(steps + 1):
-        excess = -math.inf
-        for m in range(batch.budget.shape[1]):
-            cost = 0.0
-            for i in range(batch.exposure.shape[1]):
-                cost += batch.exposure[rule, i] * case.weights[k, m, i] * case.dropouts[point, i]
-            excess = max(excess, cost - batch.budget[rule, m])
-        below, at_below, at_above = point - 1, at_above, excess
-        if point and excess > 0:
-            break
+    below, above = 0, steps
+    at_below = _excess(case, batch, k, rule, case.price_min)
+    at_above = _excess(case, batch, k, rule, case.price_max)
+    while above - below > 1 and at_below <= 0 < at_above:
+        middle = (below + above) // 2
+        excess = _excess(case, batch, k, rule, case.price_min + span * middle / steps)
+        if excess > 0:
+            above, at_above = middle, excess
+        else:
+            below, at_below = middle, excess
     share = clipped(-at_below / max(at_above - at_below, TINY), 0.0, 1.0)
-    return on_a_level(
-        case, case.price_min + (case.price_max - case.price_min) * (below + share) / steps
-    )
+    return on_a_level(case, case.price_min + span * (below + share * (above - below)) / steps)
+
+
+@compiled
+def _excess(case: Numbers, batch: BatchState, k: int, rule: int, price: float) -> float:
+    excess = -math.inf
+    for m in range(batch.budget.shape[1]):
+        cost = 0.0
+        for i in range(batch.exposure.shape[1]):
+            cost += case.weights[k, m, i] * lost_at(case, batch, k, rule, price, i)
+        excess = max(excess, cost - batch.budget[rule, m])
+    return excess
 
 
 @compiled
@@ -242,6 +274,8 @@ class Surrogate:
         self.window = -1
         self.batch = BatchState(
             waiting=np.tile(self.numbers.waiting, (rules, 1)),
+            owed=np.tile(self.numbers.waiting * system.first_quote, (rules, 1)),
+            backlog=np.zeros(rules),
             queue=np.full(rules, self.numbers.queue),
             price=np.empty(rules),
             admission=np.empty(rules),
@@ -290,6 +324,17 @@ class Surrogate:
     def select(self, rules: Array) -> None:
         """Go on with these rules alone, each as often as it is named."""
         self.batch = BatchState._make(state[rules] for state in self.batch)
+
+    def merits(self, *, final: bool = False) -> Array:
+        """Each rule's objective. Until the end, the quotes count that can soon be served."""
+        batch, system = self.batch, self.system
+        merits = batch.revenue - batch.costs_so_far
+        if final or not system.quoted:
+            return np.asarray(merits)
+        served = self.numbers.service_rates[self.window] * system.posting.in_view
+        room = system.capacity - batch.queue + served
+        collected = np.minimum(room / (batch.waiting.sum(1) + TINY), 1.0)
+        return np.asarray(merits + batch.owed.sum(1) * collected)
 
     def still_counted(self) -> Array:
         """The mean over the coming T_I of what each rule's spending so far will count in I."""

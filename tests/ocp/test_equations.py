@@ -5,6 +5,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.core.expr import identify_variables
 
+from fairocp.model.behaviour import Law
 from fairocp.ocp import controls, fairness, revenue, scaling, service
 from fairocp.ocp import service as barrier
 from fairocp.ocp.demand import Demand
@@ -65,7 +66,7 @@ def test_a_window_leaves_only_its_two_controls_free(points, elements):
     system, model = system_with({}), pyo.ConcreteModel()
     mesh = Mesh(model, 1, system.step, points, elements)
     controls.define_controls(model, system)
-    demand = Demand(mesh, [lambda price: 0.05 * price, lambda _: 0.0])
+    demand = Demand(mesh, [Law(lambda price, _: 0.05 * price), Law(lambda *_: 0.0)])
     service.define_service_queue(mesh, demand, 15)
     service.define_service_line(mesh)
     fairness.define_fairness(mesh, demand, system, system.support)
@@ -84,7 +85,7 @@ def test_only_admitted_queues_feed_the_service():
     model = pyo.ConcreteModel()
     mesh = Mesh(model, 1, 0.1, 1)
     controls.define_controls(model, system_with({}))
-    demand = Demand(mesh, [lambda _: 0.1] * 3, admitted=[0, 2])
+    demand = Demand(mesh, [Law(lambda *_: 0.1)] * 3, admitted=[0, 2])
     model.admission[0] = 0.5
     model.demand.waiting.set_values({(0, 0.1): 1, (1, 0.1): 10, (2, 0.1): 100})
     assert pyo.value(demand.inflow(0.1, 0)) == 50.5

@@ -38,7 +38,7 @@ def test_the_fast_path_agrees_with_ipopt(policy, solver, settings):
 
 def test_ipopt_takes_over_when_the_fast_path_is_unsure(monkeypatch):
     expected = fairocp.run(overloaded({"horizon": 1}), "nominal").summary["revenue"]
-    monkeypatch.setattr(vertex, "solve", lambda *_: vertex.Status.UNDECIDED)
+    monkeypatch.setattr(vertex, "solve", lambda *_, **__: vertex.Status.UNDECIDED)
     assert fairocp.run(overloaded({"horizon": 1}), "nominal").summary["revenue"] == pytest.approx(
         expected, rel=1e-5
     )

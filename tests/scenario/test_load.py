@@ -8,7 +8,7 @@ import pytest
 from pydantic import ValidationError
 
 from fairocp.errors import InputError
-from fairocp.model.behaviour import dropout_rate
+from fairocp.model.behaviour import Behaviour
 from fairocp.scenario.case import case_of, system_of
 from fairocp.scenario.files import PRESETS, preset_text, to_toml
 from fairocp.scenario.keys import parse_value
@@ -156,17 +156,21 @@ def test_a_saved_scenario_asks_for_its_python_function_again():
 
     saved = tomllib.loads(to_toml(load_scenario("heavy", with_dropout(squared))))
     with pytest.raises(InputError, match="'squared', which a file cannot hold"):
-        system_of(load_scenario(saved)).dropout_rates(1.0)
+        system_of(load_scenario(saved)).behaviour.dropout(1.0)
     restored = load_scenario(saved, {"classes.elastic.dropout": squared})
-    assert system_of(restored).dropout_rates(10.0).tolist() == [0.5, 0]
+    assert system_of(restored).behaviour.dropout(10.0).tolist() == [0.5, 0]
 
 
 def test_logistic_dropout_is_the_same_for_numbers_and_expressions():
     user = load_scenario("heavy", with_dropout(LOGISTIC)).classes[0]
     model = pyo.ConcreteModel()
     model.price = pyo.Var(initialize=3.0)
-    assert pyo.value(dropout_rate(user, model.price)) == pytest.approx(dropout_rate(user, 3.0))
-    assert [dropout_rate(user, 0.0), dropout_rate(user, 100.0)] == pytest.approx([0, 0.6])
+    dropout = Behaviour([user]).laws[0].dropout
+    assert pyo.value(dropout(model.price, 0.0)) == pytest.approx(dropout(3.0, 0.0))
+    assert [
+        dropout(0.0, 0.0),
+        dropout(100.0, 0.0),
+    ] == pytest.approx([0, 0.6])
 
 
 @pytest.mark.parametrize(
@@ -178,7 +182,9 @@ def test_a_dropout_function_that_pyomo_cannot_trace_is_named(function):
     with pytest.raises(
         InputError, match=r"^classes.elastic.dropout fails on a Pyomo expression.*max$"
     ):
-        dropout_rate(load_scenario("heavy", with_dropout(function)).classes[0], model.price)
+        Behaviour(load_scenario("heavy", with_dropout(function)).classes).laws[0].dropout(
+            model.price, 0.0
+        )
 
 
 @pytest.mark.parametrize(

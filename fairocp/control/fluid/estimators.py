@@ -18,7 +18,7 @@ from fairocp.control.messages import Observation, by_class, dropout_rate_of
 from fairocp.control.step import Step
 from fairocp.model.flows import survival
 from fairocp.model.system import System
-from fairocp.ocp.problem2 import ClassQueues, cushion_of
+from fairocp.ocp.problem2 import ClassQueues, cushion_of, values_bookings
 from fairocp.ocp.problem3 import ROUNDING, Mixes, consistent_mixes
 from fairocp.ocp.problem4 import Chords, Knots, MixedQueues
 
@@ -31,8 +31,8 @@ class Outlook(NamedTuple):
 
     most_waiting: float
     """An upper bound on z in this window."""
-    base_cost: Array
-    """The most that a waiting user adds to each integrand at the lowest price, within T_I + T_d."""
+    heaviest: Array
+    """The most that a lost user can weigh (index, class), within T_I + T_d."""
     most_arriving: float
     """An upper bound on K within T_I + T_d."""
     most_expected: float
@@ -56,14 +56,6 @@ class ByClass(Estimator):
     outlook: Outlook
     explained = True
 
-    def __init__(self, system: System) -> None:
-        super().__init__(system)
-        self._base_rates = system.behaviour.dropout(system.control_range.low.price)
-        self._has_base_dropout, self._no_cost = (
-            self._base_rates.any(),
-            np.zeros(len(system.support)),
-        )
-
     def check(self, observation: Observation) -> None:
         by_class(observation, len(self._system.classes))
 
@@ -79,15 +71,13 @@ class ByClass(Estimator):
 
         arrival_rate, swing = sum(arrivals.tolist()) * cushion, system.robust.demand_swing
         most_waiting = sum(waiting.tolist()) * cushion + arrival_rate * system.step
-        base_cost = self._no_cost
-        if self._has_base_dropout:
-            base_cost = (limit.heaviest(weights, swing) * self._base_rates).max(1)
         most_arriving = swing * max(arrival_rate, limit.demand_floor)
-        self.outlook = Outlook(most_waiting, base_cost, most_arriving, most_arriving)
+        heaviest = limit.heaviest(weights, swing)
+        self.outlook = Outlook(most_waiting, heaviest, most_arriving, most_arriving)
 
     def _book(self, step: Step, dropped: Array) -> None:
         waiting, arrivals, weights = self.queues
-        flow = self._system.behaviour.flow(waiting, arrivals, *step.last)
+        flow = self._system.behaviour.flow(waiting, arrivals, *step.last, step.last_backlog)
         # Each x_i' decays towards zero, so it never exceeds the larger of zero and its first value.
         steepest = np.maximum(flow.arrivals - flow.drain * waiting, 0.0)
         self.ledger.record(weights @ dropped, weights @ (flow.dropout * steepest))
@@ -109,12 +99,8 @@ class FromAggregates(Estimator):
 
     def __init__(self, system: System, *, guesses: bool = False) -> None:
         super().__init__(system)
-        self._guesses = guesses or system.posting.hold > 1
-        ends = np.array([system.control.price_min, system.control.price_max])
-        self._end_rates = system.behaviour.dropout_at(ends)
-        """Each class's dropout rate at the two ends of the range of prices."""
-        self._fastest_at_ends: list[float] = self._end_rates.max(1).tolist()
-        self._base_rate = float(system.behaviour.dropout(system.control_range.low.price).max())
+        self._guesses = guesses or system.posting.hold > 1 or values_bookings(system)
+        self._ends = np.array([system.control.price_min, system.control.price_max])
 
     def reset(self) -> None:
         super().reset()
@@ -124,6 +110,12 @@ class FromAggregates(Estimator):
         self._known = np.zeros(len(self._system.classes))
         """Lower bounds, likewise, on each class's queue. Only nonlinear dropout needs them."""
         self.mix = MixEstimate(self._system)
+        self._set_end_rates(self._system.behaviour.dropout_at(self._ends))
+
+    def _set_end_rates(self, rates: Array) -> None:
+        """Each class's dropout rate at the two ends of the range of prices."""
+        self._end_rates = rates
+        self._fastest_at_ends: list[float] = rates.max(1).tolist()
 
     def check(self, observation: Observation) -> None:
         dropout_rate_of(observation)
@@ -131,7 +123,7 @@ class FromAggregates(Estimator):
     def see(self, step: Step) -> None:
         system, seen, waiting = self._system, step.seen, step.seen.waiting
         price = system.control.price_min if step.price is None else step.price
-        rates = system.behaviour.dropout(price)
+        rates = system.behaviour.dropout(price, step.last_backlog)
         as_bounded = self._book(step, rates) if step.before else True
         if step.price is None:
             mixes = Mixes(np.eye(len(rates)), True)
@@ -147,19 +139,33 @@ class FromAggregates(Estimator):
             )
         if self._guesses:
             if step.before:
-                self.mix.update(seen, *step.last, step.before.arrival_rate)
+                self.mix.update(step.before, step.last, seen)
             self._persistence.see(np.array([seen.arrival_rate]))
 
         self._arrivals = arrivals = arrival_bounds(system, seen.arrival_rate)
         least, most = mixes.vertices.min(0) * waiting, mixes.vertices.max(0) * waiting
         self.waiting_range = least.tolist(), most.tolist()
         if system.behaviour.linear:
+            if system.behaviour.impatient_of_backlog:
+                rates = self._post_backlog(price, waiting)
             mix: Chords | Array = self._bound_dropouts(mixes, price, rates, waiting)
         else:
             mix = self._bound_queues(least, most, waiting)
         weight = system.fairness.aggregate_weight(arrivals.least)
-        self.queues = MixedQueues(waiting, arrivals.most, weight, mix)
+        likely: Array | float = 0.0
+        if values_bookings(system):
+            likely = np.bincount(self.mix.classes, self.mix.split, len(rates)) * seen.arrival_rate
+        self.queues = MixedQueues(waiting, arrivals.most, weight, mix, likely)
         self.outlook = self._outlook(waiting, weight)
+
+    def _post_backlog(self, price: float, waiting: float) -> Array:
+        """Restate the carried bounds for a new backlog. Returns its rates at the measured price."""
+        behaviour = self._system.behaviour
+        at_ends = behaviour.dropout_at(self._ends, waiting)
+        rises = (at_ends - self._end_rates).max(1) * waiting
+        self._dropout_at_ends = (rises + self._dropout_at_ends).tolist()
+        self._set_end_rates(at_ends)
+        return behaviour.dropout(price, waiting)
 
     def guess(self, step: Step) -> Guess:
         return Guess(self.mix.classes, self.mix.waiting(step.seen.waiting), self.mix.split)
@@ -174,10 +180,10 @@ class FromAggregates(Estimator):
         later = Interval(arrivals.least / swing, swing * max(arrivals.most, limit.demand_floor))
         # Later windows will be planned and booked from their own estimates, which err anew.
         expected = estimate_bounds(system, later)
-        base_cost = np.array([limit.aggregate_weight(expected.least) * self._base_rate])
+        heaviest = np.array([[limit.aggregate_weight(expected.least)]])
         overweighting = weight * max(sum(arrivals) / 2, limit.demand_floor)
         return Outlook(
-            most_waiting, base_cost, later.most, expected.most, overbooking, overweighting
+            most_waiting, heaviest, later.most, expected.most, overbooking, overweighting
         )
 
     def _book(self, step: Step, rates: Array) -> bool:

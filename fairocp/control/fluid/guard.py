@@ -44,20 +44,26 @@ class Guard:
     ) -> None:
         self._system, self._estimator, self._problem = system, estimator, problem
         self._on = system.barrier.guard
-        has_base_dropout = bool(system.behaviour.dropout(system.control_range.low.price).any())
-        self._keeps_reserve = self._on and has_base_dropout and math.isfinite(system.threshold)
+        lowest, behaviour = system.control_range.low.price, system.behaviour
+        loses = behaviour.dropout(lowest).any() or behaviour.balking(lowest).any()
+        self._keeps_reserve = bool(loses or behaviour.sees_backlog)
+        self._keeps_reserve &= self._on and math.isfinite(system.threshold)
+        self._first_problem = problem
 
     def reset(self) -> None:
         self._known_fair = False
         """Whether the last window was held as decided, and is known to have kept I within θ."""
+        self._problem = self._first_problem
         self._problem.condensed.point[:] = 0.0
 
     def open(self, step: Step) -> None:
-        estimator, problem = self._estimator, self._problem
+        estimator = self._estimator
+        self._problem = problem = self._problem.resolving(step.seen.waiting)
         self._step, self._ledger, self._outlook = step, estimator.ledger, estimator.outlook
         self._known_fair = self._known_fair and step.as_decided and estimator.explained
         if not step.before:
             self._check_barrier_start(step)
+        problem.backlog[0] = step.seen.waiting
         problem.set_demand(estimator.queues)
         problem.set_queue(step.seen.queue, step.service_rate, self._outlook.most_waiting)
         problem.admission_before[0] = step.admission or 0.0
@@ -100,7 +106,7 @@ class Guard:
         system, cap = self._system, self._spending_cap()
         posting, held, smooth = system.posting, self._step.held_price, self._step.smooth
         # A price that was chosen with the future in view must not be second-guessed by one window.
-        self._problem.counts_costs[0] = plan is None and posting.hold == 1
+        self._problem.chooses_price[0] = plan is None and posting.hold == 1
 
         def within(wanted: ControlRange, lowest_price: float) -> Controls | None:
             ranges = self._ranges(wanted, lowest_price, plan)
@@ -169,7 +175,14 @@ class Guard:
         system, outlook = self._system, self._outlook
         windows_between = np.arange(math.ceil(system.lag))
         arrived = (outlook.most_arriving * windows_between + outlook.most_expected) * system.step
-        ratios = outlook.overbooking * np.outer(outlook.base_cost, waiting + arrived)
+        # Neither rate falls as the backlog rises, so the last window's covers them all.
+        posted = system.control_range.low.price, waiting + arrived[-1]
+        per_waiting = (outlook.heaviest * system.behaviour.dropout(*posted)).max(1)
+        ratios = np.outer(per_waiting, waiting + arrived)
+        if system.behaviour.balks:
+            per_arrival = (outlook.heaviest * system.behaviour.balking(*posted)).max(1)
+            ratios += per_arrival[:, None] * outlook.most_expected
+        ratios *= outlook.overbooking
         # Those windows will be planned with the cushion too, and their model errs by less than it.
         return np.asarray(np.minimum(ratios, ratio_ceiling(system)) * CUSHION**2)
 
