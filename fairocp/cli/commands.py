@@ -224,7 +224,7 @@ def sweep(
 @app.command()
 def init(
     preset: Annotated[
-        str | None, Argument(help="light, heavy (the default), dynamic or three-class.")
+        str | None, Argument(help="light, heavy (the default), dynamic, three-class or quoted.")
     ] = None,
     file: Annotated[
         Path | None, Option("--data", metavar="FILE", help="Draft a scenario for this demand file.")

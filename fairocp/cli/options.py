@@ -17,7 +17,7 @@ ScenarioName = Annotated[
     str,
     Argument(
         metavar="SCENARIO",
-        help="A TOML file, a result folder, or light, heavy, dynamic or three-class.",
+        help="A TOML file, a result folder, or light, heavy, dynamic, three-class or quoted.",
     ),
 ]
 Out = Annotated[

@@ -18,7 +18,7 @@ from fairocp.textfiles import read_text
 Raw = dict[str, Any]
 """A scenario's tables before validation."""
 
-PRESETS = ("light", "heavy", "dynamic", "three-class")
+PRESETS = ("light", "heavy", "dynamic", "three-class", "quoted")
 
 _LEFT_OUT = {"charge": "at_admission", "gate": "quota", "backlog_sensitivity": 0.0}
 """Keys that are written only where they are used, so that other files stay as they always were."""

@@ -9,9 +9,12 @@ _MEANINGS = {
     "max_rate": "mu*: users served per unit of time, at most; may be [time, rate] points",
     "critical_queue": "q_c: below this queue the service slows in proportion",
     "capacity": "q_max: the service queue never exceeds it",
-    "threshold": "theta: the limit on dropouts over arrivals; inf turns it off",
+    "threshold": "theta: the limit on users lost over arrivals; inf turns it off",
     "window": "T_I: the time over which that ratio is averaged",
     "decision_window": "T_d: how long a price and an admission rate are held",
+    "admission_max": "a rate, per unit of time",
+    "charge": 'users pay the price that they saw on arrival; or "at_admission"',
+    "balking": "the share who leave at once; each user who waits deters as backlog_cost of price",
     "price_sensitivity": "r_1: the dropout rate is r_1 * price + r_2",
     "base_dropout": "r_2",
     "demand": 'K: a rate, [time, rate] points, or { column = "NAME" } from [data]',
@@ -24,12 +27,16 @@ _AFTER = {
 # price_rate_limit = 1.0  # per unit of time; no limit unless given
 # admission_rate_limit = 0.5  # likewise
 # price_hold = 5.0  # the price changes only at multiples of this time
-# price_levels = [0, 2, 10]  # the only prices that may be posted""",
+# price_levels = [0, 2, 10]  # the only prices that may be posted
+# charge = "at_admission"  # or "quoted": users pay the price that they saw on arrival""",
+    "base_dropout": """\
+# backlog_sensitivity = 0.0  # each user who waits adds this to the dropout rate
+# balking = { kind = "logistic", midpoint = 6, steepness = 0.8 }  # the share who leave at once""",
 }
 _OPTIONAL = """
 # [costs]
 # waiting = 0.0  # money for each waiting user per unit of time
-# dropout = 0.0  # money for each user who drops out
+# dropout = 0.0  # money for each user who balks or drops out
 
 # [users]
 # kind = "fluid"  # or "whole": one at a time, at random
@@ -66,10 +73,11 @@ def _aligned(line: str) -> str:
 
 def commented(preset: str) -> str:
     """Plain ASCII, so that it survives any shell's redirection."""
-    lines, meanings = [], dict(_MEANINGS)
-    for line in preset_text(preset).splitlines():
+    given = preset_text(preset).splitlines()
+    used = tuple(f"# {line.partition(' = ')[0]} = " for line in given)
+    lines, meanings, optional = [], dict(_MEANINGS), dict(_AFTER)
+    for line in given:
         key = line.partition(" = ")[0]
         lines.append(f"{line}  # {meanings.pop(key)}" if key in meanings else line)
-        if key in _AFTER:
-            lines.append(_AFTER[key])
+        lines += [one for one in optional.pop(key, "").splitlines() if not one.startswith(used)]
     return "\n".join(map(_aligned, "\n".join([*lines, _OPTIONAL]).split("\n")))

@@ -28,9 +28,10 @@ def crowd(size):
 
 
 @pytest.mark.parametrize(
-    ("name", "shape"), list(zip(PRESETS, [(1000, 2), (1000, 2), (2500, 2), (3000, 3)], strict=True))
+    ("name", "shape"),
+    list(zip(PRESETS[:4], [(1000, 2), (1000, 2), (2500, 2), (3000, 3)], strict=True)),
 )
-def test_presets_load(name, shape):
+def test_the_papers_presets_load(name, shape):
     scenario = load_scenario(name)
     case = case_of(scenario)
     assert (scenario.name, case.arrivals.shape) == (name, shape)
