@@ -4,10 +4,13 @@ Every scenario meets the assumptions of docs/guarantee.md, most of them only jus
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit
 
 import fairocp
 
@@ -52,6 +55,7 @@ class Misinformed:
             arrival_rate=self.trial.told_arrivals[k],
             arrived=seen.arrived if self.trial.tells_arrived else None,
             service_rate=seen.service_rate,
+            balked=seen.balked * of_total if self.trial.tells_arrived else None,
         )
         return self.controller.step(told)
 
@@ -89,8 +93,83 @@ def _total_demand(draws: Draws, kind: str, floor: float, swing: float) -> np.nda
     return random.uniform(0.5, 2) * np.where(high, swing * INSIDE, 1)
 
 
-def draw_trial(seed: int, windows: int = 30) -> Trial:
-    """Rates are drawn per decision window and per typical demand, and then given units."""
+def _own_balking(steady: float, half: float, top: float, price: float, backlog: float) -> float:
+    """A curve that is no logistic: some balk at any price, and more as the backlog grows."""
+    at_any_price = steady * (1 + backlog / (backlog + half)) / 2
+    return at_any_price + (1 - at_any_price) * (price / top) ** 2
+
+
+def _let_them_see(
+    draws: Draws, scenario: dict[str, Any], waiting: np.ndarray, most: np.ndarray, least: np.ndarray
+) -> None:
+    """Add balking, impatience of the backlog or a quote, and bring assumption 4 to its edge again.
+
+    The arrays are each window's largest backlog, and its bounds on K above the line and below.
+    """
+    random, spread, sometimes = draws.random, draws.spread, draws.sometimes
+    control, classes, limit = scenario["control"], scenario["classes"], scenario["fairness"]
+    step, top = control["decision_window"], control["price_max"]
+    largest = waiting.max() + least.min() * step
+    balks, quoted = sometimes(0.8), sometimes(0.4)
+    control["charge"] = "quoted" if quoted else "at_admission"
+    budget = limit["threshold"] * limit["window"] / step
+    budget -= balks * min(budget / 5, 1)
+    allowed = budget / (math.ceil(limit["window"] / step * (1 - 1e-10)) + 1) * INSIDE
+    has_base = any(user["base_dropout"] for user in classes)
+    for user in classes:
+        if quoted:
+            user.pop("dropout", None)
+            user["price_sensitivity"] = 0.0
+    shapes = [
+        {
+            "kind": "logistic",
+            "midpoint": top * spread(0.1, 3),
+            "steepness": spread(1, 20) / top,
+            "ceiling": min(spread(0.05, 2), 1),
+        }
+        for _ in classes
+    ]
+    # What each class has of base dropout, impatience, a backlog cost, and a curve of its own.
+    shares = random.random((len(classes), 4)) * (
+        random.random((len(classes), 4)) < [0.7, 0.5, 0.5, 0.15]
+    )
+    shares[0, 1] += 0.01
+
+    def scale_by(size: float) -> float:
+        """Returns how far the largest loss ratio at the lowest price is over what is allowed."""
+        dropout = balking = np.zeros(len(waiting))
+        for user, shape, (base, impatience, cost, own) in zip(
+            classes, shapes, size * shares, strict=True
+        ):
+            user["base_dropout"] = base * least.min() / largest
+            user["backlog_sensitivity"] = impatience * least.min() / largest**2
+            rates = user["base_dropout"] + user["backlog_sensitivity"] * waiting
+            dropout = np.maximum(dropout, rates)
+            if balks and own:
+                user["balking"] = functools.partial(_own_balking, min(own, 1), largest / 3, top)
+                balking = np.maximum(balking, user["balking"](0.0, waiting))
+            elif balks:
+                user["balking"] = {**shape, "backlog_cost": cost * top / largest}
+                rise, middle = (
+                    shape["steepness"] * cost * top / largest * waiting,
+                    shape["steepness"] * shape["midpoint"],
+                )
+                share = (expit(rise - middle) - expit(-middle)) / expit(middle)
+                balking = np.maximum(balking, shape["ceiling"] * share)
+        error = scenario["robust"]["dropout_error"]
+        ratios = (balking * most + dropout * (waiting + most * step)) / least
+        return (1 + error) / (1 - error) * ratios.max() - allowed
+
+    scale_by(brentq(scale_by, 0, 1e6, xtol=1e-300) * INSIDE if has_base else 0.0)
+    if has_base and scenario["initial"]["unfairness"]:
+        scenario["initial"]["unfairness"] = allowed
+
+
+def draw_trial(seed: int, windows: int = 30, *, seeing: bool = False) -> Trial:
+    """Rates are drawn per decision window and per typical demand, and then given units.
+
+    `seeing` users balk, mind the backlog or hold a quote.
+    """
     draws, kind = Draws(seed, windows), KINDS[seed % len(KINDS)]
     random, spread, sometimes = draws.random, draws.spread, draws.sometimes
     step, size, price_max = spread(1e-4, 1e4), spread(0.01, 1e6), spread(0.1, 1e4)
@@ -112,10 +191,10 @@ def draw_trial(seed: int, windows: int = 30) -> Trial:
 
     # The dropout rates at the lowest price, and what the highest adds to them.
     base, unfairness = np.zeros(count), threshold
+    least = np.maximum(told * (1 - arrivals_error) - margin, floor)
+    most = told * (1 + arrivals_error) + margin
+    waiting = backlog + np.cumsum(totals) - totals
     if kind.startswith("base dropout"):
-        least = np.maximum(told * (1 - arrivals_error) - margin, floor)
-        most = told * (1 + arrivals_error) + margin
-        waiting = backlog + np.cumsum(totals) - totals
         overbooking = (1 + dropout_error) / (1 - dropout_error)
         unfairness = threshold * lag / (math.ceil(lag) + 1) * INSIDE
         highest = unfairness / (overbooking * (waiting + most) / least).max()
@@ -198,6 +277,8 @@ def draw_trial(seed: int, windows: int = 30) -> Trial:
             "waiting": price_max * spread(1e-3, 1) / step,
             "dropout": price_max * random.random(),
         }
+    if seeing:
+        _let_them_see(draws, scenario, waiting * size, most * size / step, least * size / step)
     return Trial(fairocp.load_scenario(scenario), told * size / step, factors, tells_arrived)
 
 

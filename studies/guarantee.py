@@ -1,6 +1,7 @@
 """Does the guarantee hold? `robust` and `lookahead` at the edges of its assumptions.
 
-As a control, a controller that guesses the mix meets the same scenarios.
+As a control, a controller that guesses the mix meets the same scenarios. With --seeing, the users
+balk, mind the backlog or hold a quote.
 """
 
 import dataclasses
@@ -34,8 +35,8 @@ class EvenMix:
         return self.nominal.step(fairocp.ClassObservation(**dataclasses.asdict(seen), **guess))
 
 
-def check(policy: str, seed: int) -> dict[str, Any]:
-    trial = draw_trial(seed)
+def check(policy: str, seed: int, seeing: bool) -> dict[str, Any]:
+    trial = draw_trial(seed, seeing=seeing)
     scenario = trial.scenario
     if policy == "even mix":
         controller = EvenMix(scenario)
@@ -59,9 +60,9 @@ def check(policy: str, seed: int) -> dict[str, Any]:
 
 
 def main() -> None:
-    study = start(__file__, __doc__)
+    study = start(__file__, __doc__, {"--seeing": {"action": "store_true"}})
     runs = [
-        (policy, seed)
+        (policy, seed, study.options.seeing)
         for policy, count in SCENARIOS.items()
         for seed in range(3 if study.quick else count)
     ]

@@ -15,7 +15,7 @@ from fairocp.model.system import Case
 
 NO_LIMIT = 1e12
 """Stands for an infinite θ, which would make differences of budgets undefined."""
-BACKLOG_ROWS, BACKLOG_REACH = 65, 3
+BACKLOG_ROWS, BACKLOG_REACH = 33, 3
 """Rates are tabulated up to a few times a large backlog, and go on in a straight line."""
 SERIES_BELOW = 0.3
 """Below this turnover the series in `decays` is good to 10⁻⁹, and quicker than an exponential."""

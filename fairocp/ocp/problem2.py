@@ -169,6 +169,8 @@ class WindowProblem:
         system = self.system
         if backlog <= system.backlog_scale or not system.behaviour.impatient_of_backlog:
             return self
+        if replace(system, backlog_scale=backlog).fastest_drain * self.mesh.shortest <= STIFFNESS:
+            return self
         larger = replace(system, backlog_scale=BACKLOG_GROWTH * backlog)
         return type(self)(larger, self.route)  # type: ignore[call-arg]
 

@@ -107,7 +107,7 @@ class RobustProblem(WindowProblem):
         # f exp(−f t) is rising and concave in f only while f t ≤ 1.
         fastest = system.fastest_drain - control.admission_max
         drained_as = {}
-        if system.lag < 1 and fastest * system.step > 1:
+        if system.lag < 1 and (fastest * system.step > 1 or behaviour.impatient_of_backlog):
             drained_as = dict.fromkeys(queues.backlog, EVERYONE)
         # Costs need an estimate and no bound, so they take the mean over the indices' stand-ins.
         uses = Counter(queue for index in support for queue in index)

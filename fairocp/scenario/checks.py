@@ -13,7 +13,7 @@ from fairocp.model.system import System
 from fairocp.scenario.schema import Scenario
 
 PRICES_CHECKED = 1001
-"""Of a user's function."""
+"""Of a user's function, over all the backlogs."""
 BACKLOGS_CHECKED = np.geomspace(1e-4, 1, 13)
 """As shares of all the users who could ever wait."""
 ROUNDING = 1e-12
@@ -24,10 +24,11 @@ def check_behaviour(system: System, most_waiting: float) -> None:
     """Refuse a rate or a share that is out of range, or falls as the price or the backlog rises."""
     _check_turnover(system, 0.0, "control.admission_max")
     control, behaviour = system.control, system.behaviour
-    prices = np.linspace(control.price_min, control.price_max, PRICES_CHECKED)
     backlogs = np.zeros(1)
     if behaviour.sees_backlog:
         backlogs = np.append(0.0, max(most_waiting, system.backlog_scale) * BACKLOGS_CHECKED)
+    points = 2 * (PRICES_CHECKED // 2 // len(backlogs)) + 1
+    prices = np.linspace(control.price_min, control.price_max, points)
     for user, law in zip(system.classes, behaviour.laws, strict=True):
         if any(custom.function is None for custom in user.functions.values()):
             continue

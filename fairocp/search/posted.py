@@ -204,20 +204,20 @@ def keepable_price(
 
     `reserve` maps each schedule's backlog to what it must leave of the budget (schedule, index).
     """
-    low, high = prices
+    (low, high), plant = prices, Surrogate(case, ledger, rules=1)
     if levels := case.system.posting.levels:
         allowed = np.array([level for level in levels if low <= level <= high] or [low])
-        return float(allowed[_best(case, ledger, allowed, reserve)])
+        return float(allowed[_best(plant, allowed, reserve)])
     for _ in range(NARROWINGS):
         grid = np.linspace(low, high, PRICES_TRIED)
-        best = _best(case, ledger, grid, reserve)
+        best = _best(plant, grid, reserve)
         low, high = grid[max(best - 1, 0)], grid[min(best + 1, PRICES_TRIED - 1)]
     return float(grid[best])
 
 
-def _best(case: Case, ledger: Ledger, prices: Array, reserve: Callable[[Array], Array]) -> int:
-    system = case.system
-    plant = Surrogate(case, ledger, len(prices))
+def _best(plant: Surrogate, prices: Array, reserve: Callable[[Array], Array]) -> int:
+    case, system = plant.case, plant.system
+    plant.restart(len(prices))
     batch = plant.batch
     # The barrier fills the queue only slowly, so count on no more than a busy service.
     target = max(system.initial.queue, min(system.critical_queue, system.capacity))
