@@ -95,8 +95,23 @@ def reference(feature):
     return run
 
 
+def among_a_crowd(system):
+    """Settings under which users see a crowd's backlog as they saw the fluid's."""
+
+    def thinned(curve):
+        return lambda price, backlog: curve(price, backlog / CROWD)
+
+    settings = {}
+    for name, law in zip(system.names, system.behaviour.laws, strict=True):
+        keys = {"price_sensitivity": None, "base_dropout": 0, "backlog_sensitivity": 0}
+        keys |= {"dropout": thinned(law.dropout), "balking": thinned(law.balking)}
+        settings |= {f"classes.{name}.{key}": value for key, value in keys.items()}
+    return settings
+
+
 def whole_plant(run, feature):
-    system = case_of(whole({**SHORT, **FEATURES[feature]}, CROWD)).system
+    settings = among_a_crowd(run.system) if run.system.behaviour.sees_backlog else FEATURES[feature]
+    system = case_of(whole({**SHORT, **settings}, CROWD)).system
     case = Case(system, CROWD * run.case.arrivals, CROWD * run.case.service_rates)
     return states_of(WholePlant.replay(case, 0, run.price, run.admission), CROWD)
 
@@ -179,7 +194,7 @@ ENGINES = {
 @pytest.mark.parametrize("feature", FEATURES)
 def test_an_engine_agrees_with_the_plant(feature, engine):
     run = reference(feature)
-    if engine in (ascent, whole_plant) and not run.system.as_in_paper:
+    if engine is ascent and not run.system.as_in_paper:
         pytest.skip("only the paper's users reach this engine")
     found, expected = engine(run, feature), states_of(run)
     compared = zip(States._fields, found, expected, ENGINES[engine], strict=True)

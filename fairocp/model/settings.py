@@ -37,10 +37,14 @@ class Costs(Table):
 
 
 class Users(Table):
-    """Users as a fluid, or one at a time, when I may pass θ at the share `risk` of decisions."""
+    """Users as a fluid, or one at a time, when I may pass θ at the share `risk` of decisions.
+
+    The `gate` admits whole users up to each window's quota, or whenever the queue has room.
+    """
 
     kind: Literal["fluid", "whole"] = "fluid"
     risk: Annotated[Fraction, Field(gt=0)] = 0.01
+    gate: Literal["quota", "room"] = "quota"
 
 
 class Barrier(Table):

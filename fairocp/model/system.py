@@ -61,6 +61,16 @@ class System:
         """Whether users come one at a time."""
         return self.users.kind == "whole"
 
+    @property
+    def room_gate(self) -> bool:
+        """Whether the plant itself keeps whole users out of a full queue."""
+        return self.whole and self.users.gate == "room"
+
+    @property
+    def places(self) -> int:
+        """The whole users who fit in the service queue."""
+        return math.floor(self.capacity)
+
     @cached_property
     def behaviour(self) -> Behaviour:
         return Behaviour(self.classes)

@@ -1,6 +1,7 @@
 """Whole users: an exact simulation, event by event, by Gillespie's method. See docs/whole-users.md.
 
-Arrivals have a random stream of their own, so no control can change them. Only counts are kept.
+Arrivals have a random stream of their own, so no control can change them. Only counts are kept,
+and under a quote what each waiting user owes.
 """
 
 import math
@@ -13,14 +14,14 @@ import numpy as np
 from fairocp.arrays import Array
 from fairocp.errors import InputError
 from fairocp.limits import MAX_EVENTS
-from fairocp.model.system import Case
+from fairocp.model.system import Case, System
 from fairocp.plant.record import Record
 
 BLOCK = 4096
 """Random numbers are drawn this many at a time, which makes NumPy's overhead negligible."""
 EVENTS_A_USER = 3
 """At most: an arrival, an admission and the end of a service."""
-ARRIVAL_STREAM, DEPARTURE_STREAM = 3, 4
+ARRIVAL_STREAM, DEPARTURE_STREAM, QUOTE_STREAM = 3, 4, 5
 """Any numbers that differ from those of the noise and the sensors."""
 
 
@@ -44,8 +45,26 @@ def _stream(seed: int, number: int) -> Callable[[], tuple[float, float]]:
     return chain.from_iterable(iter(block, None)).__next__
 
 
+class _Quotes:
+    """The price that each waiting user saw, by class."""
+
+    def __init__(self, system: System, seed: int) -> None:
+        self.owed = [[system.first_quote] * int(count) for count in system.initial_waiting]
+        self._next = _stream(seed, QUOTE_STREAM)
+
+    def take(self, i: int) -> float:
+        """That of the user who leaves class i's queue. All are equally likely to."""
+        owed, (_, pick) = self.owed[i], self._next()
+        at = int(pick * len(owed))
+        owed[at], owed[-1] = owed[-1], owed[at]
+        return owed.pop()
+
+
 class WholePlant(Record):
-    """Each waiting user leaves at the rate f_i(p), and is admitted at α while the quota lasts."""
+    """Each waiting user leaves at the rate f_i, and is admitted at α while the gate is open.
+
+    It shuts when the window's quota is used up, and a `room` gate also while the queue is full.
+    """
 
     def __init__(self, case: Case, seed: int) -> None:
         super().__init__(case)
@@ -58,6 +77,8 @@ class WholePlant(Record):
         self._next_departure = _stream(seed, DEPARTURE_STREAM)
         self._arrival = self._next_arrival()
         """The next one: the expected arrivals that are still to pass before it, and its pick."""
+        self._quotes = _Quotes(self.system, seed) if self.system.quoted else None
+        self._full = float(self.system.places) if self.system.room_gate else math.inf
 
     def hold(self, price: float, admission: float, quota: int | None = None) -> None:
         """Run the next window under these controls."""
@@ -65,16 +86,19 @@ class WholePlant(Record):
         self.price[k], self.admission[k] = price, admission
         self.quota[k] = math.nan if quota is None else quota
         self.waiting[k + 1], self.queue[k + 1] = self.waiting[k], self.queue[k]
-        dropout = system.behaviour.dropout(price).tolist()
+        backlog = sum(self.waiting[k].tolist())
+        dropout = system.behaviour.dropout(price, backlog).tolist()
+        balking = system.behaviour.balking(price, backlog) if system.behaviour.balks else None
         weights = self.case.weights[k] / system.fairness.window
         early = (math.ceil(system.lag) - system.lag) * system.step
         left = math.inf if quota is None else quota
         if early:
-            left = self._run(k, early, dropout, admission, left)
+            left = self._run(k, early, dropout, balking, left)
         self._spent_at_far_end[k] = self.spent[k] + weights @ self._dropped[k]
-        self._run(k, system.step - early, dropout, admission, left)
+        self._run(k, system.step - early, dropout, balking, left)
         self.spent[k + 1] = self.spent[k] + weights @ self._dropped[k]
-        self.paid[k] = price * self._admitted[k].sum()
+        if not system.quoted:
+            self.paid[k] = price * self._admitted[k].sum()
         self.window += 1
 
     @classmethod
@@ -85,23 +109,27 @@ class WholePlant(Record):
         return plant
 
     def _run(
-        self, k: int, length: float, dropout: list[float], admission: float, quota: float
+        self, k: int, length: float, dropout: list[float], balking: Array | None, quota: float
     ) -> float:
         """Go on for this long within window k. Returns what is left of the quota.
 
         This loop is nearly all of a large run's time, so it uses plain lists and local names.
         """
         waiting, queue, peak = self.waiting[k + 1].tolist(), float(self.queue[k + 1]), 0.0
-        arrived, admitted, dropped = ([0.0] * len(waiting) for _ in range(3))
+        arrived, admitted, dropped, balked = ([0.0] * len(waiting) for _ in range(4))
         # Each user counts as waiting to the end, and gives the rest back on leaving.
         exposure = [count * length for count in waiting]
         bounds = list(accumulate(self.case.arrivals[k].tolist()))
+        # The pick that gives an arrival's class also says if they balk: those at its top end do.
+        joins = bounds if balking is None else (bounds - self.case.arrivals[k] * balking).tolist()
         arrival_rate, critical = bounds[-1], self.system.critical_queue
         each_server = float(self.case.service_rates[k]) / critical
         next_arrival, next_departure = self._next_arrival, self._next_departure
+        quotes, full, paid = self._quotes, self._full, 0.0
+        price, admission = float(self.price[k]), float(self.admission[k])
 
-        admission = admission if quota else 0.0
-        drains = [rate + admission for rate in dropout]
+        open_drains = [rate + admission for rate in dropout] if admission else dropout
+        drains = open_drains if quota and queue < full else dropout
         leaving = [drain * count for drain, count in zip(drains, waiting, strict=True)]
         """The rate at which each class's users leave its queue, by either way."""
         all_leaving, now = sum(leaving), 0.0
@@ -117,15 +145,24 @@ class WholePlant(Record):
                 now = arrival_time
                 if now >= length:
                     break
-                i = bisect_right(bounds, class_pick * arrival_rate)
+                i = bisect_right(bounds, pick := class_pick * arrival_rate)
                 gap, class_pick = next_arrival()
                 due += gap
                 arrival_time = due / arrival_rate
                 arrived[i] += 1
+                if pick >= joins[i]:
+                    balked[i] += 1
+                    continue
+                if quotes:
+                    quotes.owed[i].append(price)
                 change = 1
             elif now >= length:
                 break
             elif (pick := pick * total - serving) < 0:
+                if queue == full and quota:
+                    drains = open_drains
+                    leaving = [f * count for f, count in zip(drains, waiting, strict=True)]
+                    all_leaving = sum(leaving)
                 queue -= 1
                 continue
             else:
@@ -137,14 +174,18 @@ class WholePlant(Record):
                     all_leaving = sum(leaving)  # Rounding had made the running sum too large.
                     continue
                 change = -1
-                if pick < dropout[i] * waiting[i] or not admission:
+                if pick < dropout[i] * waiting[i] or drains is dropout:
                     dropped[i] += 1
+                    if quotes:
+                        quotes.take(i)
                 else:
                     admitted[i] += 1
+                    if quotes:
+                        paid += quotes.take(i)
                     queue, quota = queue + 1, quota - 1
                     peak = queue if queue > peak else peak
-                    if not quota:
-                        admission, drains = 0.0, dropout
+                    if not quota or queue == full:
+                        drains = dropout
                         leaving = [f * count for f, count in zip(drains, waiting, strict=True)]
                         all_leaving = sum(leaving)
             waiting[i] += change
@@ -159,6 +200,11 @@ class WholePlant(Record):
         self._admitted[k] += admitted
         self._dropped[k] += dropped
         self.exposure[k] += exposure
+        if balking is not None:
+            self._dropped[k] += balked
+            self.balked[k] += balked
+        if quotes:
+            self.paid[k] += paid
         return quota
 
     @property

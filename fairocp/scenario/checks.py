@@ -88,6 +88,16 @@ def _check_turnover(system: System, dropout: float, what: str) -> None:
         )
 
 
+def check_gate(scenario: Scenario) -> None:
+    if scenario.users.gate == "room" and scenario.users.kind != "whole":
+        warnings.warn(
+            'users.gate = "room" is ignored, as it needs users.kind = "whole"; a fluid is kept '
+            "within the capacity by its admission rate",
+            FairocpWarning,
+            stacklevel=4,
+        )
+
+
 def check_history(scenario: Scenario) -> None:
     """Warn of a period that the forecast cannot use from the start with data, or at all without."""
     period, history = scenario.lookahead.period, scenario.lookahead.history

@@ -13,7 +13,7 @@ from fairocp.errors import InputError
 from fairocp.model.fields import Custom
 from fairocp.scenario import files, keys
 from fairocp.scenario.case import peak, system_of
-from fairocp.scenario.checks import check_behaviour, check_history
+from fairocp.scenario.checks import check_behaviour, check_gate, check_history
 from fairocp.scenario.columns import columns_of, read_columns
 from fairocp.scenario.files import Raw, upgrade
 from fairocp.scenario.schema import GAINS, Scenario
@@ -104,5 +104,6 @@ def _check(scenario: Scenario) -> None:
     users = (one.initial_waiting + peak(one.demand) * scenario.horizon for one in scenario.classes)
     check_behaviour(system, most_waiting=sum(users))
     check_history(scenario)
+    check_gate(scenario)
     if isinstance(system.fairness.measure, Custom) and system.fairness.measure.function is not None:
         system.fairness.weights(np.full(len(system.classes), system.service_scale))

@@ -229,9 +229,6 @@ class Scenario(Table):
     def _counts_whole_users(self) -> Self:
         if self.users.kind != "whole":
             return self
-        sees = any(user.balking or user.backlog_sensitivity for user in self.classes)
-        if sees or self.control.charge == "quoted":
-            raise ValueError("users.kind: whole users cannot balk, see the backlog or be quoted")
         if self.service.capacity < 1:
             raise ValueError(
                 f"service.capacity {self.service.capacity:.12g} has no room for one whole user"

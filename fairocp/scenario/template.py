@@ -41,6 +41,7 @@ _OPTIONAL = """
 # [users]
 # kind = "fluid"  # or "whole": one at a time, at random
 # risk = 0.01  # for whole users: the share of decision times at which I may pass theta
+# gate = "quota"  # or "room": whole users are let in whenever the queue has room
 
 # [barrier]
 # guard = true  # false gives the paper's controller, which can overshoot

@@ -3,12 +3,17 @@
 import math
 
 import benchmark_events as network
+import ciw
 import numpy as np
 import pytest
-from cases import LOGISTIC, OUTAGE, WORST_CLASS, whole
+from cases import BACKLOG, LOGISTIC, OUTAGE, QUOTED, WORST_CLASS, whole
 from scipy import stats
 
 import fairocp
+from fairocp.plant.whole import WholePlant
+from fairocp.scenario.case import case_of
+
+ROOM = {"users.gate": "room"}
 
 
 class Constant:
@@ -48,6 +53,98 @@ def test_ciw_sees_the_same_system():
     assert ours.summary["mean_wait"] == pytest.approx(np.mean(waits), rel=0.03)
     assert ours.trajectory["admitted"].sum() == pytest.approx(admitted, rel=0.03)
     assert ours.trajectory["queue"].mean() == pytest.approx(sum(stays) / horizon, rel=0.06)
+
+
+def call_centre(horizon, step, price, **user):
+    """Five agents of rate 1 and no waiting room behind the gate, which opens almost at once."""
+    raw = {
+        "horizon": horizon,
+        "users": {"kind": "whole", "gate": "room"},
+        "service": {"max_rate": 5, "critical_queue": 5, "capacity": 5},
+        "fairness": {"threshold": 1, "window": 10},
+        "control": {"decision_window": step, "price_max": 10, "admission_max": 240 / step},
+        "classes": [{"name": "all", "base_dropout": 0.7, **user}],
+    }
+    case = case_of(fairocp.load_scenario(raw))
+    controls = np.full((2, case.windows), [[price], [240 / step]])
+    return WholePlant.replay(case, 0, *controls)
+
+
+def test_the_room_gate_is_erlang_a():
+    plant = call_centre(12_000, 1, 0, demand=5.5, price_sensitivity=0)
+    present = np.arange(60)
+    waiting = (present - 5).clip(0)
+    chances = np.cumprod([1, *(5.5 / (np.minimum(present, 5) + 0.7 * waiting)[1:])])
+    chances /= chances.sum()
+    seen = np.bincount((plant.queue + plant.waiting[:, 0]).astype(int), minlength=60) / 12_001
+    assert seen == pytest.approx(chances, abs=0.012) and plant.peak_queue == 5
+    lost = plant.dropped.sum() / plant.arrived.sum()
+    assert lost == pytest.approx(0.7 * chances @ waiting / 5.5, rel=0.04)
+
+
+def test_ciw_sees_the_same_balking_and_reneging():
+    """Ciw's users see the queue itself, so the backlog is posted often."""
+
+    def balking(price, backlog):
+        return price / 20 + 0.5 * backlog / (backlog + 2)
+
+    horizon = 1500
+    plant = call_centre(horizon, 0.05, 2, demand=8, balking=balking)
+    network = ciw.create_network(
+        arrival_distributions=[ciw.dists.Exponential(8)],
+        service_distributions=[ciw.dists.Exponential(1)],
+        number_of_servers=[5],
+        reneging_time_distributions=[ciw.dists.Exponential(0.7)],
+        baulking_functions=[lambda present, **_: balking(2, max(present - 5, 0))],
+    )
+    ciw.seed(0)
+    simulation = ciw.Simulation(network)
+    simulation.simulate_until_max_time(horizon)
+    records = simulation.get_all_records()
+    balked = plant.balked.sum()
+    ours = {
+        "baulk": balked,
+        "renege": plant.dropped.sum() - balked,
+        "service": plant.admitted.sum(),
+    }
+    theirs = {end: sum(one.record_type == end for one in records) for end in ours}
+    assert ours == pytest.approx(theirs, rel=0.08)
+    waited = sum(one.waiting_time for one in records if one.record_type != "baulk")
+    assert plant.exposure.sum() == pytest.approx(waited, rel=0.08)
+
+
+def test_each_user_pays_the_price_that_they_saw():
+    """Nobody drops out or is admitted until the demand has ended, and then all are."""
+    settings = {
+        **QUOTED,
+        "initial.price": 1.5,
+        "control.admission_max": 200,
+        "classes.elastic.base_dropout": 0,
+        "classes.elastic.demand": [[6, 70], [6, 0]],
+        "classes.inelastic.demand": 0,
+    }
+    prices, admissions = np.linspace(0, 10, 60), 200.0 * (np.arange(60) > 40)
+    plant = WholePlant.replay(case_of(whole(settings, 10)), 0, prices, admissions)
+    joined = (plant.arrived - plant.balked).sum(1)
+    assert plant.balked.sum() > 20 and not plant.waiting[-1].any()
+    assert plant.revenue[-1] == pytest.approx(500 * 1.5 + prices @ joined)
+
+
+def test_a_room_gate_keeps_any_policy_within_the_capacity():
+    scenario = whole({**ROOM, **QUOTED, **BACKLOG, "service.capacity": 15.5})
+    wide_open, rationed, replayed = (
+        fairocp.run(scenario, Constant(3, 1)),
+        fairocp.run(scenario, Constant(5, 1, quota=1)),
+        fairocp.replay(scenario, [3] * 60, [1] * 60),
+    )
+    assert wide_open.summary["max_queue"] == 15 and rationed.trajectory["admitted"].max() == 1
+    assert replayed.trajectory.equals(wide_open.trajectory)
+    assert rationed.trajectory["arrived"].equals(wide_open.trajectory["arrived"])
+
+
+def test_a_fluid_is_told_that_it_has_no_gate():
+    with pytest.warns(fairocp.FairocpWarning, match="users.gate .* is ignored"):
+        fairocp.load_scenario("light", ROOM)
 
 
 @pytest.mark.parametrize(
@@ -115,6 +212,7 @@ def test_a_fluid_takes_no_quota():
         ("users.risk", 0),
         ("users.risk", 1),
         ("users.kind", "discrete"),
+        ("users.gate", "open"),
     ],
 )
 def test_a_bad_value_is_named_in_one_line(key, value):
