@@ -5,7 +5,7 @@ import signal
 import pytest
 
 # The tests fill every core already, and idle BLAS threads spin in each process that they start.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 def pytest_configure():

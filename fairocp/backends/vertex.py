@@ -150,13 +150,15 @@ class Condensed:
         _, (rows,) = ca.substitute_inplace(
             [states[order, 0]], [ca.vertcat(*solutions)], [rows], False
         )
+        # Common terms are merged before the derivatives triple the number to look through.
+        rows = ca.cse(rows)
 
         controls = program.x[free, 0]
         values = rows - ca.vertcat(0, program.upper[inequalities, 0])
         table = ca.horzcat(ca.jacobian(rows, controls), values)
         # CasADi stores by columns and NumPy by rows, hence the transpose.
         outputs = [ca.densify(table).T]
-        function = ca.Function("condensed", [controls, program.p], outputs, {"cse": True})
+        function = ca.Function("condensed", [controls, program.p], outputs)
 
         self._table = np.zeros(table.shape)
         self._buffer, self._call = function.buffer()
