@@ -85,6 +85,7 @@ class ClassFigures(TypedDict):
     dropped_share: float | None
     waiting_share: float | None
     mean_wait: float | None
+    balked_share: float | None
 
 
 class Figures(TypedDict):
@@ -132,5 +133,6 @@ class Summary(Figures, Findings, Scores):
     warnings: list[str]
     solver: SolverRecord
     versions: dict[str, str]
+    seen_price: NotRequired[float | None]
     rules_broken: NotRequired[list[str]]
     bound_assumes: NotRequired[list[str]]

@@ -23,7 +23,7 @@ from fairocp.cli.options import (
     SolverOptions,
     TimeLimit,
 )
-from fairocp.control.names import BUILT_IN, POLICIES, by_name, name_of
+from fairocp.control.names import BUILT_IN, POLICIES, by_name, default_policies, name_of
 from fairocp.errors import FairocpWarning, InputError, NoSolutionError
 from fairocp.version import __version__
 
@@ -121,7 +121,11 @@ def run(
 def compare(
     scenario: ScenarioName,
     policies: Annotated[
-        str | None, Option(metavar="A,B", help=f"By default {','.join(POLICIES)}.")
+        str | None,
+        Option(
+            metavar="A,B",
+            help=f"By default {','.join(POLICIES)}; and flat, with balking or a quoted price.",
+        ),
     ] = None,
     seeds: Seeds = 1,
     jobs: Jobs = None,
@@ -138,9 +142,9 @@ def compare(
     from fairocp.results.folder import Drawings
     from fairocp.runs import comparing, workers
 
-    names = by_name(POLICIES if policies is None else policies)
     formats = options.formats(plot_format)
     loaded, noted = _load(scenario, settings, time_limit)
+    names = by_name(default_policies(loaded) if policies is None else policies)
     folder = options.folder(out, loaded.name)
     check_comparison_folder(folder, names, formats, seeds=seeds > 1)
     # With several seeds the other cores are busy, and with one policy there is little to share.

@@ -12,12 +12,20 @@ if TYPE_CHECKING:
 
 
 POLICIES = ("surge", "nominal", "robust", "lookahead", "offline")
-"""Those that a comparison runs by default."""
-BUILT_IN = (*POLICIES, "tariff")
+"""Those that every comparison runs by default."""
+PRICED_AHEAD = ("tariff", "flat")
+"""Those that choose their prices from the expected demand, and so alike for every seed."""
+BUILT_IN = (*POLICIES, *PRICED_AHEAD)
 
 Policy = str | Controller | Callable[["Scenario"], Controller]
 """A built-in's name, a controller, or a function or class that makes one from the scenario."""
 Policies = Iterable[Policy] | Mapping[str, Policy]
+
+
+def default_policies(scenario: "Scenario") -> tuple[str, ...]:
+    """With `flat` where users see the price as they arrive."""
+    sees_price = scenario.control.charge == "quoted" or any(one.balking for one in scenario.classes)
+    return (*POLICIES, "flat") if sees_price else POLICIES
 
 
 def name_of(policy: Policy) -> str:

@@ -2,10 +2,11 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from statistics import fmean
 
 import pandas as pd
+from scipy import special
 
 from fairocp.bound.coverage import bound_assumes
 from fairocp.model.settings import Control
@@ -29,7 +30,11 @@ _LEAST_GAP = 0.001
 _WIDE_GAP = 0.01
 """From here on a reader should know what the bound leaves out."""
 _MOST_CLASSES = 4
-"""Of more, only those with the highest and the lowest share of dropouts are named."""
+"""Of more, only those that lose the highest and the lowest share are named."""
+_NO_GAIN = 0.001
+"""A smaller share of `flat`'s objective is nothing that an operator would notice."""
+_MUCH_MORE = 1.25
+"""A price paid that is this many times the one seen is beyond what a drifting price explains."""
 
 _RULES = {
     "capacity": "the capacity limit",
@@ -61,7 +66,7 @@ def of_a_comparison(compared: Compared) -> list[str]:
     found = [*footnotes(compared), *(compared.scenario.data_read or ())]
     if name := compared.scenario.extension:
         found.append(f"Each run is judged by the objective and the constraints of {name}.")
-    found += _setting_notes(compared)
+    found += [*_setting_notes(compared), *_against_flat(compared), *_surprises(compared)]
     for policy, summary in compared.summaries.items():
         runs = summaries_of(compared, policy)
         steps = sum((Counter(run["steps"]) for run in runs), Counter()).items()
@@ -109,16 +114,18 @@ def _holding(control: Control, offline: Summary) -> str:
 
 
 def of_a_run(scenario: Scenario, summary: Summary) -> list[str]:
-    """What its bound claims, if it has one."""
+    """What its bound claims, if it has one, and whether users pay much more than they saw."""
+    said = list(_surprise(scenario, {summary["policy"]: [summary]}))
     if "upper_bound" not in summary:
-        return []
+        return said
     note = _reference_note if "reference" in summary else _bound_note
-    return [note(summary["policy"], summary, scenario)]
+    return [note(summary["policy"], summary, scenario), *said]
 
 
-def certainty(compared: Compared) -> list[str]:
-    """How sure each optimum is."""
-    return [note for policy in compared.summaries for note in _certainty(compared, policy)]
+def findings(compared: Compared) -> list[str]:
+    """What moving the price gains, how sure each optimum is, and who pays more than they saw."""
+    certainty = [note for policy in compared.summaries for note in _certainty(compared, policy)]
+    return [*_against_flat(compared), *certainty, *_surprises(compared)]
 
 
 def _certainty(compared: Compared, policy: str) -> Iterator[str]:
@@ -242,7 +249,7 @@ def answer_of_a_comparison(compared: Compared) -> list[str]:
     return [
         *_who_held(compared, held, broken),
         *_earnings(compared, _best_first(compared, judged)),
-        *certainty(compared),
+        *findings(compared),
         *(_what_users_paid(compared, name) for name in _worth_a_look(ranked)),
     ]
 
@@ -307,6 +314,66 @@ def _earnings(compared: Compared, policies: list[str]) -> Iterator[str]:
     yield f"{heading}: {listed(parts)}."
 
 
+def _against_flat(compared: Compared) -> Iterator[str]:
+    """What the best moving price that held the limits gains, without and with the future known."""
+    if "flat" in compared.failures:
+        yield "No single price was found that holds the limits, so there is no flat baseline."
+    if "flat" not in compared.summaries:
+        return
+    flat = compared.summaries["flat"]
+    when = "in the end" if flat.get("price_changes") else "throughout"
+    said = [f"flat posts {number(flat['late_price'])} {when}."]
+    if "the fairness limit" in all_broken(compared, "flat"):
+        said.append("That price was chosen for the expected demand, and chance broke its limit.")
+    rivals = [
+        name
+        for name, summary in compared.summaries.items()
+        if name != "flat" and "reference" not in summary and not all_broken(compared, name)
+    ]
+    for name in _worth_a_look(_best_first(compared, rivals)):
+        who = f"{name}, the best that held the limits without knowing the future,"
+        who = "offline, which knows the future," if name == "offline" else who
+        said.append(_gain(compared, name, who))
+    yield " ".join(said)
+
+
+def _gain(compared: Compared, policy: str, who: str) -> str:
+    ours, flat = (
+        pd.Series([run.get("objective") for run in summaries_of(compared, name)], dtype=float)
+        for name in (policy, "flat")
+    )
+    gains = (ours - flat) * (1 if _maximised(compared) else -1)
+    gain, base = gains.mean(), abs(flat.mean())
+    doubt = special.stdtrit(len(gains) - 1, 0.975) * gains.sem() if len(gains) > 1 else 0.0
+    amount = number(abs(gain), 3) + f" ± {number(doubt, 2)}" * bool(doubt)
+    amount += f" ({percent(abs(gain) / base)})" if flat.mean() > 0 else ""
+    if gain > max(doubt, _NO_GAIN * base):
+        return f"Dynamic pricing by {who} gains {amount} over it."
+    if -gain > max(doubt, _NO_GAIN * base):
+        return f"Dynamic pricing by {who} gains nothing over it, and loses {amount}."
+    return f"Dynamic pricing by {who} gains nothing over it{' beyond chance' * bool(doubt)}."
+
+
+def _surprises(compared: Compared) -> Iterator[str]:
+    runs = {name: summaries_of(compared, name) for name in compared.summaries}
+    return _surprise(compared.scenario, runs)
+
+
+def _surprise(scenario: Scenario, runs: Mapping[str, list[Summary]]) -> Iterator[str]:
+    """Under which policies users pay much more than they saw."""
+    parts = []
+    for name, summaries in runs.items():
+        prices = [(run.get("seen_price"), run["paid_price"]) for run in summaries]
+        seen, paid = pd.DataFrame(prices, dtype=float).mean()
+        if paid > _MUCH_MORE * seen:
+            parts.append(f"{number(paid, 3)} against {number(seen, 3)} under {name}")
+    if parts and scenario.control.charge != "quoted":
+        yield (
+            f"On average, users pay much more than they saw on arrival: {listed(parts)}. If yours "
+            'pay what they saw, set control.charge = "quoted", and give each class its balking.'
+        )
+
+
 def _worth_a_look(ranked: list[str]) -> list[str]:
     """The best that can be run without knowing the future, and then the benchmark."""
     causal = [name for name in ranked if name != "offline"]
@@ -320,17 +387,21 @@ def _what_users_paid(compared: Compared, policy: str) -> str:
         if seen:
             waits = [wait for fate in seen if (wait := fate.get("mean_wait")) is not None]
             dropped = fmean(fate["dropped_share"] or 0.0 for fate in seen)
-            fates[name] = dropped, fmean(waits) if waits else None
+            balked = fmean(fate.get("balked_share") or 0.0 for fate in seen)
+            fates[name] = dropped, fmean(waits) if waits else None, balked
     if not fates:
         return f"Under {policy} there were no users."
     named = list(fates)
     if len(named) > _MOST_CLASSES:
-        by_dropouts = sorted(named, key=lambda name: fates[name][0])
-        named = [by_dropouts[-1], by_dropouts[0]]
-    parts = [
-        f"“{name}” users waited {number(fates[name][1], 3)} units of time on average, and "
-        f"{percent(fates[name][0])} dropped out"
-        for name in named
-    ]
-    between = " The other classes' dropouts lie between." * (len(named) < len(fates))
+        by_losses = sorted(named, key=lambda name: fates[name][0])
+        named = [by_losses[-1], by_losses[0]]
+    parts = []
+    for name in named:
+        lost, wait, balked = fates[name]
+        left = f"{percent(balked)} balked, " * bool(balked)
+        parts.append(
+            f"“{name}” users waited {number(wait, 3)} units of time on average, {left}and "
+            f"{percent(max(lost - balked, 0.0))} dropped out"
+        )
+    between = " The other classes' losses lie between." * (len(named) < len(fates))
     return f"Under {policy}, {'; '.join(parts)}.{between}"

@@ -78,13 +78,13 @@ def sweep_page(scenario: Scenario, table: pd.DataFrame, keys: list[str], plot: b
     names = [
         name.removeprefix("served_share_") for name in table if name.startswith("served_share_")
     ]
-    classes = [[*by, "class", "served", "dropped out", "mean wait"]]
+    balks = any(name.startswith("balked_share_") for name in table)
+    fates = ["served", "dropped", *["balked"] * balks]
+    classes = [[*by, "class", "served", *text.losses(balks), "mean wait"]]
     for setting, runs in table.groupby(by, sort=False, dropna=False):
         for name in names:
-            shares = (
-                text.percent(runs[f"{fate}_share_{name}"].astype(float).mean())
-                for fate in ("served", "dropped")
-            )
+            columns = runs.reindex(columns=[f"{fate}_share_{name}" for fate in fates])
+            shares = map(text.percent, columns.astype(float).mean())
             wait = text.number(runs[f"mean_wait_{name}"].mean(), 3)
             classes.append([*map(str, setting), name, *shares, wait])
     lines = [

@@ -23,17 +23,33 @@ def over_seeds(table: pd.DataFrame, by: list[str], figure: str) -> pd.DataFrame:
     return pd.DataFrame({"mean": groups.mean(), "half": half}).reset_index()
 
 
+def shows_balking(scenario: Scenario, trajectory: pd.DataFrame) -> bool:
+    users = scenario.classes
+    return any(user.balking and f"balked_{user.name}" in trajectory for user in users)
+
+
+def with_totals(scenario: Scenario, trajectory: pd.DataFrame) -> pd.DataFrame:
+    """With the backlog `waiting`, and `balking`, the rate at which users balk, if any can."""
+
+    def total(kind: str) -> pd.Series:
+        columns = [f"{kind}_{user.name}" for user in scenario.classes]
+        return trajectory[columns].sum(axis=1, skipna=False)
+
+    totals = {"waiting": total("waiting")}
+    if shows_balking(scenario, trajectory):
+        totals["balking"] = total("balked") / scenario.control.decision_window
+    return trajectory.assign(**totals)
+
+
 def sample(scenario: Scenario, trajectory: pd.DataFrame) -> pd.DataFrame:
-    """Some rows of a trajectory, with `waiting` for all classes together."""
-    rows = trajectory.iloc[:-1]
+    """Some rows of a trajectory, with all classes together."""
+    rows = with_totals(scenario, trajectory).iloc[:-1]
     if len(rows) > MOST_ROWS:
         # At random, since an even stride could fall in step with the pulses.
         chosen = np.random.default_rng(0).choice(len(rows), MOST_ROWS, replace=False)
         rows = rows.iloc[np.sort(chosen)]
-    waiting = rows[[f"waiting_{user.name}" for user in scenario.classes]].sum(axis=1)
-    return rows[["t", "price", "admission", "queue", "unfairness", "revenue"]].assign(
-        waiting=waiting
-    )
+    drawn = ["t", "price", "admission", "queue", "unfairness", "revenue", "waiting"]
+    return rows[drawn + ["balking"] * shows_balking(scenario, trajectory)]
 
 
 def band(samples: Sequence[pd.DataFrame]) -> pd.DataFrame:

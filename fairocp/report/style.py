@@ -20,6 +20,7 @@ POLICY_COLOURS = {
     "lookahead": "#E69F00",
     "offline": "#000000",
     "tariff": "#CC79A7",
+    "flat": "#7A1F5C",
 }
 OTHER_COLOURS = (
     "#332288",
@@ -45,6 +46,7 @@ _STROKES: dict[str, dict[str, Any]] = {
     "lookahead": {"linewidth": 2.0},
     "offline": {"linewidth": 0.7},
     "tariff": {"linewidth": 1.7},
+    "flat": {"linewidth": 1.3, "linestyle": (0, (6, 1.5, 1, 1.5))},
 }
 _OTHER_DASHES = ((5, 1.5, 1, 1.5), (2, 2), (7, 3))
 

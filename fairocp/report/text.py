@@ -73,6 +73,8 @@ def policy_rows(compared: Compared) -> Rows:
         columns["of fluid offline" if whole else "of offline"] = _shares(table, "offline")
     if "offline" in summaries and not whole:
         columns["of bound"] = _shares(table, "bound")
+    if any(balked := [balked_share(summaries_of(compared, name)) for name in summaries]):
+        columns["balked"] = list(map(percent, balked))
     add("mean wait", "mean_wait", partial(number, digits=3))
     add("price changes", "price_changes", lambda count: "-" if pd.isna(count) else f"{count:,.0f}")
     add("peak queue", "max_queue", partial(number, digits=5))
@@ -144,6 +146,8 @@ def summary_rows(summary: Summary) -> Rows:
         figures["objective"] = number(objective, 6)
     if (gap := summary.get("gap")) is not None and "reference" not in summary:
         figures["gap"] = f"{math.ceil(1e4 * gap) / 100:.2f}%"
+    if balked := balked_share([summary]):
+        figures["balked"] = percent(balked)
     figures |= {
         "mean wait": number(summary.get("mean_wait"), 3),
         "peak queue": number(summary["max_queue"], 5),
@@ -159,11 +163,26 @@ def summary_rows(summary: Summary) -> Rows:
     return [list(figures), list(figures.values())]
 
 
+def losses(balks: bool) -> list[str]:
+    """The headings of `dropped_share` and, if users can balk, of `balked_share`."""
+    return ["lost in all", "lost by balking"] if balks else ["dropped out"]
+
+
+def balked_share(summaries: Iterable[Summary]) -> float | None:
+    """Of all the users of these runs."""
+    fates = [fate for summary in summaries for fate in summary["classes"].values()]
+    users = sum(fate["users"] for fate in fates)
+    balked = sum(fate["users"] * (fate.get("balked_share") or 0.0) for fate in fates)
+    return balked / users if users else None
+
+
 def class_rows(compared: Compared) -> Rows:
-    rows = [["policy", "class", "users", "served", "dropped out", "still waiting", "mean wait"]]
+    balks = any(user.balking for user in compared.scenario.classes)
+    rows = [["policy", "class", "users", "served", *losses(balks), "still waiting", "mean wait"]]
     for policy, summary in compared.summaries.items():
         for name, fate in summary["classes"].items():
-            shares = fate["served_share"], fate["dropped_share"], fate["waiting_share"]
+            lost = [fate["dropped_share"], *[fate.get("balked_share")] * balks]
+            shares = fate["served_share"], *lost, fate["waiting_share"]
             wait = number(fate.get("mean_wait"), 3)
             label = labelled(policy, "reference" in summary)
             rows.append([label, name, number(fate["users"]), *map(percent, shares), wait])

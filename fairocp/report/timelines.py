@@ -15,6 +15,7 @@ from scipy import ndimage
 from fairocp.arrays import Array
 from fairocp.report import dates, style
 from fairocp.report.pulses import leaps
+from fairocp.report.seeds import shows_balking, with_totals
 from fairocp.report.text import labelled
 from fairocp.scenario.schema import Calendar, Scenario
 
@@ -36,6 +37,7 @@ _PANELS = {
     "revenue": "revenue so far",
 }
 _COMPARED = {"waiting": "demand queue z", **_PANELS}
+_LABELS = {**_COMPARED, "balking": "rate of balking"}
 _BANDS = "Lines are means over the seeds. A band holds 95% of the values at that time."
 _SMOOTHED = (
     "Where a series moves too fast to draw, the line is its running mean and the shading its range."
@@ -132,10 +134,16 @@ def _by_class(
     }
 
 
-def _draw_demand(axes: Axes, table: pd.DataFrame, scenario: Scenario) -> None:
-    style.legend_above(
-        axes, _by_class(axes, table, scenario, "arrivals", _demand_smoothing(scenario))
-    )
+def _draw_demand(
+    axes: Axes, table: pd.DataFrame, scenario: Scenario, *, with_balking: bool = False
+) -> None:
+    lines = _by_class(axes, table, scenario, "arrivals", _demand_smoothing(scenario))
+    if with_balking:
+        balking, width = with_totals(scenario, table)["balking"], _smoothing(table, scenario)
+        look = {"color": "#555555", "linewidth": 1.0, "linestyle": "--"}
+        # The space keeps this apart from any class's name, which cannot end in one.
+        lines["all who balk "] = _draw_series(axes, table["t"], balking, look, width)
+    style.legend_above(axes, lines)
     style.label(axes, "time", "arrival rate K")
     style.from_zero(axes)
 
@@ -203,7 +211,7 @@ def _frame(panels: Mapping[str, Axes], scenario: Scenario) -> dict[str, Artist]:
             lines["the limit"] = panels[column].axhline(limit, **style.LIMIT)
     tops = {"price": scenario.control.price_max, "admission": scenario.control.admission_max}
     for column, axes in panels.items():
-        style.label(axes, "time", _COMPARED[column])
+        style.label(axes, "time", _LABELS[column])
         style.from_zero(axes, tops.get(column))
     return lines
 
@@ -268,7 +276,7 @@ def plot_result(figure: Figure, scenario: Scenario, policy: str, table: pd.DataF
     table = _placed(table, scenario)
     figure.set_size_inches(10, 9)
     demand, waiting, *runs, close_up = figure.subplots(4, 2).ravel()
-    _draw_demand(demand, table, scenario)
+    _draw_demand(demand, table, scenario, with_balking=shows_balking(scenario, table))
     _draw_waiting(waiting, table, scenario)
     panels = dict(zip(_PANELS, runs, strict=True))
     lines = _draw_runs(panels, scenario, {policy: table})
@@ -286,19 +294,23 @@ def plot_comparison(
     bands: Mapping[str, pd.DataFrame] | None = None,
 ) -> Figure:
     """With `bands` over many seeds, the `tables` give the demand alone."""
-    by_class = [f"waiting_{user.name}" for user in scenario.classes]
-    tables = {
-        policy: _placed(table, scenario).assign(waiting=table[by_class].sum(axis=1))
-        for policy, table in tables.items()
-    }
+    tables = {name: with_totals(scenario, _placed(one, scenario)) for name, one in tables.items()}
     figure.set_size_inches(10, 9)
-    demand, *runs, key = figure.subplots(4, 2).ravel()
+    if tables and all(shows_balking(scenario, table) for table in tables.values()):
+        # Balking takes the key's panel, so the key gets a strip below.
+        grid = figure.add_gridspec(5, 2, height_ratios=[1, 1, 1, 1, 0.25])
+        demand, *runs = (figure.add_subplot(grid[at]) for at in range(8))
+        key, columns, key_rows = figure.add_subplot(grid[4, :]), ["balking", *_COMPARED], 2
+    else:
+        demand, *runs, key = figure.subplots(4, 2).ravel()
+        columns, key_rows = list(_COMPARED), 10
     if tables:
         _draw_demand(demand, next(iter(tables.values())), scenario)
     key.set_axis_off()
-    panels = dict(zip(_COMPARED, runs, strict=True))
+    panels = dict(zip(columns, runs, strict=True))
     lines = _draw_bands(panels, scenario, bands) if bands else _draw_runs(panels, scenario, tables)
-    style.legend(key, lines, loc="center left", handlelength=4, ncols=math.ceil(len(lines) / 10))
+    key_columns = math.ceil(len(lines) / key_rows)
+    style.legend(key, lines, loc="center left", handlelength=4, ncols=key_columns)
     _finish(figure, scenario.name, scenario, tables)
     if bands:
         figure.supxlabel(_BANDS, fontsize=8, color="#555555")

@@ -101,7 +101,7 @@ class Comparison:
             return None
         compared = as_tables(self)
         missing = [f"{name} has no result: {why}" for name, why in self.failures.items()]
-        said = [*notes.footnotes(compared), *notes.certainty(compared), *missing]
+        said = [*notes.footnotes(compared), *notes.findings(compared), *missing]
         return html_table(f"Policies on {self.scenario.name}", policy_rows(compared), said)
 
     @property

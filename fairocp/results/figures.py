@@ -59,6 +59,8 @@ def trajectory(
         flows = {"arrived": plant.arrived, "admitted": plant.admitted, "dropped": plant.dropped}
         columns["quota"] = held(plant.quota)
         columns |= {name: held(counts.sum(1)) for name, counts in flows.items()}
+    if plant.system.behaviour.balks:
+        columns |= {f"balked_{name}": held(plant.balked[:, i]) for i, name in enumerate(names)}
     return pd.DataFrame(columns)
 
 
@@ -113,6 +115,12 @@ def read_off(plant: Plant | WholePlant, statuses: Sequence[str]) -> Figures:
     }
 
 
+def seen_price(plant: Record) -> float | None:
+    """The mean price that those who joined saw on arrival."""
+    joined = (plant.arrived - plant.balked).sum(1).clip(0)
+    return float(np.average(plant.price, weights=joined)) if joined.any() else None
+
+
 def _users(plant: Record) -> Array:
     """Of each class, those who waited at the start included."""
     return np.asarray(plant.arrived.sum(0) + plant.waiting[0])
@@ -132,6 +140,7 @@ def _shares(plant: Record) -> dict[str, ClassFigures]:
             dropped_share=share(dropped, i),
             waiting_share=share(waiting, i),
             mean_wait=share(plant.exposure.sum(0), i),
+            balked_share=share(plant.balked.sum(0), i),
         )
         for i, name in enumerate(plant.system.names)
     }

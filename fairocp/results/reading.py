@@ -31,6 +31,7 @@ class _Shares(_Strict):
     dropped_share: float | None
     waiting_share: float | None
     mean_wait: float | None = None
+    balked_share: float | None = None
 
 
 class _TariffRow(_Strict):
@@ -68,6 +69,7 @@ class _Summary(_Strict):
     share_over_threshold: float = 0.0
     tariff: list[_TariffRow] = []
     rules_broken: list[str] = []
+    seen_price: float | None = None
 
 
 def _once_each(pairs: list[tuple[str, object]]) -> dict[str, object]:
@@ -141,11 +143,13 @@ def parse_trajectory(text: str, path: Path, scenario: Scenario) -> pd.DataFrame:
             raise InputError(f"{path}, row {rows.idxmax() + 1:,}: {problem}")
 
     ranges = by_class("least_waiting", "most_waiting")
+    balked = by_class("balked") if any(user.balking for user in scenario.classes) else []
     held = [
         "price",
         "admission",
         *by_class("arrivals"),
         *(ranges if table.columns.isin(ranges).any() else []),
+        *(balked if table.columns.isin(balked).any() else []),
     ]
     numeric = ["t", *held, *by_class("waiting"), "queue", "unfairness", "revenue"]
     for name in (names := [*numeric, "status"]):

@@ -67,7 +67,7 @@ class Result:
 
     @property
     def classes(self) -> pd.DataFrame:
-        """Each class's shares that were served, dropped out or still wait, and its mean wait."""
+        """What became of each class: its shares served, lost, waiting and balked, and its wait."""
         return pd.DataFrame.from_dict(
             self.summary["classes"], orient="index", dtype=float
         ).rename_axis("class")

@@ -127,7 +127,8 @@ def tabulate(rows: list[Row], keys: list[str], noted: list[str]) -> pd.DataFrame
     judged = [JUDGED] * any(JUDGED in row for row in rows)
     columns = [*keys, "policy", "seed", *figures, "warnings", "error", *later, *judged]
     columns += [OVER_THRESHOLD, "plant"] * any(OVER_THRESHOLD in row for row in rows)
-    table = pd.DataFrame(rows, columns=columns)
+    balked = list({name: None for row in rows for name in row if name.startswith("balked_share_")})
+    table = pd.DataFrame(rows, columns=[*columns, *balked])
     table["warnings"] = [
         "\n".join([*dict.fromkeys(noted), str(row.get("warnings", ""))]).strip() for row in rows
     ]
@@ -136,4 +137,4 @@ def tabulate(rows: list[Row], keys: list[str], noted: list[str]) -> pd.DataFrame
         ("fallback_steps", "rate_limit_steps", "pulses", "price_changes"), "Int64"
     )
     flags = dict.fromkeys(["limits_held", *judged], "boolean")
-    return table.astype({**dict.fromkeys([*figures, *later], float), **counts, **flags})
+    return table.astype({**dict.fromkeys([*figures, *later, *balked], float), **counts, **flags})

@@ -1,19 +1,25 @@
 """Questions about a scenario that need no run: worst-case margins, and the best steady state."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import brentq
 
 from fairocp.arrays import Array
+from fairocp.control.flat import Trial, best_price
 from fairocp.control.messages import Decision, Observation, dropout_rate_of
-from fairocp.errors import InputError
+from fairocp.errors import FairocpWarning, InputError
+from fairocp.model.flows import Flow
+from fairocp.model.system import System
 from fairocp.ocp.problem3 import Margins, Window, consistent_mixes, worst
 from fairocp.scenario.case import system_of
 from fairocp.scenario.load import Source, load_scenario
 from fairocp.scenario.schema import Scenario, profiles_of
 
 ROUNDING = 1e-12
+PRICES_SCANNED, PRECISION = 129, 1e-10
+"""Finer than for `flat`, since no price needs a run."""
 
 
 def worst_case_margins(
@@ -95,9 +101,10 @@ class SteadyState:
 def steady_state(scenario: Source) -> SteadyState | None:
     """Find the constant controls that earn most once the queues have settled.
 
-    Class i then loses the share f_i / (f_i + α) of its users, and revenue rises with the price.
-    With one elastic and one inelastic class, no base dropout and α = 1, the price is
-    min(p_max, θK / (r_11 (K_1 − θK))). Noise is ignored.
+    Class i then loses the share b_i + (1 − b_i) f_i / (f_i + α) of its users, and a quote changes
+    nothing. For the paper's users revenue rises with the price: with one elastic and one inelastic
+    class, no base dropout and α = 1, the price is min(p_max, θK / (r_11 (K_1 − θK))). For others
+    the range of prices is searched, or each level is tried. Noise and costs are ignored.
 
     Parameters
     ----------
@@ -107,51 +114,111 @@ def steady_state(scenario: Source) -> SteadyState | None:
     Returns
     -------
     SteadyState or None
-        Its `price`, `admission`, `revenue_rate` and `unfairness`. None if no constant controls hold
-        the limits for ever.
+        Its `price`, `admission`, `revenue_rate` and `unfairness`. None if no constant controls were
+        found that hold the limits for ever. It warns if the queues would swing about that state.
 
     Raises
     ------
     InputError
-        If a rate varies in time, or a dropout function is not linear.
+        If a rate varies in time.
     """
     loaded = load_scenario(scenario)
     system = system_of(loaded)
-    arrivals, max_rate = _constant_rates(loaded)
-    if not system.behaviour.linear:
-        raise InputError(
-            "the steady state has a closed form only for linear dropout (price_sensitivity)"
-        )
-    service = system.service(max_rate).rate(system.capacity)
-
-    def lost(price: float, admission: float) -> Array:
-        rates = system.behaviour.dropout(price)
-        return arrivals * rates / (rates + admission)
-
-    def excess_unfairness(price: float, admission: float) -> float:
-        return unfairness(price, admission) - system.threshold
-
-    def unfairness(price: float, admission: float) -> float:
-        return float((system.fairness.weights(arrivals) @ lost(price, admission)).max())
-
-    def overload(admission: float, price: float) -> float:
-        return float((arrivals - lost(price, admission)).sum() - service)
-
-    (lowest_price, _), (price, admission) = system.control_range
-    if excess_unfairness(lowest_price, admission) > 0:
+    settled = _Settled(system, *_constant_rates(loaded))
+    if system.as_in_paper and system.behaviour.linear:
+        best = settled.trial(settled.highest_fair_price())
+    else:
+        best = best_price(system, settled.trial, PRICES_SCANNED, PRECISION)
+    if best.excess > 0:
         return None
-    if excess_unfairness(price, admission) > 0:
-        price = brentq(excess_unfairness, lowest_price, price, (admission,), xtol=1e-15 * price)
-    if overload(admission, price) > ROUNDING * service:
-        # Slower admission sheds the excess, if enough users would leave and fairness allows it.
-        slowest = ROUNDING * admission
-        if overload(slowest, price) > 0:
-            return None
-        admission = brentq(overload, slowest, admission, (price,), xtol=1e-15 * admission)
-        if excess_unfairness(price, admission) > ROUNDING:
-            return None
-    revenue_rate = float(price * (overload(admission, price) + service))
-    return SteadyState(float(price), float(admission), revenue_rate, unfairness(price, admission))
+    admission, backlog = settled.fastest_admission(best.price)
+    if system.behaviour.sees_backlog and settled.swings(best.price, admission, backlog):
+        warnings.warn(
+            "users react so strongly to the last posted backlog that the queues swing about this "
+            "steady state; shorten control.decision_window",
+            FairocpWarning,
+            stacklevel=2,
+        )
+    unfairness = settled.unfairness(best.price, admission, backlog)
+    return SteadyState(best.price, admission, best.objective, unfairness)
+
+
+class _Settled:
+    """The demand queues under constant controls, with the backlog z posted."""
+
+    def __init__(self, system: System, arrivals: Array, max_rate: float) -> None:
+        self._system, self._arrivals = system, arrivals
+        self._service = system.service(max_rate).rate(system.capacity)
+
+    def _flow(self, price: float, admission: float, backlog: float) -> Flow:
+        flow = self._system.behaviour.flow(
+            self._arrivals, self._arrivals, price, admission, backlog
+        )
+        return flow._replace(start=flow.arrivals / flow.drain)
+
+    def _admitted(self, price: float, admission: float, backlog: float) -> float:
+        return admission * float(self._flow(price, admission, backlog).start.sum())
+
+    def unfairness(self, price: float, admission: float, backlog: float) -> float:
+        flow = self._flow(price, admission, backlog)
+        lost = flow.balkers + flow.dropout * flow.start
+        return float((self._system.fairness.weights(self._arrivals) @ lost).max())
+
+    def highest_fair_price(self) -> float:
+        """For users who ignore the backlog, admitted as fast as may be; or else the lowest."""
+        (low, _), (high, admission) = self._system.control_range
+
+        def excess(price: float) -> float:
+            return self.unfairness(price, admission, 0.0) - self._system.threshold
+
+        if excess(high) <= 0:
+            return high
+        return low if excess(low) > 0 else float(brentq(excess, low, high, xtol=1e-15 * high))
+
+    def fastest_admission(self, price: float) -> tuple[float, float]:
+        """The highest α that the service keeps up with, which earns most and loses fewest; and z.
+
+        Every loss rises with z, so each equation has one root.
+        """
+        highest, service = self._system.control.admission_max, self._service
+
+        def overload(backlog: float) -> float:
+            return self._admitted(price, service / backlog, backlog) - service
+
+        if overload(backlog := service / highest) <= ROUNDING * service:
+            root = brentq(
+                lambda z: self._admitted(price, highest, z) - highest * z,
+                0.0,
+                2 * backlog,
+                xtol=1e-15 * backlog,
+            )
+            return highest, float(root)
+        # Slower admission sheds the excess, if enough users would leave.
+        while overload(backlog := 2 * backlog) > 0:
+            if service / backlog < ROUNDING * highest:
+                return service / backlog, backlog
+        backlog = float(brentq(overload, backlog / 2, backlog, xtol=1e-15 * backlog))
+        return service / backlog, backlog
+
+    def trial(self, price: float) -> Trial:
+        state = price, *self.fastest_admission(price)
+        admitted = self._admitted(*state)
+        excess = max(self.unfairness(*state) - self._system.threshold, admitted / self._service - 1)
+        return Trial(price, price * admitted, excess - 2 * ROUNDING)
+
+    def swings(self, price: float, admission: float, backlog: float) -> bool:
+        """Whether a small error in the demand queues grows from window to window."""
+        system, nudge = self._system, 1e-6 * backlog
+        waiting = self._flow(price, admission, backlog).start
+
+        def later(start: Array) -> Array:
+            flow = system.behaviour.flow(start, self._arrivals, price, admission, start.sum())
+            return flow.waiting(system.step)
+
+        changes = [
+            later(start) - later(waiting) for start in waiting + nudge * np.eye(len(waiting))
+        ]
+        return bool(abs(np.linalg.eigvals(changes)).max() > nudge * (1 + 1e-6))
 
 
 def _constant_rates(scenario: Scenario) -> tuple[Array, float]:

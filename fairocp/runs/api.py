@@ -61,7 +61,7 @@ def run(
     InputError
         If an argument is not valid, the policy cannot take this scenario, or `extend` fails.
     NoSolutionError
-        If `offline` finds no schedule that holds the limits.
+        If `offline` or `tariff` finds no schedule that holds the limits, or `flat` no price.
     """
     ((name, policy),) = by_name([policy]).items()
     runner = Runner.of(scenario, checked_route(solver, solver_options), progress, extend)
@@ -89,7 +89,7 @@ def compare(
         Whatever `load_scenario` takes.
     policies : iterable or mapping, optional
         Policies as `run` takes them, or a dict of them by name. By default, each built-in one that
-        can take the scenario, but for `tariff`.
+        can take the scenario, but for `tariff`; and `flat` only with balking or a quoted price.
     seeds : int, default 1
         How many seeds, counting up from the scenario's. With several, the table has means.
     jobs : int, optional
@@ -202,8 +202,8 @@ def make_controller(
     ----------
     scenario : Scenario, str, path or dict
         Whatever `load_scenario` takes.
-    policy : {"surge", "nominal", "robust", "lookahead", "tariff"}
-        The policy's name. `tariff` alone reads the expected demand, to solve for its prices.
+    policy : {"surge", "nominal", "robust", "lookahead", "tariff", "flat"}
+        The policy's name. Only `tariff` and `flat` read the expected demand, to find their prices.
     forecast : callable, optional
         For `lookahead`: maps an array of coming times to the total arrival rate from each on.
     extend : callable, optional

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from fairocp.backends.names import Route
+from fairocp.control.flat import best_flat
 from fairocp.control.loop import Run, drive
 from fairocp.control.messages import Controller, Forecast
 from fairocp.control.names import Policy, name_of
@@ -18,6 +19,7 @@ from fairocp.extend.extension import Extend, Extension
 from fairocp.model.settings import Users
 from fairocp.model.system import Case, System
 from fairocp.plant.fluid import Plant
+from fairocp.plant.whole import check_events
 from fairocp.progress import progress_bar
 from fairocp.scenario.case import case_of, system_of
 from fairocp.scenario.schema import Scenario
@@ -145,6 +147,8 @@ def built_in(
     refuse_extension(system, extend)
     if name == "surge":
         return SurgePricing(system)
+    if name == "flat":
+        return _flat(scenario, progress)
     if name != "nominal":
         system.fairness.require_aggregate(name)
     if name == "tariff":
@@ -157,6 +161,19 @@ def built_in(
     if name == "nominal":
         return built_in.nominal(system, route)
     return built_in.guarded(name, system, route, Policy())
+
+
+def _without_chance(scenario: Scenario) -> Scenario:
+    """Its demand is the expected one, which has no noise and so no seed."""
+    return scenario.model_copy(update={"noise": 0.0, "seed": 0})
+
+
+def _flat(scenario: Scenario, progress: bool | None) -> Controller:
+    expected = case_of(_without_chance(scenario))
+    if expected.system.whole:
+        check_events(expected)
+    with progress_bar("flat: prices tried", None, progress) as advance:
+        return best_flat(expected, scenario.noise, advance)
 
 
 def _lookahead(
@@ -191,12 +208,12 @@ def _lookahead(
 def _tariff(
     scenario: Scenario, system: System, route: Route, extend: Extend | None, progress: bool | None
 ) -> Controller:
-    """Its schedule is `offline`'s for the expected demand, which has no noise and so no seed."""
+    """Its schedule is `offline`'s for the expected demand."""
     from fairocp.control.built_in import guarded
     from fairocp.control.following import as_planned, follow, follow_by_quota
     from fairocp.control.tariff import PostedTariff, tariff_margin
 
-    noiseless = scenario.model_copy(update={"noise": 0.0, "seed": 0})
+    noiseless = _without_chance(scenario)
     margin = max(scenario.tariff.margin, tariff_margin(case_of(noiseless)) if system.whole else 0.0)
     threshold = scenario.fairness.threshold * (1 - margin)
     threshold = max(threshold, scenario.initial.unfairness)

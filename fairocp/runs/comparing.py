@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from fairocp.backends.names import Options
-from fairocp.control.names import POLICIES, Policies, Policy, by_name
+from fairocp.control.names import PRICED_AHEAD, Policies, Policy, by_name, default_policies
 from fairocp.errors import FairocpWarning, InputError, NoSolutionError
 from fairocp.extend.extension import Extend
 from fairocp.plant.fluid import Plant
@@ -41,9 +41,9 @@ def compare(
     on_result: OnResult = None,
 ) -> Comparison:
     """`fairocp.compare`. On a single seed, `on_result` gets each result that others follow."""
-    named = by_name(POLICIES if policies is None else policies)
-    check_counts(len(named), seeds, jobs)
     runner = Runner.of(scenario, checked_route(solver, solver_options), progress, extend)
+    named = by_name(default_policies(runner.setting.scenario) if policies is None else policies)
+    check_counts(len(named), seeds, jobs)
     reasons = {name: catalogue.refusal(runner.setting.case, one) for name, one in named.items()}
     skipped = {name: reason for name, reason in reasons.items() if reason}
     if skipped and policies is not None:
@@ -134,7 +134,7 @@ class _Tally:
             self._samples.setdefault(name, {})[seed] = sample(result.scenario, result.trajectory)
 
     def warnings(self, policies: Iterable[str], but: Collection[str]) -> Iterator[str]:
-        """Each policy's first, with the number of seeds that had any."""
+        """Each policy's first, or its first broken constraint, and how many seeds had any."""
         for name in policies:
             by_seed = {
                 seed: own
@@ -142,7 +142,9 @@ class _Tally:
                 if (own := [line for line in summary["warnings"] if line not in but])
             }
             if by_seed:
-                seed, (line, *_) = next(iter(by_seed.items()))
+                summaries = self._summaries[name]
+                seed = min(by_seed, key=lambda seed: not summaries[seed].get("constraints_broken"))
+                line = by_seed[seed][0]
                 yield f"seed {seed}: {line} ({len(by_seed):,} of the seeds have warnings)"
 
     def of(self, policies: Collection[str]) -> Seeds:
@@ -162,11 +164,13 @@ def on_many_seeds(
     setting, first = runner.setting, runner.setting.scenario.seed
     failures: dict[str, str] = {}
     ready = dict(named)
-    for name in (name for name, policy in named.items() if policy == "tariff"):
+    for name, policy in named.items():
+        if not isinstance(policy, str) or policy not in PRICED_AHEAD:
+            continue
         try:
             # Its prices do not depend on the seed, so they are solved for once.
             ready[name] = catalogue.built_in(
-                setting.scenario, "tariff", setting.route, None, setting.extend, setting.progress
+                setting.scenario, policy, setting.route, None, setting.extend, setting.progress
             )
         except NoSolutionError as error:
             failures[name] = str(error)

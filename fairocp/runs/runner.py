@@ -148,6 +148,7 @@ class Runner:
         summary["rules_broken"] = rules_broken(run.plant)
         if summary.get("upper_bound") is not None:
             summary["bound_assumes"] = bound_assumes(scenario.control, summary)
+        summary["seen_price"] = figures.seen_price(run.plant)
         trajectory = figures.trajectory(run.plant, run.statuses, run.ranges)
         if (calendar := scenario.calendar) is not None:
             trajectory["timestamp"] = timestamps(calendar, trajectory["t"])

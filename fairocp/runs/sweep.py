@@ -124,7 +124,17 @@ def sweep(
     if failed := [row["error"] for row in rows if "error" in row]:
         message = f"{len(failed):,} of {len(rows):,} runs failed; the first: {failed[0]}"
         warnings.warn(message, FairocpWarning, stacklevel=2)
+    if broken := [row for row in rows if row.get(JUDGED) is False]:
+        message = f"{len(broken):,} of {len(rows):,} runs break a constraint; the first"
+        place = ", ".join(f"{key} = {broken[0][key]}" for key in (*keys, "seed"))
+        warnings.warn(f"{message}, at {place}: {_breach(broken[0])}", FairocpWarning, stacklevel=2)
     return result
+
+
+def _breach(row: Row) -> str:
+    """The warning that names what this run broke."""
+    lines = str(row["warnings"]).splitlines()
+    return next(line for line in lines if line.startswith(f"{row['policy']} breaks "))
 
 
 def _checked_grid(vary: Mapping[str, Iterable[object]]) -> dict[str, list[object]]:
@@ -191,7 +201,7 @@ class _Task:
             return _failure(error)
         if "search" in summary and summary["search"]["ended_by"] == "interrupt":
             raise KeyboardInterrupt
-        return _figures(summary, whole=self.scenario.users.kind == "whole")
+        return _figures(summary, self.scenario)
 
     def file(self, out: PathLike | None) -> Path | None:
         """Where its row is kept, named by a checksum of its inputs.
@@ -209,14 +219,17 @@ class _Task:
         return Path(out, _KEPT_RUNS, f"{checksum}.json")
 
 
-def _figures(summary: Summary, *, whole: bool) -> Row:
+def _figures(summary: Summary, scenario: Scenario) -> Row:
     row = cast(Row, {name: summary.get(name) for name in COLUMNS})
     later = (name for name in (*LATER_FIGURES, JUDGED) if name in summary)
     row |= cast(Row, {name: summary.get(name) for name in later})
     for figure in ("served_share", "dropped_share", "mean_wait"):
         for name, fate in summary["classes"].items():
             row[f"{figure}_{name}"] = cast(float | None, fate.get(figure))
-    if whole:
+    if any(user.balking for user in scenario.classes):
+        for name, fate in summary["classes"].items():
+            row[f"balked_share_{name}"] = fate["balked_share"]
+    if scenario.users.kind == "whole":
         row[OVER_THRESHOLD] = summary["share_over_threshold"]
         row["plant"] = "fluid" if "reference" in summary else "whole"
     row["warnings"] = "\n".join(summary["warnings"])
@@ -244,7 +257,7 @@ def _fill_in(
         else:
             pending.append((task, row, file))
     # The slow ones go first, so that no worker is left with one at the end while the others idle.
-    pending.sort(key=lambda run: run[0].policy not in ("offline", "tariff", "lookahead"))
+    pending.sort(key=lambda run: run[0].policy not in ("offline", "tariff", "lookahead", "flat"))
     with progress_bar("runs", len(pending), progress) as advance:
         for at, fetch in workers.finish([task for task, *_ in pending], jobs, scheduler):
             _, row, file = pending[at]
