@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+from scipy.optimize import brentq, nnls
 from scipy.special import softmax
 
 from fairocp.arrays import Array
@@ -26,6 +26,10 @@ SHORTEST_MEMORY = 10
 """Evidence fades over T_I, or over this many windows, so that one noisy window cannot decide."""
 FIRST_EVIDENCE = 1e-3
 """The first backlog hints at the split of the arrivals, but any real evidence outweighs it."""
+MOST_CLASSES = 4
+"""With balking, so many classes stand for all. More make a plan slower, and no better."""
+PRIOR_WEIGHT = 4e-3
+"""Of an even split, against one window: a loss share errs by about 0.02, and a class's by 0.3."""
 STEEPEST_TILT = 1e3
 """An exponential tilt this steep puts practically everyone in the class at one end."""
 
@@ -105,19 +109,17 @@ class MixEstimate:
         backlog = system.service_scale / system.control.admission_max
         table = system.behaviour.dropout_at(prices, backlog)
         self._mean_rates = table.mean(0)
-        balking = system.behaviour.balking_at(prices, backlog)
         # The order is that of the shares lost while admission is open.
         self._elasticities = self._mean_rates
         if system.behaviour.balks:
-            staying = (1 - balking) / (1 + table / system.control.admission_max)
+            joining = 1 - system.behaviour.balking_at(prices, backlog)
+            staying = joining / (1 + table / system.control.admission_max)
             self._elasticities = 1 - staying.mean(0)
         order = np.argsort(self._elasticities, kind="stable").tolist()
         self._elastic, self._inelastic = order[-1], order[0]
         self.classes = list(dict.fromkeys([self._elastic, self._inelastic]))
-        self._telling, self._telling_balk = (
-            TELLING_SHARE * float(abs(one[:, self._elastic] - one[:, self._inelastic]).max())
-            for one in (table, balking)
-        )
+        widest = float(abs(table[:, self._elastic] - table[:, self._inelastic]).max())
+        self._telling = TELLING_SHARE * widest
         self._memory = math.exp(-1 / max(system.lag, SHORTEST_MEMORY))
         self._measured = False
         self._left = 0.0
@@ -150,6 +152,8 @@ class MixEstimate:
     def among_all_classes(self, blend: Array) -> Array:
         """The most even mix of all classes that has the same total and the same mean losses."""
         rates, total = self._elasticities, blend.sum()
+        if len(blend) == len(rates) > 2:
+            return np.asarray(blend[np.argsort(self.classes)])
         spread = np.ptp(rates)
         if not (spread and total):
             return np.full(len(rates), total / len(rates))
@@ -159,7 +163,7 @@ class MixEstimate:
             return np.asarray(softmax(tilt * heights))
 
         def excess(tilt: float) -> float:
-            return float(mix(tilt) @ heights - blend[0] / total)
+            return float(mix(tilt) @ heights - heights[self.classes] @ blend / total)
 
         if excess(-STEEPEST_TILT) >= 0:
             return total * mix(-STEEPEST_TILT)
@@ -169,26 +173,16 @@ class MixEstimate:
 
     def update(self, before: Observation, held: Controls, now: Observation) -> None:
         """Take in the window between two observations."""
-        behaviour, step, ends = (
-            self._system.behaviour,
-            self._system.step,
-            [self._elastic, self._inelastic],
-        )
-        fast, slow = behaviour.dropout(held.price, before.waiting)[ends].tolist()
-        balks, balks_less = behaviour.balking(held.price, before.waiting)[ends].tolist()
-        arrived = before.arrival_rate * step
+        step, rates = self._system.step, self._system.behaviour.dropout(held.price, before.waiting)
+        fast, slow = float(rates[self._elastic]), float(rates[self._inelastic])
         kept, kept_of_arrivals = survival((fast + held.admission) * step)
         self._left *= kept
-        self._added = self._added * kept + arrived * (1 - balks) * kept_of_arrivals
+        self._added = self._added * kept + before.arrival_rate * step * kept_of_arrivals
         self._elastic_seen *= self._memory
         self._all_seen *= self._memory
         if abs(fast - slow) > self._telling:
             elastic = (dropout_rate_of(now) - slow * now.waiting) / (fast - slow)
             self._correct(min(max(elastic, 0.0), now.waiting), now.waiting)
-        if abs(balks - balks_less) > self._telling_balk:
-            balked = now.dropped - dropout_rate_of(now) * step if now.balked is None else now.balked
-            self._elastic_seen += (balked - balks_less * arrived) / (balks - balks_less)
-            self._all_seen += arrived
 
     def _correct(self, elastic: float, total: float) -> None:
         if self._measured:
@@ -198,3 +192,55 @@ class MixEstimate:
             self._elastic_seen += FIRST_EVIDENCE * elastic
             self._all_seen += FIRST_EVIDENCE * total
         self._left, self._added, self._measured = elastic, 0.0, True
+
+
+class SplitEstimate(MixEstimate):
+    """For users who balk. Between two S-shaped curves, a blend of them is no stand-in for a third.
+
+    Both kinds of loss are linear in the split of the arrivals, so that is fitted by least squares.
+    """
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        order = np.argsort(-self._elasticities, kind="stable")
+        ranks = np.linspace(0, len(order) - 1, min(len(order), MOST_CLASSES)).round().astype(int)
+        self.classes = order[ranks].tolist()
+        self._behaviour = system.of_classes(self.classes).behaviour
+        self._split = np.full(len(ranks), 1 / len(ranks))
+        self._backlogs: Array | None = None
+        """What the backlog would be, had all users been of each class."""
+        self._products = np.zeros((len(ranks), len(ranks) + 1))
+        """Fading sums of the normal equations, with their right side last."""
+
+    @property
+    def split(self) -> Array:
+        return self._split
+
+    def waiting(self, total: float) -> Array:
+        parts = self._split * (1.0 if self._backlogs is None else self._backlogs)
+        return total * (parts / parts.sum() if parts.sum() > 0 else self._split)
+
+    def update(self, before: Observation, held: Controls, now: Observation) -> None:
+        step, everyone = self._system.step, np.ones(len(self.classes))
+        start = before.waiting * everyone if self._backlogs is None else self._backlogs
+        flow = self._behaviour.flow(start, before.arrival_rate * everyone, *held, before.waiting)
+        self._backlogs, exposure = flow.after(step)
+        balkers, dropouts = flow.balkers * step * everyone, flow.dropout * exposure
+        rows = [[*(balkers + dropouts), now.dropped]]
+        if now.balked is not None:
+            rows = [[*balkers, now.balked], [*dropouts, now.dropped - now.balked]]
+        shares = np.array(rows) * self._system.fairness.aggregate_weight(before.arrival_rate) / step
+        self._products = self._memory * self._products + shares[:, :-1].T @ shares
+        self._split = _nearest_split(self._products)
+
+
+def _nearest_split(products: Array) -> Array:
+    """The shares, not negative and with a sum of 1, that best meet these normal equations."""
+    count = len(products)
+    # A last equation asks for the sum, and outweighs all others.
+    of_the_sum = 1e3 * (1 + products.max())
+    matrix = products[:, :-1] + PRIOR_WEIGHT * np.eye(count) + of_the_sum
+    root = np.linalg.cholesky(matrix)
+    right_side = np.linalg.solve(root, products[:, -1] + PRIOR_WEIGHT / count + of_the_sum)
+    shares, _ = nnls(root.T, right_side)
+    return np.asarray(shares / shares.sum())

@@ -27,7 +27,9 @@ def follow(plan: Plant, k: int, observation: Observation) -> Proposal:
     """The planned price of window k, and the admission rate that brings q to the plan's."""
     step, highest = plan.system.step, plan.system.control.admission_max
     price, admission = float(plan.price[k]), float(plan.admission[k])
-    if admission >= FULLY_OPEN * highest:
+    # Under a quote, nobody pays more for being kept waiting.
+    no_reason_to_wait = plan.system.quoted and not plan.system.control.admission_rate_limit
+    if admission >= FULLY_OPEN * highest or no_reason_to_wait:
         return Proposal(price, highest)
     planned_waiting = plan.waiting[k].sum() + plan.case.arrivals[k].sum() * step / 2
     waiting = observation.waiting + observation.arrival_rate * step / 2

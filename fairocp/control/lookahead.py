@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 SOONEST_FOR_SURPRISE, SOONEST_FOR_DRIFT = 1 / 4, 1 / 16
 """The shares of the time between plans that must pass before an early one, to bound their cost."""
+NEW_SPLIT = 0.15
+"""Where users balk, a plan is renewed once a class's likely share has moved by this much."""
 
 
 class RecedingHorizon(Policy):
@@ -73,9 +75,15 @@ class RecedingHorizon(Policy):
             or far_apart(step.service_rate, run.case.service_rates[0])
         ):
             return True
-        # A rule corrects itself; a ramp that is only followed cannot.
-        on_a_ramp = system.rate_limited and hold == 1 and not self._plan.rule
-        return on_a_ramp and age >= SOONEST_FOR_DRIFT * between and self._has_drifted(step, run)
+        # A rule corrects itself, and a held price cannot be corrected.
+        if self._plan.rule or hold > 1 or age < SOONEST_FOR_DRIFT * between:
+            return False
+        if (
+            system.behaviour.balks
+            and abs(self._estimator.mix.split - self._split).max() > NEW_SPLIT
+        ):
+            return True
+        return system.rate_limited and self._has_drifted(step, run)
 
     def _has_drifted(self, step: Step, run: Plant) -> bool:
         """Whether the plant has used half of the plan's margin on θ, or all of that on q."""
@@ -109,6 +117,7 @@ class RecedingHorizon(Policy):
         expected = self._forecaster.expected(step.seen, self._spans.plan)
         self._plan = plan = self._planner.plan(self._situation(step, expected, strictness), rest)
         self._age, self._first_window = 0, step.window
+        self._split = self._estimator.mix.split
         self._booked = self._estimator.ledger.booked
         if plan is None:
             trouble = "Ipopt found no plan; acting as robust"

@@ -184,14 +184,15 @@ def _lookahead(
     extend: Extend | None,
 ) -> Controller:
     from fairocp.control.built_in import from_aggregates, guarded
-    from fairocp.control.estimators import MixEstimate
     from fairocp.control.forecast import Forecaster
     from fairocp.control.lookahead import RecedingHorizon
     from fairocp.control.planner import Planner, RulePlanner, spans
     from fairocp.control.whole.planner import WholePlanner
     from fairocp.extend.planner import ExtendedPlanner
 
-    lengths, classes = spans(system, scenario.lookahead), MixEstimate(system).classes
+    estimator = from_aggregates(system, guesses=True)
+    estimator.reset()
+    lengths, classes = spans(system, scenario.lookahead), estimator.mix.classes
     planner: RulePlanner
     if system.whole:
         planner = WholePlanner(system, classes)
@@ -199,7 +200,6 @@ def _lookahead(
         planner = Planner(system, classes, lengths.plan, route)
     else:
         planner = ExtendedPlanner(system, lengths.plan, route, Extension(scenario, extend))
-    estimator = from_aggregates(system, guesses=True)
     forecaster = Forecaster(scenario.lookahead, system.step, forecast)
     policy = RecedingHorizon(estimator, forecaster, planner, lengths)
     return guarded("lookahead", system, route, policy, estimator)

@@ -11,6 +11,7 @@ from fairocp.control.estimators import (
     Guess,
     Interval,
     MixEstimate,
+    SplitEstimate,
     arrival_bounds,
     estimate_bounds,
 )
@@ -109,7 +110,7 @@ class FromAggregates(Estimator):
         """Upper bounds, from past measurements, on d at the two ends of the range of prices."""
         self._known = np.zeros(len(self._system.classes))
         """Lower bounds, likewise, on each class's queue. Only nonlinear dropout needs them."""
-        self.mix = MixEstimate(self._system)
+        self.mix = (SplitEstimate if self._system.behaviour.balks else MixEstimate)(self._system)
         self._set_end_rates(self._system.behaviour.dropout_at(self._ends))
 
     def _set_end_rates(self, rates: Array) -> None:
