@@ -1,7 +1,10 @@
 """`compare` on many seeds."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from cases import overloaded, whole
 from scipy import stats
@@ -66,3 +69,19 @@ def test_a_sweep_of_whole_users_has_the_share_over_the_limit():
 def test_a_bad_number_of_seeds_is_named(count):
     with pytest.raises(fairocp.InputError, match="seeds must be a whole number"):
         fairocp.compare("light", seeds=count)
+
+
+def test_a_seed_that_broke_a_constraint_is_named_before_one_that_only_warned():
+    def capped(model):
+        model.cap = pyo.Constraint(expr=model.price[0] <= 5)
+
+    class Moody:
+        def __init__(self, scenario):
+            self.price = 7 if scenario.seed == 4 else 1
+            warnings.warn("a lesser matter", fairocp.FairocpWarning, stacklevel=1)
+
+        def step(self, observation):
+            return fairocp.Decision(self.price, 0)
+
+    with pytest.warns(fairocp.FairocpWarning, match="seed 4: Moody breaks cap, by 2 at t = 0"):
+        fairocp.compare(overloaded(SHORT), [Moody], seeds=3, jobs=1, extend=capped)

@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 
 import fairocp
@@ -168,3 +169,12 @@ def test_a_damaged_run_is_done_again(tmp_path, damage):
     path.write_text(damage(path.read_text()))
     second = sweep({}, out=tmp_path)
     assert (second.reused, second.table["revenue"].item()) == (0, first.table["revenue"].item())
+
+
+def test_it_warns_of_a_broken_constraint():
+    def capped(model):
+        model.cap = pyo.Constraint(expr=model.price[0] <= 0.75)
+
+    words = r"1 of 2 runs .* control.price_max = 10, seed = 0: surge breaks cap, by 0.25 at t = 0"
+    with pytest.warns(fairocp.FairocpWarning, match=words):
+        sweep({"control.price_max": [5, 10]}, extend=capped)
