@@ -18,6 +18,7 @@ from fairocp.control.step import Step
 from fairocp.errors import FairocpWarning, NoSolutionError
 from fairocp.model.controls import Controls
 from fairocp.model.flows import survival
+from fairocp.model.settings import Users
 from fairocp.model.system import TOLERANCE, Case, System
 from fairocp.plant.fluid import Plant
 from fairocp.plant.peaks import unfairness_peaks
@@ -34,6 +35,8 @@ NEAR_ZERO = 1e-3
 """Of the highest price. Below it, the precision is no longer relative to the price."""
 TRIAL_WINDOWS, FEWEST_RUNS, MOST_RUNS = 8000, 8, 200
 """Whole users try each price for about a second, in enough runs to show the spread of I."""
+AIM = 0.7
+"""Of the risk. Those runs estimate a share of breaches only to within about a third."""
 TRIAL_SEED = 2**63
 """Beyond any scenario's seed, so that the price is never fitted to the run that judges it."""
 
@@ -43,8 +46,8 @@ class FlatPrice:
 
     name = "flat"
 
-    def __init__(self, system: System, price: float) -> None:
-        self._system, self.price = system, price
+    def __init__(self, system: System, price: float, doubt: str | None = None) -> None:
+        self._system, self.price, self._doubt = system, price, doubt
         self.reset()
 
     def reset(self) -> None:
@@ -53,6 +56,8 @@ class FlatPrice:
     def step(self, observation: Observation) -> Decision:
         step, system = self._step, self._system
         step.begin(observation)
+        if self._doubt:
+            step.warn("risk", self._doubt)
         price, admission, quota = self._posted(), step.smooth.high.admission, None
         if not system.whole:
             admission = self._admission_that_fits(price, admission)
@@ -150,23 +155,27 @@ def best_price(
 
 def best_flat(expected: Case, noise: float, advance: Advance) -> FlatPrice:
     """`noise` counts only for whole users, as part of their risk."""
-    system = expected.system
+    system, doubt = expected.system, None
+    as_fluid = replace(expected, system=replace(system, users=Users()))
+    on_the_fluid = partial(_on_the_fluid, as_fluid, advance)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FairocpWarning)  # The real run warns for itself.
-        if system.whole:
-            trial = partial(_on_whole_users, expected, noise, advance)
-            best = best_price(system, trial, WHOLE_PRICES_SCANNED, WHOLE_PRECISION)
-            miss = f"is over it at about {system.users.risk + best.excess:.1%} of the decisions"
-        else:
-            trial = partial(_on_the_fluid, expected, advance)
-            best = best_price(system, trial, PRICES_SCANNED, PRECISION)
-            miss = f"takes the unfairness to {system.threshold + best.excess:.4g}"
+        if not system.whole:
+            best = best_price(system, on_the_fluid, PRICES_SCANNED, PRECISION)
+        elif (best := _best_for_whole_users(expected, noise, advance)).excess > 0:
+            doubt = (
+                f"found no single price that keeps users.risk; one of the safest, "
+                f"{best.price:.4g}, is over the limit at about "
+                f"{system.users.risk + best.excess:.1%} of the decisions"
+            )
+            best = on_the_fluid(best.price)
     if best.excess > 0:
         raise NoSolutionError(
             f"flat: found no single price that holds fairness.threshold {system.threshold:g} on "
-            f"the expected demand; the nearest, {best.price:.4g}, {miss}"
+            f"the expected demand; the nearest, {best.price:.4g}, takes the unfairness to "
+            f"{system.threshold + best.excess:.4g}"
         )
-    return FlatPrice(system, best.price)
+    return FlatPrice(system, best.price, doubt)
 
 
 def _on_the_fluid(case: Case, advance: Advance, price: float) -> Trial:
@@ -178,7 +187,26 @@ def _on_the_fluid(case: Case, advance: Advance, price: float) -> Trial:
     return Trial(price, plant.objective, float(unfairness_peaks(plant).max()) - limit)
 
 
-def _on_whole_users(expected: Case, noise: float, advance: Advance, price: float) -> Trial:
+def _best_for_whole_users(expected: Case, noise: float, advance: Advance) -> Trial:
+    """Its excess is over the risk. If every price has one, it is the best of about the safest."""
+    risk, tried = expected.system.users.risk, []
+
+    def trial(price: float) -> Trial:
+        objective, share = _on_whole_users(expected, noise, price)
+        tried.append(Trial(price, objective, share - risk))
+        advance()
+        return Trial(price, objective, share - AIM * risk)
+
+    best = best_price(expected.system, trial, WHOLE_PRICES_SCANNED, WHOLE_PRECISION)
+    if best.excess <= 0:
+        return best
+    least = min(one.excess for one in tried)
+    most = 0.0 if least <= 0 else (least + risk) / AIM - risk
+    return max((one for one in tried if one.excess <= most), key=lambda one: one.objective)
+
+
+def _on_whole_users(expected: Case, noise: float, price: float) -> tuple[float, float]:
+    """The mean objective, and the share of decisions with I > θ."""
     system, objectives, paths, breaches = expected.system, [], [], 0.0
     runs = min(max(TRIAL_WINDOWS // expected.windows, FEWEST_RUNS), MOST_RUNS)
     for seed in range(TRIAL_SEED, TRIAL_SEED + runs):
@@ -190,9 +218,8 @@ def _on_whole_users(expected: Case, noise: float, advance: Advance, price: float
         breaches += float((paths[-1] > system.threshold + TOLERANCE).mean())
         if breaches > system.users.risk * runs:
             break  # No further run can bring the mean back within the risk.
-    advance()
     share = max(breaches / len(paths), _fitted_share_over(np.array(paths), system.threshold))
-    return Trial(price, float(np.mean(objectives)), share - system.users.risk)
+    return float(np.mean(objectives)), share
 
 
 def _fitted_share_over(paths: Array, threshold: float) -> float:

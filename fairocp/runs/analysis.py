@@ -203,8 +203,10 @@ class _Settled:
     def trial(self, price: float) -> Trial:
         state = price, *self.fastest_admission(price)
         admitted = self._admitted(*state)
-        excess = max(self.unfairness(*state) - self._system.threshold, admitted / self._service - 1)
-        return Trial(price, price * admitted, excess - 2 * ROUNDING)
+        excess = self.unfairness(*state) - self._system.threshold - ROUNDING
+        if state[1] < ROUNDING * self._system.control.admission_max:
+            excess = max(excess, admitted / self._service)  # The backlog never settles.
+        return Trial(price, price * admitted, excess)
 
     def swings(self, price: float, admission: float, backlog: float) -> bool:
         """Whether a small error in the demand queues grows from window to window."""

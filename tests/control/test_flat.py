@@ -129,10 +129,17 @@ def test_whole_users_get_the_room_that_is_left(gate, quota):
 @pytest.mark.slow
 @pytest.mark.parametrize("gate", ["quota", "room"])
 def test_whole_users_keep_the_risk_and_use_some_of_it(gate):
-    settings = {"users.kind": "whole", "users.gate": gate, "users.risk": 0.02}
+    settings = {"users.kind": "whole", "users.gate": gate, "users.risk": 0.05}
     row = fairocp.compare(fairocp.load_scenario("quoted", settings), ["flat"], seeds=200, jobs=1)
     assert row.table.loc["flat", "limits_held"]
-    assert row.table.loc["flat", "share_over_threshold"] > 0.004
+    assert row.table.loc["flat", "share_over_threshold"] > 0.01
+
+
+def test_where_only_chance_breaks_the_limit_it_warns_and_runs():
+    rare = {"horizon": 100, "users.kind": "whole", "control.price_levels": [5]}
+    with pytest.warns(fairocp.FairocpWarning, match="no single price that keeps users.risk"):
+        result = fairocp.run(fairocp.load_scenario("light", {**LIGHT, **rare}), "flat")
+    assert result.summary["share_over_threshold"] > 0.01
 
 
 class Posted:
