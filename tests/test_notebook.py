@@ -33,11 +33,10 @@ def test_the_tutorial_runs_and_shows_each_plot_once(tmp_path):
         shown = [output.get("data", {}) for output in cell.outputs]
         assert sum("image/png" in data for data in shown) == cell.source.count(".plot()")
         assert "<progress" not in str(shown)
-        errors = "".join(output.text for output in cell.outputs if output.get("name") == "stderr")
+        assert not [output for output in cell.outputs if output.get("name") == "stderr"]
         if "extend=morning_cap" in cell.source:
-            assert re.findall(r"Warning: ([^,]*)", errors) == ["robust breaks morning_cap"]
-        else:
-            assert not errors
+            printed = "".join(output.get("text", "") for output in cell.outputs)
+            assert printed == "robust breaks morning_cap, by 7 at t = 7\n"
         if "fairocp.compare" in cell.source:
             assert "<th>limits held</th>" in shown[-1]["text/html"]
 
