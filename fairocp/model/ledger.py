@@ -76,24 +76,18 @@ class Ledger:
         counted = self._since.take(at, 1) - self._totals.take(at, 1) * look_back.forgotten
         return self._system.threshold - counted - self._bows.take(at, 1) * look_back.bowed
 
-    def reserve_cap(self, ratios: Array) -> Array:
-        """The most that this window may add to each index, if the lowest price is to stay possible.
 
-        `ratios` (index, window) bound the integrand at the lowest price in each of the ⌈T_I / T_d⌉
-        windows after this one. docs/guarantee.md has the argument.
-        """
-        lag, threshold = self._system.lag, self._system.threshold
-        if lag < 1:
-            # Of a total G, at most G lag (2 − lag) counts when the next window begins.
-            return (threshold - ratios[:, 0]) / (lag * (2 - lag))
-        reserve = ratios.cumsum(1) / lag
-        return threshold - (self._since[:, 1:] + reserve).max(1)
+def reserve_cap(system: System, remaining: Array, ratios: Array) -> Array:
+    """The most that this window may add to each index, if the lowest price is to stay possible.
 
-    def reserve(self, ratios: Array) -> Array:
-        """About what `reserve_cap` takes from each index's room, if the budget is spent evenly."""
-        lag, threshold = self._system.lag, self._system.threshold
-        freed = threshold / lag * np.arange(ratios.shape[1])
-        return np.asarray((ratios.cumsum(1) / max(lag, 1) - freed.clip(max=threshold)).max(1))
+    `remaining` is as a ledger's. `ratios` (..., index, window) bound the integrand at the lowest
+    price in each of the ⌈T_I / T_d⌉ windows after this one. docs/guarantee.md has the argument.
+    """
+    lag, threshold = system.lag, system.threshold
+    if lag < 1:
+        # Of a total G, at most G lag (2 − lag) counts when the next window begins.
+        return np.asarray((threshold - ratios[..., 0]) / (lag * (2 - lag)))
+    return np.asarray(threshold - (remaining[..., 1:] + ratios.cumsum(-1) / lag).max(-1))
 
 
 def ratio_ceiling(system: System) -> float:

@@ -31,7 +31,7 @@ CUSHION = 1 + 5e-5
 """The guard plans for this many more users than there are, which covers that error."""
 SERVICE_ELEMENTS = 16
 """The most elements that a fast service may ask for. Beyond that, its line is flattened instead."""
-MOST_EVEN_ELEMENTS = 16
+MOST_EVEN_ELEMENTS = 40
 """A window that needs more is graded, which resolves the same rates with far fewer."""
 LEAST_SERVED = 1e-3
 """Of the typical service rate. Bookings count on this much even in an outage, to stay smooth."""

@@ -53,8 +53,8 @@ SMALL_PROBLEM = 50
 TINY_PROBLEM = 12
 """Up to this many windows, a solve takes no longer than its replay and its repair."""
 PATIENCE = 3
-"""With a hold, levels or a quote, a larger problem ends once this many starts in a row gain
-nothing: Ipopt then finds the same few prices from any start."""
+"""With a hold, levels or users who are not the paper's, a larger problem ends once this many starts
+in a row gain nothing: Ipopt then finds much the same prices from any start."""
 LISTED_PERTURBATIONS = 10
 
 TIGHT_EFFORT = 2
@@ -304,7 +304,7 @@ class Search:
 
     def _polish_in_turn(self, polisher: Improver, candidates: Iterator[Candidate]) -> None:
         posting = self._case.system.posting
-        few_optima = posting.restricted or self._case.system.quoted
+        few_optima = posting.restricted or not self._case.system.as_in_paper
         impatient = few_optima and self._case.windows > SMALL_PROBLEM
         last_took = in_vain = 0
         for start in candidates:

@@ -198,11 +198,11 @@ def keepable_price(
     case: Case,
     ledger: Ledger,
     prices: tuple[float, float],
-    reserve: Callable[[Array], Array],
+    reserve: Callable[[Surrogate, Array], Array],
 ) -> float:
     """The best price within a range that holds I through all of `case`; or else the lowest.
 
-    `reserve` maps each schedule's backlog to what it must leave of the budget (schedule, index).
+    `reserve(plant, prices)` is what the open window must leave of its room (schedule, index).
     """
     (low, high), plant = prices, Surrogate(case, ledger, rules=1)
     if levels := case.system.posting.levels:
@@ -215,7 +215,7 @@ def keepable_price(
     return float(grid[best])
 
 
-def _best(plant: Surrogate, prices: Array, reserve: Callable[[Array], Array]) -> int:
+def _best(plant: Surrogate, prices: Array, reserve: Callable[[Surrogate, Array], Array]) -> int:
     case, system = plant.case, plant.system
     plant.restart(len(prices))
     batch = plant.batch
@@ -224,8 +224,9 @@ def _best(plant: Surrogate, prices: Array, reserve: Callable[[Array], Array]) ->
     keepable = np.ones(len(prices), dtype=bool)
     for k in range(case.windows):
         plant.open(k)
+        reserved = reserve(plant, prices)
         plant.steer(prices, np.full(len(prices), target))
-        left = batch.room - batch.cost - reserve(batch.waiting.sum(1))
+        left = batch.room - batch.cost - reserved
         keepable &= left.min(1) >= MARGIN * plant.numbers.threshold
     # Where they earn alike, as when nobody can be admitted, the higher price sheds more users.
     merits = np.where(keepable, plant.merits(), -math.inf)

@@ -336,6 +336,15 @@ class Surrogate:
         collected = np.minimum(room / (batch.waiting.sum(1) + TINY), 1.0)
         return np.asarray(merits + batch.owed.sum(1) * collected)
 
+    def remaining(self) -> Array:
+        """As `Ledger.remaining`, for each rule, before the open window has been run."""
+        k, spent, past = self.window, self.batch.spent, self.budgeting.past
+        then = k - (past.shape[1] - 1) + np.arange(past.shape[1])
+        of_past = past[:, np.minimum(then + past.shape[1] - 1, past.shape[1] - 1)]
+        times = spent.shape[1]
+        since = spent[:, k % times, None] - spent[:, then.clip(0) % times]
+        return np.asarray(since.transpose(0, 2, 1) + of_past)
+
     def still_counted(self) -> Array:
         """The mean over the coming T_I of what each rule's spending so far will count in I."""
         spent, now = self.batch.spent, self.window + 1

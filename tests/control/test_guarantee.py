@@ -23,7 +23,7 @@ def test_robust_holds_both_limits_on_random_scenarios(seed):
     [*(("robust", seed) for seed in range(20)), ("lookahead", 2), ("lookahead", 3)],
 )
 def test_the_guarantee_holds_at_the_edges_of_its_assumptions(policy, seed):
-    run = guarantee.check(policy, seed)
+    run = guarantee.check(policy, seed, seeing=False)
     assert not (run["broken"] or run["fallback_steps"] or run["unexplained_steps"])
 
 
@@ -146,3 +146,11 @@ def test_an_observation_has_no_field_for_any_class():
     assert not any("class" in field.name for field in dataclasses.fields(fairocp.Observation))
     with pytest.raises(TypeError):
         observation(waiting_by_class=[1, 2])
+
+
+@pytest.mark.parametrize(
+    ("policy", "seed"), [*(("robust", seed) for seed in range(20, 32)), ("lookahead", 6)]
+)
+def test_it_holds_at_the_edges_for_users_who_balk_mind_the_backlog_or_hold_a_quote(policy, seed):
+    run = guarantee.check(policy, seed, seeing=True)
+    assert not (run["broken"] or run["fallback_steps"] or run["unexplained_steps"])

@@ -9,7 +9,7 @@ for base dropout. The limits themselves never are. docs/guarantee.md has the arg
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -18,12 +18,17 @@ from fairocp.control.controller import Strictness
 from fairocp.control.fluid.estimators import ByClass, FromAggregates
 from fairocp.control.step import Proposal, Step
 from fairocp.model.controls import ControlRange, Controls
-from fairocp.model.ledger import ratio_ceiling
+from fairocp.model.ledger import ratio_ceiling, reserve_cap
 from fairocp.model.system import TOLERANCE, System
 from fairocp.ocp.problem2 import CUSHION, WindowProblem
 
+if TYPE_CHECKING:
+    from fairocp.search.surrogate import Surrogate
+
 SPENT = 1e-8
 """A ledger this far over θ leaves nothing to spend. Less than that is the solver's rounding."""
+RESERVE_MARGIN = 0.1
+"""Of what the reserve leaves, the share that a held price keeps against noise."""
 FAST_SERVICE = 2
 """A service queue that settles this many times faster than λ1 + λ2 needs no slow approach."""
 
@@ -121,7 +126,9 @@ class Guard:
             smooth = smooth.at_prices(lowest, max(held, lowest))
         if plan is not None:
             smooth = smooth.at_prices(smooth.low.price, smooth.clip(plan).price)
-        if posting.hold > 1 and (plan is None or held is not None):
+        # A plan knows neither the reserve nor the worst split, which matter most with balking.
+        unplanned = plan is None or held is not None or system.behaviour.balks
+        if posting.hold > 1 and unplanned:
             smooth = smooth.at_prices(smooth.low.price, self._keepable_price(smooth))
         if not posting.levels:
             return within(smooth, lowest)
@@ -145,14 +152,32 @@ class Guard:
     def _keepable_price(self, smooth: ControlRange) -> float:
         from fairocp.search.posted import keepable_price  # Only a held price needs Numba.
 
-        def reserve(waiting: Array) -> Array:
-            if not self._keeps_reserve:
-                return np.zeros((len(waiting), 1))
-            return np.array([self._ledger.reserve(self._base_ratios(one)) for one in waiting])
-
         case = self._estimator.rest_of_hold(self._step)
         case = replace(case, system=case.system.with_limit(overbooking=self._outlook.overstating))
-        return keepable_price(case, self._ledger, (smooth.low.price, smooth.high.price), reserve)
+        return keepable_price(
+            case, self._ledger, (smooth.low.price, smooth.high.price), self._reserved
+        )
+
+    def _reserved(self, plant: "Surrogate", prices: Array) -> Array:
+        """What this guard will keep back of each expected window's room (schedule, index)."""
+        from fairocp.search.posted import MARGIN
+
+        system, batch = self._system, plant.batch
+        reserved = np.zeros(batch.room.shape)
+        if self._keeps_reserve:
+            ratios = np.array([self._base_ratios(waiting) for waiting in batch.waiting.sum(1)])
+            cap = reserve_cap(system, plant.remaining(), ratios)
+            # The search's margin is a share of θ, and so too wide for what a large reserve leaves.
+            margin = RESERVE_MARGIN * (system.threshold - ratios.mean(-1))
+            spared = np.maximum(MARGIN * system.threshold - margin, 0.0)
+            reserved = np.maximum(batch.room - cap - spared, 0.0)
+        if system.behaviour.balks and not self._estimator.observes_classes:
+            # Each window must be safe even if all who arrive are of the class that balks most.
+            shares = plant.system.behaviour.balking_at(prices, batch.waiting.sum(1).max())
+            arrivals = plant.case.arrivals[0]
+            further = shares.max(1) * arrivals.sum() - shares @ arrivals
+            reserved += (further * plant.case.weights[0].max() / system.lag)[:, None]
+        return reserved
 
     def _allowance(self, excess: float) -> Array:
         """What the window may have added to each fairness index by each of its rows."""
@@ -168,7 +193,9 @@ class Guard:
         if not self._keeps_reserve:
             return None
         ratios = self._base_ratios(self._outlook.most_waiting)
-        return self._ledger.reserve_cap(ratios) / self._outlook.overbooking
+        return (
+            reserve_cap(self._system, self._ledger.remaining(), ratios) / self._outlook.overbooking
+        )
 
     def _base_ratios(self, waiting: float) -> Array:
         """Bounds on each integrand at the lowest price, for each window of the next T_I."""

@@ -186,4 +186,4 @@ class WholeGuard:
         case = self._estimator.rest_of_hold(self._step)
         case = replace(case, system=case.system.with_limit(caution=self._charges.caution()))
         base = self._account.base_reserve
-        return keepable_price(case, self._estimator.ledger, (low, high), lambda _: base)
+        return keepable_price(case, self._estimator.ledger, (low, high), lambda *_: base)
