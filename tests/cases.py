@@ -1,6 +1,7 @@
 """Small scenarios that many tests share."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,8 +9,11 @@ from scipy.optimize import LinearConstraint, milp
 
 import fairocp
 from fairocp.bound.mix import surplus_factors
-from fairocp.bound.relaxation import CORNERS
+from fairocp.bound.offers import Offers
+from fairocp.bound.quotes import QuoteProgram
+from fairocp.bound.relaxation import CORNERS, Relaxation
 from fairocp.bound.tight import TightRelaxation
+from fairocp.model import flows
 
 RATE_LIMITS = {"control.price_rate_limit": 1.0, "control.admission_rate_limit": 0.5}
 LOGISTIC = {
@@ -179,7 +183,9 @@ def restated(scenario, time, money):
 
     def convert(key, value):
         if isinstance(value, dict):
-            return {inner: convert(inner, item) for inner, item in value.items()}
+            # A balking curve's ceiling is a share.
+            same = {"ceiling": value["ceiling"]} if key == "balking" else {}
+            return {inner: convert(inner, item) for inner, item in value.items()} | same
         if isinstance(value, tuple) and isinstance(value[0], tuple):
             return [[at * time, rate / time] for at, rate in value]
         if isinstance(value, tuple):
@@ -281,8 +287,61 @@ def fits(run, program=TightRelaxation):
     for variables, values, give in pinned:
         form.low[variables.columns[:, 0]] = values - give
         form.high[variables.columns[:, 0]] = values + give
+    if not run.system.as_in_paper:
+        # What such a run loses is not settled by its exposures.
+        lost = run.dropped / relaxation.users
+        for i, terms in enumerate(relaxation.lost):
+            relaxation.model.equal(terms, lost[:, i])
+        form = replace(relaxation.form(), low=form.low, high=form.high)
     elastic = form.elastic()
     rows = LinearConstraint(elastic.matrix, elastic.row_low, elastic.row_high)
     closest = milp(-elastic.gain, bounds=(elastic.low, elastic.high), constraints=rows)
     objective = form.gain @ closest.x[: len(form.gain)] * relaxation.money
     return closest.fun < 1e-6 and objective == pytest.approx(run.objective, rel=1e-3, abs=1e-2)
+
+
+def cohort_exposures(run):
+    """∫ x / T_d by cohort, window and class. The first backlog is last."""
+    step, windows = run.system.step, run.case.windows
+    joining = np.eye(windows + 1, windows)[..., None] * (run.arrived - run.balked)
+    waiting, exposures = np.zeros_like(joining[:, 0]), []
+    waiting[-1] = run.waiting[0]
+    for k in range(windows):
+        flow = waiting, joining[:, k], (run.dropout[k] + run.admission[k]) * step, 1.0
+        exposures.append(flows.exposure(*flow))
+        waiting = flows.waiting(*flow)
+    return np.stack(exposures, axis=1)
+
+
+def cohort_columns(run, program):
+    """What each cohort of a run earns, and what it adds to each row of the program for a quote."""
+    system, windows, costs = run.system, np.arange(run.case.windows), run.system.costs
+    exposure = cohort_exposures(run)[:-1] * system.step
+    admitted = exposure.sum(2) * run.admission
+    lost = exposure * run.dropout
+    lost[windows, windows] += run.balked
+    spent = costs.waiting * exposure.sum((1, 2)) + costs.dropout * lost.sum((1, 2))
+    columns = np.zeros((len(windows), len(program.frame.row_high) + 1))
+    columns[:, program.admission_rows] = admitted / program.users
+    columns[:, program.loss_rows] = lost / program.users
+
+    gates, backlogs = run.admission * system.step, run.waiting[:-1].sum(1)
+    for k in windows:
+        later = gates[k + 1 : k + 1 + program.cohorts.together]
+        unserved = flows.survival(gates[k])[1] * np.exp(later - later.cumsum())
+        columns[k, program.order_rows[k]] = -unserved.sum()
+        offer = Offers.at(system, run.price[k : k + 1], backlogs[k : k + 1])
+        for rows, entries in program.postings(offer):
+            columns[k, rows[k]] += np.broadcast_to(entries, (len(windows), 1, 1))[k, 0, 0]
+    return (run.price * admitted.sum(1) - spent) / program.money, columns[:, :-1]
+
+
+def fits_its_program(run, tight):
+    """The same for any users. Under a quote, the cohorts must leave room for the first backlog."""
+    if not run.system.quoted:
+        return fits(run, TightRelaxation if tight and run.system.as_in_paper else Relaxation)
+    program = QuoteProgram(run.case, rate_limits=tight)
+    frame, (gains, columns) = program.frame, cohort_columns(run, program)
+    rows = LinearConstraint(frame.matrix, frame.row_low, frame.row_high - columns.sum(0) + 1e-9)
+    best = milp(-frame.gain, bounds=(frame.low, frame.high), constraints=rows)
+    return best.success and gains.sum() - best.fun >= run.objective / program.money - 1e-6

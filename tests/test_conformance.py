@@ -18,15 +18,13 @@ from cases import (
     QUOTED,
     RATE_LIMITS,
     WORST_CLASS,
-    fits,
+    fits_its_program,
     overloaded,
     whole,
 )
 
 import fairocp
 from fairocp.backends.names import Route
-from fairocp.bound.relaxation import Relaxation
-from fairocp.bound.tight import TightRelaxation
 from fairocp.model.controls import ControlRange, Controls
 from fairocp.model.ledger import Ledger
 from fairocp.model.system import Case
@@ -206,9 +204,7 @@ def test_an_engine_agrees_with_the_plant(feature, engine):
         assert np.max(abs(ours - latest)) <= share * size, state
 
 
-@pytest.mark.parametrize("program", [Relaxation, TightRelaxation])
+@pytest.mark.parametrize("tight", [False, True])
 @pytest.mark.parametrize("feature", FEATURES)
-def test_the_run_satisfies_every_row_of_a_relaxation(feature, program):
-    if not reference(feature).system.as_in_paper:
-        pytest.skip("only the paper's users reach these rows")
-    assert fits(reference(feature), program)
+def test_the_run_satisfies_every_row_of_a_relaxation(feature, tight):
+    assert fits_its_program(reference(feature), tight)

@@ -142,6 +142,11 @@ class LinearProgram:
             return LinearOutcome("Infeasible", infeasible=True)
         return LinearOutcome(message, best if best < math.inf else None)
 
+    @property
+    def duals(self) -> Array:
+        """Those that gave the best bound."""
+        return self.form.usable(self._duals)
+
     def _keep_best(self, answer: _Answer, best: float) -> float:
         """The lowest of `best`, the answer's bound, and the bound that the box gives alone."""
         assert answer.duals is not None

@@ -239,14 +239,20 @@ class LinearModel:
         self._bounds = np.hstack([self._bounds, bounds])
         return Terms(columns[:, None], np.ones((count, 1)), np.zeros(count))
 
-    def at_most(self, terms: Terms, limit: Terms | Real) -> None:
-        self._rows.append((terms - limit, -math.inf))
+    def at_most(self, terms: Terms, limit: Terms | Real) -> Array:
+        """Returns the numbers of the new rows."""
+        return self._add(terms - limit, -math.inf)
 
     def at_least(self, terms: Terms, limit: Terms | Real) -> None:
         self.at_most(-terms, -limit)
 
-    def equal(self, terms: Terms, value: Terms | Real) -> None:
-        self._rows.append((terms - value, 0.0))
+    def equal(self, terms: Terms, value: Terms | Real) -> Array:
+        return self._add(terms - value, 0.0)
+
+    def _add(self, terms: Terms, below: float) -> Array:
+        first = sum(len(earlier) for earlier, _ in self._rows)
+        self._rows.append((terms, below))
+        return first + np.arange(len(terms))
 
     def maximising(self, objective: Terms) -> LinearForm:
         """The program that maximises the sum of these terms."""

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import exprel
 
 from fairocp.arrays import Array
-from fairocp.bound.reach import drains
+from fairocp.bound.reach import drains, everyone
 from fairocp.model.system import TOLERANCE, Case
 
 CURVE_SAMPLES = 2001
@@ -49,13 +49,15 @@ def _least_ratios(case: Case, inelastic: int, elastic: int) -> Array:
 
     The worst case of the lead y = x_inelastic − ρ x_elastic is followed for all candidates at once.
     """
-    system = case.system
-    ratios = _candidates(case.arrivals[:, inelastic], case.arrivals[:, elastic])
+    system, behaviour, control = case.system, case.system.behaviour, case.system.control
+    fewest = case.arrivals * (1 - behaviour.balking(control.price_max, everyone(case)))
+    most = case.arrivals * (1 - behaviour.balking(control.price_min))
+    ratios = _candidates(fewest[:, inelastic], most[:, elastic])
     slow, fast = (drain[inelastic] * system.step for drain in drains(system))
     lead = system.initial_waiting[inelastic] - ratios * system.initial_waiting[elastic]
     least_ratios = np.zeros(case.windows)
-    for k, arrivals in enumerate(case.arrivals):
-        gain = (arrivals[inelastic] - ratios * arrivals[elastic]) * system.step
+    for k in range(case.windows):
+        gain = (fewest[k, inelastic] - ratios * most[k, elastic]) * system.step
         # At worst, whatever is positive fades fast and whatever is negative fades slowly.
         kept = lead * np.exp(np.where(lead > 0, -fast, -slow))
         next_lead = kept + gain * np.where(gain > 0, exprel(-fast), exprel(-slow))
@@ -70,6 +72,9 @@ def surplus_factors(case: Case) -> list[Factors]:
     The classes are chained from the most elastic on, with s_inelastic = x_inelastic − ρ x_elastic.
     """
     system = case.system
+    factors = [{i: np.ones(case.windows)} for i in range(len(system.classes))]
+    if system.behaviour.impatient_of_backlog:
+        return factors
     if system.behaviour.linear:
         _, rates = system.dropout_table(2)
         most = least = rates
@@ -78,7 +83,6 @@ def surplus_factors(case: Case) -> list[Factors]:
         _, rates = system.dropout_table(CURVE_SAMPLES)
         most, least = rates[1:], rates[:-1]
 
-    factors = [{i: np.ones(case.windows)} for i in range(len(system.classes))]
     elastic_first = np.argsort(-rates.mean(0), kind="stable").tolist()
     for link, (elastic, inelastic) in enumerate(pairwise(elastic_first), 1):
         starts_a_chain = link % LONGEST_CHAIN == 0

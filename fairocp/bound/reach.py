@@ -52,12 +52,17 @@ class Reach(NamedTuple):
     """The least that z + q can be."""
 
 
-def drains(system: System) -> Drains:
+def drains(system: System, most_waiting: float = 0.0) -> Drains:
     control = system.control
     return Drains(
         slowest=system.behaviour.dropout(control.price_min),
-        fastest=system.behaviour.dropout(control.price_max) + control.admission_max,
+        fastest=system.behaviour.dropout(control.price_max, most_waiting) + control.admission_max,
     )
+
+
+def everyone(case: Case) -> float:
+    """All the users who could ever wait."""
+    return float(case.system.initial_waiting.sum() + case.arrivals.sum() * case.system.step)
 
 
 def longest_queue(system: System) -> float:
@@ -106,11 +111,13 @@ def _highest_held_price(case: Case, found: Reach, hold: range) -> float:
     least_weights = case.weights[windows].min(0, initial=math.inf)
 
     def least_unfairness(price: float) -> float:
-        rates, waiting = system.behaviour.dropout(price), found.low[hold.start]
-        dropped = np.zeros(len(rates))
+        waiting = found.low[hold.start]
+        dropped = np.zeros(len(waiting))
         for k in windows:
-            flow = waiting, case.arrivals[k], rates + found.admissions[k], step
-            dropped, waiting = dropped + rates * flows.exposure(*flow), flows.waiting(*flow)
+            flow = system.behaviour.flow(
+                waiting, case.arrivals[k], price, found.admissions[k], found.backlog[k]
+            )
+            dropped, waiting = dropped + flow.lost(step), flow.waiting(step)
         return float((least_weights @ dropped).max()) / system.fairness.window
 
     highest = float(found.prices[hold].min())
@@ -124,7 +131,7 @@ def _reach(case: Case, price_caps: Array, known: Array) -> Reach:
     system, step = case.system, case.system.step
     capacity = longest_queue(system)
     served = most_served(case)
-    slowest = drains(system).slowest
+    behaviour, (lowest, highest) = system.behaviour, system.full_range
     found = Reach(
         low=np.tile(system.initial_waiting, (case.windows + 1, 1)),
         high=np.tile(system.initial_waiting, (case.windows + 1, 1)),
@@ -139,17 +146,20 @@ def _reach(case: Case, price_caps: Array, known: Array) -> Reach:
 
     for k, (arrivals, law) in enumerate(zip(case.arrivals, service_laws(case), strict=True)):
         room = capacity - least_queue + served[k]
-        admission = _highest_admission(system, found.low[k], least_backlog, arrivals, room)
-        price = min(_highest_price(case, k, found.low[k], admission), price_caps[k])
+        low, most_backlog = found.low[k], float(found.high[k].sum())
+        thinnest = behaviour.flow(low, arrivals, highest.price, 0.0, most_backlog)
+        admission = _highest_admission(system, thinnest, least_backlog, room)
+        price = min(_highest_price(case, k, low, least_backlog, admission), price_caps[k])
         price = float(system.posting.round_down(price))
         found.prices[k] = price
         found.admissions[k] = admission
 
-        fastest = system.behaviour.dropout(price) + admission
-        found.low[k + 1] = flows.waiting(found.low[k], arrivals, fastest, step)
-        found.high[k + 1] = flows.waiting(found.high[k], arrivals, slowest, step)
+        fastest = behaviour.flow(low, arrivals, price, admission, most_backlog)
+        slowest = behaviour.flow(found.high[k], arrivals, lowest.price, 0.0, least_backlog)
+        found.low[k + 1], found.high[k + 1] = fastest.waiting(step), slowest.waiting(step)
 
-        as_one_class = flows.waiting(np.array(least_backlog), arrivals.sum(), fastest.max(), step)
+        joining, drain = fastest.arrivals.sum(), fastest.drain.max()
+        as_one_class = flows.waiting(np.array(least_backlog), joining, drain, step)
         least_backlog = max(float(as_one_class), found.low[k + 1].sum())
         least_queue = law.least_left(least_queue, 1.0)
         least_present = population.advance(max(least_backlog + least_queue, known[k + 1]))
@@ -164,11 +174,12 @@ def most_revenue(case: Case, found: Reach | None = None) -> float:
     The controls' limits in `found`, if it is at hand, make it tighter.
     """
     system = case.system
-    users = system.initial_waiting.sum() + case.arrivals.sum() * system.step
     room = longest_queue(system) * (1 + ROUNDING) - system.initial.queue + most_served(case).sum()
-    admitted = min(users, room)
+    admitted = min(everyone(case), room)
     bound = system.control_range.high.price * admitted
-    if found is not None:
+    if system.quoted:
+        bound = max(bound, system.first_quote * admitted)
+    elif found is not None:
         most_waiting = np.maximum(found.high[:-1], found.high[1:]).sum(1)
         by_window = found.prices @ (found.admissions * system.step * most_waiting)
         bound = min(found.prices.max() * admitted, by_window)
@@ -224,14 +235,12 @@ def _highest(load: Callable[[float], float], limit: float, low: float, high: flo
     return high
 
 
-def _highest_admission(
-    system: System, waiting: Array, backlog: float, arrivals: Array, room: float
-) -> float:
-    """The highest α that need not admit more than `room` users."""
+def _highest_admission(system: System, thinnest: flows.Flow, backlog: float, room: float) -> float:
+    """The highest α that need not admit more than `room` users, even from the `thinnest` queues."""
     step, highest = system.step, system.control.admission_max
+    waiting, arrivals, rates = thinnest.start, thinnest.arrivals, thinnest.dropout
     if highest * (backlog + arrivals.sum() * step) * step <= room:
         return highest
-    rates = system.behaviour.dropout(system.control.price_max)
 
     def least_admitted(admission: float) -> float:
         drain = rates + admission
@@ -242,7 +251,7 @@ def _highest_admission(
     return _highest(least_admitted, room, 0.0, highest)
 
 
-def _highest_price(case: Case, k: int, waiting: Array, admission: float) -> float:
+def _highest_price(case: Case, k: int, waiting: Array, backlog: float, admission: float) -> float:
     """The highest price whose dropouts in this window alone need not exceed the fairness limit."""
     system, control = case.system, case.system.control
     inherited = system.initial.unfairness * max(1 - (k + 1) / system.lag, 0)
@@ -250,8 +259,8 @@ def _highest_price(case: Case, k: int, waiting: Array, admission: float) -> floa
     span = min(system.step, system.fairness.window)
 
     def least_unfairness(price: float) -> float:
-        rates = system.behaviour.dropout(price)
-        dropped = rates * flows.exposure(waiting, case.arrivals[k], rates + admission, span)
+        flow = system.behaviour.flow(waiting, case.arrivals[k], price, admission, backlog)
+        dropped = flow.lost(span)
         return float((case.weights[k] @ dropped).max()) / system.fairness.window
 
     return _highest(least_unfairness, budget, control.price_min, control.price_max)

@@ -33,6 +33,8 @@ LONG_EDGES = 2
 """An S-shaped curve has two long edges in its hull, one above it and one below."""
 SLOPE_DIGITS = 9
 """Slopes are chosen on the curve scaled to the unit square, and rounded to this many decimals."""
+PRICE_BANDS = 24
+"""For users who balk. Each band costs two variables a window."""
 
 
 class Corner(NamedTuple):
@@ -62,12 +64,10 @@ def _least_late_share(turnover: float, fraction: float) -> float:
     return decayed * fraction * float(exprel(-turnover * fraction) / exprel(-turnover))
 
 
-class Relaxation:
-    """The program, whose objective is in units of `money`. Its terms have an entry for each window.
+class Limits:
+    """What every program has: its units, and the rows of the two limits.
 
-    All classes meet the same controls, so a bound x_i ≥ ρ x_j holds at each corner. To save those
-    rows, `surplus[i, corner]` is the exposure of class i less ρ times that of class j. `exposure`,
-    `admitted`, `dropped` and `revenue` are made from it, and have terms for each class.
+    The objective is in units of `money`. Terms have an entry for each window.
     """
 
     def __init__(self, case: Case, found: reach.Reach | None = None) -> None:
@@ -84,20 +84,85 @@ class Relaxation:
         self.most_served = reach.most_served(case) / self.users
         # A queue moves one way within a window, so it is longest at one of the ends.
         self.most_exposure = np.maximum(self.reach.high[:-1], self.reach.high[1:]) / self.users
+        self.most_backlog = self.reach.high[:-1].sum(1)
         self._classes = range(len(system.classes))
-        self._turnovers = reach.drains(system).fastest * system.step
+        self._turnovers = reach.drains(system, self.most_backlog.max()).fastest * system.step
         self.early = _late_weight(float(self._turnovers.max()))
         """ω̄: at most this share of a window's leavers has left, on average over the window."""
-        self._factors = surplus_factors(case)
-
-        self._define_flows()
-        self._define_demand()
-        self._define_service()
-        self._define_fairness()
 
     def variables(self, low: Real, high: Real) -> Terms:
         """A new variable for each window."""
         return self.model.variables(self.case.windows, low, high)
+
+    def _define_service(self, admitted: Terms) -> None:
+        """The service queue's balance. What is served is under both pieces of μ."""
+        self.queue = end = self.variables(0.0, self.capacity)
+        self.queue_before = start = end.delayed(before=self.case.system.initial.queue / self.users)
+        self.served = served = self.variables(0.0, self.most_served)
+        self.model.equal(end - start + served, admitted)
+        self.slopes = np.array([law.slope for law in reach.service_laws(self.case)])
+        most_mean_queue = start + self.early * (end - start + served)
+        self.model.at_most(served, self.slopes * most_mean_queue)
+
+    def _define_fairness(self, dropped: list[Terms]) -> None:
+        """`unfairness[m]` is the least that index m can be when a window ends.
+
+        It leaves out the initial unfairness, and is multiplied by T_I / T_d.
+        """
+        system, weights = self.case.system, self.case.weights * self.users / self.case.system.step
+        indices = system.support if math.isfinite(system.threshold) else []
+        budget = (system.threshold + TOLERANCE) * system.lag
+        lasting = (system.lag - np.arange(self.case.windows) - 1).clip(0)
+        allowed = budget - system.initial.unfairness * lasting
+        self.unfairness = [self.variables(0.0, allowed) for _ in indices]
+        # The fairness window covers `whole` decision windows, and the end of one more.
+        whole = math.floor(system.lag)
+        tail = _least_late_share(float(self._turnovers.max()), system.lag - whole)
+        # The share of a window's dropouts that comes to count, or ceases to, so many windows later.
+        changes = {0: 1.0, whole: tail - 1} if whole else {0: tail}
+        changes[whole + 1] = -tail
+        for m, (index, classes) in enumerate(zip(self.unfairness, indices, strict=True)):
+            added = total(weights[:, m, i] * dropped[i] for i in classes)
+            change = total(share * added.delayed(age) for age, share in changes.items())
+            self.model.equal(index - index.delayed(), change)
+
+    @property
+    def boxed_in(self) -> bool:
+        """Whether the limits narrow a window's controls or rates, which the duals cannot see."""
+        control = self.case.system.control
+        return bool(
+            self.case.system.behaviour.sees_backlog
+            or self.reach.prices.min() < control.price_max
+            or self.reach.admissions.min() < control.admission_max
+        )
+
+    def shadow_prices(self, gain: Callable[[Array], float]) -> dict[str, float]:
+        """d bound / d limit, given the objective's `gain` from the upper bounds of some columns."""
+        fairness = sum(gain(index.columns) for index in self.unfairness)
+        return {
+            "capacity": gain(self.queue.columns) * self.money / self.users,
+            "fairness": fairness * self.money * self.case.system.lag,
+        }
+
+
+class Relaxation(Limits):
+    """The program for users who pay on admission.
+
+    All classes meet the same controls, so a bound x_i ≥ ρ x_j holds at each corner. To save those
+    rows, `surplus[i, corner]` is the exposure of class i less ρ times that of class j. `exposure`,
+    `admitted`, `dropped` and `revenue` are made from it, and have terms for each class.
+    """
+
+    def __init__(self, case: Case, found: reach.Reach | None = None) -> None:
+        super().__init__(case, found)
+        self._factors = surplus_factors(case)
+
+        self._define_flows()
+        if case.system.behaviour.balks:
+            self._define_balking()
+        self._define_demand()
+        self._define_service(total(self.admitted))
+        self._define_fairness(self.lost)
 
     def exposure_at(self, corner: Corner, weights: Array | None = None) -> Terms:
         """The sum over the classes, with weights by class or by window and class, or else alike."""
@@ -128,24 +193,69 @@ class Relaxation:
         self.exposure = [self._over_corners(i, (1.0, 1.0)) for i in classes]
         self.admitted = [self._over_corners(i, rates, admitting=True) for i in classes]
         self.revenue = [self._over_corners(i, takings, admitting=True) for i in classes]
-        self.dropped = self._dropouts()
+        self.dropped = self.lost = self._dropouts()
+        self.joined: list[Terms] | Array = self.arrivals.T
 
     def _dropouts(self) -> list[Terms]:
         """Exact if f is linear, or else variables within its envelope."""
         system, control = self.case.system, self.case.system.control
         least = system.behaviour.dropout(control.price_min) * system.step
         most = system.behaviour.dropout_at(self.reach.prices) * system.step
-        if system.behaviour.linear:
+        if impatient := system.behaviour.impatient_of_backlog:
+            at_most = map(system.behaviour.dropout, self.reach.prices, self.most_backlog)
+            most = np.array(list(at_most)) * system.step
+        elif system.behaviour.linear:
             return [self._over_corners(i, (least[i], most[:, i])) for i in self._classes]
         dropped = [self.variables(0.0, limit) for limit in (most * self.most_exposure).T]
         price_range = control.price_max - control.price_min or 1
         highest = (self.reach.prices - control.price_min) / price_range
         _, curves = system.dropout_table(CURVE_SAMPLES)
-        for i in self._classes:
+        for i, user in enumerate(system.classes):
+            by_price = dropped[i]
+            if impatient:
+                self.model.at_most(dropped[i], most[:, i] * self.exposure[i])
+                rate = user.backlog_sensitivity * self.reach.backlog[:-1] * system.step
+                by_price -= rate * self.exposure[i]
             for side in _envelope(curves[:, i]):
+                if impatient and side.rate > 0:
+                    continue  # The backlog lifts the rate over the curve.
                 line = self._over_corners(i, (side.constant, side.price * highest + side.constant))
-                self.model.at_most(system.step * line + side.rate * dropped[i], 0.0)
+                self.model.at_most(system.step * line + side.rate * by_price, 0.0)
         return dropped
+
+    def _define_balking(self) -> None:
+        """Claim 17: a price that anyone pays is posted for a window, and others balk at it."""
+        system, model, control = self.case.system, self.model, self.case.system.control
+        edges = np.linspace(control.price_min, control.price_max, PRICE_BANDS + 1)
+        bottoms, tops = edges[:-1], edges[1:]
+        if 0 < len(system.posting.levels) <= PRICE_BANDS:
+            bottoms = tops = np.array(system.posting.levels)
+        holds = system.posting.holds(self.case.windows)
+        firsts = system.posting.firsts(self.case.windows)
+        caps = np.minimum.reduceat(self.reach.prices, firsts)
+        by_hold = [model.variables(len(firsts), 0.0, bottom <= caps) for bottom in bottoms]
+        model.equal(total(by_hold), 1.0)
+        posted = [share[holds] for share in by_hold]
+
+        most_admitted = self.admissions * self.most_exposure.sum(1)
+        pulse = np.minimum(self.capacity + self.most_served, most_admitted)
+        paying = [self.variables(0.0, pulse) for _ in posted]
+        for share, users in zip(posted, paying, strict=True):
+            model.at_most(users, pulse * share)
+        model.equal(total(paying), total(self.admitted))
+        model.at_most(total(self.revenue), _weighted(paying, tops / control.price_max))
+
+        table = system.behaviour.balking_at
+        least, most = table(bottoms), table(tops, self.most_backlog.max())
+        if system.behaviour.sees_backlog:
+            least = np.stack([table(bottoms, z) for z in self.reach.backlog[:-1]], axis=1)
+        balking = [self.variables(0.0, 1.0) for _ in self._classes]
+        for i, share in enumerate(balking):
+            model.at_least(share, _weighted(posted, least[..., i]))
+            model.at_most(share, _weighted(posted, most[..., i]))
+        balked = [self.arrivals[:, i] * balking[i] for i in self._classes]
+        self.joined = [self.arrivals[:, i] - balked[i] for i in self._classes]
+        self.lost = [self.dropped[i] + balked[i] for i in self._classes]
 
     def _define_demand(self) -> None:
         """Each class's balance, and how far its exposure can be from the trapezoid rule."""
@@ -154,67 +264,18 @@ class Relaxation:
             model.variables(self.case.windows + 1, low[:, i], high[:, i]) for i in self._classes
         ]
         for i, waiting in enumerate(self.waiting):
-            start, end, arrived = waiting[:-1], waiting[1:], self.arrivals[:, i]
+            start, end, arrived = waiting[:-1], waiting[1:], self.joined[i]
             model.equal(end - start + self.dropped[i] + self.admitted[i], arrived)
             bend = _late_weight(float(self._turnovers[i])) - 0.5
             over_trapezoid = self.exposure[i] - 0.5 * (start + end)
             model.at_most(over_trapezoid, bend * arrived)
             model.at_least(over_trapezoid + bend * (start - end), -bend * arrived)
 
-    def _define_service(self) -> None:
-        """The service queue's balance. What is served is under both pieces of μ."""
-        self.queue = end = self.variables(0.0, self.capacity)
-        self.queue_before = start = end.delayed(before=self.case.system.initial.queue / self.users)
-        self.served = served = self.variables(0.0, self.most_served)
-        self.model.equal(end - start + served, total(self.admitted))
-        self.slopes = np.array([law.slope for law in reach.service_laws(self.case)])
-        most_mean_queue = start + self.early * (end - start + served)
-        self.model.at_most(served, self.slopes * most_mean_queue)
-
-    def _define_fairness(self) -> None:
-        """`unfairness[m]` is the least that index m can be when a window ends.
-
-        It leaves out the initial unfairness, and is multiplied by T_I / T_d.
-        """
-        system, weights = self.case.system, self.case.weights * self.users / self.case.system.step
-        indices = system.support if math.isfinite(system.threshold) else []
-        budget = (system.threshold + TOLERANCE) * system.lag
-        lasting = (system.lag - np.arange(self.case.windows) - 1).clip(0)
-        allowed = budget - system.initial.unfairness * lasting
-        self.unfairness = [self.variables(0.0, allowed) for _ in indices]
-        # The fairness window covers `whole` decision windows, and the end of one more.
-        whole = math.floor(system.lag)
-        tail = _least_late_share(float(self._turnovers.max()), system.lag - whole)
-        # The share of a window's dropouts that comes to count, or ceases to, so many windows later.
-        changes = {0: 1.0, whole: tail - 1} if whole else {0: tail}
-        changes[whole + 1] = -tail
-        for m, (index, classes) in enumerate(zip(self.unfairness, indices, strict=True)):
-            added = total(weights[:, m, i] * self.dropped[i] for i in classes)
-            change = total(share * added.delayed(age) for age, share in changes.items())
-            self.model.equal(index - index.delayed(), change)
-
     def form(self) -> LinearForm:
         system, costs = self.case.system, self.case.system.costs
         waiting = costs.waiting * system.step * total(self.exposure)
-        spent = (waiting + costs.dropout * total(self.dropped)) * (1 / system.control.price_max)
+        spent = (waiting + costs.dropout * total(self.lost)) * (1 / system.control.price_max)
         return self.model.maximising(total(self.revenue) - spent)
-
-    @property
-    def boxed_in(self) -> bool:
-        """Whether the limits narrow any window's controls, which the duals cannot see."""
-        control = self.case.system.control
-        return bool(
-            self.reach.prices.min() < control.price_max
-            or self.reach.admissions.min() < control.admission_max
-        )
-
-    def shadow_prices(self, gain: Callable[[Array], float]) -> dict[str, float]:
-        """d bound / d limit, given the objective's `gain` from the upper bounds of some columns."""
-        fairness = sum(gain(index.columns) for index in self.unfairness)
-        return {
-            "capacity": gain(self.queue.columns) * self.money / self.users,
-            "fairness": fairness * self.money * self.case.system.lag,
-        }
 
     def controls(self, point: Array) -> tuple[Array, Array]:
         """The mean price and admission rate of each window at a point of the program."""
@@ -226,6 +287,10 @@ class Relaxation:
         lowest = self.case.system.control.price_min
         prices = lowest + price_share * (self.reach.prices - lowest)
         return prices, admission_share * self.reach.admissions
+
+
+def _weighted(parts: list[Terms], weights: Array) -> Terms:
+    return total(part * weight for part, weight in zip(parts, weights, strict=True))
 
 
 class HalfPlane(NamedTuple):

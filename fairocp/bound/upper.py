@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 from fairocp.arrays import Array
 from fairocp.backends.highs import LinearOutcome, LinearProgram
+from fairocp.bound.quotes import QuoteProgram
 from fairocp.bound.reach import most_revenue
 from fairocp.bound.relaxation import Relaxation
 from fairocp.bound.tight import TightRelaxation
-from fairocp.model.controls import Posting
-from fairocp.model.settings import Costs, Initial
-from fairocp.model.system import Case
+from fairocp.bound.tolls import TollSearch
+from fairocp.model.system import Case, System
 from fairocp.plant.fluid import Plant
 from fairocp.process import result_of
 from fairocp.summary import Findings
@@ -39,8 +39,15 @@ class UpperBound:
     ) -> None:
         """It assumes both limits, the hold and the levels; a `tight` one also the rate limits."""
         self.case = case
-        self._relaxation = (TightRelaxation if tight else Relaxation)(_on_levels(_patient(case)))
-        self._program = LinearProgram(self._relaxation.form())
+        self._relaxation: Relaxation | QuoteProgram
+        self._program: LinearProgram | TollSearch
+        if case.system.quoted:
+            self._relaxation = QuoteProgram(case, rate_limits=tight)
+            self._program = TollSearch(self._relaxation)
+        else:
+            kind = TightRelaxation if tight and can_tighten(case.system) else Relaxation
+            self._relaxation = kind(_on_levels(case))
+            self._program = LinearProgram(self._relaxation.form())
         self._cancelled = cancelled = threading.Event()
         pool = ThreadPoolExecutor(1)
         self._future = pool.submit(self._program.solve, lambda: cancelled.is_set() or stop())
@@ -85,16 +92,9 @@ class UpperBound:
         return self._relaxation.shadow_prices(self._program.gain)
 
 
-def _patient(case: Case) -> Case:
-    """Users who never leave, and pay the top price, earn at least as much as any others."""
-    if case.system.as_in_paper:
-        return case
-    never = {"price_sensitivity": 0.0, "base_dropout": 0.0, "backlog_sensitivity": 0.0}
-    never_leave = {**never, "dropout": None, "balking": None}
-    classes = tuple(user.model_copy(update=never_leave) for user in case.system.classes)
-    posting, initial = Posting(), Initial(queue=case.system.initial.queue)
-    system = replace(case.system, classes=classes, posting=posting, initial=initial, costs=Costs())
-    return replace(case, system=system)
+def can_tighten(system: System) -> bool:
+    """Whether a `tight` bound has rows that the plain one lacks."""
+    return system.rate_limited if system.quoted else system.as_in_paper
 
 
 def _on_levels(case: Case) -> Case:
@@ -128,7 +128,7 @@ def bound_details(
         return Findings(upper_bound=None, gap=None, no_bound=reason)
     ours = upper.objective if upper else None
     if ours is None:
-        ours = most_revenue(_patient(plant.case))
+        ours = most_revenue(plant.case)
     tight = tighter.objective if tighter and tighter.wait().solved else None
     ours = ours if tight is None else min(ours, tight)
     bound = form.factor * ours + form.rest

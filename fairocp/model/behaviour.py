@@ -193,9 +193,8 @@ class Behaviour:
             user.backlog_sensitivity or _is_of_backlog(user.dropout) for user in classes
         )
         """Whether a dropout rate depends on the backlog."""
-        self.sees_backlog = self.impatient_of_backlog or any(
-            _is_of_backlog(user.balking) for user in classes
-        )
+        self.balks_at_backlog = any(_is_of_backlog(user.balking) for user in classes)
+        self.sees_backlog = self.impatient_of_backlog or self.balks_at_backlog
         """Whether any rate does."""
         self.sensitivities = np.array([user.price_sensitivity or 0.0 for user in classes])
         self._base_dropouts = np.array([user.base_dropout for user in classes])

@@ -16,7 +16,7 @@ import numpy as np
 from fairocp.arrays import Array
 from fairocp.backends import tuning
 from fairocp.backends.names import Route
-from fairocp.bound.upper import OUR_OBJECTIVE, ObjectiveForm, UpperBound, bound_details
+from fairocp.bound.upper import OUR_OBJECTIVE, ObjectiveForm, UpperBound, bound_details, can_tighten
 from fairocp.errors import NoSolutionError
 from fairocp.model.controls import Schedule
 from fairocp.model.system import Case
@@ -179,7 +179,8 @@ class Search:
             self._upper = UpperBound(goal.bounded if goal else case, self._late)
         cheap = self._cheap_starts()
         # The tighter bound counts on the rate limits and the hold, which a user may have lifted.
-        wants_tighter = self._settings.effort >= TIGHT_EFFORT and goal is None
+        affordable = self._settings.effort >= TIGHT_EFFORT or case.system.quoted
+        wants_tighter = affordable and can_tighten(case.system) and goal is None
         if wants_tighter and not (self._late() or self._settled()):
             self._tighter = UpperBound(case, self._late, tight=True)
         if not self._late():
