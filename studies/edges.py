@@ -282,8 +282,46 @@ def draw_trial(seed: int, windows: int = 30, *, seeing: bool = False) -> Trial:
     return Trial(fairocp.load_scenario(scenario), told * size / step, factors, tells_arrived)
 
 
-def draw_whole(seed: int, windows: int = 200) -> fairocp.Scenario:
-    """Whole users, from a few to thousands in a fairness window, whose mix flips at once."""
+def _let_whole_users_see(draws: Draws, scenario: dict[str, Any], peak: float) -> None:
+    """Add balking, a quote, impatience or a room gate. `peak` is the highest arrival rate."""
+    random, spread, sometimes = draws.random, draws.spread, draws.sometimes
+    control, service, limit = scenario["control"], scenario["service"], scenario["fairness"]
+    step, top = control["decision_window"], control["price_max"]
+    room, quoted = sometimes(0.6), sometimes(0.4)
+    balks = quoted or not room or sometimes(0.6)
+    control["charge"] = "quoted" if quoted else "at_admission"
+    if room:
+        scenario["users"]["gate"] = "room"
+        control["admission_max"] = spread(0.3, 100) / step
+    # The lowest price must be safe, so impatient users get a service that keeps up, and a limit
+    # that a few of them cannot pass.
+    impatient = limit["threshold"] * limit["window"] * peak > 25 and sometimes(0.8)
+    if impatient:
+        service["max_rate"] = peak * random.uniform(1, 1.5)
+        service["capacity"] = max(service["capacity"], math.ceil(4 * service["max_rate"] * step))
+        service["critical_queue"] = service["capacity"] * random.uniform(0.1, 0.5)
+    patience = min(control["admission_max"], 1 / step) * limit["threshold"] / 8 * impatient
+    usual_backlog = peak * (1 / control["admission_max"] + step)
+    for user in scenario["classes"]:
+        base, of_backlog, cost = random.random(3) * (random.random(3) < [0.8, 0.4, 0.4])
+        user["base_dropout"] = base * patience
+        user["backlog_sensitivity"] = of_backlog * patience / usual_backlog
+        if quoted or (balks and sometimes(0.4)):
+            user["price_sensitivity"] = 0.0
+        if balks:
+            user["balking"] = {
+                "kind": "logistic",
+                "midpoint": top * spread(0.4, 2),
+                "steepness": spread(4, 20) / top,
+                "backlog_cost": cost * impatient * top * limit["threshold"] / 8 / usual_backlog,
+            }
+
+
+def draw_whole(seed: int, windows: int = 200, *, seeing: bool = False) -> fairocp.Scenario:
+    """Whole users, from a few to thousands in a fairness window, whose mix flips at once.
+
+    `seeing` users balk, hold a quote or pass a room gate, and many are impatient.
+    """
     draws = Draws(seed, windows)
     random, spread, sometimes = draws.random, draws.spread, draws.sometimes
     step, size, price_max = spread(1e-3, 1e3), spread(0.5, 100), spread(0.1, 1e3)
@@ -332,4 +370,6 @@ def draw_whole(seed: int, windows: int = 200) -> fairocp.Scenario:
         "offline": {"effort": 0.01},
         "classes": classes,
     }
+    if seeing:
+        _let_whole_users_see(draws, scenario, max(totals.max(), 0.5) * size / step)
     return fairocp.load_scenario(scenario)

@@ -1,6 +1,7 @@
 """Do the controllers for whole users keep to their stated risk? On the presets, and at random."""
 
 import warnings
+from itertools import product
 from typing import Any
 
 import loky
@@ -28,14 +29,15 @@ def on_a_preset(study: Study, name: str, risk: float) -> pd.DataFrame:
     return runs
 
 
-def at_random(seed: int, risk: float, windows: int) -> list[dict[str, Any]]:
-    scenario = fairocp.load_scenario(draw_whole(seed, windows), {"users.risk": risk})
+def at_random(seed: int, risk: float, windows: int, seeing: bool) -> list[dict[str, Any]]:
+    scenario = fairocp.load_scenario(draw_whole(seed, windows, seeing=seeing), {"users.risk": risk})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fairocp.FairocpWarning)
         policies = POLICIES if seed < TARIFF_SCENARIOS else POLICIES[:-1]
         runs = fairocp.compare(scenario, policies, progress=False).runs
     overflowed = runs["max_queue"] > scenario.service.capacity
-    rows = runs[KEPT].assign(scenario="random", risk=risk, overflowed=overflowed, revenue=None)
+    name = "random, seeing" if seeing else "random"
+    rows = runs[KEPT].assign(scenario=name, risk=risk, overflowed=overflowed, revenue=None)
     return rows.to_dict("records")
 
 
@@ -43,7 +45,7 @@ def main() -> None:
     study = start(__file__, __doc__)
     risks, presets = ([0.01], ["heavy"]) if study.quick else (RISKS, ["heavy", "light"])
     count, windows = (2, 12) if study.quick else (SCENARIOS, 200)
-    draws = [(seed, risk, windows) for risk in risks for seed in range(count)]
+    draws = product(range(count), risks, [windows], [False, True])
     each = map if study.jobs == 1 else loky.get_reusable_executor(study.jobs).map
     rows = [row for rows in each(at_random, *zip(*draws, strict=True)) for row in rows]
     pd.DataFrame(rows).to_csv(study.out / "random.csv", index=False)

@@ -9,6 +9,7 @@ import numpy as np
 from fairocp.control.messages import Observation
 from fairocp.control.step import Proposal
 from fairocp.errors import InputError
+from fairocp.model.system import System
 from fairocp.plant.fluid import Plant
 from fairocp.plant.record import price_changes
 from fairocp.summary import TariffRow
@@ -52,6 +53,21 @@ def follow_by_quota(plan: Plant, k: int, observation: Observation) -> Proposal:
     # A pause between pulses stays a pause, unless the service is about to run dry.
     most = 2 * inflow + max(min(plan.queue[k], plan.system.critical_queue) - observation.queue, 0)
     return Proposal(price, control.admission_max, min(max(inflow + shortfall, 0.0), most))
+
+
+def follow_by_room(plan: Plant, k: int, observation: Observation) -> Proposal:
+    """A room gate stops at a full queue by itself, so it is open unless the plan holds back."""
+    system = plan.system
+    held_back = min(plan.waiting[k + 1].sum(), system.capacity - plan.queue[k + 1])
+    if held_back > plan.admission[k] * plan.exposure[k].sum():
+        return follow(plan, k, observation)
+    return Proposal(float(plan.price[k]), system.control.admission_max)
+
+
+def following_for(system: System) -> Following:
+    if not system.whole:
+        return follow
+    return follow_by_room if system.room_gate else follow_by_quota
 
 
 def as_planned(plan: Plant, k: int, observation: Observation) -> Proposal:

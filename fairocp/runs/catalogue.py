@@ -210,7 +210,7 @@ def _tariff(
 ) -> Controller:
     """Its schedule is `offline`'s for the expected demand."""
     from fairocp.control.built_in import guarded
-    from fairocp.control.following import as_planned, follow, follow_by_quota
+    from fairocp.control.following import as_planned, following_for
     from fairocp.control.tariff import PostedTariff, tariff_margin
 
     noiseless = _without_chance(scenario)
@@ -227,7 +227,7 @@ def _tariff(
     except NoSolutionError as error:
         raise NoSolutionError(f"tariff: for the expected demand, {error}") from None
     assert isinstance(schedule, Plant)
-    following = follow_by_quota if system.whole else follow
+    following = following_for(system)
     evaluator = setting.evaluator
     if evaluator and evaluator.additions.uses(evaluator.problem.model.admission):
         following = as_planned

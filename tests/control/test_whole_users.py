@@ -1,21 +1,34 @@
 """The controllers that work from counts."""
 
 import dataclasses
+from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import LOGISTIC, RATE_LIMITS, WORST_CLASS, observation, restated, whole
+from cases import (
+    BALKING,
+    LOGISTIC,
+    QUOTED,
+    RATE_LIMITS,
+    WORST_CLASS,
+    observation,
+    restated,
+    whole,
+)
 from edges import draw_whole
 from scipy import stats
 
 import fairocp
 from fairocp.control.whole.estimators import mean_lost
 from fairocp.control.whole.mix import CountedMix, Counts
-from fairocp.control.whole.risk import RiskAccount
+from fairocp.control.whole.risk import RiskAccount, tipping
 from fairocp.model.ledger import Ledger
 from fairocp.scenario.case import system_of
 
 CAUSAL = ["nominal", "robust", "lookahead", "tariff"]
+ROOM = {"users.kind": "whole", "users.gate": "room"}
+IMPATIENT = {"classes.inelastic.backlog_sensitivity": 2e-5}
+MODELS = Path(__file__).parents[2] / "models"
 pytestmark = pytest.mark.filterwarnings("ignore::fairocp.FairocpWarning")
 
 
@@ -37,6 +50,17 @@ def test_the_poisson_bound_is_above_the_true_tail(admission):
     assert (stats.binom.sf(range(6), 6, chance) <= stats.poisson.sf(range(6), bound)).all()
 
 
+@pytest.mark.parametrize(("users", "chance"), [(1, 0.02), (4, 0.9), (30, 0.1)])
+def test_the_chance_of_tipping_over_is_bounded_for_any_smaller_reserve(users, chance):
+    allowed, own = np.arange(25), np.arange(users + 1)[:, None]
+    bound = tipping(allowed, np.array(users * chance), np.array(9.0))
+    for mean in (0, 0.5, 3, 9):
+        later = stats.poisson(mean)
+        tips = later.cdf(allowed) - later.cdf(allowed - own)
+        # Near the mean, the count's own shape matters a little.
+        assert (stats.binom.pmf(own[:, 0], users, chance) @ tips <= 1.25 * bound + 1e-12).all()
+
+
 def counted_mix(scenario, price=2.0):
     """The estimate after a run at a constant price, and the true backlog of each class."""
     rows = fairocp.replay(scenario, [price] * 60, [0.1] * 60).trajectory
@@ -44,7 +68,7 @@ def counted_mix(scenario, price=2.0):
     for k, row in rows[:-1].iterrows():
         came, left = row["arrived"], row["dropped"]
         before, after = waiting[k : k + 2].sum(1)
-        mix.count(Counts(price, before, after, came, left, left, came, row["admitted"]))
+        mix.count(Counts(price, before, after, came, left, left, came, row["admitted"], left, 0.1))
     return mix, waiting[-1]
 
 
@@ -186,3 +210,83 @@ def test_the_arrivals_need_not_be_counted():
 
     told, untold = (fairocp.run(whole(scale=10), one).summary for one in ("robust", Uncounted()))
     assert untold["limits_held"] and untold["revenue"] > 0.8 * told["revenue"]
+
+
+def test_users_who_see_the_price_keep_the_capacity_and_the_risk():
+    tables = []
+    for seed in range(8):
+        scenario = draw_whole(seed, 60, seeing=True)
+        tables.append(fairocp.compare(scenario, CAUSAL[:3], jobs=1).table)
+        assert (tables[-1]["max_queue"] <= scenario.service.capacity).all()
+        # One lost user, or the first level under the worst split, may be more than θ allows.
+        allowed = (
+            scenario.fairness.threshold
+            * scenario.fairness.window
+            * system_of(scenario).service_scale
+        )
+        assert allowed < 1 or scenario.control.price_levels or (tables[-1]["revenue"] > 0).all()
+    assert (sum(table["share_over_threshold"] for table in tables) / 8 <= 0.01).all()
+
+
+@pytest.mark.parametrize("gate", ["quota", "room"])
+def test_a_quoted_price_under_overload_beats_the_best_safe_flat_one(gate):
+    """A flat 3.5 earns about 1,530, and a higher one is over θ too often."""
+    scenario = fairocp.load_scenario(MODELS / "quoted-steady.toml", {**ROOM, "users.gate": gate})
+    row = fairocp.compare(scenario, ["robust"], seeds=2, jobs=1).table.iloc[0]
+    assert row["revenue"] > 1550 and row["share_over_threshold"] <= 0.01
+
+
+def test_a_room_gate_earns_most_of_the_fluids_revenue_without_a_quota():
+    settings = {**ROOM, "control.admission_max": 240}
+    scenario = fairocp.load_scenario(MODELS / "charging-site.toml", settings)
+    comparison = fairocp.compare(scenario, ["robust"], seeds=6, jobs=1)
+    # Nobody can earn more than the top price from everyone.
+    assert comparison.table["revenue"].item() > 0.85 * 2000 * 467
+    assert comparison.table["max_queue"].item() == 18
+    assert comparison["robust"].trajectory["quota"].isna().all()
+
+
+@pytest.mark.parametrize("told", [{}, {"balked": None}, {"balked": None, "arrived": None}], ids=str)
+def test_the_guess_learns_the_split_from_those_who_balk(told):
+    settings = {**ROOM, **QUOTED, "service.max_rate": 1000, "classes.elastic.initial_waiting": 0}
+    scenario = whole(settings, scale=50)
+    controller = fairocp.make_controller(scenario, "robust")
+
+    class Told:
+        def step(self, seen):
+            return controller.step(dataclasses.replace(seen, **told))
+
+    assert fairocp.run(scenario, Told()).summary["limits_held"]
+    assert controller._estimator.mix.split[0] == pytest.approx(7 / 11, abs=0.06)
+
+
+def test_the_charges_cover_a_sudden_flip_to_those_who_balk_most():
+    flips = {
+        "classes.elastic.demand": [[6, 0], [6, 110]],
+        "classes.inelastic.demand": [[6, 110], [6, 0]],
+        "service.max_rate": 150,
+        "fairness.threshold": 0.1,
+    }
+    result = fairocp.run(whole({**ROOM, **QUOTED, **flips}, scale=10), "robust")
+    assert result.summary["limits_held"] and result.trajectory["price"][:30].median() > 4
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {**QUOTED, "control.price_hold": 1, "control.price_levels": [0, 0.5, 2, 4, 10]},
+        {**ROOM, **QUOTED, **RATE_LIMITS, "robust.dropout_error": 0.1},
+        {**ROOM, **BALKING, **IMPATIENT, "control.price_hold": 1, "costs.dropout": 1},
+        {**ROOM, **BALKING, "fairness.threshold": float("inf"), "service.capacity": 150.5},
+    ],
+    ids=range(4),
+)
+def test_users_who_see_the_price_go_with_the_other_features(settings):
+    table = fairocp.compare(whole({"horizon": 4, **settings}, scale=10), CAUSAL, jobs=1).table
+    assert (table["max_queue"] <= 150).all() and (table["revenue"] > 0).all()
+    assert (table["share_over_threshold"] <= 0.05).all()
+
+
+def test_more_balkers_than_users_lost_are_refused():
+    with pytest.raises(fairocp.InputError, match="balked is above dropped"):
+        fairocp.make_controller(whole(BALKING), "robust").step(observation(dropped=1, balked=2))

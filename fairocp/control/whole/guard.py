@@ -13,8 +13,10 @@ from fairocp.arrays import TINY, Array
 from fairocp.control.controller import Strictness
 from fairocp.control.step import Proposal, Step
 from fairocp.control.whole.estimators import CountEstimator
+from fairocp.control.whole.reserve import usable_places
 from fairocp.control.whole.risk import Charges, RiskAccount
 from fairocp.model.controls import ControlRange, Controls
+from fairocp.model.fairness import Caution
 from fairocp.model.flows import Flow
 from fairocp.model.system import System
 
@@ -34,11 +36,15 @@ FOR_THE_TOP = [0.0, 0.8, 2.4], [0.3, 0.7, 1.0]
 that price is usually paid, it soon comes back, so even an empty service gains by a pause."""
 FEW_WAITING = 2
 """With more than this many times the capacity waiting, the service has not kept up after all."""
+PACE_DEVIATIONS = 1.5
+"""The pace aims at an I that is this many standard deviations under θ."""
+PACES_TRIED = 101
+"""Prices, in steps of 1% of the range."""
 
 
 def _waiting_pays(system: System) -> bool:
     short = system.service_scale * system.step <= SHORT_WINDOW * system.capacity
-    return short and not system.costs.waiting
+    return short and not (system.costs.waiting or system.quoted)
 
 
 def patience(system: System, queue: float) -> float:
@@ -62,7 +68,7 @@ class WholeGuard:
         self._step, self._backlog = step, self._estimator.backlog
         self._charges = Charges(step, self._estimator, self._account)
         served = system.service(step.service_rate).served(system.capacity, system.step)
-        if served > LONG_WINDOW * system.capacity:
+        if served > LONG_WINDOW * system.capacity and not system.room_gate:
             step.warn(
                 "window",
                 "a window can serve over half of service.capacity, so the quota holds the service "
@@ -72,24 +78,33 @@ class WholeGuard:
     def strictness(self) -> Strictness:
         return Strictness(1 / (1 - self._system.robust.dropout_error), self._charges.caution())
 
-    def decide(self, step: Step, proposal: Proposal | None) -> tuple[Controls, int]:
+    def decide(self, step: Step, proposal: Proposal | None) -> tuple[Controls, int | None]:
         system, charges, smooth = self._system, self._charges, step.smooth
-        # The largest quota that is sure to hold the capacity.
-        charges.quota = max(math.floor(system.capacity) - int(step.seen.queue), 0)
+        # The largest quota that is sure to hold the capacity. A room gate admits at least as many.
+        charges.quota = max(system.places - int(step.seen.queue), 0)
         charges.admission = smooth.high.admission
-        if proposal is not None and not charges.crowded():
+        if proposal is not None and not (system.quoted or charges.crowded()):
             _, charges.admission = smooth.clip(Controls(proposal.price, proposal.admission))
             if proposal.quota is not None:
                 charges.quota = min(charges.quota, round(proposal.quota))
-        chosen = Controls(self._choose_price(smooth, proposal), charges.admission)
+        price = self._choose_price(smooth, proposal)  # It may shut the gate.
+        chosen = Controls(price, charges.admission)
         admissible = chosen.admission * system.step * self._backlog.likely_waiting.sum()
-        sold, kept = min(charges.quota, admissible), math.exp(-1 / system.lag)
+        sold, kept = min(self._most_admitted, admissible), math.exp(-1 / system.lag)
         self._paid, self._sold = kept * self._paid + chosen.price * sold, kept * self._sold + sold
         step.mark_moves(chosen)
         if step.seen.queue > system.capacity:
             step.mark("fallback")
             step.warn("fallback", "the queue is over the capacity; admitting nobody until it fits")
-        return chosen, charges.quota
+        return chosen, None if system.room_gate else charges.quota
+
+    @property
+    def _most_admitted(self) -> float:
+        """About: a room gate also fills the places that the window frees."""
+        system, quota = self._system, self._charges.quota
+        if not system.room_gate:
+            return quota
+        return quota + system.service(self._step.service_rate).served(system.places, system.step)
 
     def _choose_price(self, smooth: ControlRange, proposal: Proposal | None) -> float:
         """A held price is kept while the account can pay for it, and is otherwise only lowered."""
@@ -99,6 +114,10 @@ class WholeGuard:
         top = smooth.high.price if held is None else max(held, self._lowest_price)
         if proposal is not None:
             top = min(top, max(proposal.price, smooth.low.price))
+        # Under a quote, pulses gain nothing, so a rule's price is paced too.
+        paced = proposal is None or (system.quoted and not proposal.promised)
+        if paced and held is None:
+            top = self._paced_price(smooth.low.price, top)
         if system.posting.hold > 1 and (proposal is None or held is not None):
             top = self._keepable_price(min(smooth.low.price, top), top)
         prices = self._prices_up_to(float(system.posting.round_down(top)), smooth.low.price)
@@ -143,6 +162,8 @@ class WholeGuard:
         first = int((charges <= self._account.available).argmax())
         if prices[first] < min(least, prices[0]) and not self._charges.crowded():
             self._charges.quota = 0
+            if self._system.room_gate:
+                self._charges.admission = 0.0
             return self._lowest_price
         self._account.pay(float(charges[first]))
         return float(prices[first])
@@ -158,12 +179,44 @@ class WholeGuard:
     def _merits(self, prices: Array) -> Array:
         """The window's expected revenue less its costs."""
         system, backlog, admission = self._system, self._backlog, self._charges.admission
-        rates = system.behaviour.dropout_at(prices)
-        flow = Flow(backlog.likely_waiting, backlog.likely_arrivals, rates, admission)
+        balking, rates = self._estimator.rates(prices)
+        balkers = backlog.likely_arrivals * balking
+        flow = Flow(backlog.likely_waiting, backlog.likely_arrivals - balkers, rates, admission)
         exposure = flow.exposure(system.step)
-        admitted = np.minimum(admission * exposure.sum(1), self._charges.quota)
+        admitted = np.minimum(admission * exposure.sum(1), self._most_admitted)
+        if not system.as_in_paper:
+            admitted = self._booked(prices)
         costs = ((system.costs.waiting + system.costs.dropout * rates) * exposure).sum(1)
+        costs += system.costs.dropout * balkers.sum(1) * system.step
         return np.asarray(prices * admitted - costs)
+
+    def _booked(self, prices: Array) -> Array:
+        """The window's arrivals who would be served if each price stayed, as in `bookings`."""
+        system, step = self._system, self._step
+        balking, rates = self._estimator.rates(prices)
+        staying = (1 - balking) / (1 + rates / system.control.admission_max)
+        most_served = system.service(step.service_rate).rate(usable_places(step))
+        return np.minimum(staying @ self._backlog.likely_arrivals, most_served) * system.step
+
+    def _paced_price(self, low: float, high: float) -> float:
+        """The highest that loses users at a pace which can last, or no more than `low` does.
+
+        Each further user who is lost buys less price, so the budget earns most if spent evenly.
+        """
+        system, backlog = self._system, self._backlog
+        if system.as_in_paper or system.threshold == math.inf or high <= low:
+            return high
+        prices, demand = np.linspace(low, high, PACES_TRIED), backlog.likely_arrivals.sum()
+        weight = system.fairness.aggregate_weight(demand) / system.fairness.window
+        lost = demand * system.step - self._booked(prices)
+        caution = Caution(PACE_DEVIATIONS, overstating=1.0, spare=0.0)
+        aim = caution.spendable(system.threshold, weight)
+        saved = aim - self._estimator.ledger.unfairness()
+        pace = (aim + saved) / weight / system.lag
+        price = float(prices[lost <= max(pace, lost[0])][-1])
+        if saved > 0:  # What is saved at the level below is spent at the one above.
+            price = next((level for level in system.posting.levels if level >= price), price)
+        return min(price, high)
 
     def _can_ramp_down(self, prices: Array) -> Array:
         """Whether the budget covers what each price overspends on its way down to a steady one."""

@@ -1,8 +1,9 @@
 """The mix of the backlog, from noisy counts over many windows: a best guess, and the evidence.
 
-Each class has a height in [0, 1], from the least elastic to the most. The backlog's `mass` is the
-sum of its users' heights. Had it been larger, more users would have dropped out lately, whatever
-the classes of those who have arrived since. An e-value measures how strongly the counts say so.
+Each class has a height in [0, 1], from the slowest to drop out to the fastest. The backlog's `mass`
+is the sum of its users' heights. Had it been larger, more users would have dropped out lately,
+whatever the classes of those who have arrived since. An e-value measures how strongly the counts
+say so.
 """
 
 import math
@@ -34,16 +35,18 @@ LARGEST_EXPONENT = 600
 
 
 class Counts(NamedTuple):
-    """What happened in one window."""
+    """What happened in one window. Those who balked have neither joined nor dropped out."""
 
     price: float
     waiting_before: float
     waiting_after: float
-    most_arrived: float
+    most_joined: float
     least_dropped: float
     most_dropped: float
     likely_arrived: float
     likely_admitted: float
+    likely_lost: float
+    admission: float
 
 
 class Lines(NamedTuple):
@@ -76,6 +79,7 @@ class CountedMix(MixEstimate):
         self._heights = (self._mean_rates - self._mean_rates.min()) / (
             np.ptp(self._mean_rates) or 1
         )
+        self._slowest, self._fastest = np.argsort(self._mean_rates, kind="stable")[[0, -1]]
         unit = float(np.clip(system.lag, FEWEST_WINDOWS, MOST_WINDOWS))
         self._look_backs = np.ceil(LOOK_BACKS * unit).astype(int)
         self._past = _Past(*np.zeros((len(_Past._fields), self._look_backs[-1])))
@@ -94,16 +98,16 @@ class CountedMix(MixEstimate):
 
     def lines(self, rates: Array) -> Lines:
         """From the dropout rates (..., class) at some prices."""
-        slope = (rates[..., self._elastic] - rates[..., self._inelastic]).clip(0)
+        slope = (rates[..., self._fastest] - rates[..., self._slowest]).clip(0)
         rest = rates - slope[..., None] * self._heights
         return Lines(slope, rest.min(-1), rest.max(-1))
 
     def count(self, counts: Counts) -> None:
-        rates = self._system.behaviour.dropout(counts.price)
+        rates = self._system.behaviour.dropout(counts.price, counts.waiting_before)
         self._update_guess(counts, rates[self.classes])
         slope, low, _ = self.lines(rates)
-        most = counts.waiting_before + counts.most_arrived
-        fewest = max(counts.waiting_after - counts.most_arrived, 0.0)
+        most = counts.waiting_before + counts.most_joined
+        fewest = max(counts.waiting_after - counts.most_joined, 0.0)
         admitted = max(most - counts.least_dropped - counts.waiting_after, 0.0)
         floor = low * (fewest if low >= 0 else most)
         newest = slope, floor, fewest, counts.most_dropped, 0.0, 0.0, 1.0
@@ -115,29 +119,35 @@ class CountedMix(MixEstimate):
         past.passed_over[:] *= fewest / (fewest + admitted) if admitted else 1.0
 
     def _update_guess(self, counts: Counts, rates: Array) -> None:
-        step = self._system.step
+        """Compare the losses with what they would be, had all users been of either class."""
+        system, step = self._system, self._system.step
+        balking = system.behaviour.balking(counts.price, counts.waiting_before)[self.classes]
+        balkers = counts.likely_arrived * balking
+        joined = counts.likely_arrived - balkers
         if self._backlogs is None:
             self._backlogs = np.full(len(rates), counts.waiting_before)
-        mean_waiting = max((counts.waiting_before + counts.waiting_after) / 2, 1.0)
+        least_waiting = 1.0
+        if not system.paper_by_quota and counts.likely_admitted and counts.admission:
+            # A quick gate leaves almost nobody waiting, but each user waits for 1 / α at least.
+            least_waiting = counts.likely_admitted / (counts.admission * step)
+        mean_waiting = max((counts.waiting_before + counts.waiting_after) / 2, least_waiting)
         turnover = rates * step + counts.likely_admitted / mean_waiting
         kept = exprel(-turnover)
-        exposure = step * (
-            self._backlogs * kept + counts.likely_arrived / 2 * exprel(-turnover * (2 / 3))
-        )
-        self._backlogs = self._backlogs * np.exp(-turnover) + counts.likely_arrived * kept
-        if_elastic, if_inelastic = (rates * exposure)[[0, -1]]
+        exposure = step * (self._backlogs * kept + joined / 2 * exprel(-turnover * (2 / 3)))
+        self._backlogs = self._backlogs * np.exp(-turnover) + joined * kept
+        if_elastic, if_inelastic = (balkers + rates * exposure)[[0, -1]]
         if if_elastic > if_inelastic:
-            dropped = (counts.least_dropped + counts.most_dropped) / 2
-            self._elastic_seen += dropped - if_inelastic
+            self._elastic_seen += counts.likely_lost - if_inelastic
             self._all_seen += if_elastic - if_inelastic
         self._elastic_seen *= self._memory
         self._all_seen *= self._memory
 
     def masses(self, total: float) -> Array:
-        """Rising from the best guess to the whole backlog."""
-        if len(self.classes) == 1 or not total:
+        """Rising from the best guess to the whole backlog. No price moves a user with a quote."""
+        if len(self.classes) == 1 or not total or self._system.quoted:
             return np.array([total])
-        likely = max(self.waiting(total)[0] / total, LEAST_MASS)
+        heights = self._heights[self.classes] if self._system.behaviour.balks else [1.0, 0.0]
+        likely = max(self.waiting(total) @ heights / total, LEAST_MASS)
         return np.asarray(total * likely**STEPS)
 
     def evidence(self, steadiness: Array) -> Array:

@@ -7,7 +7,7 @@ Ipopt's polish would be lost in the noise, and is left out. Held prices come fro
 import numpy as np
 
 from fairocp.arrays import Array
-from fairocp.control.following import follow_by_quota
+from fairocp.control.following import following_for
 from fairocp.control.planner import BEAM_EFFORT, Plan, RulePlanner, Situation
 from fairocp.control.step import Proposal
 from fairocp.control.whole.guard import patience
@@ -50,7 +50,8 @@ class LiveRule:
         """The guard knows best what a pulse can charge, and its quota fills the queue exactly."""
         system, queue = self._plant.system, now.initial.queue
         worth_saving = now.ledger.unfairness() > AMPLE * system.threshold
-        if not proposal.admission and queue > system.critical_queue and worth_saving:
+        pauses = not (proposal.admission or system.quoted)
+        if pauses and queue > system.critical_queue and worth_saving:
             return proposal
         target = float(rule.rules.target_price[0])
         return Proposal(target, system.control.admission_max, patience=patience(system, queue))
@@ -64,7 +65,7 @@ class WholePlanner(RulePlanner):
         case = self._case(now)
         if case.system.posting.hold > 1:
             (schedule,) = search(case, effort=BEAM_EFFORT, ledger=now.ledger)
-            return Plan(Plant.replay(case, *schedule), following=follow_by_quota)
+            return Plan(Plant.replay(case, *schedule), following=following_for(case.system))
         tuned = self._tune(case, now.ledger)
         family = max(tuned, key=lambda one: tuned[one].score)
         best = tuned[family]

@@ -9,11 +9,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, pdtrc
+from scipy.special import exprel, ndtri, pdtrc
 
 from fairocp.arrays import Array
 from fairocp.control.step import Step
 from fairocp.control.whole.estimators import CountEstimator
+from fairocp.control.whole.reserve import loses_anyway, reserve
 from fairocp.model import flows
 from fairocp.model.fairness import Caution
 from fairocp.model.ledger import Ledger
@@ -25,8 +26,9 @@ what base dropout causes alone."""
 DRAWN = 0.15
 """The share of the account that one window may take. The risk falls so fast with each user of
 slack that taking more would gain little now, and leave the next pulse short."""
-GROUP_GROWTH = 1.4
-"""The coming decision times are judged in groups, each by its worst, that grow by this factor."""
+GROUP_GROWTH, FINE_GROWTH = 1.4, 1.15
+"""The coming decision times are judged in groups, each by its worst, that grow by this factor. The
+finer ones earn a fifth more where the lowest price loses many users."""
 COUNT_ROUNDING = 1e-9
 MOST_COUNTED = 1e15
 """Stands for the dropouts that an infinite θ allows."""
@@ -41,6 +43,19 @@ NEGLIGIBLE = 0.01
 """A charge under this share of the risk is not worth the time that weighing the evidence takes."""
 DEVIATIONS = np.array([0.0, 1.0, 2.0, 3.0, 4.5, 8.0])
 """The numbers who could be admitted that are told apart, above their mean. More never come."""
+FINE_STEPS = 10
+"""From the quota on. With so many, a small service has each number told apart."""
+
+
+def tipping(allowed: Array, own: Array, later: Array) -> Array:
+    """The chance that later losses are within `allowed`, and that the window's own tip them over.
+
+    `own` and `later` bound the two means, and `own` is tight, as `mean_lost` calls it.
+    """
+    # Of all means up to `later`, this one makes it likeliest.
+    later = np.minimum(later, allowed / exprel(own / np.maximum(allowed, 1)))
+    chance = pdtrc(allowed, own + later) - (pdtrc(allowed, later) if later.any() else 0.0)
+    return np.where(allowed < own, np.minimum(own, 1.0), chance)
 
 
 class RiskAccount:
@@ -49,7 +64,8 @@ class RiskAccount:
     def __init__(self, system: System) -> None:
         self._system, self._risk = system, system.users.risk
         depth = math.ceil(system.lag)
-        growing = GROUP_GROWTH ** np.arange(math.log(depth, GROUP_GROWTH) + 1)
+        growth = GROUP_GROWTH if system.paper_by_quota else FINE_GROWTH
+        growing = growth ** np.arange(math.log(depth, growth) + 1)
         self._firsts = np.unique(np.minimum(growing.round(), depth)).astype(int)
         self.lasts = np.append(self._firsts[1:] - 1, depth)
         """The windows from now to each group's last decision time."""
@@ -83,9 +99,17 @@ class RiskAccount:
         """About what base dropout takes from each index's room."""
 
     def breaches(self, means: Array) -> Array:
-        """The expected decision times over θ, for mean dropouts (..., index) in this window."""
-        tails = pdtrc(self._allowed.clip(0), means[..., None] + self._base_means)
-        return np.asarray((np.where(self._allowed < 0, 1.0, tails) @ self._sizes).sum(-1))
+        """The expected decision times over θ, for mean losses (..., index) in this window."""
+        return self._summed(pdtrc(self._allowed.clip(0), means[..., None] + self._base_means))
+
+    def blamed(self, means: Array) -> Array:
+        """Those of the `breaches` that this window is charged for."""
+        if self._system.paper_by_quota:
+            return self.breaches(means)
+        return self._summed(tipping(self._allowed.clip(0), means[..., None], self._base_means))
+
+    def _summed(self, chances: Array) -> Array:
+        return np.asarray((np.where(self._allowed < 0, 1.0, chances) @ self._sizes).sum(-1))
 
     def charges(self, breaches: Array, evidence: Array) -> Array:
         """From the expected breaches (candidate, mix), and the e-value against each mix."""
@@ -102,9 +126,13 @@ class Overflow(NamedTuple):
     chance: Array
 
 
-def overflow(mean_admitted: float, quota: int) -> Overflow:
+def overflow(mean_admitted: float, quota: int, fine: bool) -> Overflow:
     """Without a quota, admissions would be no more than a Poisson count of this mean."""
     admitted = np.ceil(np.square(np.sqrt(mean_admitted) + DEVIATIONS / 2) + DEVIATIONS)
+    if fine and quota < admitted[-2]:
+        admitted = np.append(
+            np.unique(np.linspace(quota, admitted[-2], FINE_STEPS).round()), admitted[-1]
+        )
     beyond = pdtrc(admitted[:-1], mean_admitted)
     return Overflow((admitted - quota).clip(0), -np.diff([1.0, *beyond, 0.0]))
 
@@ -116,34 +144,24 @@ class Charges:
         self._system = system = step.system
         self._estimator, self._backlog, self._account = estimator, estimator.backlog, account
         self._lowest, self._highest = system.control_range
-        self._base_rates = system.behaviour.dropout(self._lowest.price)
         self.quota, self.admission = 0, 0.0
+        self._loses_anyway = loses_anyway(system, self._backlog.posted)
         base_means = np.zeros((len(system.support), 1))
-        if self._base_rates.any():
-            base_means = self._base_means(step.service_rate)
+        if self._loses_anyway:
+            base_means = reserve(step, self._backlog, account.lasts)
         account.open(estimator.ledger, self._backlog.weights, base_means)
-
-    def _base_means(self, service_rate: float) -> Array:
-        """The dropouts at the lowest price from the next window on, with all admitted who fit."""
-        system, backlog = self._system, self._backlog
-        arrival_rate, waiting = backlog.likely_arrivals.sum(), backlog.likely_waiting.sum()
-        waiting = max(waiting + arrival_rate * system.step, arrival_rate / self._highest.admission)
-        growth = max(arrival_rate - system.service(service_rate).rate(system.capacity), 0.0)
-        times = (self._account.lasts - 1) * system.step
-        exposure = times * (waiting + growth * times / 2)
-        rates = [self._base_rates[classes].max() for classes in system.support]
-        return np.outer(rates, exposure) * system.robust.demand_swing
 
     def crowded(self) -> bool:
         """Whether base dropout alone is a risk, so that no admission should be put off."""
-        if not self._base_rates.any():
+        if not self._loses_anyway:
             return False
         means = self._estimator.mean_lost(np.array([self._lowest.price]), 0.0)
         return bool(self._account.breaches(means).max() > CROWDING * self._system.users.risk)
 
     def of(self, prices: Array) -> Array:
-        breaches = self._account.breaches(self._estimator.mean_lost(prices, 0.0))
-        if self.quota and self.admission * self._system.step > QUICK_ADMISSION:
+        breaches = self._account.blamed(self._estimator.mean_lost(prices, 0.0))
+        quick = self.quota and self.admission * self._system.step > QUICK_ADMISSION
+        if quick and not self._system.quoted:
             breaches = np.minimum(breaches, self._breaches_with_admission(prices))
         charges = breaches.max(1)
         if charges.max() > NEGLIGIBLE * self._system.users.risk:
@@ -155,10 +173,14 @@ class Charges:
         step, backlog, admission = self._system.step, self._backlog, self.admission
         waiting, arrivals = backlog.likely_waiting.sum(), np.array(backlog.most_arriving)
         exposure = flows.exposure(waiting, arrivals, np.array(admission), step)
-        turned_away = overflow(admission * float(exposure), self.quota)
-        fastest = self._system.behaviour.dropout_at(prices).max(1)
-        further = np.outer(turned_away.users, fastest * step)[..., None, None]
-        breaches = self._account.breaches(self._estimator.mean_lost(prices, admission) + further)
+        turned_away = overflow(
+            admission * float(exposure), self.quota, fine=not self._system.paper_by_quota
+        )
+        each = self._estimator.charged_rates(prices)[1].max(1) * step
+        if not self._system.paper_by_quota:
+            each = -np.expm1(-each)
+        further = np.outer(turned_away.users, each)[..., None, None]
+        breaches = self._account.blamed(self._estimator.mean_lost(prices, admission) + further)
         return np.asarray(np.tensordot(turned_away.chance, breaches, 1))
 
     def pay_for(self, price: float) -> bool:
