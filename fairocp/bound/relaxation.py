@@ -128,11 +128,10 @@ class Limits:
 
     @property
     def boxed_in(self) -> bool:
-        """Whether the limits narrow a window's controls or rates, which the duals cannot see."""
+        """Whether the limits narrow any window's controls, which the duals cannot see."""
         control = self.case.system.control
         return bool(
-            self.case.system.behaviour.sees_backlog
-            or self.reach.prices.min() < control.price_max
+            self.reach.prices.min() < control.price_max
             or self.reach.admissions.min() < control.admission_max
         )
 

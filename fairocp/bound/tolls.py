@@ -21,6 +21,8 @@ ROUNDS = 40
 """Most programs settle within ten."""
 SETTLED = 1e-3
 """The share of the bound that further rounds could still gain."""
+WORTH_ADDING = 0.1
+"""Of a cohort's part of that. A plan that gains less is likely one that the master has."""
 FIRST_WIDTH, WIDER, NARROWER = 0.3, 3.0, 0.5
 """How far the tolls may move from the best so far, in p_max. Left free, they swing for long."""
 BANDS = 8
@@ -160,7 +162,10 @@ class TollSearch:
             if gained > 0:
                 best, self._duals = estimate, duals[: self._rows]
             small = SETTLED * abs(best)
-            exhausted = best - outcome.bound <= small
+            # Plans leave out the dropouts that the backlog may add, so they can run out early.
+            rises, most = new.gains - duals @ new.entries, np.zeros(windows)
+            np.maximum.at(most, new.cohorts, rises)
+            exhausted = min(best - outcome.bound, most.sum()) <= small
             if exhausted and traded * max(width, 1) <= small:
                 return LinearOutcome(outcome.message, program.bound(self._duals), solved=True)
             if best < least and program.bound(self._duals) < least:
@@ -170,11 +175,8 @@ class TollSearch:
             elif gained < -promised:
                 width *= NARROWER
 
-            new = new.only(np.flatnonzero(new.gains - duals @ new.entries > small / windows / 10))
-            plans = plans.joined_by(new)
+            plans = plans.joined_by(
+                new.only(np.flatnonzero(rises > WORTH_ADDING * small / windows))
+            )
             plans = plans.only(np.argsort(duals @ plans.entries - plans.gains)[: KEPT * windows])
         return LinearOutcome(f"not settled in {ROUNDS} rounds", program.bound(self._duals))
-
-    def gain(self, columns: Array) -> float:
-        """d bound / d upper bound, summed over these variables of the frame."""
-        return float(self._frame.reduced_gains(self._duals)[columns].clip(0).sum())

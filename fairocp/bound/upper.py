@@ -87,9 +87,12 @@ class UpperBound:
 
     def shadow_prices(self) -> dict[str, float] | None:
         """d bound / d limit, where the duals can be trusted to give it."""
-        if self._relaxation.boxed_in or not self.wait().solved:
+        relaxation, program = self._relaxation, self._program
+        # For other users, even a bound within 1% can have slopes that are far from the optimum's.
+        if not self.case.system.as_in_paper or relaxation.boxed_in or not self.wait().solved:
             return None
-        return self._relaxation.shadow_prices(self._program.gain)
+        assert isinstance(program, LinearProgram)
+        return relaxation.shadow_prices(program.gain)
 
 
 def can_tighten(system: System) -> bool:

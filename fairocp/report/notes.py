@@ -229,7 +229,8 @@ def _bound_note(policy: str, summary: Summary, scenario: Scenario) -> str:
     ignored = []
     if rate_limited and not summary.get("tight_bound"):
         ignored.append("the rate limits")
-    if (control.price_hold or control.price_levels) and gap > _WIDE_GAP:
+    posted = (control.price_hold or control.price_levels) and control.charge != "quoted"
+    if posted and gap > _WIDE_GAP:
         ignored.append("most of what a posted price costs")
     if "constraints_held" in summary and gap > _WIDE_GAP:
         ignored.append("all that was added but bounds on the controls")

@@ -431,7 +431,8 @@ class Search:
         return findings
 
     def _advice(self) -> str:
-        gains = "a longer search" + ("" if self._tighter or self._goal else " and a tighter bound")
+        untried = can_tighten(self._case.system) and not (self._tighter or self._goal)
+        gains = "a longer search" + (" and a tighter bound" if untried else "")
         return f"set offline.effort = {ADVISED_EFFORT} for {gains}"
 
     def _shadow_prices(self, gap: float | None) -> ShadowPrices | None:

@@ -256,12 +256,13 @@ def test_balking_at_the_lowest_price_proves_that_no_schedule_holds(charge):
     assert UpperBound(case_of(short_peak({**settings, "fairness.threshold": 0.4}))).objective > 0
 
 
-def test_the_shadow_prices_are_the_slopes_of_the_bound():
-    def bound(threshold=0.25):
-        return UpperBound(case_of(short_peak({"fairness.threshold": threshold})))
+def test_the_shadow_prices_of_a_quote_come_from_the_solve():
+    summary = fairocp.run(short_peak({"classes.elastic.demand": 6}), "offline").summary
+    assert summary["gap"] < 0.01 and summary["shadow_prices"]["source"] == "collocation"
 
-    slope = (bound(0.26).objective - bound(0.24).objective) / 0.02
-    assert bound().shadow_prices()["fairness"] == pytest.approx(slope, rel=0.1)
+
+def test_the_tolls_settle_though_plans_leave_out_the_backlogs_dropouts():
+    assert UpperBound(case_of(looking(134)), tight=True).wait().solved
 
 
 def test_the_closed_form_counts_a_first_quote_above_the_levels():
