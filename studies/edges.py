@@ -297,6 +297,7 @@ def _let_whole_users_see(draws: Draws, scenario: dict[str, Any], peak: float) ->
     # that a few of them cannot pass.
     impatient = limit["threshold"] * limit["window"] * peak > 25 and sometimes(0.8)
     if impatient:
+        limit["demand_floor"] = peak / 5  # Or one dropout in an empty spell would pass θ.
         service["max_rate"] = peak * random.uniform(1, 1.5)
         service["capacity"] = max(service["capacity"], math.ceil(4 * service["max_rate"] * step))
         service["critical_queue"] = service["capacity"] * random.uniform(0.1, 0.5)

@@ -2,7 +2,8 @@
 
 A price above the lowest is charged the expected number of coming decision times at which I would
 pass θ, were the lowest price to follow it. Every such time has a last priced window before it, so
-the charges bound the expected number of breaches. docs/whole-users.md has the argument.
+the charges bound the expected number of breaches. Unless users are the paper's and pass a quota, it
+is charged only for those that it adds to the lowest price's. docs/whole-users.md has the argument.
 """
 
 import math
