@@ -21,6 +21,7 @@ COLOURS = {
     "lookahead": "#E69F00",
     "offline": "#000000",
     "tariff": "#CC79A7",
+    "flat": "#7A1F5C",
 }
 RATE_LIMITS = {"control.price_rate_limit": 1.0, "control.admission_rate_limit": 0.5}
 

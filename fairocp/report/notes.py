@@ -326,11 +326,11 @@ def _against_flat(compared: Compared) -> Iterator[str]:
     said = [f"flat posts {number(flat['late_price'])} {when}."]
     if "the fairness limit" in all_broken(compared, "flat"):
         said.append("That price was chosen for the expected demand, and chance broke its limit.")
-    rivals = [
-        name
-        for name, summary in compared.summaries.items()
-        if name != "flat" and "reference" not in summary and not all_broken(compared, name)
-    ]
+    others = [name for name, one in compared.summaries.items() if "reference" not in one]
+    others.remove("flat")
+    rivals = [name for name in others if not all_broken(compared, name)]
+    if others and not rivals:
+        said.append("No other policy held the limits, so dynamic pricing gains nothing here.")
     for name in _worth_a_look(_best_first(compared, rivals)):
         who = f"{name}, the best that held the limits without knowing the future,"
         who = "offline, which knows the future," if name == "offline" else who

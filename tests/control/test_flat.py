@@ -170,7 +170,7 @@ def test_the_report_says_when_that_is_nothing():
 
 def test_a_policy_that_breaks_a_limit_gains_nothing_that_counts():
     scenario = fairocp.load_scenario("light", {**LIGHT, "fairness.threshold": 0.05})
-    assert "gains" not in page_of(scenario, {"flat": "flat", "top": Posted(10)})
+    assert "gains nothing here" in page_of(scenario, {"flat": "flat", "top": Posted(10)})
 
 
 @pytest.mark.parametrize("settings", [{}, BALKING, QUOTED])
