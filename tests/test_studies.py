@@ -23,7 +23,7 @@ STUDIES = Path(__file__).parents[1] / "studies"
         ("horizon_gap", "horizon_gap", 4, "horizon_gap"),
         ("tariffs", "waiting_cost", 6, "tariffs"),
         ("guarantee", "totals", 9, None),
-        ("risk", "risk", 8, None),
+        ("risk", "risk", 12, None),
         ("whole_users", "whole_users", 12, "whole_users"),
         ("benchmark_events", "benchmark_events", 2, None),
         ("benchmark", "benchmark", 9, None),
