@@ -24,6 +24,9 @@ from fairocp.summary import CollocationError
 LEAST_ERROR = 2e-3
 """What a solver's tolerances may add to the error of collocation. That is at most about half the
 turnover of an element with one Radau point, and a twentieth of its cube with more."""
+MOST_ELEMENTS = 3
+"""For users who see the price, whose gate is often very fast. Radau collocation damps what it
+cannot resolve and loses no user, and the search refines a mesh whose replay differs."""
 AT_A_BOUND = 5e-4
 """An interior-point method stops about this share of the range short of a bound that binds."""
 
@@ -40,7 +43,8 @@ def check_size(case: Case, user: str = "offline", remedy: str = "leave offline o
 
 def elements_for(system: System) -> int:
     """Finite elements a window, so that no demand queue turns over more than once within one."""
-    return math.ceil(system.fastest_drain * system.step)
+    elements = math.ceil(system.fastest_drain * system.step)
+    return elements if system.as_in_paper else min(elements, MOST_ELEMENTS)
 
 
 class HorizonProblem:

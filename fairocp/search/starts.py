@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from fairocp.arrays import Array
+from fairocp.model.controls import Schedule
 from fairocp.model.system import Case
 from fairocp.plant.fluid import Plant
+from fairocp.plant.peaks import unfairness
 from fairocp.search.partway import Partway
 from fairocp.search.posted import search
 from fairocp.search.repair import repair
@@ -21,6 +23,9 @@ HOPELESS = 0.7
 """A frugal search does not repair a rule that scores under this share of another family's."""
 STAGED_GAIN = 1e-3
 """What stages must add to one rule's revenue. In a near tie they only leave needless breaks."""
+PERIODS = 2, 3, 4, 5, 6, 8, 11, 16
+NEARLY_FAIR, PULSES_REPAIRED = 1.1, 3
+"""Of even pulses, the few shortest periods are repaired that come within a tenth of θ."""
 FINALISTS = 3
 """Of the beam search with levels. The surrogate's error can reorder its best few."""
 SURROGATE_ERROR = 0.01
@@ -38,6 +43,10 @@ def from_the_surrogate(
     """By name: the tuned feedback rules, and the beam search's best for a hold or levels."""
     if families(case):
         yield from tuned_rules(case, effort, stop)
+    runs = (Plant.replay(case, *schedule) for schedule in even_pulses(case))
+    fair = [run for run in runs if unfairness(run).max() <= NEARLY_FAIR * case.system.threshold]
+    if repaired := [repair(case, run.price, run.admission) for run in fair[:PULSES_REPAIRED]]:
+        yield "even pulses", max(repaired, key=lambda run: run.objective)
     if not case.system.posting.restricted:
         return
     for schedule in search(case, effort=effort, grace=-SURROGATE_ERROR, stop=stop):
@@ -49,6 +58,21 @@ def from_the_surrogate(
         )
         for number, schedule in enumerate(bold, 1):
             yield f"beam search, unrepaired {number}", Plant.replay(case, *schedule)
+
+
+def even_pulses(case: Case) -> list[Schedule]:
+    """The top price and open admission once in each period, and nothing between; shortest first.
+
+    Where users balk and pay at admission, a pulse loses most of a window's arrivals at once. The
+    tuned rules spend in smaller sums, and miss such schedules.
+    """
+    system = case.system
+    free = system.posting.hold == 1 and not system.rate_limited
+    if system.quoted or not (system.behaviour.balks and free):
+        return []
+    (low, high), k = system.control_range, np.arange(case.windows)
+    pulses = [(k + 1) % period == 0 for period in PERIODS]
+    return [(np.where(on, high.price, low.price), high.admission * on) for on in pulses]
 
 
 def tuned_rules(
