@@ -23,6 +23,7 @@ FLOORS = {"control.price_min": 0.5, "classes.inelastic.base_dropout": 0.002}
         ({"control.price_hold": 1, "costs.waiting": 0.01, "costs.dropout": 0.5}, 1 / 60, 100),
     ],
 )
+@pytest.mark.slow
 def test_every_policy_earns_the_same_in_other_units(settings, time, money):
     scenario = overloaded({"horizon": 8, **settings})
     ours = fairocp.compare(scenario)

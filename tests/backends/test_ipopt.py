@@ -433,6 +433,7 @@ def test_problem_1_improves_on_its_start_and_replays(route):
 
 
 @pytest.mark.parametrize("order", ["cyipopt, highspy, casadi", "casadi, highspy, cyipopt"])
+@pytest.mark.slow
 def test_the_native_libraries_share_a_process(install_ipopt, order):
     pytest.importorskip("cyipopt")
     install_ipopt()

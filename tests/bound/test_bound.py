@@ -39,6 +39,7 @@ def schedules(case, count):
 
 
 @pytest.mark.parametrize("scenario", SCENARIOS)
+@pytest.mark.slow
 def test_no_admissible_schedule_is_above_the_bound(scenario):
     case = case_of(scenario)
     runs = schedules(case, 120 // case.windows)

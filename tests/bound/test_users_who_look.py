@@ -235,6 +235,7 @@ def short_peak(settings):
     return fairocp.load_scenario(MODELS / "quoted-peak.toml", {**short, **settings})
 
 
+@pytest.mark.slow
 def test_a_quote_is_bounded_under_its_rate_limits_at_the_default_effort():
     slow = {"control.price_rate_limit": 0.2, "initial.price": 1, "control.price_hold": 2}
     summary = fairocp.run(short_peak(slow), "offline").summary

@@ -20,6 +20,7 @@ def test_a_file_extends_the_model_and_a_repeat_without_it_says_so(cli):
     assert status == 0 and "cap.py" in errors[0] and "not applied now" in errors[0]
 
 
+@pytest.mark.slow
 def test_a_sweep_takes_it_to_its_workers(cli, undrawn):
     Path("cap.py").write_text(CAP)
     flags = "--vary parameters.cap=0.5,10 --policies surge --jobs 2 --extend cap.py"

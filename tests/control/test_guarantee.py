@@ -60,6 +60,7 @@ def test_a_slow_class_is_not_hidden_behind_one_that_leaves_within_the_window(slo
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_lookahead_holds_them_under_a_wild_forecast(seed):
     scenario, random = random_scenario(seed, 40), np.random.default_rng(seed)
 

@@ -94,6 +94,7 @@ def on_levels(seed, levels):
 @pytest.mark.parametrize(
     ("seed", "levels"), [(16, [0, 3, 10]), (29, [0, 3, 10]), (40, [0, 0.7, 2])]
 )
+@pytest.mark.slow
 def test_enumeration_does_not_beat_the_search_over_levels(seed, levels):
     scenario, hold = on_levels(seed, levels)
     summary, best = fairocp.run(scenario, "offline").summary, enumerated(scenario, hold)

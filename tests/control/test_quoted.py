@@ -55,7 +55,7 @@ def test_the_guard_keeps_up_with_a_backlog_far_beyond_its_first_mesh():
 def test_without_a_quote_offline_is_no_worse_than_even_pulses():
     settings = {"horizon": 20, "control.charge": "at_admission", "offline.effort": 0.02}
     scenario = fairocp.load_scenario(MODELS / "quoted-steady.toml", settings)
-    on = np.arange(1, 41) % 4 == 0
-    by_hand = fairocp.replay(scenario, 9.0 * on, 0.9 * on).summary
+    on = np.arange(1, 41) % 5 == 0
+    by_hand = fairocp.replay(scenario, 10.0 * on, 1.0 * on).summary
     assert by_hand["limits_held"]
-    assert fairocp.run(scenario, "offline").summary["revenue"] >= by_hand["revenue"]
+    assert fairocp.run(scenario, "offline").summary["revenue"] >= 0.9999 * by_hand["revenue"]

@@ -89,6 +89,7 @@ def test_the_evidence_against_the_true_mix_is_small_even_after_a_flip():
 
 
 @pytest.mark.parametrize("risk", [0.001, 0.1])
+@pytest.mark.slow
 def test_random_scenarios_keep_the_capacity_and_the_risk(risk):
     tables = []
     for seed in range(12):
@@ -212,6 +213,7 @@ def test_the_arrivals_need_not_be_counted():
     assert untold["limits_held"] and untold["revenue"] > 0.8 * told["revenue"]
 
 
+@pytest.mark.slow
 def test_users_who_see_the_price_keep_the_capacity_and_the_risk():
     tables = []
     for seed in range(8):

@@ -220,6 +220,7 @@ def test_lookahead_holds_a_cap_on_the_queue_however_it_is_written(extend):
     assert 2.9 < result.summary["max_queue"] <= 3 + 1e-6 and not result.summary["warnings"]
 
 
+@pytest.mark.slow
 def test_lookahead_holds_a_rule_on_the_classes_once_it_has_learnt_their_mix():
     def extend(m):
         m.share = pyo.Var([0, 1], m.time)

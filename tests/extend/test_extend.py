@@ -156,6 +156,7 @@ def test_the_search_is_never_worse_than_one_local_solve(name):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_brute_force_does_not_beat_the_extended_search(seed):
     scenario = tiny(seed)
     step = scenario.control.decision_window
@@ -277,6 +278,7 @@ def test_parameters_are_frozen_numbers():
             overloaded({"parameters.count": bad})
 
 
+@pytest.mark.slow
 def test_a_sweep_varies_parameters_in_workers_and_reuses_nothing(tmp_path):
     def sweep(extend, jobs):
         grid, options = {"parameters.cap": [2, 4]}, {"out": tmp_path, "formats": [], "jobs": jobs}

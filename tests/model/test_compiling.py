@@ -59,6 +59,7 @@ def test_a_change_in_another_file_is_compiled_in(run, tmp_path):
     assert run() == (6, 0)
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_is_compiled_again_and_mended(run, tmp_path):
     run()
     for ending in ("nbi", "nbc"):

@@ -49,6 +49,7 @@ def test_the_report_says_when_users_pay_much_more_than_they_saw(charge):
         assert said == (charge == "at_admission")
 
 
+@pytest.mark.slow
 def test_a_sweep_takes_the_new_keys_and_functions_to_its_workers():
     def fearful(price, backlog):
         return backlog / (backlog + 100)

@@ -114,6 +114,7 @@ def test_another_model_is_refused():
         fairocp.solve_offline_model(pyo.ConcreteModel())
 
 
+@pytest.mark.slow
 def test_pyomos_writers_and_factories_work_with_no_import_of_environ(tmp_path):
     script = """
 import fairocp

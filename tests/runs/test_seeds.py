@@ -14,6 +14,7 @@ import fairocp
 SHORT = {"horizon": 2, "noise": 0.2, "seed": 3}
 
 
+@pytest.mark.slow
 def test_the_means_and_intervals_are_those_of_single_runs_in_any_number_of_processes():
     alone = [
         fairocp.run(overloaded({**SHORT, "seed": seed}), "robust").summary for seed in (3, 4, 5)

@@ -55,6 +55,7 @@ def serial():
     return table
 
 
+@pytest.mark.slow
 def test_any_number_of_jobs_gives_the_same_numbers(serial):
     assert_same_numbers(sweep(jobs=2), serial)
 
@@ -82,6 +83,7 @@ print(fairocp.sweep("heavy", {}, policies, overrides=own, jobs=2).table.to_csv("
 """
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_guard_and_a_dying_worker_loses_its_own_run_alone(tmp_path):
     (tmp_path / "study.py").write_text(SCRIPT)
     done = subprocess.run(
@@ -148,6 +150,7 @@ def test_output_that_waits_for_a_reader_who_has_left_stops_no_worker(monkeypatch
 
 @posix
 @pytest.mark.parametrize("stop", ["SIGKILL", "SIGINT"])
+@pytest.mark.slow
 def test_a_stopped_sweep_leaves_no_worker_and_resumes(tmp_path, monkeypatch, stop):
     """The last point is far too long to finish, and is left out when the sweep is resumed."""
     command = "sweep heavy --vary horizon=1,2,90000 --policies nominal --jobs 2 --out ."

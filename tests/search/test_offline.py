@@ -27,6 +27,7 @@ def test_heavy_pulses_to_within_a_hair_of_its_bound():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_an_independent_global_search_does_not_beat_offline(seed):
     scenario = fairocp.load_scenario(tiny(seed), {"offline.effort": 0.2})
     summary = fairocp.run(scenario, "offline").summary
