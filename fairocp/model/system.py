@@ -96,6 +96,13 @@ class System:
         return self.as_in_paper and not self.room_gate
 
     @cached_property
+    def has_base_loss(self) -> bool:
+        """Whether anyone can be lost at the lowest price."""
+        lowest, behaviour = self.control_range.low.price, self.behaviour
+        loses = behaviour.dropout(lowest).any() or behaviour.balking(lowest).any()
+        return bool(loses or behaviour.sees_backlog)
+
+    @cached_property
     def threshold(self) -> float:
         """θ."""
         return self.fairness.threshold

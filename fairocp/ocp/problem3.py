@@ -48,10 +48,11 @@ def consistent_mixes(system: System, rates: Array, waiting: float, dropout: floa
                 edges += [(i, j, (faster - face) / (faster - rate)) for i, rate in slower]
     if not edges:
         return Mixes(np.eye(len(rates)), False)
-    vertices = np.zeros((len(edges), len(rates)))
-    for row, (i, j, share) in enumerate(edges):
-        vertices[row, j], vertices[row, i] = 1 - share, share
-    return Mixes(vertices, True)
+    vertices = np.zeros(len(edges) * len(rates))
+    entries = vertices.data  # Setting these is quicker than setting the array's.
+    for row, (i, j, share) in zip(range(0, len(vertices), len(rates)), edges, strict=True):
+        entries[row + j], entries[row + i] = 1 - share, share  # type: ignore[call-overload]
+    return Mixes(vertices.reshape(len(edges), -1), True)
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ class Outlook(NamedTuple):
     most_waiting: float
     """An upper bound on z in this window."""
     heaviest: Array
-    """The most that a lost user can weigh (index, class), within T_I + T_d."""
+    """With base loss, the most that a lost user can weigh (index, class) within T_I + T_d."""
     most_arriving: float
     """An upper bound on K within T_I + T_d."""
     most_expected: float
@@ -73,7 +73,7 @@ class ByClass(Estimator):
         arrival_rate, swing = sum(arrivals.tolist()) * cushion, system.robust.demand_swing
         most_waiting = sum(waiting.tolist()) * cushion + arrival_rate * system.step
         most_arriving = swing * max(arrival_rate, limit.demand_floor)
-        heaviest = limit.heaviest(weights, swing)
+        heaviest = limit.heaviest(weights, swing) if system.has_base_loss else weights
         self.outlook = Outlook(most_waiting, heaviest, most_arriving, most_arriving)
 
     def _book(self, step: Step, dropped: Array) -> None:

@@ -49,10 +49,7 @@ class Guard:
     ) -> None:
         self._system, self._estimator, self._problem = system, estimator, problem
         self._on = system.barrier.guard
-        lowest, behaviour = system.control_range.low.price, system.behaviour
-        loses = behaviour.dropout(lowest).any() or behaviour.balking(lowest).any()
-        self._keeps_reserve = bool(loses or behaviour.sees_backlog)
-        self._keeps_reserve &= self._on and math.isfinite(system.threshold)
+        self._keeps_reserve = self._on and system.has_base_loss and math.isfinite(system.threshold)
         self._first_problem = problem
 
     def reset(self) -> None:
