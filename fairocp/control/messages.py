@@ -125,7 +125,7 @@ def by_class(observation: Observation, classes: int) -> tuple[Sequence[float], .
         observation.arrival_rate_by_class,
         observation.dropped_by_class,
     )
-    if any(len(field) != classes for field in fields):
+    if set(map(len, fields)) != {classes}:
         raise InputError(f"each by_class field needs {classes} numbers, one for each class")
     return fields
 

@@ -91,7 +91,7 @@ class FairnessLimit:
 
     def _measured(self, arrivals: Array) -> Array:
         if self.measure == "aggregate":
-            return np.full((1, len(arrivals)), self.aggregate_weight(arrivals.sum()))
+            return np.full((1, len(arrivals)), self.aggregate_weight(sum(arrivals.tolist())))
         if isinstance(self.measure, str):
             return np.diag(1 / np.maximum(arrivals, self.demand_floor))
         function = function_of(self.measure, "fairness.measure")

@@ -250,10 +250,10 @@ class NominalProblem(WindowProblem):
     def __init__(self, system: System, route: Route) -> None:
         counted = dict.fromkeys(range(len(system.classes)), 1.0)
         super().__init__(system, route, lambda _: system.behaviour.laws, system.support, counted)
-        self._terms = tuple(np.array(list(self.model.fairness.terms)).T)
+        self._terms = np.array([m * len(system.classes) + i for m, i in self.model.fairness.terms])
 
     def set_demand(self, queues: ClassQueues) -> None:
         cushion = cushion_of(self.system)
         self.waiting[:], self.arrivals[:] = queues.waiting * cushion, queues.arrivals * cushion
-        self.weights[:] = queues.weights[self._terms]
+        self.weights[:] = queues.weights.take(self._terms)
         self.likely_arrivals[:] = queues.arrivals

@@ -81,7 +81,7 @@ class ByClass(Estimator):
         flow = self._system.behaviour.flow(waiting, arrivals, *step.last, step.last_backlog)
         # Each x_i' decays towards zero, so it never exceeds the larger of zero and its first value.
         steepest = np.maximum(flow.arrivals - flow.drain * waiting, 0.0)
-        self.ledger.record(weights @ dropped, weights @ (flow.dropout * steepest))
+        self.ledger.record(weights.dot(dropped), weights.dot(flow.dropout * steepest))
 
     def guess(self, step: Step) -> Guess:
         return Guess(range(len(self._system.classes)), self.queues.waiting, 1.0)
