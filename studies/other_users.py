@@ -1,5 +1,6 @@
 """Does the paper's finding survive users who balk, mind the backlog or hold a quote?"""
 
+import re
 from typing import Any
 
 import pandas as pd
@@ -45,7 +46,8 @@ def runs(study: Study, users: str, name: str) -> pd.DataFrame:
         scenario, vary, {"no limit": "nominal"}, overrides=CONTROL, jobs=study.jobs
     )
     table = pd.concat([fair, free.table]).rename(columns={key: "demand"})
-    if failed := [reason for reason in table["error"] if reason and "found no" not in reason]:
+    findings = "found no|no schedule can"
+    if failed := [one for one in table["error"] if one and not re.search(findings, one)]:
         raise SystemExit(f"{len(failed)} runs failed; the first: {failed[0]}")
     return table.assign(users=users, sweep=name)
 
