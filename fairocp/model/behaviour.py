@@ -142,6 +142,52 @@ def _call(custom: Custom, key: str, with_backlog: bool, price: Term, backlog: Te
         ) from error
 
 
+class Factors(NamedTuple):
+    """How far users differ from a model of them."""
+
+    price: float = 1.0
+    """Waiting users drop out as the model's would at this many times the price."""
+    base: float = 1.0
+    """Their dropout at any price, from impatience or the backlog, is this many times the model's."""
+    balking: float = 1.0
+    """Those who arrive balk as the model's would at this many times the price."""
+
+
+def scaled(user: UserClass, factors: Factors) -> UserClass:
+    """The class as it would be with these factors."""
+    changes = {
+        "price_sensitivity": user.price_sensitivity and user.price_sensitivity * factors.price,
+        "dropout": _at_scaled_price(user.dropout, factors.price),
+        "base_dropout": user.base_dropout * factors.base,
+        "backlog_sensitivity": user.backlog_sensitivity * factors.base,
+        "balking": _at_scaled_price(user.balking, factors.balking),
+    }
+    return user.model_copy(update=changes)
+
+
+def _at_scaled_price(curve: Logistic | Custom | None, factor: float) -> Logistic | Custom | None:
+    if curve is None or factor == 1:
+        return curve
+    if isinstance(curve, Custom):
+        call = _of_price_and_backlog if takes_backlog(curve) else _of_price
+        function = partial(call, function_of(curve, curve.name), factor)
+        return curve.model_copy(update={"function": function})
+    changes = {"midpoint": curve.midpoint / factor, "steepness": curve.steepness * factor}
+    if isinstance(curve, Balking):
+        changes["backlog_cost"] = curve.backlog_cost / factor
+    return curve.model_copy(update=changes)
+
+
+def _of_price(function: Callable[..., Term], factor: float, price: Term) -> Term:
+    return function(factor * price)
+
+
+def _of_price_and_backlog(
+    function: Callable[..., Term], factor: float, price: Term, backlog: Term
+) -> Term:
+    return function(factor * price, backlog)
+
+
 Curve = Callable[[Term, Term], Term]
 """A function of the price and the backlog."""
 

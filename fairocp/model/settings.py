@@ -83,3 +83,4 @@ class Robust(Table):
     arrivals_margin: NonNegative = 0.0
     known_arrivals: Literal["coming", "last"] = "coming"
     demand_swing: Annotated[Positive, Field(ge=1)] = 2.0
+    learning: Annotated[bool, Field(strict=True)] = True

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fairocp.arrays import Array
-from fairocp.model.behaviour import Behaviour, UserClass
+from fairocp.model.behaviour import Behaviour, Factors, UserClass, scaled
 from fairocp.model.controls import ControlRange, Controls, Posting
 from fairocp.model.fairness import FairnessLimit
 from fairocp.model.service import ServiceLaw
@@ -191,6 +191,10 @@ class System:
     def with_limit(self, **changes: Any) -> "System":
         """The same system, with these fields of its fairness limit changed."""
         return replace(self, fairness=replace(self.fairness, **changes))
+
+    def scaled(self, factors: Factors) -> "System":
+        """The same system, with users who differ from its own by these factors."""
+        return replace(self, classes=tuple(scaled(user, factors) for user in self.classes))
 
     def of_classes(self, chosen: Sequence[int]) -> "System":
         return replace(self, classes=tuple(self.classes[i] for i in chosen))

@@ -20,7 +20,12 @@ Raw = dict[str, Any]
 
 PRESETS = ("light", "heavy", "dynamic", "three-class", "quoted")
 
-_LEFT_OUT = {"charge": "at_admission", "gate": "quota", "backlog_sensitivity": 0.0}
+_LEFT_OUT = {
+    "charge": "at_admission",
+    "gate": "quota",
+    "backlog_sensitivity": 0.0,
+    "learning": True,
+}
 """Keys that are written only where they are used, so that other files stay as they always were."""
 
 _SLIPS = (
@@ -126,7 +131,7 @@ def to_toml(scenario: Scenario) -> str:
     for custom in (raw["fairness"]["measure"], *curves):
         if isinstance(custom, dict):
             custom.pop("function", None)
-    for table in (raw["control"], raw["users"], *raw["classes"]):
+    for table in (raw["control"], raw["users"], raw["robust"], *raw["classes"]):
         for key in [key for key, default in _LEFT_OUT.items() if table.get(key) == default]:
             del table[key]
     return tomli_w.dumps(raw)

@@ -122,3 +122,21 @@ def test_the_model_that_a_user_holds_has_the_plants_quotes():
     result = fairocp.solve_offline_model(model)
     assert result.scenario.initial.price == 5
     assert pyo.value(model.revenue) == pytest.approx(result.summary["revenue"], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "curves",
+    [
+        {"price_sensitivity": 0.1, "balking": lambda price, backlog: (price + backlog) / 100},
+        {
+            "dropout": lambda price: price**2 / 50,
+            "balking": {"kind": "logistic", "midpoint": 5, "steepness": 1, "backlog_cost": 0.2},
+        },
+        {"dropout": {"kind": "logistic", "midpoint": 4, "steepness": 2, "ceiling": 1}},
+    ],
+)
+def test_scaled_users_react_as_the_model_does_to_a_scaled_price(curves):
+    user = UserClass(name="a", demand=1, base_dropout=0.3, backlog_sensitivity=0.01, **curves)
+    model, wrong = Behaviour([user]), Behaviour([scaled(user, Factors(2.0, 3.0, 0.5))])
+    assert wrong.balking(3.0, 7.0) == pytest.approx(model.balking(1.5, 7.0))
+    assert wrong.dropout(3.0, 7.0) == pytest.approx(model.dropout(6.0, 7.0) + 2 * 0.37)
