@@ -148,7 +148,7 @@ class Factors(NamedTuple):
     price: float = 1.0
     """Waiting users drop out as the model's would at this many times the price."""
     base: float = 1.0
-    """Their dropout at any price, from impatience or the backlog, is this many times the model's."""
+    """Their dropout from impatience or the backlog is this many times the model's."""
     balking: float = 1.0
     """Those who arrive balk as the model's would at this many times the price."""
 

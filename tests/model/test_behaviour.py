@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import expit
 
 import fairocp
+from fairocp.model.behaviour import Behaviour, Factors, UserClass, scaled
 
 SEEING = {
     **QUOTED,
