@@ -4,6 +4,7 @@ The estimator turns observations into bounds and a best guess. The policy may us
 propose controls. The filter alone decides, from the bounds, so no policy can break its promise.
 """
 
+import math
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from fairocp.control.estimators import Estimator
@@ -16,6 +17,9 @@ from fairocp.model.system import System
 
 if TYPE_CHECKING:
     import pandas as pd
+
+SHORTEST_SPELL = 10
+"""A spell at the lowest price is long if it outlasts a fairness window, and this many windows."""
 
 
 class Strictness(NamedTuple):
@@ -36,6 +40,9 @@ class SafetyFilter(Protocol):
 
     def decide(self, step: Step, proposal: Proposal | None) -> tuple[Controls, int | None]:
         """Safe controls, and the quota. Without a proposal, the best for this one window."""
+
+    def why_lowest(self, step: Step) -> str | None:
+        """What ruled out a price above the lowest that was just decided; None if nothing did."""
 
 
 class Policy:
@@ -71,6 +78,8 @@ class Composed:
     def reset(self) -> None:
         """Forget the past, to start again from the scenario's initial state."""
         self._step = Step(self.name, self._system)
+        self._spell = 0
+        """The windows in which a higher price was wanted, since one was last posted."""
         for part in (self._estimator, self._policy, self._safety):
             part.reset()
 
@@ -85,8 +94,25 @@ class Composed:
         chosen, quota = self._safety.decide(step, proposal)
         if proposal and proposal.promised and chosen.price < proposal.price - step.price_rounding:
             step.mark("price_cut")
+        self._watch_spell(step, proposal, chosen.price)
         step.end(chosen, quota)
-        return Decision(*chosen, step.status, self._estimator.waiting_range, quota)
+        ranges = self._estimator.waiting_range
+        return Decision(*chosen, step.status, ranges, quota, step.tally.unfairness)
+
+    def _watch_spell(self, step: Step, proposal: Proposal | None, price: float) -> None:
+        """Warn if the filter holds the price at its lowest for long, while users come."""
+        low, high = self._system.control_range
+        lowest = low.price + step.price_rounding
+        wanted = high.price if proposal is None else min(proposal.price, high.price)
+        if price > lowest:
+            self._spell = 0
+        elif wanted > lowest and step.seen.arrival_rate:
+            self._spell += 1
+        if self._spell > max(math.ceil(self._system.lag), SHORTEST_SPELL):
+            self._spell = 0
+            if reason := self._safety.why_lowest(step):
+                message = f"held at the lowest price for over a fairness window, because {reason}"
+                step.warn("lowest", message)
 
     @property
     def plan(self) -> "pd.DataFrame | None":

@@ -18,7 +18,7 @@ from fairocp.control.step import Step
 from fairocp.errors import FairocpWarning, NoSolutionError
 from fairocp.model.controls import Controls
 from fairocp.model.flows import survival
-from fairocp.model.settings import Users
+from fairocp.model.settings import Robust, Users
 from fairocp.model.system import TOLERANCE, Case, System
 from fairocp.plant.fluid import Plant
 from fairocp.plant.peaks import unfairness_peaks
@@ -42,12 +42,14 @@ TRIAL_SEED = 2**63
 
 
 class FlatPrice:
-    """It holds the capacity for any mix of classes, and does not watch the unfairness."""
+    """It holds the capacity for any mix of classes, and counts the unfairness but ignores it."""
 
     name = "flat"
 
     def __init__(self, system: System, price: float, doubt: str | None = None) -> None:
         self._system, self.price, self._doubt = system, price, doubt
+        # Classes are measured exactly, so with them in view it would escape the errors in [robust].
+        self.observes_classes = system.fairness.measure != "aggregate" and system.robust == Robust()
         self.reset()
 
     def reset(self) -> None:
@@ -65,7 +67,7 @@ class FlatPrice:
             quota = max(system.places - int(observation.queue), 0)
         step.mark_moves(chosen := Controls(price, admission))
         step.end(chosen, quota)
-        return Decision(price, admission, step.status, quota=quota)
+        return Decision(price, admission, step.status, None, quota, step.tally.unfairness)
 
     def _posted(self) -> float:
         """The flat price, or the nearest that a rate limit allows on the way to it."""

@@ -146,12 +146,14 @@ class Decision:
         The least and the most users that each class may have waiting, if estimated.
     quota : int, optional
         For whole users, the most to admit in the window.
+    unfairness : float, optional
+        I at this decision, by the controller's own count of what it was told.
 
     Raises
     ------
     InputError
-        If a control is negative or no finite number, the quota is no count, or the status is not a
-        word or a few.
+        If a number is negative or not finite, the quota is no count, or the status is not a word or
+        a few.
     """
 
     price: float
@@ -159,11 +161,13 @@ class Decision:
     status: str = "ok"
     waiting_range: tuple[Sequence[float], Sequence[float]] | None = None
     quota: int | None = None
+    unfairness: float | None = None
 
     def __post_init__(self) -> None:
         check_count("quota", self.quota)
         _check("price", self.price)
         _check("admission", self.admission)
+        _check("unfairness", self.unfairness)
         if self.status == "ok":
             return
         if not (isinstance(self.status, str) and re.fullmatch(r"\w[\w -]*", self.status)):

@@ -5,6 +5,7 @@ import warnings
 from typing import NamedTuple
 
 from fairocp.control.messages import Observation
+from fairocp.control.tally import Tally
 from fairocp.errors import FairocpWarning, InputError
 from fairocp.model.controls import ControlRange, Controls
 from fairocp.model.settings import Initial
@@ -13,7 +14,16 @@ from fairocp.model.system import System
 MOVE_ROUNDING = 1e-9
 """The share of a control's range by which a move may pass its rate limit unmarked."""
 
-STATUSES = ("ok", "no_barrier", "no_plan", "unexplained", "rate_limit", "price_cut", "fallback")
+STATUSES = (
+    "ok",
+    "no_barrier",
+    "no_plan",
+    "unexplained",
+    "rate_limit",
+    "price_cut",
+    "fallback",
+    "over_limit",
+)
 """From the lightest to the gravest. A step gets the gravest that applies."""
 
 
@@ -47,11 +57,11 @@ class Step:
         self.price_rounding = MOVE_ROUNDING * system.control.price_max
         self._time: float | None = None
         self._warned: set[str] = set()
+        self.tally = Tally(system)
 
     def begin(self, observation: Observation) -> None:
         self._check(observation)
-        self.before = None if self._time is None else self.seen
-        self.seen, self._time = observation, observation.time
+        self.count(observation)
         decided = self.price, self.admission
         if observation.price is not None:
             self.price = observation.price
@@ -67,7 +77,27 @@ class Step:
         """The price of a hold that is running."""
         self.smooth = self.system.range_after(self.price, self.admission)
         """What the rate limits allow."""
-        self.status = "ok"
+
+    def count(self, observation: Observation) -> None:
+        """The part of `begin` that keeps the count of I, and that refuses nothing."""
+        self.before = None if self._time is None else self.seen
+        self.seen, self._time, self.status = observation, observation.time, "ok"
+        if self.before:
+            self.tally.count(self.before, observation)
+        if self.tally.over:
+            self.mark("over_limit")
+            if "over_limit" not in self._warned:
+                self.warn("over_limit", self._over_limit())
+
+    def _over_limit(self) -> str:
+        system = self.system
+        message = (
+            f"by its own count the unfairness is {self.tally.unfairness:.4g}, over "
+            f"fairness.threshold {system.threshold:g}; such steps are marked over_limit"
+        )
+        if system.whole:
+            message += f", and up to {100 * system.users.risk:g}% of all are within users.risk"
+        return message
 
     def end(self, chosen: Controls, quota: int | None) -> None:
         (self.price, self.admission), self.quota = chosen, quota

@@ -1,6 +1,7 @@
 """The paper's baseline: the price rises and admission falls with the service queue."""
 
 from fairocp.control.messages import Decision, Observation
+from fairocp.control.step import Step
 from fairocp.model.controls import Controls
 from fairocp.model.system import System
 
@@ -9,7 +10,7 @@ PAPERS_PRICE_MAX = 10
 
 
 class SurgePricing:
-    """It sees q alone, and knows nothing of fairness or of the rate limits."""
+    """It acts on q alone. It counts the unfairness but ignores it, and the rate limits too."""
 
     name = "surge"
 
@@ -17,10 +18,18 @@ class SurgePricing:
         self._system = system
         self._price_unit = (system.surge.price_max or system.control.price_max) / PAPERS_PRICE_MAX
         self._admission_unit = system.surge.admission_max or system.control.admission_max
+        self.observes_classes = system.fairness.measure != "aggregate"
+        self.reset()
+
+    def reset(self) -> None:
+        self._step = Step(self.name, self._system)
 
     def step(self, observation: Observation) -> Decision:
+        step = self._step
+        step.count(observation)
         load = min(1.0, observation.queue / self._system.capacity)
         price = 1 + 9 * (3 * load**2 - 2 * load**3)
         admission = 1 - 0.129 * load - 0.967 * load**2 + 0.096 * load**3
         wanted = Controls(price * self._price_unit, admission * self._admission_unit)
-        return Decision(*self._system.full_range.clip(wanted))
+        chosen = self._system.full_range.clip(wanted)
+        return Decision(*chosen, step.status, unfairness=step.tally.unfairness)

@@ -85,7 +85,8 @@ def test_a_broken_limit_is_a_result_and_is_warned_of_once(cli):
     status, out, err = cli(f"run heavy --policy nominal {SHORT} {HOPELESS}")
     assert status == 0
     assert "no: fairness" in out
-    assert [line.split()[0] for line in err] == ["warning:", "Wrote"]
+    assert [line.split()[0] for line in err] == ["warning:", "warning:", "Wrote"]
+    assert "fallback" in err[0] and "over_limit" in err[1]
 
 
 def test_no_solution_exits_with_1_and_keeps_the_others_but_no_stale_result(cli, undrawn):

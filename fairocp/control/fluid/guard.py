@@ -74,6 +74,17 @@ class Guard:
     def strictness(self) -> Strictness:
         return Strictness(self._outlook.overstating)
 
+    def why_lowest(self, step: Step) -> str | None:
+        if not self._known_fair:
+            return "no control is sure to hold the limits"
+        room = self._system.threshold - self._ledger.unfairness()
+        cap = self._spending_cap()
+        if cap is not None and cap.min() <= SPENT:
+            return "the reserve for users who are lost at any price takes the whole fairness budget"
+        if room <= TOLERANCE:
+            return "the fairness budget is spent"
+        return "no higher level fits the fairness budget" if self._system.posting.levels else None
+
     def _check_barrier_start(self, step: Step) -> None:
         system, seen = self._system, step.seen
         served = system.service(step.service_rate).rate(seen.queue)

@@ -98,6 +98,14 @@ class WholeGuard:
             step.warn("fallback", "the queue is over the capacity; admitting nobody until it fits")
         return chosen, None if system.room_gate else charges.quota
 
+    def why_lowest(self, step: Step) -> str | None:
+        next_price = self._prices_up_to(self._highest.price, self._lowest_price)[1:2]
+        if self._charges.crowded():
+            return "the reserve for users who are lost at any price takes all of users.risk"
+        if self._charges.of(next_price)[0] > self._account.available:
+            return "any higher price would break the fairness limit more often than users.risk"
+        return None
+
     @property
     def _most_admitted(self) -> float:
         """About: a room gate also fills the places that the window frees."""
