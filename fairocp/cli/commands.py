@@ -101,20 +101,25 @@ def run(
     solver_options: SolverOptions = None,
     time_limit: TimeLimit = None,
     plot_format: Formats = "png",
+    log: Annotated[
+        bool, Option("--log", help="With whole users, also write log.csv: a row for each.")
+    ] = False,
 ) -> None:
     """Run one policy, and write its trajectory, summary and plot."""
     from fairocp.results.comparison import Comparison
     from fairocp.results.folder import Folder
-    from fairocp.results.result import result_files
+    from fairocp.results.result import check_log, result_files
     from fairocp.runs import api
 
     policy, formats = name_of(policy), options.formats(plot_format)
     loaded, noted = _load(scenario, settings, time_limit)
     folder = options.folder(out, loaded.name, f"-{policy}")
-    Folder(folder).check(result_files(formats, tariff=policy == "tariff"))
+    Folder(folder).check(result_files(formats, tariff=policy == "tariff", log=log))
+    if log:
+        check_log(loaded)
     result = api.run(loaded, policy, **options.solving(solver, solver_options, extend))
     alone = Comparison(result.scenario, {policy: result})
-    _save_and_show(alone, noted, lambda: result.save(folder, formats))
+    _save_and_show(alone, noted, lambda: result.save(folder, formats, log=log))
 
 
 @app.command()

@@ -1,13 +1,14 @@
 """Whole users: an exact simulation, event by event, by Gillespie's method. See docs/whole-users.md.
 
 Arrivals have a random stream of their own, so no control can change them. Only counts are kept,
-and under a quote what each waiting user owes.
+and under a quote what each waiting user owes. `plant/log.py` follows each user, from the events.
 """
 
 import math
 from bisect import bisect_right
 from collections.abc import Callable
 from itertools import accumulate, chain
+from typing import TypeVar
 
 import numpy as np
 
@@ -23,6 +24,10 @@ EVENTS_A_USER = 3
 """At most: an arrival, an admission and the end of a service."""
 ARRIVAL_STREAM, DEPARTURE_STREAM, QUOTE_STREAM = 3, 4, 5
 """Any numbers that differ from those of the noise and the sensors."""
+BALKS, JOINS, DROPS, ENTERS, FINISHES = range(5)
+"""The kinds of event."""
+
+Entry = TypeVar("Entry")
 
 
 def check_events(case: Case) -> None:
@@ -34,7 +39,7 @@ def check_events(case: Case) -> None:
         )
 
 
-def _stream(seed: int, number: int) -> Callable[[], tuple[float, float]]:
+def stream(seed: int, number: int) -> Callable[[], tuple[float, float]]:
     """Each call gives an exponential variate of mean 1, and a uniform one."""
     random = np.random.default_rng([seed, number])
 
@@ -45,19 +50,23 @@ def _stream(seed: int, number: int) -> Callable[[], tuple[float, float]]:
     return chain.from_iterable(iter(block, None)).__next__
 
 
+def take_one(line: list[Entry], pick: float) -> Entry:
+    """Remove the entry that a uniform variate picks, in constant time."""
+    at = int(pick * len(line))
+    line[at], line[-1] = line[-1], line[at]
+    return line.pop()
+
+
 class _Quotes:
     """The price that each waiting user saw, by class."""
 
     def __init__(self, system: System, seed: int) -> None:
         self.owed = [[system.first_quote] * int(count) for count in system.initial_waiting]
-        self._next = _stream(seed, QUOTE_STREAM)
+        self._next = stream(seed, QUOTE_STREAM)
 
     def take(self, i: int) -> float:
         """That of the user who leaves class i's queue. All are equally likely to."""
-        owed, (_, pick) = self.owed[i], self._next()
-        at = int(pick * len(owed))
-        owed[at], owed[-1] = owed[-1], owed[at]
-        return owed.pop()
+        return take_one(self.owed[i], self._next()[1])
 
 
 class WholePlant(Record):
@@ -73,12 +82,14 @@ class WholePlant(Record):
         self._arrived, self._admitted, self._dropped = np.zeros((3, *case.arrivals.shape))
         self._spent_at_far_end = np.zeros_like(self.spent[1:])
         """`spent` at the time within each window that is T_I before some decision."""
-        self._next_arrival = _stream(seed, ARRIVAL_STREAM)
-        self._next_departure = _stream(seed, DEPARTURE_STREAM)
+        self._next_arrival = stream(seed, ARRIVAL_STREAM)
+        self._next_departure = stream(seed, DEPARTURE_STREAM)
         self._arrival = self._next_arrival()
         """The next one: the expected arrivals that are still to pass before it, and its pick."""
         self._quotes = _Quotes(self.system, seed) if self.system.quoted else None
         self._full = float(self.system.places) if self.system.room_gate else math.inf
+        self.events: list[tuple[int, float, int, int]] | None = None
+        """If a list is put here, it gets each event's window, time within it, kind and class."""
 
     def hold(self, price: float, admission: float, quota: int | None = None) -> None:
         """Run the next window under these controls."""
@@ -93,9 +104,9 @@ class WholePlant(Record):
         early = (math.ceil(system.lag) - system.lag) * system.step
         left = math.inf if quota is None else quota
         if early:
-            left = self._run(k, early, dropout, balking, left)
+            left = self._run(k, 0.0, early, dropout, balking, left)
         self._spent_at_far_end[k] = self.spent[k] + weights @ self._dropped[k]
-        self._run(k, system.step - early, dropout, balking, left)
+        self._run(k, early, system.step - early, dropout, balking, left)
         self.spent[k + 1] = self.spent[k] + weights @ self._dropped[k]
         if not system.quoted:
             self.paid[k] = price * self._admitted[k].sum()
@@ -109,9 +120,15 @@ class WholePlant(Record):
         return plant
 
     def _run(
-        self, k: int, length: float, dropout: list[float], balking: Array | None, quota: float
+        self,
+        k: int,
+        since: float,
+        length: float,
+        dropout: list[float],
+        balking: Array | None,
+        quota: float,
     ) -> float:
-        """Go on for this long within window k. Returns what is left of the quota.
+        """Go on for this long, from `since` into window k. Returns what is left of the quota.
 
         This loop is nearly all of a large run's time, so it uses plain lists and local names.
         """
@@ -126,6 +143,7 @@ class WholePlant(Record):
         each_server = float(self.case.service_rates[k]) / critical
         next_arrival, next_departure = self._next_arrival, self._next_departure
         quotes, full, paid = self._quotes, self._full, 0.0
+        events = self.events
         price, admission = float(self.price[k]), float(self.admission[k])
 
         open_drains = [rate + admission for rate in dropout] if admission else dropout
@@ -150,6 +168,8 @@ class WholePlant(Record):
                 due += gap
                 arrival_time = due / arrival_rate
                 arrived[i] += 1
+                if events is not None:
+                    events.append((k, since + now, BALKS if pick >= joins[i] else JOINS, i))
                 if pick >= joins[i]:
                     balked[i] += 1
                     continue
@@ -164,6 +184,8 @@ class WholePlant(Record):
                     leaving = [f * count for f, count in zip(drains, waiting, strict=True)]
                     all_leaving = sum(leaving)
                 queue -= 1
+                if events is not None:
+                    events.append((k, since + now, FINISHES, 0))
                 continue
             else:
                 for i, rate in enumerate(leaving):  # noqa: B007
@@ -176,10 +198,14 @@ class WholePlant(Record):
                 change = -1
                 if pick < dropout[i] * waiting[i] or drains is dropout:
                     dropped[i] += 1
+                    if events is not None:
+                        events.append((k, since + now, DROPS, i))
                     if quotes:
                         quotes.take(i)
                 else:
                     admitted[i] += 1
+                    if events is not None:
+                        events.append((k, since + now, ENTERS, i))
                     if quotes:
                         paid += quotes.take(i)
                     queue, quota = queue + 1, quota - 1

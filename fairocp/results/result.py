@@ -11,26 +11,30 @@ import pandas as pd
 
 from fairocp.display import html_table
 from fairocp.errors import FairocpWarning, InputError
+from fairocp.plant.log import follow
 from fairocp.report import notes
 from fairocp.report.dates import timestamps
 from fairocp.report.text import number, summary_rows
 from fairocp.results import reading
 from fairocp.results.folder import Folder, PathLike, disk_errors, plot_files, to_csv
+from fairocp.scenario.case import case_of
 from fairocp.scenario.files import to_toml
 from fairocp.scenario.load import load_scenario
-from fairocp.scenario.schema import Scenario
+from fairocp.scenario.schema import Calendar, Scenario
 from fairocp.summary import Summary
 from fairocp.textfiles import read_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-TARIFF = "tariff.csv"
+TARIFF, LOG = "tariff.csv", "log.csv"
 _MAX_FILE_BYTES = 2**32
+_LONGEST_DATED = 100 * 365 * 86400
+"""In seconds."""
 
 
-def result_files(formats: Sequence[str], *, tariff: bool = False) -> list[str]:
-    optional = [*[TARIFF] * tariff, *plot_files("plot", formats)]
+def result_files(formats: Sequence[str], *, tariff: bool = False, log: bool = False) -> list[str]:
+    optional = [*[TARIFF] * tariff, *[LOG] * log, *plot_files("plot", formats)]
     return ["scenario.toml", "trajectory.csv", *optional, "summary.json"]
 
 
@@ -83,6 +87,23 @@ class Result:
             table["end_timestamp"] = timestamps(calendar, table["end"])
         return table
 
+    def log(self) -> pd.DataFrame:
+        """Make the standard log of a run with whole users, by replaying its controls.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each user, as `fit` takes it. See docs/fit.md.
+
+        Raises
+        ------
+        InputError
+            If the users are a fluid.
+        """
+        check_log(self.scenario)
+        controls = self.trajectory[["price", "admission", "quota"]].to_numpy()[:-1]
+        return dated(follow(case_of(self.scenario), self.scenario.seed, controls), self.scenario)
+
     def plot(self) -> "Figure":
         """Draw demand, queues, price, admission, unfairness and revenue, with the limits.
 
@@ -92,7 +113,9 @@ class Result:
         """
         return self._draw(shown=True)
 
-    def save(self, directory: PathLike, formats: Sequence[str] = ("png",)) -> Path:
+    def save(
+        self, directory: PathLike, formats: Sequence[str] = ("png",), *, log: bool = False
+    ) -> Path:
         """Write the trajectory, the summary, the resolved scenario and the plot.
 
         Parameters
@@ -101,6 +124,8 @@ class Result:
             The folder, which is made if need be.
         formats : sequence of {"png", "pdf", "svg"}, default ("png",)
             The formats of the plots. With none, no plot file is written.
+        log : bool, default False
+            Whether to write `log.csv` too.
 
         Returns
         -------
@@ -112,13 +137,13 @@ class Result:
         InputError
             If a format is unknown, or a file cannot be written or is not ours to replace.
         """
-        Folder(directory).check(result_files(formats))
-        plots = {}
+        Folder(directory).check(result_files(formats, log=log))
+        files = {LOG: to_csv(self.log())} if log else {}
         if names := plot_files("plot", formats):
             from fairocp.report.style import render
 
-            plots = render(self._draw(shown=False), names)
-        write_result(self, directory, plots)
+            files |= render(self._draw(shown=False), names)
+        write_result(self, directory, files)
         return Path(directory)
 
     def _draw(self, *, shown: bool) -> "Figure":
@@ -128,7 +153,7 @@ class Result:
         return timelines.plot_result(figure, self.scenario, self.policy, self.trajectory)
 
 
-def write_result(result: Result, directory: PathLike, plots: Mapping[str, bytes]) -> None:
+def write_result(result: Result, directory: PathLike, others: Mapping[str, bytes]) -> None:
     """The summary comes last, so that a folder which has one is whole."""
     tariff = result.tariff
     Folder(directory).write(
@@ -136,12 +161,29 @@ def write_result(result: Result, directory: PathLike, plots: Mapping[str, bytes]
             "scenario.toml": to_toml(result.scenario).encode(),
             "trajectory.csv": to_csv(result.trajectory),
             **({} if tariff is None else {TARIFF: to_csv(tariff)}),
-            **plots,
+            **others,
             "summary.json": json.dumps(result.summary, indent=2, allow_nan=False).encode() + b"\n",
         }
     )
-    if tariff is None:
-        Folder(directory).remove([TARIFF])
+    Folder(directory).remove([TARIFF] * (tariff is None) + [LOG] * (LOG not in others))
+
+
+def check_log(scenario: Scenario) -> None:
+    if scenario.users.kind != "whole":
+        raise InputError('a log has a row for each user, so it needs users.kind = "whole"')
+
+
+def dated(log: pd.DataFrame, scenario: Scenario) -> pd.DataFrame:
+    """With no calendar a unit is an hour, from a Monday. A run too long for dates keeps numbers."""
+    calendar = scenario.calendar or Calendar(start="2024-01-01", unit_seconds=3600)
+    if scenario.horizon * calendar.unit_seconds > _LONGEST_DATED:
+        return log
+    return log.assign(
+        **{
+            name: timestamps(calendar, log[name].fillna(0)).where(log[name].notna())
+            for name in ("arrived", "left", "finished")
+        }
+    )
 
 
 def load_result(directory: PathLike) -> Result:
