@@ -22,6 +22,7 @@ LOGISTIC = {
 }
 OUTAGE = {"service.max_rate": [[0, 6], [4, 6], [4, 0], [6, 0], [6, 6]]}
 WORST_CLASS = {"fairness.measure": "worst_class"}
+WORST_USER = {"fairness.measure": "worst_user"}
 BALKING = {
     "classes.elastic.balking": {"kind": "logistic", "midpoint": 6, "steepness": 0.8},
     "classes.inelastic.balking": {"kind": "logistic", "midpoint": 14, "steepness": 0.5},
@@ -171,6 +172,8 @@ UNITS = {
     **dict.fromkeys(["price", "price_min", "price_max", "midpoint", "price_levels"], (0, 1)),
     "steepness": (0, -1),
     "waiting": (-1, 1),
+    "waiting_weight": (-1, 0),
+    "unserved": (0, 1),
     "dropout": (0, 1),
     "price_sensitivity": (-1, -1),
     "price_rate_limit": (-1, 1),

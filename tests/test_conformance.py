@@ -18,6 +18,7 @@ from cases import (
     QUOTED,
     RATE_LIMITS,
     WORST_CLASS,
+    WORST_USER,
     fits_its_program,
     overloaded,
     whole,
@@ -60,6 +61,11 @@ FEATURES = {
         "classes.inelastic.dropout": lambda price, backlog: 1e-5 * (1 + price) * backlog,
     },
     "fast admission": {"control.admission_max": 100},
+    "waiting weight": {"fairness.waiting_weight": 0.03, "costs.unserved": 2},
+    "worst user": {**WORST_USER, "fairness.waiting_weight": 0.03, "fairness.window": 1.3},
+    "worst user, balking": {**WORST_USER, **BALKING, **BACKLOG, "costs.unserved": 2},
+    "worst user, quote": {**WORST_USER, **QUOTED, "fairness.waiting_weight": 0.03},
+    "waiting weight, quote": {**QUOTED, "fairness.waiting_weight": 0.03, "costs.unserved": 2},
 }
 CROWD = 1000
 """Whole users come this many times as thick, so that their luck is under 1%."""
@@ -108,7 +114,10 @@ def among_a_crowd(system):
 
 
 def whole_plant(run, feature):
-    settings = among_a_crowd(run.system) if run.system.behaviour.sees_backlog else FEATURES[feature]
+    settings = FEATURES[feature]
+    if run.system.behaviour.sees_backlog:
+        others = {key: one for key, one in settings.items() if not key.startswith("classes")}
+        settings = others | among_a_crowd(run.system)
     system = case_of(whole({**SHORT, **settings}, CROWD)).system
     case = Case(system, CROWD * run.case.arrivals, CROWD * run.case.service_rates)
     return states_of(WholePlant.replay(case, 0, run.price, run.admission), CROWD)
@@ -163,9 +172,9 @@ def surrogate(run, _):
         plant.open(k)
         batch.wanted_price[:], batch.wanted_admission[:] = price, admission * run.system.step
         plant.hold()
-        found.append((batch.waiting[0].copy(), batch.queue[0], batch.cost[0].copy()))
+        found.append((batch.waiting[0, :2].copy(), batch.queue[0], batch.cost[0].copy()))
     waiting, queue, spent = map(np.array, zip(*found, strict=True))
-    return States(waiting, queue, spent.cumsum(0), batch.revenue[0] - batch.costs_so_far[0])
+    return States(waiting, queue, spent.cumsum(0), plant.merits(final=True)[0])
 
 
 def ascent(run, _):
@@ -174,7 +183,7 @@ def ascent(run, _):
     path, prices = climber._blank(np.array([run.price, run.admission * run.system.step]))
     moments, no_step = np.zeros((2, run.window, 2)), np.array([[1.0, 0.0, 1.0]])
     kernel.climb(climber.numbers, climber.bounds, path, prices, moments, no_step)
-    return States(path.waiting[None], path.queue[:, 0], path.spent[1:], climber._estimate(path))
+    return States(path.waiting[None, :2], path.queue[:, 0], path.spent[1:], climber._estimate(path))
 
 
 ENGINES = {
@@ -194,6 +203,8 @@ def test_an_engine_agrees_with_the_plant(feature, engine):
     run = reference(feature)
     if engine is ascent and not run.system.as_in_paper:
         pytest.skip("only the paper's users reach this engine")
+    if engine is window_model and (run.system.fairness.by_trickle or run.system.costs.unserved):
+        pytest.skip("one window has neither")
     found, expected = engine(run, feature), states_of(run)
     compared = zip(States._fields, found, expected, ENGINES[engine], strict=True)
     for state, ours, true, share in compared:
@@ -207,4 +218,6 @@ def test_an_engine_agrees_with_the_plant(feature, engine):
 @pytest.mark.parametrize("tight", [False, True])
 @pytest.mark.parametrize("feature", FEATURES)
 def test_the_run_satisfies_every_row_of_a_relaxation(feature, tight):
+    if reference(feature).system.fairness.by_trickle or reference(feature).system.costs.unserved:
+        pytest.skip("the bound leaves these out")
     assert fits_its_program(reference(feature), tight)

@@ -39,6 +39,8 @@ class UpperBound:
     ) -> None:
         """It assumes both limits, the hold and the levels; a `tight` one also the rate limits."""
         self.case = case
+        if case.system.fairness.by_trickle:
+            case = replace(case, system=case.system.with_limit(threshold=math.inf))
         self._relaxation: Relaxation | QuoteProgram
         self._program: LinearProgram | TollSearch
         if case.system.quoted:
@@ -74,7 +76,7 @@ class UpperBound:
         bounds = []
         if outcome.bound is not None:
             costs = self.case.system.costs
-            least = -math.inf if costs.waiting or costs.dropout else 0.0
+            least = -math.inf if costs.waiting or costs.dropout or costs.unserved else 0.0
             bounds.append(max(outcome.bound, least) * relaxation.money)
         if not outcome.solved:
             bounds.append(most_revenue(relaxation.case, relaxation.reach))

@@ -89,6 +89,7 @@ class Sensors:
             "admission": admission,
             "service_rate": float(plant.case.service_rates[k]),
             "balked": measured.balked,
+            "waited": max(sum(plant.exposure[k - 1].tolist()), 0.0) if k else 0.0,
         }
         if not self._by_class:
             return Observation(**totals)

@@ -63,6 +63,9 @@ class Observation:
         μ* in the coming window. Needed when it varies in time.
     balked : float, optional
         Those of `dropped` who left on arrival. It sharpens the guess at who is arriving.
+    waited : float, optional
+        The time that all users spent waiting in the last window, ∫ z. The measure `worst_user` and
+        a `waiting_weight` use it, and estimate it from the other fields if it is not given.
 
     Raises
     ------
@@ -81,6 +84,7 @@ class Observation:
     admission: float | None = None
     service_rate: float | None = None
     balked: float | None = None
+    waited: float | None = None
 
     def __post_init__(self) -> None:
         for name, field in vars(self).items():

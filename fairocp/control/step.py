@@ -8,6 +8,7 @@ from fairocp.control.messages import Observation
 from fairocp.control.tally import Tally
 from fairocp.errors import FairocpWarning, InputError
 from fairocp.model.controls import ControlRange, Controls
+from fairocp.model.flows import admission_met
 from fairocp.model.settings import Initial
 from fairocp.model.system import System
 
@@ -129,6 +130,27 @@ class Step:
     def last_backlog(self) -> float:
         """The backlog that was posted with the last window's price."""
         return (self.before or self.seen).waiting
+
+    @property
+    def admitted(self) -> float:
+        """The users who were admitted in the last window, by the balance of the backlog."""
+        seen, before = self.seen, self.before or self.seen
+        arrived = before.arrival_rate * self.system.step if seen.arrived is None else seen.arrived
+        return max(before.waiting + arrived - seen.dropped - seen.waiting, 0.0)
+
+    @property
+    def waited(self) -> float:
+        """∫ z over the last window, as it was measured or else as the counts suggest."""
+        if self.seen.waited is not None:
+            return self.seen.waited
+        by_backlog = (self.last_backlog + self.seen.waiting) / 2 * self.system.step
+        return max(by_backlog, self.admitted / self.admission) if self.admission else by_backlog
+
+    @property
+    def admission_met(self) -> float:
+        """The α that the trickles met in the last window."""
+        posted = self.last.admission
+        return admission_met(self.admitted, self.waited, posted) if self.system.whole else posted
 
     @property
     def initial(self) -> Initial:

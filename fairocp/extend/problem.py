@@ -34,12 +34,15 @@ EQUATIONS = {
     "demand.owed_balance": "control.charge",
     "demand.owed_change_disc_eq": "offline.points",
     "demand.owed_start": "initial.price",
+    "trickle.balance": "fairness.measure",
+    "trickle.change_disc_eq": "offline.points",
+    "trickle.start": "fairness.measure",
     "service.balance": "service.max_rate or service.critical_queue",
     "service.unsaturated": "service.critical_queue",
     "service.first_rate": "initial.queue",
     "service.change_disc_eq": "offline.points",
     "service.start": "initial.queue",
-    "fairness.balance": "fairness.measure or fairness.window",
+    "fairness.balance": "fairness.measure, fairness.window or fairness.waiting_weight",
     "fairness.change_disc_eq": "offline.points",
     "fairness.start": "initial.unfairness",
 }
@@ -59,6 +62,8 @@ PARAMS = {
     "demand.arrivals": "classes.NAME.demand",
     "demand.initial": "classes.NAME.initial_waiting",
     "demand.first_quote": "initial.price",
+    "trickle.arrivals": "fairness.measure",
+    "trickle.initial": "fairness.measure",
     "service.initial": "initial.queue",
     "service.max_rate": "service.max_rate",
     "service.capacity": "service.capacity",
@@ -77,10 +82,11 @@ STATES = (
 )
 _OF_QUOTES = ("demand.owed", "demand.first_quote")
 QUOTES = ("demand.owed", "demand.owed_change")
+TRICKLES = ("trickle.waiting", "trickle.change")
 
 
 def states_of(system: System) -> tuple[str, ...]:
-    return STATES + QUOTES * system.quoted
+    return STATES + QUOTES * system.quoted + TRICKLES * system.fairness.by_trickle
 
 
 def variables_of(system: System) -> tuple[str, ...]:
@@ -107,6 +113,7 @@ class Blueprint:
             "admission_rate_limit": moves.admission < math.inf,
         }
         used |= {name: system.quoted for name in names if name.startswith(_OF_QUOTES)}
+        used |= {name: system.fairness.by_trickle for name in names if name.startswith("trickle.")}
         found = {name: model.find_component(name) for name in names if used.get(name, True)}
         self._components = {name: part for name, part in found.items() if part is not None}
         self._rows = {
@@ -317,6 +324,8 @@ def follow_edits(problem: ExtendedProblem, built_from: Scenario) -> Edited:
         raise refusal("model.time has new points", "offline.points")
     if "price_hold" in blueprint.lifted_limits() or "price_move" in blueprint.changed_params():
         raise refusal("the price's hold was changed", "control.price_hold")
+    for name in {"trickle.arrivals", "trickle.initial"} & set(blueprint.changed_params()):
+        raise refusal(f"{name} was changed", PARAMS[name])
     _check_service_rate(problem)
     overrides = _plant(problem, built_from) | _ranges(model, built_from)
     overrides |= _threshold(problem, built_from)

@@ -287,6 +287,10 @@ class Behaviour:
         balkers = arrivals * self.balking(price, backlog)
         return Flow(waiting, arrivals - balkers, dropout, admission, balkers)
 
+    def trickle(self, waiting: Array, price: float, admission: float, backlog: float) -> Flow:
+        """The same for the trickles, y_i' = (1 − b_i) − (f_i + α) y_i."""
+        return self.flow(waiting, np.ones(len(waiting)), price, admission, backlog)
+
 
 def _is_of_backlog(curve: Logistic | Custom | None) -> bool:
     if isinstance(curve, Custom):

@@ -1,6 +1,7 @@
 """A case as plain numbers, and what one decision window does to the queues.
 
-Time is counted in windows here, so every rate is the scenario's times T_d.
+Time is counted in windows here, so every rate is the scenario's times T_d. There is a queue for
+each class, and after those one for each trickle, if the fairness measure counts them.
 """
 
 import math
@@ -23,14 +24,14 @@ SERIES_BELOW = 0.3
 
 class Numbers(NamedTuple):
     arrivals: Array
-    """(window, class)."""
+    """(window, queue)."""
     service_rates: Array
     weights: Array
-    """What one dropout adds to each fairness index (window, index, class)."""
+    """What one dropout adds to each fairness index (window, index, queue)."""
     dropouts: Array
-    """f_i (price, class) with no backlog, at evenly spaced prices over the range."""
+    """f_i (price, queue) with no backlog, at evenly spaced prices over the range."""
     rates: Array
-    """b_i and f_i (backlog, price, class, 2). It is empty if nobody balks or sees the backlog."""
+    """b_i and f_i (backlog, price, queue, 2). It is empty if nobody balks or sees the backlog."""
     rows_per_user: float
     first_quote: float
     """NaN where users pay at admission."""
@@ -50,6 +51,10 @@ class Numbers(NamedTuple):
     admission_move: float
     waiting_cost: float
     dropout_cost: float
+    unserved_cost: float
+    waiting_weight: float
+    classes: int
+    """The first queues, which alone load the service, pay and cost money."""
 
     @classmethod
     def of(cls, case: Case, curve_points: int) -> "Numbers":
@@ -65,17 +70,23 @@ class Numbers(NamedTuple):
         for row, backlog in zip(rates, np.linspace(0, top, rows), strict=True):
             row[..., 0] = behaviour.balking_at(prices, backlog)
             row[..., 1] = behaviour.dropout_at(prices, backlog) * step
+        arrivals, weights, waiting = case.arrivals, case.weights, system.initial_waiting
+        if system.fairness.by_trickle:
+            arrivals = np.hstack([arrivals, np.ones_like(arrivals)])
+            weights = np.concatenate([np.zeros_like(weights), weights], axis=2)
+            waiting = np.append(waiting, system.initial_trickle)
+            dropouts, rates = np.tile(dropouts, 2), np.tile(rates, (2, 1))
         return cls(
-            arrivals=floats(case.arrivals * step),
+            arrivals=floats(arrivals * step),
             service_rates=floats(case.service_rates * step),
-            weights=floats(case.weights / system.fairness.window),
+            weights=floats(weights / system.fairness.window),
             dropouts=floats(dropouts * step),
-            rates=rates,
+            rates=floats(rates),
             rows_per_user=(rows - 1) / top if rows > 1 else 0.0,
             first_quote=float(system.first_quote) if system.quoted else math.nan,
             rows_per_price=(len(dropouts) - 1) / (control.price_max - control.price_min or 1.0),
             levels=floats(system.posting.levels),
-            waiting=floats(system.initial_waiting),
+            waiting=floats(waiting),
             queue=float(system.initial.queue),
             critical_queue=float(system.critical_queue),
             capacity=float(system.capacity),
@@ -88,6 +99,9 @@ class Numbers(NamedTuple):
             admission_move=float(moves.admission * step),
             waiting_cost=float(system.costs.waiting * step),
             dropout_cost=float(system.costs.dropout),
+            unserved_cost=float(system.costs.unserved),
+            waiting_weight=float(system.fairness.waiting_weight * step),
+            classes=len(system.classes),
         )
 
 

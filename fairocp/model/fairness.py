@@ -1,6 +1,9 @@
-"""The fairness limit: I(t) = max_m (1 / T_I) ∫ Σ_i W[m, i] ℓ_i over the last T_I, and I ≤ θ.
+"""The fairness limit: I(t) = max_m (1 / T_I) ∫ Σ_i W[m, i] h_i over the last T_I, and I ≤ θ.
 
-ℓ_i is the rate at which class i loses users. The measure gives the weights W from the arrivals.
+The harm h_i = ℓ_i + w x_i is the rate at which a queue loses users, plus w for each who waits. The
+measure says which queues are counted, and gives the weights W from the arrivals. Most count the
+demand queues. `worst_user` counts each class's trickle: users who come at a unit rate and meet the
+same controls, but load nothing.
 """
 
 import math
@@ -12,6 +15,7 @@ import numpy as np
 from fairocp.arrays import Array
 from fairocp.errors import InputError
 from fairocp.model.fields import Custom, function_of
+from fairocp.model.flows import Flow, Real
 
 
 class Caution(NamedTuple):
@@ -43,6 +47,22 @@ class FairnessLimit:
     """A plan counts each lost user this many times."""
     caution: Caution | None = None
     """For a plan that whole users will meet."""
+    waiting_weight: float = 0.0
+    """w."""
+
+    @property
+    def by_trickle(self) -> bool:
+        """Whether the trickles are counted, and not the demand queues."""
+        return self.measure == "worst_user"
+
+    def harming(self, counted: Flow, time: Real) -> Array:
+        """h, in each of the counted queues."""
+        return counted.balkers + (counted.dropout + self.waiting_weight) * counted.waiting(time)
+
+    def harm(self, counted: Flow, time: Real) -> Array:
+        """∫ h."""
+        per_wait = counted.dropout + self.waiting_weight
+        return counted.balkers * time + per_wait * counted.exposure(time)
 
     def aggregate_weight(self, arrival_rate: float) -> float:
         """The aggregate measure's weight of a user of any class, at this total K."""
@@ -65,33 +85,37 @@ class FairnessLimit:
             )
         return np.array(weights)
 
-    def spending(self, weights: Array, lost: Array) -> Array:
-        """What losing these users (..., class) adds to each index, at W (..., index, class)."""
-        summed = weights.dot(lost) if lost.ndim == 1 else (weights @ lost[..., None])[..., 0]
+    def spending(self, weights: Array, harm: Array) -> Array:
+        """What this harm (..., class) adds to each index, at W (..., index, class)."""
+        summed = weights.dot(harm) if harm.ndim == 1 else (weights @ harm[..., None])[..., 0]
         return summed / self.window
 
     def heaviest(self, weights: Array, swing: float) -> Array:
         """The most that these weights can become, if demand falls by the factor `swing`."""
+        if self.by_trickle:
+            return weights
         later = swing * weights
         return np.minimum(later, 1 / self.demand_floor) if isinstance(self.measure, str) else later
 
     def support(self, typical_arrivals: Array) -> list[list[int]]:
         """For each index, the classes that can count towards it."""
         everyone = list(range(len(typical_arrivals)))
-        if self.measure == "worst_class":
+        if self.measure in ("worst_class", "worst_user"):
             return [[i] for i in everyone]
         return [everyone] * len(self.weights(typical_arrivals))
 
     def require_aggregate(self, name: str) -> None:
-        if self.measure != "aggregate":
+        if self.measure not in ("aggregate", "worst_user"):
             raise InputError(
                 f"{name} sees only aggregates, so it cannot hold a fairness.measure that tells "
-                "classes apart; use nominal or offline"
+                "classes apart; use nominal or offline, or the measure worst_user"
             )
 
     def _measured(self, arrivals: Array) -> Array:
         if self.measure == "aggregate":
             return np.full((1, len(arrivals)), self.aggregate_weight(sum(arrivals.tolist())))
+        if self.by_trickle:
+            return np.eye(len(arrivals))
         if isinstance(self.measure, str):
             return np.diag(1 / np.maximum(arrivals, self.demand_floor))
         function = function_of(self.measure, "fairness.measure")

@@ -116,7 +116,7 @@ def custom_or_built_in(value: object) -> str:
 
 
 Measure = Annotated[
-    Annotated[Literal["aggregate", "worst_class"], Tag("<built-in>")]
+    Annotated[Literal["aggregate", "worst_class", "worst_user"], Tag("<built-in>")]
     | Annotated[Custom, Tag("<custom>")],
     Discriminator(custom_or_built_in),
 ]

@@ -71,6 +71,11 @@ class Flow(NamedTuple):
         return Flow(owed, price * self.arrivals, self.dropout, self.admission)
 
 
+def admission_met(admitted: float, waited: float, posted: float) -> float:
+    """The α that whole users met behind a gate that can shut. If none waited, the posted one."""
+    return admitted / waited if waited > 0 else posted
+
+
 def survival(turnover: float) -> tuple[float, float]:
     """The shares that still wait after a window: of its first backlog, and of its arrivals."""
     return math.exp(-turnover), -math.expm1(-turnover) / turnover if turnover else 1.0

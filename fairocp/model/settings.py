@@ -30,10 +30,11 @@ class Control(Table):
 
 
 class Costs(Table):
-    """Money for each waiting user per unit of time, and for each user who drops out."""
+    """Money for each waiting user per unit of time, each dropout, and each left at the horizon."""
 
     waiting: NonNegative = 0.0
     dropout: NonNegative = 0.0
+    unserved: NonNegative = 0.0
 
 
 class Users(Table):

@@ -46,6 +46,8 @@ class System:
     fairness: FairnessLimit
     backlog_scale: float = 0.0
     """A large backlog, by which meshes and tables are sized for users who see it."""
+    trickle: tuple[float, ...] = ()
+    """y at time 0, for a plan that starts within a run."""
 
     @cached_property
     def step(self) -> float:
@@ -97,10 +99,10 @@ class System:
 
     @cached_property
     def has_base_loss(self) -> bool:
-        """Whether anyone can be lost at the lowest price."""
+        """Whether the unfairness can rise at the lowest price."""
         lowest, behaviour = self.control_range.low.price, self.behaviour
         loses = behaviour.dropout(lowest).any() or behaviour.balking(lowest).any()
-        return bool(loses or behaviour.sees_backlog)
+        return bool(loses or behaviour.sees_backlog or self.fairness.waiting_weight)
 
     @cached_property
     def threshold(self) -> float:
@@ -120,6 +122,10 @@ class System:
     @cached_property
     def initial_waiting(self) -> Array:
         return np.array([user.initial_waiting for user in self.classes])
+
+    @cached_property
+    def initial_trickle(self) -> Array:
+        return np.array(self.trickle) if self.trickle else np.zeros(len(self.classes))
 
     @cached_property
     def largest_moves(self) -> Controls:
@@ -197,13 +203,17 @@ class System:
         return replace(self, classes=tuple(scaled(user, factors) for user in self.classes))
 
     def of_classes(self, chosen: Sequence[int]) -> "System":
-        return replace(self, classes=tuple(self.classes[i] for i in chosen))
+        trickle = self.trickle and tuple(self.trickle[i] for i in chosen)
+        return replace(self, classes=tuple(self.classes[i] for i in chosen), trickle=trickle)
 
-    def starting_at(self, initial: Initial, waiting: Array) -> "System":
-        """The same system from another state, with these users in the demand queues."""
+    def starting_at(
+        self, initial: Initial, waiting: Array, trickle: Array | None = None
+    ) -> "System":
+        """The same system from another state, with these demand queues and trickles."""
         users = zip(self.classes, waiting.tolist(), strict=True)
         classes = tuple(user.model_copy(update={"initial_waiting": count}) for user, count in users)
-        return replace(self, classes=classes, initial=initial)
+        trickles = () if trickle is None else tuple(trickle.tolist())
+        return replace(self, classes=classes, initial=initial, trickle=trickles)
 
     def within(self, allowed: ControlRange) -> "System":
         """The same system with narrower ranges, and with those of its levels that fit in them."""

@@ -22,6 +22,7 @@ class Demand:
     Only the `admitted` queues feed the service. Problem 4's other queues stand for other mixes, and
     it may have some drain at the rate of another queue: `drained_as` maps the ones to the others.
     A single window is told its `backlog`; otherwise each window's is the queues' sum at its start.
+    Queues `beside` others are their trickles: the block is `trickle`, and the backlog the others'.
     """
 
     def __init__(
@@ -31,13 +32,16 @@ class Demand:
         admitted: Sequence[int] = (),
         drained_as: Mapping[int, int] | None = None,
         backlog: Term | None = None,
+        beside: "Demand | None" = None,
     ) -> None:
         self._mesh, model = mesh, mesh.model
         self.admitted = admitted or range(len(laws))
         self._drained_as = drained_as or {}
-        self.block = block = model.demand = pyo.Block()
+        self.block = block = pyo.Block()
+        model.add_component("trickle" if beside else "demand", block)
         block.classes = pyo.RangeSet(0, len(laws) - 1)
-        block.arrivals = pyo.Param(model.windows, block.classes, mutable=True, initialize=0.0)
+        rate = 1.0 if beside else 0.0
+        block.arrivals = pyo.Param(model.windows, block.classes, mutable=True, initialize=rate)
         block.initial = pyo.Param(block.classes, mutable=True, initialize=0.0)
         block.waiting = pyo.Var(block.classes, model.time, initialize=0.0)
         block.change = DerivativeVar(block.waiting, wrt=model.time, initialize=0.0)
@@ -45,7 +49,7 @@ class Demand:
         self._dropout: list[list[Term]] = []
         self._balkers: list[list[Term]] = []
         for k, start in enumerate(mesh.decision_times[:-1]):
-            posted = model.price[k], self.total(start) if backlog is None else backlog
+            posted = model.price[k], (beside or self).total(start) if backlog is None else backlog
             self._dropout.append([law.dropout(*posted) for law in laws])
             self._balkers.append(
                 [_times(law.balking(*posted), block.arrivals[k, i]) for i, law in enumerate(laws)]
@@ -85,6 +89,10 @@ class Demand:
     def losing(self, i: int, t: float, k: int) -> Term:
         """ℓ_i = K_i b_i + f_i x_i."""
         return self._balkers[k][i] + _times(self._dropout[k][i], self.block.waiting[i, t])
+
+    def harming(self, i: int, t: float, k: int, waiting_weight: float) -> Term:
+        """h_i = ℓ_i + w x_i."""
+        return self.losing(i, t, k) + _times(waiting_weight, self.block.waiting[i, t])
 
     def owed(self, t: float) -> Term:
         """Σ m_i."""

@@ -1,4 +1,4 @@
-"""The unfairness index: I(t) = S(t) − S(t − T_I), where S' = Σ_i W_i ℓ_i / T_I."""
+"""The unfairness index: I(t) = S(t) − S(t − T_I), where S' = Σ_i W_i h_i / T_I."""
 
 import math
 from collections.abc import Sequence
@@ -17,10 +17,10 @@ from fairocp.ocp.mesh import Mesh, bernstein_matrix, radau_nodes
 
 
 def define_fairness(
-    mesh: Mesh, demand: Demand, system: System, support: Sequence[Sequence[int]]
+    mesh: Mesh, counted: Demand, system: System, support: Sequence[Sequence[int]]
 ) -> None:
     """One state S for each index of the measure. `support[m]` lists the queues in index m."""
-    model = mesh.model
+    model, of_waiting = mesh.model, system.fairness.waiting_weight
     block = model.fairness = pyo.Block()
     block.indices = pyo.RangeSet(0, len(support) - 1)
     block.terms = pyo.Set(
@@ -31,7 +31,9 @@ def define_fairness(
     block.change = DerivativeVar(block.spent, wrt=model.time, initialize=0.0)
 
     def balance(m: int, t: float, k: int) -> EqualityExpression:
-        ratio = sum(block.weight[k, m, i] * demand.losing(i, t, k) for i in support[m])
+        ratio = sum(
+            block.weight[k, m, i] * counted.harming(i, t, k, of_waiting) for i in support[m]
+        )
         return system.fairness.window * block.change[m, t] == ratio
 
     block.balance = pyo.Constraint(block.indices, model.time, rule=mesh.after_start(balance))

@@ -65,7 +65,10 @@ class HorizonProblem:
         if system.quoted:
             demand.define_quotes()
         service.define_service_queue(mesh, demand, system.capacity)
-        fairness.define_fairness(mesh, demand, system, system.support)
+        counted = demand
+        if system.fairness.by_trickle:
+            counted = Demand(mesh, system.behaviour.laws, beside=demand)
+        fairness.define_fairness(mesh, counted, system, system.support)
         revenue.declare_objective(model)
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
         self._load_plant(case)
@@ -93,6 +96,8 @@ class HorizonProblem:
         fill(model.demand.initial, system.initial_waiting)
         if system.quoted:
             model.demand.first_quote.set_value(system.first_quote)
+        if system.fairness.by_trickle:
+            fill(model.trickle.initial, system.initial_trickle)
         fill(model.service.max_rate, case.service_rates)
         fill(model.fairness.weight, self.weights(case))
         model.service.initial.set_value(system.initial.queue)
@@ -158,18 +163,27 @@ class HorizonProblem:
         if exact or self.past:
             queue[mesh.at_decisions] = plant.queue
         served = case.service_rates[k] * utilisation(queue, case.system.critical_queue)
-        spent = plant.spent[k] + limit.spending(case.weights[k], flow.lost(elapsed))
+        counted = plant.counted(k)
+        spent = plant.spent[k] + limit.spending(case.weights[k], limit.harm(counted, elapsed))
+        spending = limit.spending(case.weights[k], limit.harming(counted, elapsed))
         # The ledger speaks for the past, so the model's own account starts at its end.
         spent = np.where((k < self.past)[:, None], 0.0, spent - plant.spent[self.past])
-        quotes = []
+        optional = []
         if case.system.quoted:
             owing = flow.owing(plant.owed[k], plant.price[k, None])
-            quotes = [
+            optional += [
                 (model.demand.owed, owing.waiting(elapsed).T),
                 (model.demand.owed_change, owing.change(elapsed).T),
             ]
+        if limit.by_trickle:
+            trickle = counted.waiting(elapsed)
+            trickle[mesh.at_decisions] = plant.trickle
+            optional += [
+                (model.trickle.waiting, trickle.T),
+                (model.trickle.change, counted.change(elapsed).T),
+            ]
         return [
-            *quotes,
+            *optional,
             (model.price, plant.price),
             (model.admission, plant.admission),
             (model.demand.waiting, waiting.T),
@@ -178,7 +192,7 @@ class HorizonProblem:
             (model.service.rate, served),
             (model.service.change, plant.admission[k] * waiting.sum(1) - served),
             (model.fairness.spent, spent.T),
-            (model.fairness.change, limit.spending(case.weights[k], flow.losing(elapsed)).T),
+            (model.fairness.change, spending.T),
         ]
 
     @contextlib.contextmanager

@@ -75,7 +75,10 @@ def define_revenue(mesh: Mesh, demand: Demand, system: System) -> None:
     earned = _quoted_revenues(mesh, demand) if system.quoted else window_revenues(mesh, demand)
     demand.block.revenue.set_value(sum(earned))
     everyone = range(len(system.classes))
-    demand.block.costs.set_value(costs(mesh, demand, system, dict.fromkeys(everyone, 1.0)))
+    charged = costs(mesh, demand, system, dict.fromkeys(everyone, 1.0))
+    if system.costs.unserved:
+        charged += system.costs.unserved * demand.total(mesh.end)
+    demand.block.costs.set_value(charged)
 
 
 def costs(mesh: Mesh, demand: Demand, system: System, counted: Mapping[int, float]) -> Term:
@@ -97,7 +100,7 @@ def costs(mesh: Mesh, demand: Demand, system: System, counted: Mapping[int, floa
 def typical_objective(system: System) -> float:
     """What a window's decision is worth, about."""
     waiting = system.costs.waiting / system.control.admission_max
-    per_user = system.control.price_max + waiting + system.costs.dropout
+    per_user = system.control.price_max + waiting + system.costs.dropout + system.costs.unserved
     return per_user * system.service_scale * system.step
 
 

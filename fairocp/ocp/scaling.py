@@ -7,11 +7,13 @@ from fairocp.ocp.revenue import active_objective
 
 AMOUNTS = {
     "demand": ("waiting", "start"),
+    "trickle": ("waiting", "start"),
     "service": ("queue", "start", "limit"),
     "fairness": ("spent", "start", "balance", "limit", "within_cap"),
 }
 RATES = {
     "demand": ("change", "change_disc_eq", "balance"),
+    "trickle": ("change", "change_disc_eq", "balance"),
     "service": (
         "change",
         "change_disc_eq",
@@ -35,6 +37,8 @@ def define_scaling(model: pyo.ConcreteModel, system: System, objective: float) -
         "service": min(system.capacity, waiting),
         "fairness": min(1.0, 1 / (system.fairness.window * typical_rate)),
     }
+    if system.fairness.by_trickle:
+        amounts["trickle"] = 1 / typical_rate
     if model.component("scaling_factor") is None:
         model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
     factors = model.scaling_factor
@@ -45,9 +49,9 @@ def define_scaling(model: pyo.ConcreteModel, system: System, objective: float) -
 
     for block, amount in amounts.items():
         for name in AMOUNTS[block]:
-            scale(model.component(block).component(name), amount)
+            scale(model.find_component(f"{block}.{name}"), amount)
         for name in RATES[block]:
-            scale(model.component(block).component(name), amount * typical_rate)
+            scale(model.find_component(f"{block}.{name}"), amount * typical_rate)
     for name in ("owed", "owed_start") if system.quoted else ():
         scale(model.demand.component(name), waiting * control.price_max)
     for name in ("owed_change", "owed_change_disc_eq", "owed_balance") if system.quoted else ():

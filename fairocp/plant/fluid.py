@@ -48,6 +48,8 @@ class Plant(Record):
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         self.dropout = np.zeros(case.arrivals.shape)
+        self._balking = np.zeros(case.arrivals.shape)
+        """b, if the trickles need it."""
         self.owed = self.waiting * self.system.first_quote
         """Under a quote, what each class's waiting users will pay if they are admitted."""
         self.stretches: list[list[Stretch]] = [[] for _ in range(case.windows)]
@@ -56,15 +58,21 @@ class Plant(Record):
         """Run the next window under these controls."""
         k, system = self.window, self.system
         start, arrivals = self.waiting[k], self.case.arrivals[k]
-        flow = system.behaviour.flow(start, arrivals, price, admission, sum(start.tolist()))
+        limit, backlog = system.fairness, sum(start.tolist())
+        flow = system.behaviour.flow(start, arrivals, price, admission, backlog)
         self.waiting[k + 1], exposure = flow.after(system.step)
         self.price[k], self.admission[k] = price, admission
         self.dropout[k], self.exposure[k] = flow.dropout, exposure
-        lost = flow.dropout * exposure
+        counted, waited = flow, exposure
+        if limit.by_trickle:
+            counted = system.behaviour.trickle(self.trickle[k], price, admission, backlog)
+            self.trickle[k + 1], waited = counted.after(system.step)
+            self._balking[k] = counted.balkers
+        harm = (flow.dropout + limit.waiting_weight) * waited
         if system.behaviour.balks:
             self.balked[k] = flow.balkers * system.step
-            lost += self.balked[k]
-        self.spent[k + 1] = self.spent[k] + system.fairness.spending(self.case.weights[k], lost)
+            harm += counted.balkers * system.step
+        self.spent[k + 1] = self.spent[k] + limit.spending(self.case.weights[k], harm)
         admitted = admission * sum(exposure.tolist())
         self.paid[k] = price * admitted
         if system.quoted:
@@ -119,6 +127,13 @@ class Plant(Record):
         balkers, admission = self.balked[windows] / self.system.step, self.admission[windows, None]
         joining = self.case.arrivals[windows] - balkers
         return Flow(self.waiting[windows], joining, self.dropout[windows], admission, balkers)
+
+    def counted(self, windows: Array) -> Flow:
+        """The same for the queues that the fairness measure counts."""
+        if not self.system.fairness.by_trickle:
+            return self.flow(windows)
+        balking, admission = self._balking[windows], self.admission[windows, None]
+        return Flow(self.trickle[windows], 1 - balking, self.dropout[windows], admission, balking)
 
     def queue_at(self, windows: Array, elapsed: Array) -> Array:
         """q at a time into each of these windows."""

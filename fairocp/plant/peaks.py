@@ -71,9 +71,9 @@ def _queue_peaks(plant: Plant, windows: Array) -> Array:
 def _spending(plant: Plant, windows: Array, index: Array, time: Array, *, total: bool) -> Array:
     """An index's integrand over T_I at `time` into each window, or its `total` since time 0."""
     system, k = plant.system, np.maximum(windows, 0)
-    flow = plant.flow(k[:, None])
-    lost = flow.lost(time[..., None]) if total else flow.losing(time[..., None])
-    during = system.fairness.spending(plant.case.weights[k, index][:, None, None], lost)[..., 0]
+    limit = system.fairness
+    harm = (limit.harm if total else limit.harming)(plant.counted(k[:, None]), time[..., None])
+    during = limit.spending(plant.case.weights[k, index][:, None, None], harm)[..., 0]
     before = np.full(time.shape, system.initial.unfairness / system.fairness.window)
     if total:
         during, before = (

@@ -26,6 +26,8 @@ class Record(ABC):
         self.balked = np.zeros((windows, classes))
         """Users who left on arrival."""
         self.paid = np.zeros(windows)
+        self.trickle = np.tile(self.system.initial_trickle, (windows + 1, 1))
+        """y, if the measure counts it."""
         self.waiting[0], self.queue[0] = self.system.initial_waiting, self.system.initial.queue
 
     @property
@@ -50,9 +52,10 @@ class Record(ABC):
 
     @property
     def costs(self) -> float:
-        """Of all the waiting and the dropouts in a finished run."""
+        """Of all the waiting, the dropouts and the users who are left in a finished run."""
         costs = self.system.costs
-        return float(costs.waiting * self.exposure.sum() + costs.dropout * self.dropped.sum())
+        on_the_way = costs.waiting * self.exposure.sum() + costs.dropout * self.dropped.sum()
+        return float(on_the_way + costs.unserved * self.waiting[-1].sum())
 
     @property
     def objective(self) -> float:

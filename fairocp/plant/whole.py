@@ -15,6 +15,7 @@ import numpy as np
 from fairocp.arrays import Array
 from fairocp.errors import InputError
 from fairocp.limits import MAX_EVENTS
+from fairocp.model.flows import admission_met
 from fairocp.model.system import Case, System
 from fairocp.plant.record import Record
 
@@ -105,12 +106,23 @@ class WholePlant(Record):
         left = math.inf if quota is None else quota
         if early:
             left = self._run(k, 0.0, early, dropout, balking, left)
-        self._spent_at_far_end[k] = self.spent[k] + weights @ self._dropped[k]
+        early_harm = self._harm(k)
         self._run(k, early, system.step - early, dropout, balking, left)
-        self.spent[k + 1] = self.spent[k] + weights @ self._dropped[k]
+        harm = self._harm(k)
+        if system.fairness.by_trickle:
+            met = admission_met(self._admitted[k].sum(), self.exposure[k].sum(), admission)
+            trickle = system.behaviour.trickle(self.trickle[k], price, met, backlog)
+            self.trickle[k + 1] = trickle.waiting(system.step)
+            early_harm, harm = system.fairness.harm(trickle, np.array([[early], [system.step]]))
+        self._spent_at_far_end[k] = self.spent[k] + weights @ early_harm
+        self.spent[k + 1] = self.spent[k] + weights @ harm
         if not system.quoted:
             self.paid[k] = price * self._admitted[k].sum()
         self.window += 1
+
+    def _harm(self, k: int) -> Array:
+        """In the demand queues, so far in window k."""
+        return self._dropped[k] + self.system.fairness.waiting_weight * self.exposure[k]
 
     @classmethod
     def replay(cls, case: Case, seed: int, prices: Array, admissions: Array) -> "WholePlant":

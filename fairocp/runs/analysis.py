@@ -160,9 +160,11 @@ class _Settled:
         return admission * float(self._flow(price, admission, backlog).start.sum())
 
     def unfairness(self, price: float, admission: float, backlog: float) -> float:
-        flow = self._flow(price, admission, backlog)
-        lost = flow.balkers + flow.dropout * flow.start
-        return float((self._system.fairness.weights(self._arrivals) @ lost).max())
+        limit, flow = self._system.fairness, self._flow(price, admission, backlog)
+        if limit.by_trickle:
+            flow = self._system.behaviour.trickle(flow.start, price, admission, backlog)
+        harm = limit.harming(flow._replace(start=flow.arrivals / flow.drain), 0.0)
+        return float((limit.weights(self._arrivals) @ harm).max())
 
     def highest_fair_price(self) -> float:
         """For users who ignore the backlog, admitted as fast as may be; or else the lowest."""

@@ -59,6 +59,13 @@ def refuse_extension(system: System, extend: Extend | None) -> None:
         )
 
 
+def _refuse_unguarded(system: System, name: str) -> None:
+    if system.fairness.by_trickle or system.fairness.waiting_weight:
+        raise InputError(
+            f"{name} cannot hold the measure worst_user or a fairness.waiting_weight; use offline"
+        )
+
+
 def refusal(case: Case, policy: Policy) -> str | None:
     """Why a built-in policy cannot take this case, if it cannot."""
     try:
@@ -68,6 +75,8 @@ def refusal(case: Case, policy: Policy) -> str | None:
             check_size(case)
         if policy in ("robust", "lookahead", "tariff"):
             case.system.fairness.require_aggregate(str(policy))
+        if policy in ("nominal", "robust", "lookahead", "tariff"):
+            _refuse_unguarded(case.system, str(policy))
     except InputError as error:
         return str(error)
     return None
@@ -149,6 +158,7 @@ def built_in(
         return SurgePricing(system)
     if name == "flat":
         return _flat(scenario, progress)
+    _refuse_unguarded(system, name)
     if name != "nominal":
         system.fairness.require_aggregate(name)
     if name == "tariff":

@@ -53,7 +53,9 @@ def system_of(scenario: Scenario) -> System:
         service_varies=not isinstance(scenario.service.max_rate, float),
         critical_queue=scenario.service.critical_queue,
         capacity=scenario.service.capacity,
-        fairness=FairnessLimit(limit.threshold, limit.window, floor, limit.measure),
+        fairness=FairnessLimit(
+            limit.threshold, limit.window, floor, limit.measure, waiting_weight=limit.waiting_weight
+        ),
         backlog_scale=waiting + scenario.service.capacity + BACKLOGS * scale * admitting,
     )
 

@@ -25,6 +25,8 @@ _LEFT_OUT = {
     "gate": "quota",
     "backlog_sensitivity": 0.0,
     "learning": True,
+    "waiting_weight": 0.0,
+    "unserved": 0.0,
 }
 """Keys that are written only where they are used, so that other files stay as they always were."""
 
@@ -131,7 +133,8 @@ def to_toml(scenario: Scenario) -> str:
     for custom in (raw["fairness"]["measure"], *curves):
         if isinstance(custom, dict):
             custom.pop("function", None)
-    for table in (raw["control"], raw["users"], raw["robust"], *raw["classes"]):
+    tables = (raw[name] for name in ("control", "users", "robust", "fairness", "costs"))
+    for table in (*tables, *raw["classes"]):
         for key in [key for key, default in _LEFT_OUT.items() if table.get(key) == default]:
             del table[key]
     return tomli_w.dumps(raw)

@@ -50,6 +50,7 @@ class Fairness(Table):
     window: Positive
     demand_floor: Positive | None = None
     measure: Measure = "aggregate"
+    waiting_weight: NonNegative = 0.0
 
 
 class Tariff(Table):
@@ -174,11 +175,11 @@ class Scenario(Table):
                 f"limit of {limits.MAX_CLASS_WINDOWS:,}"
             )
         if (
-            self.fairness.measure == "worst_class"
+            self.fairness.measure in ("worst_class", "worst_user")
             and self.windows * len(self.classes) ** 2 > limits.MAX_CLASS_WINDOWS
         ):
             raise ValueError(
-                f"fairness.measure: with worst_class, {self.windows:,} windows times "
+                f"fairness.measure: with {self.fairness.measure}, {self.windows:,} windows times "
                 f"{len(self.classes)} classes squared is over the limit of "
                 f"{limits.MAX_CLASS_WINDOWS:,}"
             )

@@ -66,7 +66,7 @@ class Path(NamedTuple):
     full: Array
     """Whether the capacity cut the admission rate."""
     exposure: Array
-    """(window, class, 3): as from `exposure_of`."""
+    """(window, queue, 3): as from `exposure_of`."""
     queue: Array
     """(window, 3): as from `queue_after`."""
     spent: Array
@@ -121,8 +121,9 @@ def _run(case: Numbers, bounds: Bounds, path: Path) -> None:
         for i in range(len(path.waiting)):
             dropped = dropout_at(case, price, i)[0] * path.exposure[k, i, 0]
             path.waiting[i] += case.arrivals[k, i] - dropped - admission * path.exposure[k, i, 0]
+            harm = dropped + case.waiting_weight * path.exposure[k, i, 0]
             for m in range(path.spent.shape[1]):
-                path.spent[k + 1, m] += case.weights[k, m, i] * dropped
+                path.spent[k + 1, m] += case.weights[k, m, i] * harm
         low_price, high_price = price - case.price_move, price + case.price_move
         low, high = max(admission - case.admission_move, 0.0), admission + case.admission_move
 
@@ -138,7 +139,7 @@ def _admit(
             drain = dropout_at(case, price, i)[0] + admission
             flows = exposure_of(path.waiting[i], case.arrivals[k, i], drain)
             path.exposure[k, i, 0], path.exposure[k, i, 1], path.exposure[k, i, 2] = flows
-        total, per_rate = _admitting(path, k, admission)
+        total, per_rate = _admitting(case, path, k, admission)
         after = queue_after(case, k, queue, admission * total)
         path.queue[k, 0], path.queue[k, 1], path.queue[k, 2] = after
         filling = admission + (case.capacity - after[0]) / (after[2] * per_rate + TINY)
@@ -152,10 +153,10 @@ def _admit(
 
 
 @compiled
-def _admitting(path: Path, k: int, admission: float) -> tuple[float, float]:
+def _admitting(case: Numbers, path: Path, k: int, admission: float) -> tuple[float, float]:
     """∫ z over the window, and the derivative of the users admitted by the admission rate."""
     total = by_drain = 0.0
-    for i in range(path.exposure.shape[1]):
+    for i in range(case.classes):
         total += path.exposure[k, i, 0]
         by_drain += path.exposure[k, i, 1]
     return total, total + admission * by_drain
@@ -200,20 +201,21 @@ def _price_limits(
 
 @compiled
 def _run_back(case: Numbers, path: Path, prices: Prices) -> None:
-    classes, worth = len(path.waiting), prices.states
+    queues, worth = len(path.waiting), prices.states
     passed_price = passed_admission = 0.0
     for k in range(len(case.arrivals) - 1, -1, -1):
         price, admission = path.controls[PRICE, k], path.controls[ADMISSION, k]
-        of_queue = worth[k, classes] - prices.overflow[k]
+        of_queue = worth[k, queues] - prices.overflow[k]
         of_admitted = price + of_queue * path.queue[k, 2]
-        total, per_rate = _admitting(path, k, admission)
+        total, per_rate = _admitting(case, path, k, admission)
 
         by_admission = passed_admission + of_admitted * per_rate
         by_price = passed_price + admission * total
-        for i in range(classes):
+        for i in range(queues):
             dropout, slope = dropout_at(case, price, i)
-            of_dropout = _dropout_cost(case, prices, k, i) + worth[k, i]
-            of_exposure = -of_dropout * dropout - worth[k, i] * admission - case.waiting_cost
+            of_dropout, of_waiting = _costs(case, prices, k, i)
+            of_dropout += worth[k, i]
+            of_exposure = -of_dropout * dropout - worth[k, i] * admission - of_waiting
             exposure, by_drain = path.exposure[k, i, 0], path.exposure[k, i, 1]
             by_admission += of_exposure * by_drain - worth[k, i] * exposure
             by_price += slope * (of_exposure * by_drain - of_dropout * exposure)
@@ -226,24 +228,29 @@ def _run_back(case: Numbers, path: Path, prices: Prices) -> None:
             of_queue -= by_admission / (path.queue[k, 2] * per_rate + TINY)
         elif k and _held_back(path, ADMISSION, k, by_admission, case.admission_move):
             passed_admission = by_admission if 0 < admission < case.admission_max else 0.0
-        for i in range(classes):
+        for i in range(case.classes):
             slope = dropout_at(case, price, i)[1]
             by_price += of_admitted * admission * slope * path.exposure[k, i, 1]
             if k:
                 worth[k - 1, i] += of_admitted * admission * path.exposure[k, i, 2]
         if k:
-            worth[k - 1, classes] = of_queue * path.queue[k, 1]
+            worth[k - 1, queues] = of_queue * path.queue[k, 1]
             if _held_back(path, PRICE, k, by_price, case.price_move):
                 passed_price = by_price if case.price_min < price < case.price_max else 0.0
         prices.gradient[PRICE, k], prices.gradient[ADMISSION, k] = by_price, by_admission
 
 
 @compiled
-def _dropout_cost(case: Numbers, prices: Prices, k: int, i: int) -> float:
-    cost = case.dropout_cost
+def _costs(case: Numbers, prices: Prices, k: int, i: int) -> tuple[float, float]:
+    """Of a dropout from queue i, and of waiting in it for a window: in money, and in fairness."""
+    of_dropout, of_waiting = (
+        (case.dropout_cost, case.waiting_cost) if i < case.classes else (0.0, 0.0)
+    )
     for m in range(case.weights.shape[1]):
-        cost += prices.spent[k + 1, m] * case.weights[k, m, i]
-    return cost
+        of_harm = prices.spent[k + 1, m] * case.weights[k, m, i]
+        of_dropout += of_harm
+        of_waiting += of_harm * case.waiting_weight
+    return of_dropout, of_waiting
 
 
 @compiled
@@ -267,7 +274,7 @@ def _step(
     first_unbiased = 1 / (1 - MOMENTUM**number)
     second_unbiased = 1 / (1 - MEMORY**number)
     for k in range(len(case.arrivals)):
-        total, _ = _admitting(path, k, 0.0)
+        total, _ = _admitting(case, path, k, 0.0)
         filling = (case.capacity + case.service_rates[k]) / (total + TINY)
         for control in range(2):
             scale, low, high = bounds.price_scale, case.price_min, case.price_max
@@ -307,7 +314,7 @@ class Ascent:
         self.case = case = start.case
         system, control = case.system, case.system.control
         numbers = Numbers.of(case, CURVE_POINTS)
-        stiff = bool(system.rate_limited or numbers.dropouts[0].any())
+        stiff = system.rate_limited or system.has_base_loss
         self.numbers = numbers._replace(
             capacity=max((1 - MARGIN * system.rate_limited) * numbers.capacity, numbers.queue),
             threshold=max((1 - MARGIN * stiff) * numbers.threshold, system.initial.unfairness),
@@ -357,10 +364,12 @@ class Ascent:
     def _estimate(self, path: Path) -> float:
         """A repair costs each T_I about the share by which the limits are passed in it."""
         case, system = self.numbers, self.case.system
-        (prices, admissions), exposure = path.controls, path.exposure[..., 0]
+        (prices, admissions), exposure = path.controls, path.exposure[:, : case.classes, 0]
         grid = np.linspace(case.price_min, case.price_max, len(case.dropouts))
-        rates = np.column_stack([np.interp(prices, grid, curve) for curve in case.dropouts.T])
+        curves = case.dropouts.T[: case.classes]
+        rates = np.column_stack([np.interp(prices, grid, curve) for curve in curves])
         costs = ((case.waiting_cost + case.dropout_cost * rates) * exposure).sum()
+        costs += case.unserved_cost * path.waiting[: case.classes].sum()
 
         times = np.arange(len(path.spent))
         indices = [spent - np.interp(times - case.lag, times, spent) for spent in path.spent.T]
@@ -372,24 +381,25 @@ class Ascent:
         )
 
     def _blank(self, controls: Array) -> tuple[Path, Prices]:
-        windows, indices, classes = self.numbers.weights.shape
+        windows, indices, queues = self.numbers.weights.shape
         path = Path(
             wanted=controls,
             controls=controls.copy(),
             full=np.zeros(windows, dtype=bool),
-            exposure=np.zeros((windows, classes, 3)),
+            exposure=np.zeros((windows, queues, 3)),
             queue=np.zeros((windows, 3)),
             spent=np.zeros((windows + 1, indices)),
-            waiting=np.zeros(classes),
+            waiting=np.zeros(queues),
         )
         prices = Prices(
             fairness=np.zeros((windows, indices, 2)),
             capacity=np.zeros(windows),
             spent=np.zeros((windows + 1, indices)),
             overflow=np.zeros(windows),
-            states=np.zeros((windows, classes + 1)),
+            states=np.zeros((windows, queues + 1)),
             gradient=np.zeros((2, windows)),
         )
+        prices.states[-1, : self.numbers.classes] -= self.numbers.unserved_cost
         return path, prices
 
 

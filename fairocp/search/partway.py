@@ -33,5 +33,5 @@ class Partway:
                 price=float(plant.price[k - 1]),
                 admission=float(plant.admission[k - 1]),
             )
-        system = case.system.starting_at(start, plant.waiting[k])
+        system = case.system.starting_at(start, plant.waiting[k], plant.trickle[k])
         return Case(system, case.arrivals[k : k + windows], case.service_rates[k : k + windows])

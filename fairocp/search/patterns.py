@@ -113,12 +113,12 @@ def grow(case: Numbers, guide: Guide, beam: Beam, trail: Trail, first: int, end:
 @compiled
 def _try(case: Numbers, guide: Guide, beam: Beam, trail: Trail, k: int, at: int, move: int) -> None:
     """Make one move from the cell `at`, and keep it if it is the best so far in its own."""
-    now, then, classes = k % 2, 1 - k % 2, len(trail.exposure)
+    now, then, queues = k % 2, 1 - k % 2, len(trail.exposure)
     price, target = guide.moves[move, 0], guide.moves[move, 1]
     admission = 0.0
     if target:
         available = TINY
-        for i in range(classes):
+        for i in range(case.classes):
             available += beam.waiting[now, at, i] + case.arrivals[k, i] / 2
         wanted = target - beam.queue[now, at] + case.service_rates[k]
         if wanted <= 0:
@@ -144,10 +144,11 @@ def _try(case: Numbers, guide: Guide, beam: Beam, trail: Trail, k: int, at: int,
         if index >= unfairness:
             unfairness, cost = index, trail.cost[m]
     score -= guide.fine * max(unfairness - case.threshold * (1 + GRACE), 0.0)
-    worth = guide.states[k, classes] * queue
-    for i in range(classes):
+    worth = guide.states[k, queues] * queue
+    for i in range(queues):
         dropout, exposure = dropout_at(case, price, i)[0], trail.exposure[i]
-        score -= (case.waiting_cost + case.dropout_cost * dropout) * exposure
+        if i < case.classes:
+            score -= (case.waiting_cost + case.dropout_cost * dropout) * exposure
         worth += guide.states[k, i] * (beam.waiting[now, at, i] - (dropout + admission) * exposure)
 
     lasting = beam.lasting[now, at] + cost - unfairness / max(case.lag, 1.0)
@@ -158,7 +159,7 @@ def _try(case: Numbers, guide: Guide, beam: Beam, trail: Trail, k: int, at: int,
         return
     beam.score[then, cell], beam.promise[then, cell] = score, score + worth
     beam.queue[then, cell], beam.lasting[then, cell] = queue, lasting
-    for i in range(classes):
+    for i in range(queues):
         leaving = (dropout_at(case, price, i)[0] + admission) * trail.exposure[i]
         beam.waiting[then, cell, i] = beam.waiting[now, at, i] + case.arrivals[k, i] - leaving
     for m in range(len(trail.used)):
@@ -177,14 +178,15 @@ def _flow(
         drain = dropout_at(case, price, i)[0] + admission
         exposure, by_drain, _ = exposure_of(beam.waiting[k % 2, at, i], case.arrivals[k, i], drain)
         trail.exposure[i] = exposure
-        total += exposure
-        per_rate += exposure + admission * by_drain
+        if i < case.classes:
+            total += exposure
+            per_rate += exposure + admission * by_drain
     affordable = price
     for m in range(len(trail.used)):
         cost = per_price = 0.0
         for i in range(len(trail.exposure)):
             dropout, slope = dropout_at(case, price, i)
-            cost += case.weights[k, m, i] * dropout * trail.exposure[i]
+            cost += case.weights[k, m, i] * (dropout + case.waiting_weight) * trail.exposure[i]
             per_price += case.weights[k, m, i] * slope * trail.exposure[i]
         trail.cost[m] = cost
         excess = trail.used[m] + cost - case.threshold
@@ -227,6 +229,7 @@ def _guide(ascent: Ascent, worth: Costates, variant: int) -> Guide:
     states = worth.states.copy()
     states[:, -1] = uniform_filter1d(states[:, -1], span)
     states[-1] = 0
+    states[-1, : case.classes] -= case.unserved_cost
     return Guide(
         moves=_moves(case),
         cells=(QUEUE_CELLS + variant % MORE_QUEUE_CELLS, UNFAIRNESS_CELLS, LASTING_CELLS),
@@ -247,7 +250,7 @@ def _moves(case: Numbers) -> Array:
 
 
 def _blank(case: Numbers, cells: int) -> tuple[Beam, Trail]:
-    windows, indices, classes = case.weights.shape
+    windows, indices, queues = case.weights.shape
     remembered = min(math.ceil(case.lag), windows) + 1
     beam = Beam(
         score=np.zeros((2, cells)),
@@ -261,7 +264,7 @@ def _blank(case: Numbers, cells: int) -> tuple[Beam, Trail]:
     trail = Trail(
         parents=np.zeros((windows, cells), dtype=np.int16),
         controls=np.zeros((windows, cells, 2), dtype=np.float32),
-        exposure=np.zeros(classes),
+        exposure=np.zeros(queues),
         used=np.zeros(indices),
         cost=np.zeros(indices),
         newest=np.zeros((cells, indices)),

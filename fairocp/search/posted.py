@@ -163,7 +163,7 @@ def _survivors(plant: Surrogate, width: int) -> Array:
         return order
     features = [
         (plant.batch.queue[order], QUEUE_BINS),
-        (plant.batch.waiting[order].sum(1), BACKLOG_BINS),
+        (plant.backlogs()[order], BACKLOG_BINS),
         (plant.still_counted()[order], max(width // (QUEUE_BINS * BACKLOG_BINS), 2)),
     ]
     if plant.system.largest_moves.price < math.inf:

@@ -83,10 +83,11 @@ def _to_blame(plant: Plant, k: int, excess: float) -> tuple[int, float]:
     added = np.diff(plant.spent[oldest : k + 2], axis=0).max(1)
     earlier = slice(oldest, k)
     # The rates at the lowest price are about those of the present backlog.
-    backlog, exposure = float(plant.waiting[k].sum()), plant.exposure[earlier]
-    above_base = (plant.dropout[earlier] - system.behaviour.dropout(lowest, backlog)) * exposure
-    base_balkers = system.behaviour.balking(lowest, backlog) * plant.case.arrivals[earlier]
-    above_base = (above_base + plant.balked[earlier] - base_balkers * system.step).clip(0)
+    backlog, flow = float(plant.waiting[k].sum()), plant.counted(np.arange(oldest, k))
+    rates = flow.dropout - system.behaviour.dropout(lowest, backlog)
+    base_balkers = system.behaviour.balking(lowest, backlog) * (flow.arrivals + flow.balkers)
+    balked = (flow.balkers - base_balkers) * system.step
+    above_base = (rates * flow.exposure(system.step) + balked).clip(0)
     above_base[plant.price[earlier] <= lowest] = 0.0
     avoidable = system.fairness.spending(plant.case.weights[earlier], above_base).max(1, initial=0)
     needed = excess * added[-1] + SLACK

@@ -22,8 +22,8 @@ from fairocp.search.surrogate import (
     Surrogate,
     affordable,
     expose,
+    harm_at,
     hold_wanted,
-    lost_at,
     open_window,
     rate_to_admit,
     stoppable,
@@ -118,8 +118,8 @@ def _keep_a_reserve(
     for m in range(batch.budget.shape[1]):
         pulse_cost = 0.0
         for i in range(batch.exposure.shape[1]):
-            lost = lost_at(case, batch, k, rule, rules.target_price[rule], i)
-            pulse_cost += lost * case.weights[k, m, i]
+            harm = harm_at(case, batch, k, rule, rules.target_price[rule], i)
+            pulse_cost += harm * case.weights[k, m, i]
         spare = (case.threshold - rules.reserve[rule] * pulses * pulse_cost) / case.lag
         batch.budget[rule, m] = min(batch.budget[rule, m], spare)
 
@@ -130,7 +130,7 @@ def want_waves(case: Numbers, batch: BatchState, rules: WaveRules, k: int) -> No
         available = math.sqrt(TINY)
         for i in range(batch.waiting.shape[1]):
             batch.exposure[rule, i] = batch.waiting[rule, i] + case.arrivals[k, i] / 2
-            available += batch.exposure[rule, i]
+            available += batch.exposure[rule, i] if i < case.classes else 0.0
         for m in range(batch.budget.shape[1]):
             batch.budget[rule, m] = rules.pace[rule]
         mean_height = affordable(case, batch, k, rule) - case.price_min

@@ -44,6 +44,7 @@ class BatchState(NamedTuple):
     """Each array has a row for each rule."""
 
     waiting: Array
+    """By queue, as in `Numbers`."""
     owed: Array
     """Under a quote, by class."""
     backlog: Array
@@ -69,7 +70,7 @@ class BatchState(NamedTuple):
     wanted_admission: Array
     exposure: Array
     budget: Array
-    """With `exposure`, what `affordable` reads: ∫ x of each class, and a limit for each index."""
+    """With `exposure`, what `affordable` reads: ∫ x of each queue, and a limit for each index."""
 
 
 class Budgeting(NamedTuple):
@@ -88,7 +89,7 @@ def open_window(case: Numbers, budgeting: Budgeting, batch: BatchState, k: int) 
     depth, times = math.ceil(case.lag), batch.spent.shape[1]
     for rule in range(len(batch.queue) if len(case.rates) > 1 else 0):
         batch.backlog[rule] = 0.0
-        for i in range(batch.waiting.shape[1]):
+        for i in range(case.classes):
             batch.backlog[rule] += batch.waiting[rule, i]
     for m in range(batch.room.shape[1]):
         heaviest = 0.0
@@ -156,9 +157,11 @@ def _drain(case: Numbers, batch: BatchState, k: int, rule: int) -> float:
         exposure, _, _ = exposure_of(waiting, joining, drain)
         batch.waiting[rule, i] = max(waiting + joining - drain * exposure, 0.0)
         lost = case.arrivals[k, i] * balking + dropout * exposure
-        batch.costs_so_far[rule] += case.waiting_cost * exposure + case.dropout_cost * lost
         for m in range(batch.cost.shape[1]):
-            batch.cost[rule, m] += case.weights[k, m, i] * lost
+            batch.cost[rule, m] += case.weights[k, m, i] * (lost + case.waiting_weight * exposure)
+        if i >= case.classes:
+            continue
+        batch.costs_so_far[rule] += case.waiting_cost * exposure + case.dropout_cost * lost
         if not math.isnan(case.first_quote):
             booked = batch.price[rule] * joining
             owing, _, _ = exposure_of(batch.owed[rule, i], booked, drain)
@@ -172,21 +175,21 @@ def _drain(case: Numbers, batch: BatchState, k: int, rule: int) -> float:
 def expose(
     case: Numbers, batch: BatchState, k: int, rule: int, price: float, admission: float
 ) -> float:
-    """Set `exposure` to about what these controls would make it. Returns its sum."""
+    """Set `exposure` to about what these controls would make it. Returns ∫ z."""
     total = TINY
     for i in range(batch.waiting.shape[1]):
         balking, dropout = rates_at(case, price, batch.backlog[rule], i)
         mean_waiting = batch.waiting[rule, i] + case.arrivals[k, i] * (1 - balking) / 2
         batch.exposure[rule, i] = mean_waiting * staying(dropout + admission)
-        total += batch.exposure[rule, i]
+        total += batch.exposure[rule, i] if i < case.classes else 0.0
     return total
 
 
 @compiled
-def lost_at(case: Numbers, batch: BatchState, k: int, rule: int, price: float, i: int) -> float:
-    """The users of class i whom this price would lose, with the present `exposure`."""
+def harm_at(case: Numbers, batch: BatchState, k: int, rule: int, price: float, i: int) -> float:
+    """The harm that this price would do in queue i, with the present `exposure`."""
     balking, dropout = rates_at(case, price, batch.backlog[rule], i)
-    return case.arrivals[k, i] * balking + batch.exposure[rule, i] * dropout
+    return case.arrivals[k, i] * balking + batch.exposure[rule, i] * (dropout + case.waiting_weight)
 
 
 @compiled
@@ -214,7 +217,7 @@ def _excess(case: Numbers, batch: BatchState, k: int, rule: int, price: float) -
     for m in range(batch.budget.shape[1]):
         cost = 0.0
         for i in range(batch.exposure.shape[1]):
-            cost += case.weights[k, m, i] * lost_at(case, batch, k, rule, price, i)
+            cost += case.weights[k, m, i] * harm_at(case, batch, k, rule, price, i)
         excess = max(excess, cost - batch.budget[rule, m])
     return excess
 
@@ -274,13 +277,13 @@ class Surrogate:
         self.window = -1
         self.batch = BatchState(
             waiting=np.tile(self.numbers.waiting, (rules, 1)),
-            owed=np.tile(self.numbers.waiting * system.first_quote, (rules, 1)),
+            owed=np.tile(system.initial_waiting * system.first_quote, (rules, 1)),
             backlog=np.zeros(rules),
             queue=np.full(rules, self.numbers.queue),
             price=np.empty(rules),
             admission=np.empty(rules),
             spent=np.zeros((rules, remembered, indices)),
-            exposure=np.zeros((rules, len(system.classes))),
+            exposure=np.zeros((rules, len(self.numbers.waiting))),
             **{
                 name: np.zeros((rules, indices))
                 for name in ("cost", "whole_room", "room", "budget")
@@ -316,7 +319,10 @@ class Surrogate:
         return np.minimum(admissions / self.system.step, self.system.control.admission_max)
 
     def correct(self, waiting: Array, queue: float, cost: Array) -> None:
-        """Put what was measured in place of a single rule's last window."""
+        """Put what was measured in place of a single rule's last window.
+
+        `waiting` has each class's queue, and then each trickle if they are counted.
+        """
         batch = self.batch
         batch.spent[0, (self.window + 1) % batch.spent.shape[1]] += cost - batch.cost[0]
         batch.waiting[0], batch.queue[0], batch.cost[0] = waiting, queue, cost
@@ -325,15 +331,23 @@ class Surrogate:
         """Go on with these rules alone, each as often as it is named."""
         self.batch = BatchState._make(state[rules] for state in self.batch)
 
+    def backlogs(self) -> Array:
+        """Each rule's z."""
+        return np.asarray(self.batch.waiting[:, : self.numbers.classes].sum(1))
+
+    def costs(self) -> Array:
+        """Each rule's costs, if its run ended now."""
+        return self.batch.costs_so_far + self.numbers.unserved_cost * self.backlogs()
+
     def merits(self, *, final: bool = False) -> Array:
         """Each rule's objective. Until the end, the quotes count that can soon be served."""
         batch, system = self.batch, self.system
-        merits = batch.revenue - batch.costs_so_far
+        merits = batch.revenue - self.costs()
         if final or not system.quoted:
             return np.asarray(merits)
         served = self.numbers.service_rates[self.window] * system.posting.in_view
         room = system.capacity - batch.queue + served
-        collected = np.minimum(room / (batch.waiting.sum(1) + TINY), 1.0)
+        collected = np.minimum(room / (self.backlogs() + TINY), 1.0)
         return np.asarray(merits + batch.owed.sum(1) * collected)
 
     def remaining(self) -> Array:

@@ -65,7 +65,7 @@ def tune(
         plant.restart(POPULATION)
         family(plant, population).run(controls)
         batch = plant.batch
-        scores = batch.revenue / (1 + BREACH_PENALTY * batch.breach) - batch.costs_so_far
+        scores = batch.revenue / (1 + BREACH_PENALTY * batch.breach) - plant.costs()
         ranking = np.argsort(-scores, kind="stable")
         elite = population[ranking[:ELITE]]
         if stop():

@@ -227,7 +227,7 @@ def test_a_bad_fairness_measure_is_refused(measure):
         ({"horizon": True}, "horizon: must be a valid number"),
         ({"seed": 1.5}, "seed: must be a valid integer"),
         ({"barrier.form": "PAPER"}, "barrier.form: must be 'corrected' or 'paper'"),
-        ({"fairness.measure": "worst"}, "fairness.measure: must be 'aggregate' or 'worst_class'"),
+        ({"fairness.measure": "worst"}, "fairness.measure: must be 'aggregate', 'worst_class' or"),
         ({"fairness.threshold": math.nan}, "fairness.threshold: must be"),
         (
             {"classes.elastic.demand": -1},
