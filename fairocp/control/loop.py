@@ -66,6 +66,8 @@ class Sensors:
             shifted = np.maximum(totals + robust.arrivals_margin * of_arrivals, 0)
             told = shifted / (1 - robust.arrivals_error * of_arrivals)
         dropout_error = 0.0 if by_class else robust.dropout_error
+        self._service_rates = plant.case.stated.service_rates.tolist()
+        """Nobody can measure the μ* of a window to come, so it is the scenario's."""
         self._totals, self._told = totals.tolist(), told.tolist()
         self._dropout_rate_factors = (1 + dropout_error * of_dropout_rate).tolist()
         self._dropped_factors = (1 + dropout_error * of_dropped).tolist()
@@ -87,7 +89,7 @@ class Sensors:
             "arrived": measured.arrived,
             "price": price,
             "admission": admission,
-            "service_rate": float(plant.case.service_rates[k]),
+            "service_rate": self._service_rates[k],
             "balked": measured.balked,
             "waited": max(sum(plant.exposure[k - 1].tolist()), 0.0) if k else 0.0,
         }
@@ -95,10 +97,18 @@ class Sensors:
             return Observation(**totals)
         return ClassObservation(
             **totals,
-            waiting_by_class=waiting,
-            dropped_by_class=measured.dropped_by_class,
-            arrival_rate_by_class=plant.case.arrivals[k].tolist(),
+            waiting_by_class=self._as_stated(waiting),
+            dropped_by_class=self._as_stated(measured.dropped_by_class),
+            arrival_rate_by_class=self._as_stated(plant.case.arrivals[k].tolist()),
         )
+
+    def _as_stated(self, by_class: list[float]) -> list[float]:
+        """For the scenario's classes, with 0 for one that the plant lacks."""
+        case = self._plant.case
+        if case.assumed is None or case.known_as is None:
+            return by_class
+        placed = dict(zip(case.known_as, by_class, strict=True))
+        return [placed.get(i, 0.0) for i in range(len(case.assumed.system.classes))]
 
     def _flows(self, plant: Plant) -> _Measured:
         system, k = plant.system, plant.window
@@ -107,7 +117,7 @@ class Sensors:
             dropped = (balked + rates * plant.exposure[k - 1]).tolist()
         else:
             price, balked = system.initial.price or system.control.price_min, np.zeros(1)
-            rates = system.behaviour.dropout(price, plant.waiting[0].sum())
+            rates = plant.case.behaviour_in(0).dropout(price, plant.waiting[0].sum())
             dropped = [0.0] * len(rates)
         return _Measured(
             dropout_rate=max(float(rates @ plant.waiting[k]), 0.0) * self._dropout_rate_factors[k],
@@ -128,10 +138,14 @@ class Sensors:
         return _Measured(None, lost, dropped, arrived, min(balked, lost))
 
 
+def sees_classes(controller: Controller) -> bool:
+    return getattr(controller, "observes_classes", False)
+
+
 def drive(case: Case, controller: Controller, seed: int, advance: Advance = lambda: None) -> Run:
     """Run the plant to the horizon under a controller."""
     plant = WholePlant(case, seed) if case.system.whole else Plant(case)
-    sensors = Sensors(plant, seed, by_class=getattr(controller, "observes_classes", False))
+    sensors = Sensors(plant, seed, by_class=sees_classes(controller))
     decisions = []
     for _ in range(case.windows):
         observation = sensors.read()
@@ -144,9 +158,16 @@ def drive(case: Case, controller: Controller, seed: int, advance: Advance = lamb
             plant.hold(*controls)
         decisions.append(decision)
         advance()
-    ranges = [decision.waiting_range for decision in decisions]
-    statuses = [decision.status for decision in decisions]
-    return Run(plant, statuses, None if None in ranges else np.array(ranges))
+    return Run(plant, [decision.status for decision in decisions], _ranges(case, decisions))
+
+
+def _ranges(case: Case, decisions: list[Decision]) -> Array | None:
+    """None unless the controller has estimated each class that the plant has."""
+    given = [decision.waiting_range for decision in decisions]
+    if None in given or case.known_as is None:
+        return None
+    ranges = np.array(given)
+    return ranges[..., case.known_as] if ranges.shape[2] == case.stated.arrivals.shape[1] else None
 
 
 def _check(decision: object, case: Case, time: float) -> None:

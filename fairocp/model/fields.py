@@ -129,7 +129,7 @@ def _whole(value: object) -> object:
 Count = Annotated[int, Field(strict=True), BeforeValidator(_whole)]
 
 
-class FrozenNumbers(dict[str, float]):
+class FrozenDict(dict[str, Any]):
     """A dict that cannot change, so that a scenario stays frozen and hashable."""
 
     def _refuse(self, *_: object, **__: object) -> NoReturn:
@@ -140,9 +140,29 @@ class FrozenNumbers(dict[str, float]):
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(frozenset(self.items()))
 
-    def __reduce__(self) -> tuple[type, tuple[dict[str, float]]]:
-        return FrozenNumbers, (dict(self),)
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
+        return type(self), (dict(self),)
 
+
+def _frozen(value: Any) -> Any:
+    """A deep copy that cannot change, without the tables that are empty."""
+    if isinstance(value, list | tuple):
+        return tuple(map(_frozen, value))
+    if callable(value):
+        return FrozenDict(Custom.model_validate(value))
+    if not isinstance(value, Mapping):
+        return value
+    if _is_custom(value):
+        return FrozenDict(value)
+    entries = ((str(key), _frozen(item)) for key, item in value.items())
+    return FrozenDict({key: item for key, item in entries if item not in (None, {})})
+
+
+Differences = Annotated[dict[str, Any], AfterValidator(lambda table: _frozen(table) or None)]
+"""Some keys of other tables. They are validated once they are merged with the rest."""
+
+
+class FrozenNumbers(FrozenDict):
     def __missing__(self, name: str) -> NoReturn:
         raise KeyError(f"{name} is not in [parameters]; set parameters.{name}")
 

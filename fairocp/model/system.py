@@ -238,6 +238,10 @@ class Case:
     system: System
     arrivals: Array
     service_rates: Array
+    assumed: "Case | None" = None
+    """What the controllers were built for, if this case differs from it."""
+    differs_from: int = 0
+    """The first window in which it does."""
 
     @classmethod
     def steady(cls, system: System, arrivals: Array, service_rate: float, windows: int) -> "Case":
@@ -246,6 +250,21 @@ class Case:
     @property
     def windows(self) -> int:
         return len(self.arrivals)
+
+    def behaviour_in(self, k: int) -> Behaviour:
+        early = self.assumed is not None and k < self.differs_from
+        return (self.stated if early else self).system.behaviour
+
+    @property
+    def stated(self) -> "Case":
+        """As the controllers were told of it."""
+        return self.assumed or self
+
+    @cached_property
+    def known_as(self) -> list[int] | None:
+        """Each class's place among the `stated` ones; None if those lack one."""
+        names, known = self.system.names, self.stated.system.names
+        return list(map(known.index, names)) if set(names) <= set(known) else None
 
     def same_as(self, other: "Case") -> bool:
         return (

@@ -56,20 +56,20 @@ class Plant(Record):
 
     def hold(self, price: float, admission: float) -> None:
         """Run the next window under these controls."""
-        k, system = self.window, self.system
+        k, system, behaviour = self.window, self.system, self.case.behaviour_in(self.window)
         start, arrivals = self.waiting[k], self.case.arrivals[k]
         limit, backlog = system.fairness, sum(start.tolist())
-        flow = system.behaviour.flow(start, arrivals, price, admission, backlog)
+        flow = behaviour.flow(start, arrivals, price, admission, backlog)
         self.waiting[k + 1], exposure = flow.after(system.step)
         self.price[k], self.admission[k] = price, admission
         self.dropout[k], self.exposure[k] = flow.dropout, exposure
         counted, waited = flow, exposure
         if limit.by_trickle:
-            counted = system.behaviour.trickle(self.trickle[k], price, admission, backlog)
+            counted = behaviour.trickle(self.trickle[k], price, admission, backlog)
             self.trickle[k + 1], waited = counted.after(system.step)
             self._balking[k] = counted.balkers
         harm = (flow.dropout + limit.waiting_weight) * waited
-        if system.behaviour.balks:
+        if behaviour.balks:
             self.balked[k] = flow.balkers * system.step
             harm += counted.balkers * system.step
         self.spent[k + 1] = self.spent[k] + limit.spending(self.case.weights[k], harm)

@@ -94,13 +94,13 @@ class WholePlant(Record):
 
     def hold(self, price: float, admission: float, quota: int | None = None) -> None:
         """Run the next window under these controls."""
-        k, system = self.window, self.system
+        k, system, behaviour = self.window, self.system, self.case.behaviour_in(self.window)
         self.price[k], self.admission[k] = price, admission
         self.quota[k] = math.nan if quota is None else quota
         self.waiting[k + 1], self.queue[k + 1] = self.waiting[k], self.queue[k]
         backlog = sum(self.waiting[k].tolist())
-        dropout = system.behaviour.dropout(price, backlog).tolist()
-        balking = system.behaviour.balking(price, backlog) if system.behaviour.balks else None
+        dropout = behaviour.dropout(price, backlog).tolist()
+        balking = behaviour.balking(price, backlog) if behaviour.balks else None
         weights = self.case.weights[k] / system.fairness.window
         early = (math.ceil(system.lag) - system.lag) * system.step
         left = math.inf if quota is None else quota
@@ -111,7 +111,7 @@ class WholePlant(Record):
         harm = self._harm(k)
         if system.fairness.by_trickle:
             met = admission_met(self._admitted[k].sum(), self.exposure[k].sum(), admission)
-            trickle = system.behaviour.trickle(self.trickle[k], price, met, backlog)
+            trickle = behaviour.trickle(self.trickle[k], price, met, backlog)
             self.trickle[k + 1] = trickle.waiting(system.step)
             early_harm, harm = system.fairness.harm(trickle, np.array([[early], [system.step]]))
         self._spent_at_far_end[k] = self.spent[k] + weights @ early_harm

@@ -23,6 +23,7 @@ from fairocp.report.text import (
     summaries_of,
 )
 from fairocp.scenario.schema import Scenario
+from fairocp.scenario.truth import plant_keys
 from fairocp.summary import Summary
 
 _LEAST_GAP = 0.001
@@ -141,6 +142,13 @@ def _certainty(compared: Compared, policy: str) -> Iterator[str]:
 
 def _setting_notes(compared: Compared) -> Iterator[str]:
     scenario = compared.scenario
+    if plant := scenario.plant:
+        keys = [key for key in plant_keys(plant) if key != "from_time"]
+        since = f" from t = {plant['from_time']:g} on" if plant.get("from_time") else ""
+        yield (
+            f"The plant differs from the scenario{since}, in {', '.join(keys) or 'nothing'}. "
+            "Every figure is the plant's, and no policy but offline knows of that."
+        )
     if scenario.users.kind == "whole":
         yield (
             "Users are whole, and come at random. Fairness holds if unfairness passes its limit at "

@@ -12,6 +12,7 @@ import pandas as pd
 from fairocp.arrays import Array
 from fairocp.report import dates, notes, text
 from fairocp.report.pulses import PATTERN, leaps
+from fairocp.scenario.case import truth_of
 from fairocp.scenario.files import to_toml
 from fairocp.scenario.schema import Scenario
 from fairocp.version import __version__
@@ -56,7 +57,8 @@ def comparison_page(
     compared: text.Compared, plots: Mapping[str, bytes], trajectories: Mapping[str, pd.DataFrame]
 ) -> bytes:
     opening = notes.answer_of_a_comparison(compared)
-    strips = {name: strip_of(compared.scenario, table) for name, table in trajectories.items()}
+    truth = truth_of(compared.scenario)
+    strips = {name: strip_of(truth, table) for name, table in trajectories.items()}
     runs = (run for name in compared.summaries for run in text.summaries_of(compared, name))
     warnings = list(dict.fromkeys(line for run in runs for line in run["warnings"]))[:MOST_WARNINGS]
     return _page(

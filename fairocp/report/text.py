@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fairocp.report.seeds import over_seeds
+from fairocp.scenario.case import truth_of
 from fairocp.scenario.schema import Scenario
 from fairocp.summary import Summary
 
@@ -177,7 +178,7 @@ def balked_share(summaries: Iterable[Summary]) -> float | None:
 
 
 def class_rows(compared: Compared) -> Rows:
-    balks = any(user.balking for user in compared.scenario.classes)
+    balks = any(user.balking for user in truth_of(compared.scenario).classes)
     rows = [["policy", "class", "users", "served", *losses(balks), "still waiting", "mean wait"]]
     for policy, summary in compared.summaries.items():
         for name, fate in summary["classes"].items():

@@ -17,7 +17,7 @@ from fairocp.report.seeds import over_seeds
 from fairocp.report.text import ALL_MET, Compared, policy_rows
 from fairocp.results.folder import PLOT_FORMATS, Drawings, Folder, PathLike, plot_files, to_csv
 from fairocp.results.result import Result, result_files, write_result
-from fairocp.scenario.case import system_of
+from fairocp.scenario.case import system_of, truth_of
 from fairocp.scenario.schema import Scenario
 from fairocp.summary import Summary
 
@@ -178,7 +178,7 @@ class Comparison:
         table = groups.agg({name: WORST_OF_SEEDS.get(name, "mean") for name in runs.columns[2:]})
         if OVER_THRESHOLD in table:
             # The risk is a limit on the mean over the runs.
-            fits = table["max_queue"] <= self.scenario.service.capacity * (1 + TOLERANCE)
+            fits = table["max_queue"] <= truth_of(self.scenario).service.capacity * (1 + TOLERANCE)
             table["limits_held"] = fits & (table[OVER_THRESHOLD] <= self.scenario.users.risk)
         table["seeds"] = groups.size()
         for name in (name for name in WITH_INTERVALS if name in table):
@@ -205,7 +205,7 @@ class Comparison:
         tables = {name: result.trajectory for name, result in self.results.items()}
         bands = self._seeds.bands if self._seeds else None
         return timelines.plot_comparison(
-            style.new_figure(shown=shown), self.scenario, tables, bands
+            style.new_figure(shown=shown), truth_of(self.scenario), tables, bands
         )
 
     def save(self, directory: PathLike, formats: Sequence[str] = ("png",)) -> Path:

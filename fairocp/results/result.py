@@ -17,7 +17,7 @@ from fairocp.report.dates import timestamps
 from fairocp.report.text import number, summary_rows
 from fairocp.results import reading
 from fairocp.results.folder import Folder, PathLike, disk_errors, plot_files, to_csv
-from fairocp.scenario.case import case_of
+from fairocp.scenario.case import case_of, truth_of
 from fairocp.scenario.files import to_toml
 from fairocp.scenario.load import load_scenario
 from fairocp.scenario.schema import Calendar, Scenario
@@ -150,7 +150,7 @@ class Result:
         from fairocp.report import style, timelines
 
         figure = style.new_figure(shown=shown)
-        return timelines.plot_result(figure, self.scenario, self.policy, self.trajectory)
+        return timelines.plot_result(figure, truth_of(self.scenario), self.policy, self.trajectory)
 
 
 def write_result(result: Result, directory: PathLike, others: Mapping[str, bytes]) -> None:
@@ -217,9 +217,9 @@ def load_result(directory: PathLike) -> Result:
     summary = reading.parse_summary(texts["summary.json"], folder / "summary.json")
     scenario = load_scenario(folder / "scenario.toml")
     trajectory = reading.parse_trajectory(
-        texts["trajectory.csv"], folder / "trajectory.csv", scenario
+        texts["trajectory.csv"], folder / "trajectory.csv", truth_of(scenario)
     )
-    reading.check_agreement(folder, scenario, trajectory, summary)
+    reading.check_agreement(folder, truth_of(scenario), trajectory, summary)
     for name, text in texts.items():
         if Folder(folder).differs(name, text.encode()):
             warnings.warn(

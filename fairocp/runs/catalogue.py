@@ -9,8 +9,8 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from fairocp.backends.names import Route
-from fairocp.control.flat import best_flat
-from fairocp.control.loop import Run, drive
+from fairocp.control.flat import FlatPrice, best_flat
+from fairocp.control.loop import Run, drive, sees_classes
 from fairocp.control.messages import Controller, Forecast
 from fairocp.control.names import Policy, name_of
 from fairocp.control.surge import SurgePricing
@@ -21,7 +21,7 @@ from fairocp.model.system import Case, System
 from fairocp.plant.fluid import Plant
 from fairocp.plant.whole import check_events
 from fairocp.progress import progress_bar
-from fairocp.scenario.case import case_of, system_of
+from fairocp.scenario.case import assumed_of, case_of, system_of, truth_of
 from fairocp.scenario.schema import Scenario
 
 if TYPE_CHECKING:
@@ -47,8 +47,9 @@ class Setting:
         from fairocp.extend.problem import ExtendedProblem
         from fairocp.ocp.problem1 import check_size
 
+        require_constancy(self.case, "extend")
         check_size(self.case, "extend", "leave the extension out")
-        extension = Extension(self.scenario, self.extend)
+        extension = Extension(truth_of(self.scenario), self.extend)
         return Evaluator(ExtendedProblem(self.case, self.scenario.offline.points, extension))
 
 
@@ -66,13 +67,34 @@ def _refuse_unguarded(system: System, name: str) -> None:
         )
 
 
+def require_constancy(case: Case, name: str) -> None:
+    if case.differs_from:
+        raise InputError(
+            f"{name} works on Problem 1, whose users never change, so it cannot go with "
+            "plant.from_time"
+        )
+
+
+def _require_known_classes(case: Case, name: str) -> None:
+    if case.known_as is None:
+        unknown = [one for one in case.system.names if one not in case.stated.system.names]
+        raise InputError(
+            f"{name} sees each class, and the scenario lacks {', '.join(unknown)} of "
+            "plant.classes; robust works from aggregates"
+        )
+
+
 def refusal(case: Case, policy: Policy) -> str | None:
     """Why a built-in policy cannot take this case, if it cannot."""
     try:
+        if policy == "nominal":
+            _require_known_classes(case, "nominal")
+        if policy == "offline":
+            require_constancy(case, "offline")
         if policy in ("offline", "tariff"):
             from fairocp.ocp.problem1 import check_size
 
-            check_size(case)
+            check_size(case if policy == "offline" else case.stated)
         if policy in ("robust", "lookahead", "tariff"):
             case.system.fairness.require_aggregate(str(policy))
         if policy in ("nominal", "robust", "lookahead", "tariff"):
@@ -101,7 +123,10 @@ def _causal(name: str, policy: Policy, setting: Setting) -> Run:
             scenario, policy, setting.route, extend=setting.extend, progress=setting.progress
         )
     else:
-        controller = _users_own(policy, scenario)
+        controller = _users_own(policy, assumed_of(scenario))
+        # The baselines look at classes only to count the unfairness, and any will do for that.
+        if sees_classes(controller) and not isinstance(controller, SurgePricing | FlatPrice):
+            _require_known_classes(case, name)
     with progress_bar(name, case.windows, setting.progress) as advance:
         run = drive(case, controller, scenario.seed, advance)
     if timetable := getattr(controller, "timetable", None):
@@ -117,7 +142,8 @@ def _offline(setting: Setting, others: Mapping[str, Plant]) -> Run:
         return _fluid_reference(setting)
     goal = UsersGoal(setting.evaluator) if setting.evaluator else None
     settings = setting.scenario.offline
-    return run_offline(setting.case, settings, setting.route, goal, others, setting.progress)
+    known = replace(setting.case, assumed=None)
+    return run_offline(known, settings, setting.route, goal, others, setting.progress)
 
 
 def _fluid_reference(setting: Setting) -> Run:
@@ -152,6 +178,7 @@ def built_in(
         )
     if forecast is not None and name != "lookahead":
         raise InputError(f"{name} takes no forecast; lookahead does")
+    scenario = assumed_of(scenario)
     system = system_of(scenario)
     refuse_extension(system, extend)
     if name == "surge":

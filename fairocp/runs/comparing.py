@@ -20,7 +20,7 @@ from fairocp.results.result import Result
 from fairocp.runs import catalogue, workers
 from fairocp.runs.catalogue import Setting
 from fairocp.runs.runner import Runner, check_counts, checked_route
-from fairocp.scenario.case import case_of
+from fairocp.scenario.case import case_of, truth_of
 from fairocp.scenario.load import Source
 from fairocp.summary import Summary
 
@@ -131,7 +131,8 @@ class _Tally:
         for name, result in results.items():
             seed = result.scenario.seed
             self._summaries.setdefault(name, {})[seed] = result.summary
-            self._samples.setdefault(name, {})[seed] = sample(result.scenario, result.trajectory)
+            rows = sample(truth_of(result.scenario), result.trajectory)
+            self._samples.setdefault(name, {})[seed] = rows
 
     def warnings(self, policies: Iterable[str], but: Collection[str]) -> Iterator[str]:
         """Each policy's first, or its first broken constraint, and how many seeds had any."""

@@ -27,9 +27,9 @@ from fairocp.plant.peaks import limits_broken
 from fairocp.progress import Advance, progress_bar
 from fairocp.results.result import Result
 from fairocp.runs.api import checked_schedule
-from fairocp.runs.catalogue import Setting
+from fairocp.runs.catalogue import Setting, require_constancy
 from fairocp.runs.runner import Runner, checked_route, noted_warnings, recording
-from fairocp.scenario.case import case_of
+from fairocp.scenario.case import case_of, truth_of
 from fairocp.scenario.load import Source, load_scenario
 from fairocp.scenario.schema import Scenario
 from fairocp.search import starts
@@ -77,7 +77,9 @@ def build_offline_model(
     # This registers Pyomo's writers, solvers and transformations, which the commands never need.
     import pyomo.environ  # noqa: F401
 
-    loaded = load_scenario(scenario)
+    given = load_scenario(scenario)
+    require_constancy(case_of(given), "build_offline_model")
+    loaded = truth_of(given)
     extension = Extension(loaded, extend)
     case = case_of(loaded)
     check_size(case)

@@ -24,6 +24,7 @@ from fairocp.results.folder import Folder, PathLike, disk_errors, write_atomical
 from fairocp.results.sweep import COLUMNS, Row, Sweep, sweep_files, tabulate
 from fairocp.runs import workers
 from fairocp.runs.runner import Runner, check_counts, checked_route, noted_warnings, recording
+from fairocp.scenario.case import truth_of
 from fairocp.scenario.keys import plain
 from fairocp.scenario.load import Source, load_scenario
 from fairocp.scenario.schema import Scenario
@@ -140,6 +141,8 @@ def _breach(row: Row) -> str:
 def _checked_grid(vary: Mapping[str, Iterable[object]]) -> dict[str, list[object]]:
     if not isinstance(vary, Mapping) or not all(isinstance(key, str) for key in vary):
         raise InputError("vary must map dotted keys to lists of values, as in {'noise': [0, 0.1]}")
+    if "plant" in vary:
+        raise InputError("plant names a column of the table; vary its keys, such as plant.classes")
     grid = {}
     for key, values in vary.items():
         is_a_list = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
@@ -201,7 +204,7 @@ class _Task:
             return _failure(error)
         if "search" in summary and summary["search"]["ended_by"] == "interrupt":
             raise KeyboardInterrupt
-        return _figures(summary, self.scenario)
+        return _figures(summary, truth_of(self.scenario))
 
     def file(self, out: PathLike | None) -> Path | None:
         """Where its row is kept, named by a checksum of its inputs.
@@ -210,7 +213,8 @@ class _Task:
         """
         scenario = self.scenario
         own_python = self.extend is not None or isinstance(scenario.fairness.measure, Custom)
-        own_python = own_python or any(user.functions for user in scenario.classes)
+        users = *scenario.classes, *truth_of(scenario).classes
+        own_python = own_python or any(user.functions for user in users)
         if out is None or own_python or not isinstance(self.policy, str):
             return None
         route = self.route.name, dict(self.route.options)

@@ -1,5 +1,6 @@
 """From a scenario to the numbers that the engines take: a `System`, and a `Case`."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from fairocp.model.fairness import FairnessLimit
 from fairocp.model.fields import Column, Profile, Steps
 from fairocp.model.system import Case, System
 from fairocp.scenario.schema import Scenario
+from fairocp.scenario.truth import with_differences
 
 FLOOR_SHARE = 0.01
 """K_floor by default, as a share of the highest μ*: small enough to act only when demand stops."""
@@ -60,7 +62,31 @@ def system_of(scenario: Scenario) -> System:
     )
 
 
+def truth_of(scenario: Scenario) -> Scenario:
+    """The plant as a scenario of its own. With `plant.from_time`, as it is from then on."""
+    if scenario.plant is None:
+        return scenario
+    return with_differences(scenario, system_of(scenario).fairness.demand_floor)
+
+
+def assumed_of(scenario: Scenario) -> Scenario:
+    """What a controller may be built from."""
+    return scenario if scenario.plant is None else scenario.model_copy(update={"plant": None})
+
+
 def case_of(scenario: Scenario) -> Case:
+    """What the plant runs, which is the truth."""
+    if scenario.plant is None:
+        return _stated_case(scenario)
+    assumed, true = _stated_case(scenario), _stated_case(truth_of(scenario))
+    windows_before = scenario.plant.get("from_time", 0.0) / assumed.system.step
+    if first := math.ceil(round(windows_before, 6)):
+        true.arrivals[:first] = assumed.arrivals[:first]
+        true.service_rates[:first] = assumed.service_rates[:first]
+    return replace(true, assumed=assumed, differs_from=first)
+
+
+def _stated_case(scenario: Scenario) -> Case:
     grid = scenario.control.decision_window, scenario.windows
     means = np.column_stack([window_means(user.demand, *grid) for user in scenario.classes])
     return Case(

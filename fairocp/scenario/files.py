@@ -129,7 +129,9 @@ def _set_default(raw: Raw, table: str, key: str, value: float) -> None:
 def to_toml(scenario: Scenario) -> str:
     """The scenario with every default written out and its data inline, so that it stands alone."""
     raw = scenario.model_dump(exclude_none=True, exclude={"data"})
-    curves = (user.get(key) for user in raw["classes"] for key in ("dropout", "balking"))
+    true = raw.get("plant", {}).get("classes", ())
+    users = *raw["classes"], *(true.values() if isinstance(true, dict) else true)
+    curves = (user.get(key) for user in users for key in ("dropout", "balking"))
     for custom in (raw["fairness"]["measure"], *curves):
         if isinstance(custom, dict):
             custom.pop("function", None)

@@ -13,6 +13,7 @@ from fairocp.scenario.schema import Scenario
 
 _MESSAGES = {
     "model_type": "must be a table",
+    "dict_type": "must be a table",
     "tuple_type": "must be a list",
     "string_type": "must be text in quotes",
 }
@@ -49,6 +50,8 @@ def assign(raw: dict[str, Any], key: str, value: Any) -> None:
     table, path = raw, key.split(".")
     if path[0] == "classes" and len(path) > 1:
         table, path = _class_of(raw, key)
+    elif key.startswith("plant.classes."):
+        table, path = _class_of_the_plant(raw, key)
     for part in path[:-1]:
         if not isinstance(table.setdefault(part, {}), dict):
             raise InputError(f"{key}: {part} is a single value here, so it has no keys")
@@ -57,10 +60,25 @@ def assign(raw: dict[str, Any], key: str, value: Any) -> None:
         table[path[-1]] = plain(value)
     elif path[-1] in table:
         del table[path[-1]]
-    elif path[-1] not in _keys_at(
-        ("classes", *path[:-1]) if key.startswith("classes.") else (*path[:-1],)
-    ):
-        raise InputError(f"{key}: unknown key")
+    elif key != "plant.from_time":
+        inner = key.removeprefix("plant.").split(".")[:-1]
+        if path[-1] not in _keys_at(tuple(inner)):
+            raise InputError(f"{key}: unknown key")
+
+
+def _class_of_the_plant(raw: dict[str, Any], key: str) -> tuple[dict[str, Any], list[str]]:
+    """The plant lists classes of its own, or has a table of changes under each one's name."""
+    plant, inner = raw.get("plant"), key.removeprefix("plant.")
+    if isinstance(plant, dict) and isinstance(plant.get("classes"), list):
+        try:
+            return _class_of(plant, inner)
+        except InputError as error:
+            raise InputError(f"plant.{error}") from None
+    try:
+        user, path = _class_of(raw, inner)
+    except InputError:
+        return raw, key.split(".")
+    return raw, ["plant", "classes", user["name"], *path]
 
 
 def _class_of(raw: dict[str, Any], key: str) -> tuple[dict[str, Any], list[str]]:

@@ -11,8 +11,8 @@ from pydantic import ValidationError
 
 from fairocp.errors import InputError
 from fairocp.model.fields import Custom
-from fairocp.scenario import files, keys
-from fairocp.scenario.case import peak, system_of
+from fairocp.scenario import files, keys, truth
+from fairocp.scenario.case import peak, system_of, truth_of
 from fairocp.scenario.checks import check_behaviour, check_gate, check_history
 from fairocp.scenario.columns import columns_of, read_columns
 from fairocp.scenario.files import Raw, upgrade
@@ -98,12 +98,23 @@ def _validate(raw: Raw) -> Scenario:
 
 
 def _check(scenario: Scenario) -> None:
+    _check_plant(scenario)
+    check_history(scenario)
+    check_gate(scenario)
+    if scenario.plant is not None:
+        truth.check_keys(scenario, scenario.plant)
+        true = truth_of(scenario)
+        try:
+            _check_plant(true)
+        except InputError as error:
+            raise truth.of_the_plant(str(error)) from None
+
+
+def _check_plant(scenario: Scenario) -> None:
     if peak(scenario.service.max_rate) <= 0:
         raise InputError("service.max_rate: must be above 0 at some time")
     system = system_of(scenario)
     users = (one.initial_waiting + peak(one.demand) * scenario.horizon for one in scenario.classes)
     check_behaviour(system, most_waiting=sum(users))
-    check_history(scenario)
-    check_gate(scenario)
     if isinstance(system.fairness.measure, Custom) and system.fairness.measure.function is not None:
         system.fairness.weights(np.full(len(system.classes), system.service_scale))

@@ -15,6 +15,7 @@ from fairocp.model.behaviour import UserClass
 from fairocp.model.fields import (
     Column,
     Count,
+    Differences,
     Fraction,
     FrozenNumbers,
     Measure,
@@ -132,6 +133,7 @@ class Scenario(Table):
     calendar: Calendar | None = None
     data: DataTable | None = None
     classes: Annotated[tuple[UserClass, ...], Field(min_length=1, max_length=limits.MAX_CLASSES)]
+    plant: Differences | None = None
 
     @property
     def windows(self) -> int:
@@ -255,7 +257,7 @@ class Scenario(Table):
     def _profiles_cover_the_horizon(self) -> Self:
         for key, profile in profiles_of(self).items():
             if isinstance(profile, Column) and self.data is None:
-                raise ValueError(f"{key} names a column, but there is no [data] table")
+                raise ValueError(f"{key} names a column, but there is no [data] table for it")
             if isinstance(profile, Steps):
                 end = len(profile.rates) * profile.interval
                 if end < self.horizon * (1 - 1e-9):
