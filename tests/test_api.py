@@ -16,7 +16,8 @@ def test_every_public_name_resolves_and_is_documented():
 def test_a_replay_of_a_run_gives_its_figures():
     run = fairocp.run(scenario := overloaded({"noise": 0.2}), "surge")
     again = fairocp.replay(scenario, run.trajectory["price"][:-1], run.trajectory["admission"][:-1])
-    assert again.trajectory.equals(run.trajectory)
+    figures = run.trajectory.columns.drop("status")  # Only a controller counts for itself.
+    assert again.trajectory[figures].equals(run.trajectory[figures])
 
 
 @pytest.mark.parametrize(

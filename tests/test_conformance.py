@@ -66,7 +66,7 @@ FEATURES = {
     "worst user, balking": {**WORST_USER, **BALKING, **BACKLOG, "costs.unserved": 2},
     "worst user, quote": {**WORST_USER, **QUOTED, "fairness.waiting_weight": 0.03},
     "waiting weight, quote": {**QUOTED, "fairness.waiting_weight": 0.03, "costs.unserved": 2},
-    "wrong model": {"plant.classes.elastic.price_sensitivity": 0.1},
+    "wrong model": {"plant.classes.inelastic.price_sensitivity": 0.01, "plant.costs.waiting": 0.2},
 }
 CROWD = 1000
 """Whole users come this many times as thick, so that their luck is under 1%."""

@@ -49,7 +49,7 @@ class FlatPrice:
     def __init__(self, system: System, price: float, doubt: str | None = None) -> None:
         self._system, self.price, self._doubt = system, price, doubt
         # Classes are measured exactly, so with them in view it would escape the errors in [robust].
-        self.observes_classes = system.fairness.measure != "aggregate" and system.robust == Robust()
+        self.observes_classes = system.fairness.by_class and system.robust == Robust()
         self.reset()
 
     def reset(self) -> None:

@@ -63,13 +63,6 @@ class Step:
     def begin(self, observation: Observation) -> None:
         self._check(observation)
         self.count(observation)
-        decided = self.price, self.admission
-        if observation.price is not None:
-            self.price = observation.price
-        if observation.admission is not None:
-            self.admission = observation.admission
-        self.as_decided = decided == (self.price, self.admission)
-        """Whether the last window was held as it was decided."""
         told = observation.service_rate
         self.service_rate = self.system.first_service_rate if told is None else told
         self.window = round(observation.time / self.system.step)
@@ -83,8 +76,17 @@ class Step:
         """The part of `begin` that keeps the count of I, and that refuses nothing."""
         self.before = None if self._time is None else self.seen
         self.seen, self._time, self.status = observation, observation.time, "ok"
-        if self.before:
-            self.tally.count(self.before, observation)
+        decided = self.price, self.admission
+        if observation.price is not None:
+            self.price = observation.price
+        if observation.admission is not None:
+            self.admission = observation.admission
+        self.as_decided = decided == (self.price, self.admission)
+        """Whether the last window was held as it was decided."""
+        if self.before and self.system.fairness.by_trickle:
+            self.tally.count_trickles(self.last.price, self.admission_met, self.last_backlog)
+        elif self.before:
+            self.tally.count(self.before, observation, self.waited)
         if self.tally.over:
             self.mark("over_limit")
             if "over_limit" not in self._warned:

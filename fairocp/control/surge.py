@@ -18,7 +18,7 @@ class SurgePricing:
         self._system = system
         self._price_unit = (system.surge.price_max or system.control.price_max) / PAPERS_PRICE_MAX
         self._admission_unit = system.surge.admission_max or system.control.admission_max
-        self.observes_classes = system.fairness.measure != "aggregate"
+        self.observes_classes = system.fairness.by_class
         self.reset()
 
     def reset(self) -> None:
@@ -32,4 +32,5 @@ class SurgePricing:
         admission = 1 - 0.129 * load - 0.967 * load**2 + 0.096 * load**3
         wanted = Controls(price * self._price_unit, admission * self._admission_unit)
         chosen = self._system.full_range.clip(wanted)
+        step.end(chosen, None)
         return Decision(*chosen, step.status, unfairness=step.tally.unfairness)

@@ -8,7 +8,8 @@ from collections import deque
 
 import numpy as np
 
-from fairocp.control.messages import ClassObservation, Observation
+from fairocp.arrays import TINY
+from fairocp.control.messages import ClassObservation, Observation, by_class
 from fairocp.model.flows import survival
 from fairocp.model.system import TOLERANCE, System
 
@@ -36,6 +37,7 @@ class Tally:
         self.unfairness: float | None = system.initial.unfairness
         self.over = False
         """Whether it is over θ by more than it can err."""
+        self._trickle = system.initial_trickle
         self._likely: list[_MovingSum] = []
         self._least: list[_MovingSum] = []
         # Only a window's total is told, and this share of the oldest window still counts.
@@ -46,33 +48,53 @@ class Tally:
             late = survival(turnover * self._share)[1] / survival(turnover)[1]
             self._least_share *= late * math.exp(-turnover * (1 - self._share))
 
-    def count(self, before: Observation, now: Observation) -> None:
-        """Take in the window between two observations."""
-        system = self._system
-        if self.unfairness is None or not (added := self._added(before, now)):
-            self.unfairness, self.over = None, False
-            return
-        likely, least = added
-        if not self._likely:
-            self._likely = [_MovingSum(system, self._share) for _ in likely]
-            self._least = [_MovingSum(system, self._least_share) for _ in likely]
-        self.unfairness = max(map(_MovingSum.add, self._likely, likely))
-        self.over = max(map(_MovingSum.add, self._least, least)) > system.threshold + TOLERANCE
-
-    def _added(self, before: Observation, now: Observation) -> tuple[list[float], ...]:
-        """What the window added to each index: as told, and at the least."""
+    def count(self, before: Observation, now: Observation, waited: float) -> None:
+        """Take in the window between two observations, in which ∫ z was `waited`."""
         system, limit, robust = self._system, self._system.fairness, self._system.robust
-        if isinstance(before, ClassObservation) and isinstance(now, ClassObservation):
-            weights = limit.weights(np.array(before.arrival_rate_by_class, dtype=float))
-            exact = limit.spending(weights, np.array(now.dropped_by_class, dtype=float)).tolist()
-            return exact, exact
-        if limit.measure != "aggregate":
-            return ()
+        if limit.by_class:
+            self._count_by_class(before, now, waited)
+            return
         if now.arrived is None or system.whole:
             rate = before.arrival_rate
             highest_rate = rate * (1 + robust.arrivals_error) + robust.arrivals_margin
         else:
             rate = highest_rate = now.arrived / system.step
-        lost = now.dropped / limit.window
-        least = lost / (1 + robust.dropout_error) * limit.aggregate_weight(highest_rate)
-        return [lost * limit.aggregate_weight(rate)], [least]
+        harm = now.dropped + limit.waiting_weight * waited
+        if now.waited is None:
+            waited = min(before.waiting, now.waiting) * system.step
+        least = now.dropped / (1 + robust.dropout_error) + limit.waiting_weight * waited
+        self._add(
+            [harm * limit.aggregate_weight(rate) / limit.window],
+            [least * limit.aggregate_weight(highest_rate) / limit.window],
+        )
+
+    def _count_by_class(self, before: Observation, now: Observation, waited: float) -> None:
+        """Only the total wait is told. A class's queue is taken to stay between its two ends."""
+        system, limit = self._system, self._system.fairness
+        if self.unfairness is None or not isinstance(before, ClassObservation):
+            self.unfairness, self.over = None, False
+            return
+        classes = len(before.waiting_by_class)
+        first, arrivals, _ = np.array(by_class(before, classes), dtype=float)
+        last, _, dropped = np.array(by_class(now, classes), dtype=float)
+        likely = waited * (first + last) / max((first + last).sum(), TINY)
+        waits = np.array([likely, np.minimum(first, last) * system.step])
+        added = limit.spending(limit.weights(arrivals), dropped + limit.waiting_weight * waits)
+        self._add(*added.tolist())
+
+    def count_trickles(self, price: float, admission: float, backlog: float) -> None:
+        """Nobody can measure a trickle, so this count alone rests on the model of the users."""
+        system = self._system
+        trickle = system.behaviour.trickle(self._trickle, price, admission, backlog)
+        self._trickle = trickle.waiting(system.step)
+        added = (system.fairness.harm(trickle, system.step) / system.fairness.window).tolist()
+        self._add(added, added)
+
+    def _add(self, likely: list[float], least: list[float]) -> None:
+        """What the window added to each index: as told, and at the least."""
+        system = self._system
+        if not self._likely:
+            self._likely = [_MovingSum(system, self._share) for _ in likely]
+            self._least = [_MovingSum(system, self._least_share) for _ in likely]
+        self.unfairness = max(map(_MovingSum.add, self._likely, likely))
+        self.over = max(map(_MovingSum.add, self._least, least)) > system.threshold + TOLERANCE

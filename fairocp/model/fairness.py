@@ -55,6 +55,11 @@ class FairnessLimit:
         """Whether the trickles are counted, and not the demand queues."""
         return self.measure == "worst_user"
 
+    @property
+    def by_class(self) -> bool:
+        """Whether it takes each class's losses to know I."""
+        return self.measure not in ("aggregate", "worst_user")
+
     def harming(self, counted: Flow, time: Real) -> Array:
         """h, in each of the counted queues."""
         return counted.balkers + (counted.dropout + self.waiting_weight) * counted.waiting(time)
@@ -105,7 +110,7 @@ class FairnessLimit:
         return [everyone] * len(self.weights(typical_arrivals))
 
     def require_aggregate(self, name: str) -> None:
-        if self.measure not in ("aggregate", "worst_user"):
+        if self.by_class:
             raise InputError(
                 f"{name} sees only aggregates, so it cannot hold a fairness.measure that tells "
                 "classes apart; use nominal or offline, or the measure worst_user"

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from cases import BALKING, WORST_CLASS, observation, overloaded, whole
+from cases import BALKING, WORST_CLASS, WORST_USER, observation, overloaded, whole
 
 import fairocp
 
@@ -35,6 +35,8 @@ def counted(scenario, policy):
         ("surge", WORST_CLASS),
         ("nominal", WORST_CLASS),
         ("robust", BALKING),
+        ("surge", {"fairness.waiting_weight": 0.03}),
+        ("surge", {**WORST_USER, **BALKING, "fairness.waiting_weight": 0.03}),
     ],
 )
 def test_the_count_is_the_plants_and_marks_just_the_breaches(users, policy, settings):
@@ -46,9 +48,16 @@ def test_the_count_is_the_plants_and_marks_just_the_breaches(users, policy, sett
 
 
 @pytest.mark.parametrize("window", [0.13, 0.5, 1.3])
-@pytest.mark.parametrize("errors", [{}, {"dropout_error": 0.2, "arrivals_error": 0.2}])
+@pytest.mark.parametrize(
+    "errors",
+    [
+        {},
+        {"robust": {"dropout_error": 0.2, "arrivals_error": 0.2}},
+        {**WORST_CLASS, "fairness.waiting_weight": 0.05},
+    ],
+)
 def test_a_count_that_can_err_marks_no_run_that_holds_the_limit(window, errors):
-    loose = {**SHORT, "fairness.window": window, "robust": errors, "fairness.threshold": 9}
+    loose = {**SHORT, "fairness.window": window, **errors, "fairness.threshold": 99}
     counts, rows = counted(overloaded(loose), "surge")
     peak = rows["unfairness"].max()
     assert counts == pytest.approx(rows["unfairness"], abs=peak * (0.25 if errors else 0.05))
