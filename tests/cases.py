@@ -324,9 +324,12 @@ def cohort_columns(run, program):
     lost = exposure * run.dropout
     lost[windows, windows] += run.balked
     spent = costs.waiting * exposure.sum((1, 2)) + costs.dropout * lost.sum((1, 2))
+    harm = exposure * (run.dropout + system.fairness.waiting_weight) * program.queued
+    harm[windows, windows] += run.balked
+    spent += costs.unserved * ((run.arrived - lost.sum(1)).sum(1) - admitted.sum(1))
     columns = np.zeros((len(windows), len(program.frame.row_high) + 1))
     columns[:, program.admission_rows] = admitted / program.users
-    columns[:, program.loss_rows] = lost / program.users
+    columns[:, program.loss_rows] = harm / program.users
 
     gates, backlogs = run.admission * system.step, run.waiting[:-1].sum(1)
     for k in windows:

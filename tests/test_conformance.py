@@ -219,6 +219,4 @@ def test_an_engine_agrees_with_the_plant(feature, engine):
 @pytest.mark.parametrize("tight", [False, True])
 @pytest.mark.parametrize("feature", FEATURES)
 def test_the_run_satisfies_every_row_of_a_relaxation(feature, tight):
-    if reference(feature).system.fairness.by_trickle or reference(feature).system.costs.unserved:
-        pytest.skip("the bound leaves these out")
     assert fits_its_program(reference(feature), tight)

@@ -28,7 +28,9 @@ class Tolls(NamedTuple):
 
     admission: Array
     loss: Array
-    """By class too, and with the cost of a dropout."""
+    balking: Array
+    waiting: Array
+    """These three are by class too, and have the costs in them."""
     patience: Array
     """A reward for each window that the cohort waits while its classes are together."""
 
@@ -49,8 +51,8 @@ class Lives(NamedTuple):
 
     admitted: Array
     """In the window of arrival."""
-    lost: Array
-    """Likewise."""
+    harm: Array
+    """Likewise, as the fairness limit counts it."""
     gains: Array
     """All that they pay, less the costs."""
     patience: Array
@@ -77,6 +79,9 @@ class Cohorts:
         self.waiting_cost = system.costs.waiting * system.step / system.control.price_max
         """Of waiting for one window."""
         self.loss_cost = system.costs.dropout / system.control.price_max
+        self.unserved_cost = system.costs.unserved / system.control.price_max
+        self.harming = limits.queued * (least + limits.waiting_weight)
+        """What one user's exposure counts in the fairness limit."""
 
         self.gates = np.outer(admissions, [0.0, 1.0])
         drains = least[:, None] + self.gates[..., None]
@@ -95,10 +100,10 @@ class Cohorts:
         on_arrival = np.empty(shared.shape, dtype=bool)
         spacing = np.linspace(0, 1, ADMISSION_CELLS + 1 if proving else 2)
         for k, arrivals in enumerate(self.arrivals):
-            dropout, loss = self.dropout[k], tolls.loss[k]
+            dropout, loss, balking = self.dropout[k], tolls.loss[k], tolls.balking[k]
             entering = self._or_lost(offers.prices[:, None] - tolls.admission[k], k, tolls)
             staying = self._or_lost(alone[k + 1], k, tolls) - entering
-            exposed = -dropout * (entering + loss) - self.waiting_cost * (1 - self.restless[k])
+            exposed = -dropout * (entering + loss) - tolls.waiting[k] * (1 - self.restless[k])
             joined = arrivals * offers.joining
             by_class = np.tile(joined, 2) * np.hstack([staying, exposed])[:, None]
             by_curve = np.column_stack([by_class.reshape(shared.shape[1], -1), shared[k]])
@@ -110,7 +115,7 @@ class Cohorts:
                 gains = by_curve.clip(0) @ curves[:, :-1] + by_curve.clip(max=0) @ curves[:, 1:]
             else:
                 gains = by_curve @ curves
-            at_once = (joined * (entering + loss)[:, None]).sum(2).ravel() - arrivals @ loss
+            at_once = (joined * (entering + balking)[:, None]).sum(2).ravel() - arrivals @ balking
             values[k], on_arrival[k] = at_once + gains.max(1), gains[:, -1] >= gains[:, 0]
         return values, Choices(on_arrival, together, apart)
 
@@ -119,13 +124,14 @@ class Cohorts:
         return np.asarray(value + self.restless[k] * np.maximum(-tolls.loss[k] - value, 0))
 
     def _charges(self, tolls: Tolls) -> Array:
-        by_window = self.dropout * tolls.loss + self.waiting_cost * (1 - self.restless)
+        by_window = self.dropout * tolls.loss + tolls.waiting * (1 - self.restless)
         return np.asarray(self.exposure * by_window[:, None])
 
     def _apart(self, prices: Array, tolls: Tolls) -> tuple[Array, Array]:
         """U, by window, price and class: a waiting user's value, with a gate of its own."""
         windows, classes = self.arrivals.shape
         values, charges = np.zeros((windows + 1, len(prices), classes)), self._charges(tolls)
+        values[-1] -= self.unserved_cost
         opens = np.empty(values.shape, dtype=bool)
         for k in reversed(range(windows)):
             entering = self._or_lost(prices[:, None] - tolls.admission[k], k, tolls)
@@ -146,11 +152,12 @@ class Cohorts:
         by_owing = np.concatenate([self.admitted, charges], axis=2)
         shedding = tolls.admission - tolls.loss.min(1)
 
-        def waiting(age: int) -> Array:
+        def waiting(age: int | Array) -> Array:
             return np.asarray(self.arrivals * self.exposure[:, 0] * self.staying[:, 0] ** age)
 
         def apart_from(age: int) -> Array:
-            later = alone[np.minimum(np.arange(windows) + 1 + age, windows)] * waiting(age)[:, None]
+            ages = np.minimum(age, np.arange(windows)[::-1])
+            later = alone[np.arange(windows) + 1 + ages] * waiting(ages[:, None])[:, None]
             return np.asarray(np.einsum("kpi,pzi->kpz", later, offers.joining).reshape(windows, -1))
 
         values, opens = apart_from(self.together), []
@@ -183,8 +190,8 @@ class Cohorts:
         drain, alive = self.dropout[cohorts] + gate, np.arange(len(cohorts))
         exposure, balked = joined * _exposure_on_arrival(drain), self.arrivals[cohorts] - joined
         earned = gains(alive, cohorts, gate, exposure) - self.loss_cost * balked.sum(1)
-        lost = balked + self.dropout[cohorts] * exposure
-        lives = Lives(gate * exposure, lost, earned, np.zeros(len(cohorts)), [])
+        harm = balked + self.harming[cohorts] * exposure
+        lives = Lives(gate * exposure, harm, earned, np.zeros(len(cohorts)), [])
 
         users, unserved = joined * exprel(-drain), exprel(-gate[:, 0])
         opens = np.full(joined.shape, -1)
@@ -211,6 +218,7 @@ class Cohorts:
             lives.gains[alive] += gains(alive, now, gate, users[alive] * exprel(-drain))
             users[alive] *= np.exp(-drain)
             unserved[alive] *= np.exp(-gate[:, 0])
+        lives.gains[:] -= self.unserved_cost * users.sum(1)
         return lives
 
 

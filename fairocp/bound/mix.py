@@ -8,62 +8,34 @@ import math
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import exprel
 
 from fairocp.arrays import Array
-from fairocp.bound.reach import drains, everyone
+from fairocp.bound.ratios import candidates, counting, everyone, least_ratios
+from fairocp.bound.reach import drains
 from fairocp.model.system import TOLERANCE, Case
 
 CURVE_SAMPLES = 2001
 """A nonlinear dropout curve is known to within one gap between samples: 0.05% of the prices."""
 LONGEST_CHAIN = 6
 """The most classes that are chained together; the relaxation grows with its square."""
-QUANTILES = 200
-"""Candidates for ρ among the ratios of the two demands. More of them gain next to nothing."""
-BELOW_MEDIAN = 50
-"""Further candidates from zero to the median ratio, for queues that start out of proportion."""
-LARGEST_RATIO = 1e6
 SMALLEST_FACTOR = 1e-4
-"""Factors beyond these two would spoil the scaling of the program, and add little to it."""
-RATIO_MARGIN = 1e-9
-"""Keeps a candidate below the ratio that it was taken from, in spite of rounding."""
+"""A smaller one would spoil the scaling of the program, and add little to it."""
 
 Factors = dict[int, Array]
 """For each class j that contributes, its factor in each window."""
 
 
-def _candidates(inelastic: Array, elastic: Array) -> Array:
-    """Values of ρ worth trying, given the arrival rates of the two classes."""
-    seen = inelastic[elastic > 0] / elastic[elastic > 0]
-    if not len(seen):
-        return np.zeros(0)
-    ratios = np.union1d(
-        np.quantile(seen, np.linspace(0, 1, QUANTILES)),
-        np.median(seen) * np.linspace(0, 1, BELOW_MEDIAN),
-    )
-    return ratios[ratios < LARGEST_RATIO] * (1 - RATIO_MARGIN)
-
-
 def _least_ratios(case: Case, inelastic: int, elastic: int) -> Array:
-    """Claim 4: for each window, a ρ with x_inelastic ≥ ρ x_elastic throughout.
-
-    The worst case of the lead y = x_inelastic − ρ x_elastic is followed for all candidates at once.
-    """
+    """Claim 4: for each window, a ρ with x_inelastic ≥ ρ x_elastic throughout."""
     system, behaviour, control = case.system, case.system.behaviour, case.system.control
     fewest = case.arrivals * (1 - behaviour.balking(control.price_max, everyone(case)))
     most = case.arrivals * (1 - behaviour.balking(control.price_min))
-    ratios = _candidates(fewest[:, inelastic], most[:, elastic])
+    ratios = candidates(fewest[:, inelastic], most[:, elastic])
     slow, fast = (drain[inelastic] * system.step for drain in drains(system))
     lead = system.initial_waiting[inelastic] - ratios * system.initial_waiting[elastic]
-    least_ratios = np.zeros(case.windows)
-    for k in range(case.windows):
-        gain = (fewest[k, inelastic] - ratios * most[k, elastic]) * system.step
-        # At worst, whatever is positive fades fast and whatever is negative fades slowly.
-        kept = lead * np.exp(np.where(lead > 0, -fast, -slow))
-        next_lead = kept + gain * np.where(gain > 0, exprel(-fast), exprel(-slow))
-        least_ratios[k] = ratios[(lead >= 0) & (next_lead >= 0)].max(initial=0.0)
-        lead = next_lead
-    return least_ratios
+    arrivals = zip(fewest[:, inelastic], most[:, elastic], strict=True)
+    gains = ((own - ratios * other) * system.step for own, other in arrivals)
+    return least_ratios(ratios, lead, gains, slow, fast)
 
 
 def surplus_factors(case: Case) -> list[Factors]:
@@ -121,8 +93,7 @@ def most_taken(mixes: Array, weights: Array, counted: Array) -> Array:
 
 def dropout_allowance(case: Case, weights: Array) -> Array:
     """B of claim 7 (window, sum): what a window takes from a sum if it spends the whole budget."""
-    # The mean of the fairness indices is within the limit if each of them is.
-    per_unit = most_taken(dropout_mixes(case), weights, case.weights.mean(1))
+    per_unit = most_taken(dropout_mixes(case), weights, counting(case).pooled)
     budget = (case.system.threshold + TOLERANCE) * case.system.fairness.window
     with np.errstate(invalid="ignore"):
         return np.where(per_unit > 0, per_unit * budget, 0.0)

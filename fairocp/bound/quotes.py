@@ -38,12 +38,13 @@ class QuoteProgram(Limits):
 
         admitted = self.variables(0.0, self.capacity + self.most_served)
         self.most_present = self.reach.high[:-1] / self.users + self.arrivals
-        lost = [self.variables(0.0, most) for most in self.most_present.T]
+        most_harm = self.most_present * (self.queued * (1 + self.waiting_weight)).clip(1)
+        harm = [self.variables(0.0, most) for most in most_harm.T]
         self._define_service(admitted)
-        self._define_fairness(lost)
-        entered, dropped, gain = self._define_first_backlog()
+        self._define_fairness(harm)
+        entered, first_harm, gain = self._define_first_backlog()
         self.admission_rows = self.model.at_most(entered, admitted)
-        self.loss_rows = np.transpose(list(map(self.model.at_most, dropped, lost)))
+        self.loss_rows = np.transpose(list(map(self.model.at_most, first_harm, harm)))
         self._define_postings()
         self.frame = self.model.maximising(gain)
         later = np.arange(self.admission_rows[0], len(self.frame.row_high))
@@ -74,7 +75,7 @@ class QuoteProgram(Limits):
         return np.unique((BACKLOG_KNOTS * (usual or longest)).clip(max=longest))
 
     def _define_first_backlog(self) -> tuple[Terms, list[Terms], Terms]:
-        """Those who wait at time 0: their admissions, their dropouts by class, and their worth."""
+        """Those who wait at time 0: their admissions, their harm by class, and their worth."""
         system, cohorts, model = self.case.system, self.cohorts, self.model
         self.order_rows = np.full(self.case.windows, NO_ROW)
         nobody = 0.0 * self.queue
@@ -85,7 +86,7 @@ class QuoteProgram(Limits):
             unserved = shares[0] + np.exp(-self.admissions) * shares[1]
             model.equal(total(shares), unserved.delayed(before=1.0))
             self._keep_the_order(total(shares))
-        admitted, dropped, exposure = [], [], []
+        admitted, dropped, exposure, remaining = [], [], [], []
         for i, users in enumerate(system.initial_waiting / self.users):
             restless, staying = cohorts.restless[:, i], cohorts.staying[..., i]
             if cohorts.together:
@@ -93,7 +94,8 @@ class QuoteProgram(Limits):
                 closed, opened, gone = left * shares[0], left * shares[1], nobody
             else:
                 closed, opened, gone = (self.variables(0.0, users) for _ in range(3))
-                stayed = staying[:, 0] * closed + staying[:, 1] * opened
+            stayed = staying[:, 0] * closed + staying[:, 1] * opened
+            if not cohorts.together:
                 model.at_most(gone, restless * stayed)
                 model.equal(closed + opened, (stayed - gone).delayed(before=users))
             entering, shed = cohorts.admitted[:, 1, i], self.variables(0.0, users)
@@ -102,9 +104,15 @@ class QuoteProgram(Limits):
             admitted.append(entering * opened - shed)
             dropped.append(cohorts.dropout[:, i] * exposed + shed + gone)
             exposure.append((1 - restless) * exposed)
+            remaining.append(stayed - gone)
         paid = system.first_quote / system.control.price_max * total(admitted)
         costs = cohorts.waiting_cost * total(exposure) + cohorts.loss_cost * total(dropped)
-        return total(admitted), dropped, paid - costs
+        costs += cohorts.unserved_cost * self.at_the_end * total(remaining)
+        return (
+            total(admitted),
+            list(map(self._harm, self._classes, dropped, exposure)),
+            paid - costs,
+        )
 
     def _keep_the_order(self, unserved: Terms) -> None:
         """The gate cannot let a later cohort in, and keep the first backlog waiting."""
@@ -152,8 +160,14 @@ class QuoteProgram(Limits):
             yield rows[1:], np.minimum(following / knot, 1)
 
     def _tolls(self, duals: Array) -> Tolls:
-        loss = duals[self.loss_rows] + self.cohorts.loss_cost
-        return Tolls(duals[self.admission_rows], loss, np.append(duals, 0.0)[self.order_rows])
+        cohorts, on_harm = self.cohorts, duals[self.loss_rows]
+        return Tolls(
+            admission=duals[self.admission_rows],
+            loss=on_harm * self.queued + cohorts.loss_cost,
+            balking=on_harm + cohorts.loss_cost,
+            waiting=on_harm * self.queued * self.waiting_weight + cohorts.waiting_cost,
+            patience=np.append(duals, 0.0)[self.order_rows],
+        )
 
     def worth(self, offers: Offers, duals: Array, *, proving: bool) -> tuple[Array, Choices]:
         """Each cohort's gain less its tolls, by cohort, price and backlog."""
@@ -191,13 +205,15 @@ class QuoteProgram(Limits):
     def _stakes(self, duals: Array) -> Array:
         """By window and class, the most that it can matter whether one user joins or balks."""
         tolls = self._tolls(duals)
-        dearest = np.maximum(tolls.loss, tolls.admission[:, None])
-        worst = np.maximum.accumulate(dearest[::-1])[::-1]
+        dearest = np.maximum(tolls.loss, tolls.admission[:, None]).clip(self.cohorts.unserved_cost)
+        worst, waiting = (
+            np.maximum.accumulate(one[::-1])[::-1] for one in (dearest, tolls.waiting)
+        )
         to_go = np.arange(self.case.windows, 0, -1)[:, None]
-        worst += self.cohorts.waiting_cost * to_go / (to_go * self.cohorts.dropout.min(0)).clip(1)
+        worst += waiting * to_go / (to_go * self.cohorts.dropout.min(0)).clip(1)
         for knot, rows in self._backlog_rows.items():
             worst += np.append(duals, 0.0)[rows[1:], None] * self.users / knot
-        return np.asarray(np.maximum(1 + tolls.loss, worst - tolls.loss))
+        return np.asarray(np.maximum(1 + tolls.balking, worst - tolls.balking))
 
     def controls(self, point: Array) -> tuple[Array, Array]:
         """A `point` has each window's mean price. The gate is open, for a repair to close."""

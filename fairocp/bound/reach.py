@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from fairocp.arrays import Array
+from fairocp.bound.ratios import counting, everyone
 from fairocp.model import flows
 from fairocp.model.service import ServiceLaw
 from fairocp.model.system import TOLERANCE, Case, System
@@ -60,11 +61,6 @@ def drains(system: System, most_waiting: float = 0.0) -> Drains:
     )
 
 
-def everyone(case: Case) -> float:
-    """All the users who could ever wait."""
-    return float(case.system.initial_waiting.sum() + case.arrivals.sum() * case.system.step)
-
-
 def longest_queue(system: System) -> float:
     """q_max, with the tolerance by which runs are judged."""
     return system.capacity * (1 + TOLERANCE)
@@ -108,7 +104,7 @@ def _highest_held_price(case: Case, found: Reach, hold: range) -> float:
     system, step = case.system, case.system.step
     windows = hold[: math.floor(system.lag)]
     # With equal weights, a higher price loses more users in all, though fewer in a late window.
-    least_weights = case.weights[windows].min(0, initial=math.inf)
+    least_weights = counting(case).least[windows].min(0, initial=math.inf)
 
     def least_unfairness(price: float) -> float:
         waiting = found.low[hold.start]
@@ -198,8 +194,7 @@ class _LeastPopulation:
         self._span = math.floor(system.lag)
         self._budget = (system.threshold + TOLERANCE) * system.fairness.window
         self._unserved = np.append(0.0, np.cumsum(case.arrivals.sum(1) * system.step - served))
-        # The mean of the fairness indices is within the limit if each of them is.
-        self._least_weights = case.weights.mean(1).min(1)
+        self._least_weights = counting(case).lightest
         self._bounds = [float(system.initial_waiting.sum()) + system.initial.queue]
 
     def advance(self, known: float) -> float:
@@ -261,6 +256,6 @@ def _highest_price(case: Case, k: int, waiting: Array, backlog: float, admission
     def least_unfairness(price: float) -> float:
         flow = system.behaviour.flow(waiting, case.arrivals[k], price, admission, backlog)
         dropped = flow.lost(span)
-        return float((case.weights[k] @ dropped).max()) / system.fairness.window
+        return float((counting(case).least[k] @ dropped).max()) / system.fairness.window
 
     return _highest(least_unfairness, budget, control.price_min, control.price_max)

@@ -21,6 +21,7 @@ from fairocp.arrays import Array
 from fairocp.backends.linear import LinearForm, LinearModel, Real, Terms, total
 from fairocp.bound import reach
 from fairocp.bound.mix import CURVE_SAMPLES, surplus_factors
+from fairocp.bound.ratios import counting
 from fairocp.model.system import TOLERANCE, Case
 
 SERIES_BELOW = 1e-3
@@ -85,6 +86,9 @@ class Limits:
         # A queue moves one way within a window, so it is longest at one of the ends.
         self.most_exposure = np.maximum(self.reach.high[:-1], self.reach.high[1:]) / self.users
         self.most_backlog = self.reach.high[:-1].sum(1)
+        self.queued = counting(case).queued
+        self.waiting_weight = system.fairness.waiting_weight * system.step
+        self.at_the_end = np.arange(case.windows) == case.windows - 1
         self._classes = range(len(system.classes))
         self._turnovers = reach.drains(system, self.most_backlog.max()).fastest * system.step
         self.early = _late_weight(float(self._turnovers.max()))
@@ -104,12 +108,13 @@ class Limits:
         most_mean_queue = start + self.early * (end - start + served)
         self.model.at_most(served, self.slopes * most_mean_queue)
 
-    def _define_fairness(self, dropped: list[Terms]) -> None:
+    def _define_fairness(self, harm: list[Terms]) -> None:
         """`unfairness[m]` is the least that index m can be when a window ends.
 
         It leaves out the initial unfairness, and is multiplied by T_I / T_d.
         """
-        system, weights = self.case.system, self.case.weights * self.users / self.case.system.step
+        system = self.case.system
+        weights = counting(self.case).weights * self.users / system.step
         indices = system.support if math.isfinite(system.threshold) else []
         budget = (system.threshold + TOLERANCE) * system.lag
         lasting = (system.lag - np.arange(self.case.windows) - 1).clip(0)
@@ -122,9 +127,15 @@ class Limits:
         changes = {0: 1.0, whole: tail - 1} if whole else {0: tail}
         changes[whole + 1] = -tail
         for m, (index, classes) in enumerate(zip(self.unfairness, indices, strict=True)):
-            added = total(weights[:, m, i] * dropped[i] for i in classes)
+            added = total(weights[:, m, i] * harm[i] for i in classes)
             change = total(share * added.delayed(age) for age, share in changes.items())
             self.model.equal(index - index.delayed(), change)
+
+    def _harm(self, i: int, dropped: Terms, exposure: Terms) -> Terms:
+        """What counts of the dropouts and the waiting in class i's queue."""
+        if self.waiting_weight:
+            dropped = dropped + self.waiting_weight * exposure
+        return self.queued[:, i] * dropped
 
     @property
     def boxed_in(self) -> bool:
@@ -157,11 +168,14 @@ class Relaxation(Limits):
         self._factors = surplus_factors(case)
 
         self._define_flows()
+        harm = list(map(self._harm, self._classes, self.dropped, self.exposure))
         if case.system.behaviour.balks:
-            self._define_balking()
+            harm = [
+                queued + balked for queued, balked in zip(harm, self._define_balking(), strict=True)
+            ]
         self._define_demand()
         self._define_service(total(self.admitted))
-        self._define_fairness(self.lost)
+        self._define_fairness(harm)
 
     def exposure_at(self, corner: Corner, weights: Array | None = None) -> Terms:
         """The sum over the classes, with weights by class or by window and class, or else alike."""
@@ -222,8 +236,8 @@ class Relaxation(Limits):
                 self.model.at_most(system.step * line + side.rate * by_price, 0.0)
         return dropped
 
-    def _define_balking(self) -> None:
-        """Claim 17: a price that anyone pays is posted for a window, and others balk at it."""
+    def _define_balking(self) -> list[Terms]:
+        """Claim 17: a price that anyone pays is posted for a window. Returns who balks at it."""
         system, model, control = self.case.system, self.model, self.case.system.control
         edges = np.linspace(control.price_min, control.price_max, PRICE_BANDS + 1)
         bottoms, tops = edges[:-1], edges[1:]
@@ -255,6 +269,7 @@ class Relaxation(Limits):
         balked = [self.arrivals[:, i] * balking[i] for i in self._classes]
         self.joined = [self.arrivals[:, i] - balked[i] for i in self._classes]
         self.lost = [self.dropped[i] + balked[i] for i in self._classes]
+        return balked
 
     def _define_demand(self) -> None:
         """Each class's balance, and how far its exposure can be from the trapezoid rule."""
@@ -273,8 +288,10 @@ class Relaxation(Limits):
     def form(self) -> LinearForm:
         system, costs = self.case.system, self.case.system.costs
         waiting = costs.waiting * system.step * total(self.exposure)
-        spent = (waiting + costs.dropout * total(self.lost)) * (1 / system.control.price_max)
-        return self.model.maximising(total(self.revenue) - spent)
+        spent = waiting + costs.dropout * total(self.lost)
+        if costs.unserved:
+            spent += costs.unserved * self.at_the_end * total(self.waiting)[1:]
+        return self.model.maximising(total(self.revenue) - spent * (1 / system.control.price_max))
 
     def controls(self, point: Array) -> tuple[Array, Array]:
         """The mean price and admission rate of each window at a point of the program."""

@@ -67,7 +67,7 @@ class TollSearch:
             (1.0, self._pool_rows, pools),
             (-cohorts.staying[:-1], self._pool_rows[1:], pools[:-1]),
             (cohorts.admitted, program.admission_rows[:, None, None], pools),
-            (cohorts.dropout[:, None] * cohorts.exposure, program.loss_rows[:, None], pools),
+            (cohorts.harming[:, None] * cohorts.exposure, program.loss_rows[:, None], pools),
         )
         self._duals = np.zeros(self._rows)
         self.point: Array = np.zeros(windows)
@@ -103,7 +103,7 @@ class TollSearch:
         parts = [
             (1.0, self._cohort_rows[cohorts], each),
             (lives.admitted.sum(1), program.admission_rows[cohorts], each),
-            (lives.lost, program.loss_rows[cohorts], each[:, None]),
+            (lives.harm, program.loss_rows[cohorts], each[:, None]),
             (-lives.patience, program.order_rows[cohorts], each),
         ]
         for column, window, gate, i, users in lives.switches:
@@ -145,7 +145,8 @@ class TollSearch:
         if stop():
             return LinearOutcome("Stopped before it began")
         # No run's objective is under this, so a bound that is lower leaves room for none.
-        costs = program.cohorts.loss_cost + program.cohorts.waiting_cost
+        cohorts = program.cohorts
+        costs = cohorts.loss_cost + cohorts.waiting_cost + cohorts.unserved_cost
         least = -costs * program.most_present.sum()
         best, plans = self._best_plans(self._duals)
         for _ in range(ROUNDS):

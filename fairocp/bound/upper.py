@@ -39,8 +39,6 @@ class UpperBound:
     ) -> None:
         """It assumes both limits, the hold and the levels; a `tight` one also the rate limits."""
         self.case = case
-        if case.system.fairness.by_trickle:
-            case = replace(case, system=case.system.with_limit(threshold=math.inf))
         self._relaxation: Relaxation | QuoteProgram
         self._program: LinearProgram | TollSearch
         if case.system.quoted:
