@@ -120,6 +120,8 @@ def _logistic(curve: Logistic, price: Term) -> Term:
 
 def takes_backlog(custom: Custom) -> bool:
     """Whether a user's function has a second argument that is required, or is named `backlog`."""
+    if isinstance(custom.function, _Scaled):
+        return custom.function.with_backlog
     try:
         _, second, *_ = inspect.signature(custom.function or abs).parameters.values()
     except (TypeError, ValueError):
@@ -157,35 +159,48 @@ def scaled(user: UserClass, factors: Factors) -> UserClass:
     """The class as it would be with these factors."""
     changes = {
         "price_sensitivity": user.price_sensitivity and user.price_sensitivity * factors.price,
-        "dropout": _at_scaled_price(user.dropout, factors.price),
+        "dropout": _scaled_curve(user.dropout, factors.price, _times),
         "base_dropout": user.base_dropout * factors.base,
         "backlog_sensitivity": user.backlog_sensitivity * factors.base,
-        "balking": _at_scaled_price(user.balking, factors.balking),
+        "balking": _scaled_curve(user.balking, factors.balking, _odds_times),
     }
     return user.model_copy(update=changes)
 
 
-def _at_scaled_price(curve: Logistic | Custom | None, factor: float) -> Logistic | Custom | None:
+Scaling = Callable[[Term, Term], Term]
+"""A user's function may fail beyond the range of prices, so a factor scales its result instead."""
+
+
+def _times(rate: Term, factor: Term) -> Term:
+    return factor * rate
+
+
+def _odds_times(share: Term, factor: Term) -> Term:
+    return factor * share / (1 + (factor - 1) * share)
+
+
+def _scaled_curve(
+    curve: Logistic | Custom | None, factor: float, scaling: Scaling
+) -> Logistic | Custom | None:
     if curve is None or factor == 1:
         return curve
     if isinstance(curve, Custom):
-        call = _of_price_and_backlog if takes_backlog(curve) else _of_price
-        function = partial(call, function_of(curve, curve.name), factor)
-        return curve.model_copy(update={"function": function})
+        function = function_of(curve, curve.name), takes_backlog(curve)
+        return curve.model_copy(update={"function": _Scaled(*function, scaling, factor)})
     changes = {"midpoint": curve.midpoint / factor, "steepness": curve.steepness * factor}
     if isinstance(curve, Balking):
         changes["backlog_cost"] = curve.backlog_cost / factor
     return curve.model_copy(update=changes)
 
 
-def _of_price(function: Callable[..., Term], factor: float, price: Term) -> Term:
-    return function(factor * price)
+class _Scaled(NamedTuple):
+    function: Callable[..., Term]
+    with_backlog: bool
+    scaling: Scaling
+    factor: float
 
-
-def _of_price_and_backlog(
-    function: Callable[..., Term], factor: float, price: Term, backlog: Term
-) -> Term:
-    return function(factor * price, backlog)
+    def __call__(self, *posted: Term) -> Term:
+        return self.scaling(self.function(*posted), self.factor)
 
 
 Curve = Callable[[Term, Term], Term]
@@ -226,12 +241,24 @@ class _ClassLaw:
             return _logistic(curve, deterrent)
         return 0.0 if curve is None else self._functions["balking"](price, backlog)
 
+    def dropout_if(self, price: float, backlog: float, factors: Array) -> Term:
+        if "dropout" not in self._functions:
+            return self.dropout(price * factors, backlog)
+        base = self._user.base_dropout + self._user.backlog_sensitivity * backlog
+        return base + _times(self._functions["dropout"](price, backlog), factors)
+
+    def balking_if(self, price: float, backlog: float, factors: Array) -> Term:
+        if "balking" not in self._functions:
+            return self.balking(price * factors, backlog)
+        return _odds_times(self.balking(price, backlog), factors)
+
 
 class Behaviour:
     """The rates of all classes at once. They are constant within a window."""
 
     def __init__(self, classes: Sequence[UserClass]) -> None:
-        self.laws = [Law(one.dropout, one.balking) for one in map(_ClassLaw, classes)]
+        self._classes = [_ClassLaw(user) for user in classes]
+        self.laws = [Law(one.dropout, one.balking) for one in self._classes]
         self.linear = all(user.dropout is None for user in classes)
         """Whether every dropout rate is linear in the price."""
         self.balks = any(user.balking for user in classes)
@@ -267,6 +294,22 @@ class Behaviour:
     def balking_at(self, prices: Array, backlog: float = 0.0) -> Array:
         """A row of `balking` for each price."""
         return self._table([law.balking for law in self.laws], prices, backlog)
+
+    def base_dropout(self, backlog: float) -> Array:
+        """The part of `dropout` that `Factors.base` scales."""
+        return self._base_dropouts + self._backlog_sensitivities * backlog
+
+    def dropout_if(self, price: float, backlog: float, factors: Array) -> Array:
+        """A row of `dropout` for each `Factors.price`."""
+        if self.linear:
+            return self.dropout_at(price * factors, backlog)
+        rates = (one.dropout_if(float(price), float(backlog), factors) for one in self._classes)
+        return np.array([rate + 0 * factors for rate in rates]).T
+
+    def balking_if(self, price: float, backlog: float, factors: Array) -> Array:
+        """A row of `balking` for each `Factors.balking`."""
+        shares = (one.balking_if(float(price), float(backlog), factors) for one in self._classes)
+        return np.array([share + 0 * factors for share in shares]).T
 
     def _table(self, curves: list[Curve], prices: Array, backlog: float) -> Array:
         table, backlog = np.empty((len(prices), len(curves))), float(backlog)

@@ -136,8 +136,11 @@ def test_the_model_that_a_user_holds_has_the_plants_quotes():
         {"dropout": {"kind": "logistic", "midpoint": 4, "steepness": 2, "ceiling": 1}},
     ],
 )
-def test_scaled_users_react_as_the_model_does_to_a_scaled_price(curves):
+def test_scaled_users_have_the_rates_that_are_tabulated_for_their_factors(curves):
     user = UserClass(name="a", demand=1, base_dropout=0.3, backlog_sensitivity=0.01, **curves)
     model, wrong = Behaviour([user]), Behaviour([scaled(user, Factors(2.0, 3.0, 0.5))])
-    assert wrong.balking(3.0, 7.0) == pytest.approx(model.balking(1.5, 7.0))
-    assert wrong.dropout(3.0, 7.0) == pytest.approx(model.dropout(6.0, 7.0) + 2 * 0.37)
+    assert wrong.sees_backlog and wrong.balks_at_backlog == model.balks_at_backlog
+    assert wrong.balking(3.0, 7.0) == pytest.approx(model.balking_if(3, 7, np.array([0.5]))[0])
+    tabulated = model.dropout_if(3, 7, np.array([2.0]))[0]
+    assert wrong.dropout(3.0, 7.0) == pytest.approx(tabulated + 2 * 0.37)
+    assert tabulated > model.dropout(3.0, 7.0)
