@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from fairocp.backends.plugin import register_solver
     from fairocp.control.messages import ClassObservation, Controller, Decision, Observation
     from fairocp.errors import FairocpError, FairocpWarning, InputError, NoSolutionError
+    from fairocp.fitting.api import Fit, fit
+    from fairocp.fitting.example import example_log
     from fairocp.results.comparison import Comparison
     from fairocp.results.result import Result, load_result
     from fairocp.results.sweep import Sweep
@@ -27,6 +29,8 @@ _MODULES = {
     "backends.plugin": "register_solver",
     "errors": "FairocpError FairocpWarning InputError NoSolutionError",
     "control.messages": "ClassObservation Controller Decision Observation",
+    "fitting.api": "Fit fit",
+    "fitting.example": "example_log",
     "results.comparison": "Comparison",
     "results.result": "Result load_result",
     "results.sweep": "Sweep",

@@ -24,7 +24,7 @@ from fairocp.cli.options import (
     TimeLimit,
 )
 from fairocp.control.names import BUILT_IN, POLICIES, by_name, default_policies, name_of
-from fairocp.errors import FairocpWarning, InputError, NoSolutionError
+from fairocp.errors import FairocpWarning, InputError, NoSolutionError, noted_warnings
 from fairocp.version import __version__
 
 if TYPE_CHECKING:
@@ -59,7 +59,6 @@ def _about(
 def _load(
     name: str, settings: list[str] | None, time_limit: float | None
 ) -> tuple["Scenario", list[str]]:
-    from fairocp.runs.runner import noted_warnings
     from fairocp.scenario.load import load_scenario
 
     with noted_warnings() as noted:
@@ -231,6 +230,33 @@ def sweep(
 
 
 @app.command()
+def fit(
+    log: Annotated[Path, Argument(metavar="LOG", help="A file with a row for each user.")],
+    out: Out = None,
+    settings: Annotated[
+        list[str] | None,
+        Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="A scenario key to keep as given, or one of log.* for its layout. Repeatable.",
+        ),
+    ] = None,
+    plot_format: Formats = "none",
+) -> None:
+    """Fit a scenario to a log of users, and check it on the log's last quarter."""
+    from fairocp.cli.terminal import show
+    from fairocp.fitting import api, sentences
+    from fairocp.results.folder import Folder, plot_files
+
+    formats, folder = options.formats(plot_format), options.folder(out, log.stem, "-fit")
+    Folder(folder).check([*api.FILES, *plot_files("plot", formats)])
+    fitted = api.fit(log, options.overrides(settings, None))
+    fitted.save(folder, formats)
+    show(sentences.constant_rows(fitted.table), 2, fitted.verdict)
+    _wrote(folder / _PAGE)
+
+
+@app.command()
 def init(
     preset: Annotated[
         str | None, Argument(help="light, heavy (the default), dynamic, three-class or quoted.")
@@ -246,8 +272,16 @@ def init(
             help="With --data, a key that you know, such as data.day_first=true. Repeatable.",
         ),
     ] = None,
+    log: Annotated[bool, Option("--log", help="Print a made-up log to try fit on.")] = False,
 ) -> None:
     """Print a commented scenario to start from."""
+    if log:
+        from fairocp.fitting.example import example_log
+
+        if preset or file or settings:
+            raise InputError("--log goes alone")
+        print(example_log().to_csv(index=False, lineterminator="\n"), end="")
+        return
     if file is None:
         from fairocp.scenario.template import commented
 

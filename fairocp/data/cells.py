@@ -41,6 +41,8 @@ class Question(InputError):
     def __init__(self, message: str, **answer: str | bool) -> None:
         super().__init__(message)
         self.answer = answer
+        self.cells: Iterable[tuple[str, int]] = ()
+        """The column and the position of each cell that is known to have this fault."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,9 @@ class Cells:
         if value == quote(UNSTORED):
             problem = "is a formula with no stored value; save the file again from a spreadsheet"
         cell = f"{self.place(position)}: {value} in column {self.heading(name, position)}"
-        return Question(f"{self.source}, {cell} {problem}", **answer)
+        question = Question(f"{self.source}, {cell} {problem}", **answer)
+        question.cells = [(name, position)]
+        return question
 
     def fail(self, name: str) -> Fail:
         """Return what makes the errors for one column."""
@@ -145,7 +149,11 @@ def first_true(mask: Array | Sequence[bool]) -> int:
 def refuse(bad: Array, fail: Fail, problem: str) -> None:
     """Raise an error for the first bad position, if there is one."""
     if bad.any():
-        raise fail(first_true(bad), problem)
+        error = fail(first_true(bad), problem)
+        if isinstance(error, Question):
+            others = (fail(position, problem) for position in np.flatnonzero(bad))
+            error.cells = (cell for one in others for cell in getattr(one, "cells", ()))
+        raise error
 
 
 def each_once(texts: Sequence[str], fail: Fail) -> tuple[Array, list[str], Fail]:
@@ -238,7 +246,12 @@ def to_number(value: Any, mark: str) -> float:
     text = plain(value)
     if _PATTERNS[mark].fullmatch(text):
         return float(text.translate(_TO_PYTHON[mark]))
-    return np.nan if text.casefold() in _BLANKS else _UNREADABLE
+    return np.nan if is_blank(text) else _UNREADABLE
+
+
+def is_blank(text: str) -> bool:
+    """Whether a cell is empty, or one of the usual marks for nothing."""
+    return text.casefold() in _BLANKS
 
 
 def is_number(value: object) -> bool:

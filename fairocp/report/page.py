@@ -118,6 +118,11 @@ def sweep_page(scenario: Scenario, table: pd.DataFrame, keys: list[str], plot: b
     )
 
 
+def fit_page(scenario: Scenario, plot: bytes, warnings: list[str], **fields: object) -> bytes:
+    plots = {"The fit, over the log": plot}
+    return _page(scenario, plots, warnings, strips={}, tariffs={}, classes=[], labels=1, **fields)
+
+
 class Lane(NamedTuple):
     label: str
     top: int

@@ -11,7 +11,7 @@ from fairocp.backends.names import Options, Route
 from fairocp.control.loop import Run
 from fairocp.control.messages import Controller, Forecast
 from fairocp.control.names import Policies, Policy, by_name
-from fairocp.errors import FairocpWarning, InputError
+from fairocp.errors import FairocpWarning, InputError, noted_warnings
 from fairocp.extend.extension import Extend
 from fairocp.model.controls import Schedule
 from fairocp.model.system import TOLERANCE, Case
@@ -20,7 +20,7 @@ from fairocp.plant.whole import WholePlant
 from fairocp.results.comparison import Comparison
 from fairocp.results.result import Result
 from fairocp.runs import catalogue, comparing
-from fairocp.runs.runner import Runner, checked_route, noted_warnings
+from fairocp.runs.runner import Runner, checked_route
 from fairocp.scenario.load import Source, load_scenario
 
 

@@ -13,7 +13,7 @@ from fairocp.backends.names import Options, Route
 from fairocp.bound.upper import UpperBound, bound_details
 from fairocp.control.loop import Run
 from fairocp.control.offline import closed_loop
-from fairocp.errors import FairocpWarning, InputError, NoSolutionError
+from fairocp.errors import FairocpWarning, InputError, NoSolutionError, noted_warnings
 from fairocp.extend.evaluator import Evaluator
 from fairocp.extend.extension import Extend, Extension
 from fairocp.extend.problem import ExtendedProblem, follow_edits
@@ -28,7 +28,7 @@ from fairocp.progress import Advance, progress_bar
 from fairocp.results.result import Result
 from fairocp.runs.api import checked_schedule
 from fairocp.runs.catalogue import Setting, require_constancy
-from fairocp.runs.runner import Runner, checked_route, noted_warnings, recording
+from fairocp.runs.runner import Runner, checked_route, recording
 from fairocp.scenario.case import case_of, truth_of
 from fairocp.scenario.load import Source, load_scenario
 from fairocp.scenario.schema import Scenario

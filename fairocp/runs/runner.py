@@ -1,10 +1,9 @@
 """Running policies on the plant, and turning what happened into results."""
 
-import contextlib
 import numbers
 import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, cast
 
@@ -12,7 +11,7 @@ from fairocp.backends.names import Options, Route
 from fairocp.bound.coverage import bound_assumes, rules_broken
 from fairocp.control.loop import Run
 from fairocp.control.names import Policy
-from fairocp.errors import FairocpWarning, InputError
+from fairocp.errors import FairocpWarning, InputError, noted_warnings
 from fairocp.extend.extension import Extend, Extension
 from fairocp.limits import MAX_SWEEP_RUNS
 from fairocp.plant.fluid import Plant
@@ -32,23 +31,6 @@ if TYPE_CHECKING:
     from fairocp.extend.evaluator import Evaluation
 
 FLUID_REFERENCE = "These figures are the fluid model's, and prove nothing about whole users."
-
-
-@contextlib.contextmanager
-def noted_warnings() -> Iterator[list[str]]:
-    """Collect the text of our warnings, and then issue every warning as it would have been."""
-    messages: list[str] = []
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", FairocpWarning)
-            yield messages
-    finally:
-        for warning in caught:
-            if issubclass(warning.category, FairocpWarning):
-                messages.append(str(warning.message))
-            warnings.warn_explicit(
-                warning.message, warning.category, warning.filename, warning.lineno
-            )
 
 
 def checked_route(solver: str, options: Options | None) -> Route:

@@ -14,7 +14,7 @@ from typing import cast
 
 from fairocp.backends.names import Options, Route
 from fairocp.control.names import Policies, Policy, by_name
-from fairocp.errors import FairocpError, FairocpWarning, InputError
+from fairocp.errors import FairocpError, FairocpWarning, InputError, noted_warnings
 from fairocp.extend.extension import Extend, Extension
 from fairocp.model.fields import Custom
 from fairocp.process import reopen_closed_streams
@@ -23,7 +23,7 @@ from fairocp.results.comparison import JUDGED, LATER_FIGURES, OVER_THRESHOLD
 from fairocp.results.folder import Folder, PathLike, disk_errors, write_atomically
 from fairocp.results.sweep import COLUMNS, Row, Sweep, sweep_files, tabulate
 from fairocp.runs import workers
-from fairocp.runs.runner import Runner, check_counts, checked_route, noted_warnings, recording
+from fairocp.runs.runner import Runner, check_counts, checked_route, recording
 from fairocp.scenario.case import truth_of
 from fairocp.scenario.keys import plain
 from fairocp.scenario.load import Source, load_scenario
