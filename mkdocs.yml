@@ -49,6 +49,7 @@ nav:
       - how-to/gap.md
       - how-to/add-to-the-model.md
       - how-to/own-loop.md
+      - how-to/learn.md
       - how-to/cluster.md
       - models/README.md
   - Reference:

@@ -45,7 +45,6 @@ class Run:
 class _Measured(NamedTuple):
     dropout_rate: float | None
     dropped: float
-    dropped_by_class: list[float]
     arrived: float
     balked: float
 
@@ -56,6 +55,7 @@ class Sensors:
     def __init__(self, plant: Plant | WholePlant, seed: int, *, by_class: bool) -> None:
         self._plant, self._by_class = plant, by_class
         robust, totals = plant.system.robust, plant.case.arrivals.sum(1)
+        totals = np.append(totals, totals[-1])  # So that the horizon can be read too.
         draws = np.random.default_rng([seed, 1]).uniform(-1, 1, (len(totals), 3))
         of_dropout_rate, of_dropped, of_arrivals = draws.T
         if by_class:
@@ -66,23 +66,24 @@ class Sensors:
             shifted = np.maximum(totals + robust.arrivals_margin * of_arrivals, 0)
             told = shifted / (1 - robust.arrivals_error * of_arrivals)
         dropout_error = 0.0 if by_class else robust.dropout_error
-        self._service_rates = plant.case.stated.service_rates.tolist()
+        stated = plant.case.stated.service_rates.tolist()
+        self._service_rates = [*stated, stated[-1]]
         """Nobody can measure the μ* of a window to come, so it is the scenario's."""
         self._totals, self._told = totals.tolist(), told.tolist()
         self._dropout_rate_factors = (1 + dropout_error * of_dropout_rate).tolist()
         self._dropped_factors = (1 + dropout_error * of_dropped).tolist()
 
-    def read(self) -> Observation:
+    def totals(self) -> dict[str, Any]:
+        """The fields of an `Observation`."""
         plant, system, k = self._plant, self._plant.system, self._plant.window
-        waiting = plant.waiting[k].tolist()
         price, admission = system.initial.price, system.initial.admission
         if k:
             price, admission = float(plant.price[k - 1]), float(plant.admission[k - 1])
         measured = self._counts(plant) if isinstance(plant, WholePlant) else self._flows(plant)
-        totals: dict[str, Any] = {
+        return {
             "time": k * system.step,
             "queue": float(plant.queue[k]),
-            "waiting": sum(waiting),
+            "waiting": sum(plant.waiting[k].tolist()),
             "dropout_rate": measured.dropout_rate,
             "dropped": measured.dropped,
             "arrival_rate": self._told[k],
@@ -93,12 +94,15 @@ class Sensors:
             "balked": measured.balked,
             "waited": max(sum(plant.exposure[k - 1].tolist()), 0.0) if k else 0.0,
         }
+
+    def read(self) -> Observation:
         if not self._by_class:
-            return Observation(**totals)
+            return Observation(**self.totals())
+        plant, k = self._plant, self._plant.window
         return ClassObservation(
-            **totals,
-            waiting_by_class=self._as_stated(waiting),
-            dropped_by_class=self._as_stated(measured.dropped_by_class),
+            **self.totals(),
+            waiting_by_class=self._as_stated(plant.waiting[k].tolist()),
+            dropped_by_class=self._as_stated(self._dropped()),
             arrival_rate_by_class=self._as_stated(plant.case.arrivals[k].tolist()),
         )
 
@@ -110,32 +114,46 @@ class Sensors:
         placed = dict(zip(case.known_as, by_class, strict=True))
         return [placed.get(i, 0.0) for i in range(len(case.assumed.system.classes))]
 
+    def _dropped(self) -> list[float]:
+        """In the last window, by class."""
+        plant, k = self._plant, self._plant.window
+        return plant.dropped_in(k - 1).tolist() if k else [0.0] * len(plant.system.classes)
+
     def _flows(self, plant: Plant) -> _Measured:
         system, k = plant.system, plant.window
         if k:
             rates, balked = plant.dropout[k - 1], plant.balked[k - 1]
-            dropped = (balked + rates * plant.exposure[k - 1]).tolist()
         else:
             price, balked = system.initial.price or system.control.price_min, np.zeros(1)
             rates = plant.case.behaviour_in(0).dropout(price, plant.waiting[0].sum())
-            dropped = [0.0] * len(rates)
+        dropout_rate = float(rates.dot(plant.waiting[k]))
         return _Measured(
-            dropout_rate=max(float(rates @ plant.waiting[k]), 0.0) * self._dropout_rate_factors[k],
-            dropped=max(sum(dropped), 0.0) * self._dropped_factors[k],
-            dropped_by_class=dropped,
+            dropout_rate=max(dropout_rate, 0.0) * self._dropout_rate_factors[k],
+            dropped=max(sum(self._dropped()), 0.0) * self._dropped_factors[k],
             arrived=self._totals[k - 1] * system.step if k else 0.0,
             balked=max(sum(balked.tolist()), 0.0) * self._dropped_factors[k],
         )
 
     def _counts(self, plant: WholePlant) -> _Measured:
         """A miscount is rounded towards the truth, so that it stays within its bound."""
-        k = plant.window
-        dropped = plant.dropped[k - 1].tolist() if k else [0.0] * len(plant.system.classes)
-        miscount = math.trunc(sum(dropped) * (self._dropped_factors[k] - 1))
-        arrived = float(plant.arrived[k - 1].sum()) if k else 0.0
-        balked = float(plant.balked[k - 1].sum()) if k else 0.0
-        lost = sum(dropped) + miscount
-        return _Measured(None, lost, dropped, arrived, min(balked, lost))
+        k, dropped = plant.window, sum(self._dropped())
+        lost = dropped + math.trunc(dropped * (self._dropped_factors[k] - 1))
+        arrived = sum(plant.arrived[k - 1].tolist()) if k else 0.0
+        balked = sum(plant.balked[k - 1].tolist()) if k else 0.0
+        return _Measured(None, lost, arrived, min(balked, lost))
+
+
+def plant_of(case: Case, seed: int) -> Plant | WholePlant:
+    return WholePlant(case, seed) if case.system.whole else Plant(case)
+
+
+def apply(decision: Decision, plant: Plant | WholePlant) -> None:
+    """Run the plant's next window."""
+    controls = float(decision.price), float(decision.admission)
+    if isinstance(plant, WholePlant):
+        plant.hold(*controls, decision.quota)
+    else:
+        plant.hold(*controls)
 
 
 def sees_classes(controller: Controller) -> bool:
@@ -144,18 +162,14 @@ def sees_classes(controller: Controller) -> bool:
 
 def drive(case: Case, controller: Controller, seed: int, advance: Advance = lambda: None) -> Run:
     """Run the plant to the horizon under a controller."""
-    plant = WholePlant(case, seed) if case.system.whole else Plant(case)
+    plant = plant_of(case, seed)
     sensors = Sensors(plant, seed, by_class=sees_classes(controller))
     decisions = []
     for _ in range(case.windows):
         observation = sensors.read()
         decision = controller.step(observation)
         _check(decision, case, observation.time)
-        controls = float(decision.price), float(decision.admission)
-        if isinstance(plant, WholePlant):
-            plant.hold(*controls, decision.quota)
-        else:
-            plant.hold(*controls)
+        apply(decision, plant)
         decisions.append(decision)
         advance()
     return Run(plant, [decision.status for decision in decisions], _ranges(case, decisions))

@@ -37,6 +37,19 @@ class Stretch(NamedTuple):
             self.queue * np.exp(-self.decay * time) + self.admission * inflow - self.outflow * time
         )
 
+    def queue_after(self, time: float) -> float:
+        """`queue_at` one time. Plain floats are ten times quicker for so few classes."""
+        classes = self.waiting.tolist(), self.arrivals.tolist(), self.drain.tolist()
+        inflow = 0.0
+        for start, rate, drain in zip(*classes, strict=True):
+            slow, fast = min(drain, self.decay) * time, max(drain, self.decay) * time
+            kept, mean_kept = flows.survival(slow)
+            first = kept * flows.survival(fast - slow)[1]
+            second = 0.5 - (slow + fast) / 6 if fast < 1e-5 else (mean_kept - first) / fast
+            inflow += time * (start * first + rate * time * second)
+        left = self.queue * math.exp(-self.decay * time)
+        return left + self.admission * inflow - self.outflow * time
+
     def slope_at(self, time: Array) -> Array:
         waiting = flows.waiting(self.waiting, self.arrivals, self.drain, time[..., None]).sum(-1)
         return self.admission * waiting - self.outflow - self.decay * self.queue_at(time)
@@ -96,18 +109,23 @@ class Plant(Record):
             return [whole], queue + admitted - rate * left
         if queue + admitted <= critical:
             whole = Stretch(left, queue, admission, rate / critical, 0.0, waiting, arrivals, drain)
-            return [whole], float(whole.queue_at(np.array(left)))
+            return [whole], whole.queue_after(left)
         stretches: list[Stretch] = []
         slack = 1e-13 * critical
         saturated = queue > critical
+        # Each demand queue moves one way, so its two ends bound the inflow. While that stays on one
+        # side of μ*, q crosses q_c at most once, and the window's end shows whether it has.
+        ends = waiting.tolist(), self.waiting[k + 1].tolist()
+        may_return = admission * sum(map(min, *ends)) < rate < admission * sum(map(max, *ends))
         while True:
             decay, outflow, side = (0.0, rate, -1) if saturated else (rate / critical, 0.0, 1)
             stretch = Stretch(left, queue, admission, decay, outflow, waiting, arrivals, drain)
-            times = left * flows.scan(left * max(decay, *drain.tolist()))
-            path = stretch.queue_at(times)
-            past = _first_beyond(stretch, times, path, side, critical + 2 * side * slack)
+            level, end = critical + 2 * side * slack, stretch.queue_after(left)
+            past = left if side * (end - level) > 0 else None
+            if may_return:
+                past = _first_beyond(stretch, side, level)
             if past is None:
-                return [*stretches, stretch], max(float(path[-1]), 0.0)
+                return [*stretches, stretch], max(end, 0.0)
             # The switch is a hair past q_c, so that the next stretch starts on its own side.
             queue = critical + side * slack
             length = _crossing(stretch, queue, past)
@@ -162,12 +180,23 @@ class Plant(Record):
     def dropped(self) -> Array:
         return self.balked + self.dropout * self.exposure
 
+    def dropped_in(self, k: int) -> Array:
+        return self.balked[k] + self.dropout[k] * self.exposure[k]
 
-def _first_beyond(
-    stretch: Stretch, times: Array, path: Array, side: int, level: float
-) -> float | None:
+    def spent_at_far_end(self, k: int) -> Array:
+        system, limit = self.system, self.system.fairness
+        if not (early := (math.ceil(system.lag) - system.lag) * system.step):
+            return self.spent[k]
+        harm = limit.harm(self.counted(np.array(k)), early)
+        return self.spent[k] + limit.spending(self.case.weights[k], harm)
+
+
+def _first_beyond(stretch: Stretch, side: int, level: float) -> float | None:
     """A time soon after the queue first passes `level`, upwards if `side` is 1; or None."""
-    excess = side * (path - level)
+    times = stretch.length * flows.scan(
+        stretch.length * max(stretch.decay, *stretch.drain.tolist())
+    )
+    excess = side * (stretch.queue_at(times) - level)
     # Between two points, the queue strays from their chord far less than it moves in all.
     if 2 * excess.max() - excess.min() <= 0:
         return None
@@ -186,11 +215,8 @@ def _first_beyond(
 
 def _crossing(stretch: Stretch, level: float, past: float) -> float:
     """When the queue first reaches `level`, which it has passed by time `past`."""
+    if (stretch.queue - level) * (stretch.queue_after(past) - level) > 0:
+        return past  # It has passed by no more than rounding.
     return float(
-        brentq(
-            lambda time: stretch.queue_at(np.array(time)) - level,
-            0.0,
-            past,
-            xtol=math.ulp(past) * 1e3,
-        )
+        brentq(lambda time: stretch.queue_after(time) - level, 0.0, past, xtol=math.ulp(past) * 1e3)
     )

@@ -1,5 +1,6 @@
 """What either plant keeps of a run."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -44,6 +45,32 @@ class Record(ABC):
     @abstractmethod
     def dropped(self) -> Array:
         """Users who were lost, by balking or by dropping out (window, class)."""
+
+    @abstractmethod
+    def dropped_in(self, k: int) -> Array:
+        """Row k of `dropped`."""
+
+    @abstractmethod
+    def spent_at_far_end(self, k: int) -> Array:
+        """`spent` at the time within window k that is T_I before some decision."""
+
+    def unfairness_now(self) -> float:
+        """I at the coming decision time."""
+        system, now = self.system, self.spent[self.window]
+        if (then := self.window - math.ceil(system.lag)) < 0:
+            return max(now.tolist()) + system.initial.unfairness * (1 - self.window / system.lag)
+        return max(0.0, *(now - self.spent_at_far_end(then)).tolist())
+
+    def last_objective(self) -> float:
+        """What the window that has just ended added to the objective."""
+        k, costs = self.window - 1, self.system.costs
+        objective = float(self.paid[k])
+        if costs.waiting or costs.dropout:
+            objective -= costs.waiting * sum(self.exposure[k].tolist())
+            objective -= costs.dropout * sum(self.dropped_in(k).tolist())
+        if self.window == len(self.paid):
+            objective -= costs.unserved * sum(self.waiting[-1].tolist())
+        return objective
 
     @property
     def revenue(self) -> Array:

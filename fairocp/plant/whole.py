@@ -82,7 +82,6 @@ class WholePlant(Record):
         self.peak_queue = self.system.initial.queue
         self._arrived, self._admitted, self._dropped = np.zeros((3, *case.arrivals.shape))
         self._spent_at_far_end = np.zeros_like(self.spent[1:])
-        """`spent` at the time within each window that is T_I before some decision."""
         self._next_arrival = stream(seed, ARRIVAL_STREAM)
         self._next_departure = stream(seed, DEPARTURE_STREAM)
         self._arrival = self._next_arrival()
@@ -256,6 +255,12 @@ class WholePlant(Record):
     @property
     def dropped(self) -> Array:
         return self._dropped
+
+    def dropped_in(self, k: int) -> Array:
+        return self._dropped[k]
+
+    def spent_at_far_end(self, k: int) -> Array:
+        return self._spent_at_far_end[k]
 
     def unfairness(self) -> Array:
         """I at each decision time and at the horizon."""

@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,6 +23,9 @@ from fairocp.results.result import Result
 from fairocp.runs import catalogue, comparing
 from fairocp.runs.runner import Runner, checked_route
 from fairocp.scenario.load import Source, load_scenario
+
+if TYPE_CHECKING:
+    from fairocp.runs.environment import Environment
 
 
 def run(
@@ -185,6 +189,36 @@ def _checked(name: str, given: Sequence[float], windows: int, low: float, high: 
         at = inside.argmin()
         raise InputError(f"{name}[{at}] is {values[at]:g}, outside [{low:g}, {high:g}]")
     return values.clip(low, high)
+
+
+def make_env(scenario: Source, *, guarded: bool = False) -> "Environment":
+    """Make a Gymnasium environment of the plant. docs/how-to/learn.md has the details.
+
+    Parameters
+    ----------
+    scenario : Scenario, str, path or dict
+        Whatever `load_scenario` takes.
+    guarded : bool, default False
+        Whether each action passes through `robust`'s safety filter.
+
+    Returns
+    -------
+    gymnasium.Env
+        Its action is the price and the admission rate, each scaled to [−1, 1], and its reward is
+        the window's objective. `info` has `queue` and `unfairness`.
+
+    Raises
+    ------
+    InputError
+        If Gymnasium is not installed, or the guard cannot take this scenario.
+    """
+    try:
+        import gymnasium  # noqa: F401
+    except ImportError:
+        raise InputError("make_env needs Gymnasium: pip install 'fairocp[gym]'") from None
+    from fairocp.runs.environment import Environment
+
+    return Environment(scenario, guarded)
 
 
 def make_controller(
