@@ -31,6 +31,7 @@ from fairocp.search.polish import Improver, Polished, Polisher, StretchPolisher,
 from fairocp.search.repair import repair
 from fairocp.search.rounds import Rounds
 from fairocp.search.starts import other_levels
+from fairocp.search.steady import enough_service, steady_start
 from fairocp.summary import Findings, ShadowPrices, SolveRecord, StartRecord
 
 WORK = 800_000
@@ -177,6 +178,11 @@ class Search:
         case, goal = self._case, self._goal
         if not self._late():
             self._upper = UpperBound(goal.bounded if goal else case, self._late)
+        # Waiting often makes the limit impossible, and repairs are slowest then.
+        counts_waiting = case.system.fairness.waiting_weight and not self._best.admissible
+        if counts_waiting and self._upper and self._upper.wait().infeasible:
+            self._offer("steady price", steady_start(case))
+            return
         cheap = self._cheap_starts()
         # The tighter bound counts on the rate limits and the hold, which a user may have lifted.
         affordable = self._settings.effort >= TIGHT_EFFORT or case.system.quoted
@@ -261,6 +267,8 @@ class Search:
     def _cheap_starts(self) -> list[Candidate]:
         nominal = self._best
         found = [nominal]
+        if self._case.system.fairness.waiting_weight:
+            found.append(self._offer("steady price", steady_start(self._case)))
         if not self._late():
             found += [self._offer(name, plant) for name, plant in self._rules()]
         if "rate" in nominal.faults and not self._late():
@@ -412,7 +420,21 @@ class Search:
             limit += f" on these levels ({', '.join(f'{level:g}' for level in levels)})"
         if self._upper and self._upper.case.system.control_range != system.control_range:
             limit += " within the added bounds"
-        return f"offline: {verdict} {limit}; the closest that was found peaks at {peak:.4g}"
+        reason = f"offline: {verdict} {limit}; the closest that was found peaks at {peak:.4g}"
+        return f"{reason}. {self._remedy()}" if system.fairness.waiting_weight else reason
+
+    def _remedy(self) -> str:
+        case, cause = self._case, "Waiting counts against the limit"
+        if (rate := enough_service(case)) is None:
+            return (
+                f"{cause}, and no faster service was found to help; raise control.admission_max or "
+                "fairness.threshold, or lower fairness.waiting_weight"
+            )
+        profile = ", at its peak and in proportion elsewhere," * case.system.service_varies
+        return (
+            f"{cause}, so an overload cannot last: service.max_rate = {rate:g}{profile} would be "
+            f"enough, in place of {case.service_rates.max():g}"
+        )
 
     def findings(self) -> Findings:
         names = [record["start"] for record in self._records]

@@ -76,9 +76,7 @@ def search(
         plant.select(branches.parent)
         held = np.array([_hold(plant, k, branches.price, branches.target) for k in hold])
         kept = (
-            _best_first(plant, final=True)
-            if hold.stop == case.windows
-            else _survivors(plant, width)
+            best_first(plant, final=True) if hold.stop == case.windows else _survivors(plant, width)
         )
         plant.select(kept)
         parents.append(branches.parent[kept])
@@ -150,14 +148,14 @@ def _hold(plant: Surrogate, k: int, price: Array, target: Array) -> Schedule:
     return plant.steer(price, late if time_left * service.slope <= DRYING else early)
 
 
-def _best_first(plant: Surrogate, *, final: bool = False) -> Array:
+def best_first(plant: Surrogate, *, final: bool = False) -> Array:
     """Those that breach least come first, and among them those with the best objective."""
     breach = np.round(plant.batch.breach / BREACH_ROUNDING)
     return np.lexsort((-plant.merits(final=final), breach))
 
 
 def _survivors(plant: Surrogate, width: int) -> Array:
-    order = _best_first(plant)
+    order = best_first(plant)
     order = order[plant.batch.breach[order] <= plant.batch.breach.min() + BREACH_ROUNDING]
     if len(order) <= width:
         return order
