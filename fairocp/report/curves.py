@@ -10,7 +10,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fairocp.report import style
+from fairocp.report import sheet, style
 from fairocp.report.seeds import over_seeds
 
 ROWS = 8
@@ -22,6 +22,7 @@ LABELS = {
     "paid_price": "price paid",
     "mean_wait": "mean wait",
     "price_changes": "price changes",
+    "share_of_offline": "share of offline",
 }
 
 
@@ -82,9 +83,13 @@ def _draw(axes: Axes, table: pd.DataFrame, values: pd.Series, figure: str) -> di
 
 
 def plot_sweep(
-    figure: Figure, table: pd.DataFrame, keys: Sequence[str], figures: Sequence[str]
+    figure: Figure,
+    table: pd.DataFrame,
+    keys: Sequence[str],
+    figures: Sequence[str],
+    size: sheet.Size | None = None,
 ) -> Figure:
-    """A column for each figure, and a row for each setting of the other keys."""
+    """A panel for each figure and each setting of the other keys. On a screen, a row a setting."""
     key, *others = sorted(keys, key=lambda key: table[key].nunique(dropna=False) == 1) or ["seed"]
     groups = list(table.groupby(others, sort=False, dropna=False)) if others else [((), table)]
     shown, values, width = groups[:ROWS], table[key].drop_duplicates(), max(2.8 * len(figures), 5)
@@ -99,9 +104,18 @@ def plot_sweep(
     if len(groups) > ROWS:
         notes.append(f"The first {ROWS} of {len(groups)} settings are shown.")
     foot = textwrap.wrap("  ".join(notes), int(15 * width))
-    figure.set_size_inches(width, 0.55 + 2.5 * len(shown) + 0.15 * len(foot))
+    if size is None:
+        figure.set_size_inches(width, 0.55 + 2.5 * len(shown) + 0.15 * len(foot))
+        grid = figure.subplots(len(shown), len(figures), squeeze=False, sharey="col")
+    else:
+        count = len(shown) * len(figures)
+        columns = len(figures) if min(len(shown), len(figures)) > 1 else 0
+        panels = sheet.lay_out(figure, count, sheet.inches(size, count), columns)
+        grid = np.array(panels).reshape(len(shown), -1)
+        for axes in panels:
+            axes.set_ymargin(0.12)  # In a low panel, a marker needs more than the usual room.
+        width = figure.get_figwidth() * (1 if columns else panels[0].get_position().width / 0.7)
     lines: dict[str, Artist] = {}
-    grid = figure.subplots(len(shown), len(figures), squeeze=False, sharey="col")
     for row, (setting, part) in zip(grid, shown, strict=True):
         for axes, name in zip(row, figures, strict=True):
             lines = _draw(axes, part, values, name)
@@ -111,6 +125,8 @@ def plot_sweep(
         row[0].set_title(
             style.shortened(title, int(12 * width)), loc="left", fontsize=9, parse_math=False
         )
+    if size is not None:
+        return sheet.finish(figure, lines, "  ".join(notes))
     style.legend(figure, lines, loc="outside upper center", ncols=5, handlelength=3)
     figure.supxlabel("\n".join(foot), fontsize=8, color="#555555", parse_math=False)
     return figure

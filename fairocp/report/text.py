@@ -212,7 +212,13 @@ def sweep_rows(table: pd.DataFrame, keys: list[str]) -> Rows:
     header = [*by]
     for name in means:
         header += [name] + ["± (95%)"] * several_seeds
-    header += ["mean wait", "price changes", "peak queue", "peak unfairness"]
+    shares = "share_of_offline" in table
+    header += ["of offline"] * shares + [
+        "mean wait",
+        "price changes",
+        "peak queue",
+        "peak unfairness",
+    ]
     whole = "share_over_threshold" in table
     rows = [[*header, *["times over limit"] * whole, *held]]
     averages = [over_seeds(table, by, name) for name in means]
@@ -222,6 +228,8 @@ def sweep_rows(table: pd.DataFrame, keys: list[str]) -> Rows:
             row += [number(average["mean"][at], 6)] + [
                 number(average["half"][at], 2)
             ] * several_seeds
+        if shares:
+            row.append(percent(runs["share_of_offline"].mean()))
         row += [
             number(runs[name].astype(float).mean(), 3) for name in ("mean_wait", "price_changes")
         ]

@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 
 from fairocp.arrays import Array
-from fairocp.report import dates, style
+from fairocp.errors import InputError
+from fairocp.report import dates, sheet, style
 from fairocp.report.pulses import leaps
 from fairocp.report.seeds import shows_balking, with_totals
 from fairocp.report.text import labelled
@@ -42,6 +43,8 @@ _BANDS = "Lines are means over the seeds. A band holds 95% of the values at that
 _SMOOTHED = (
     "Where a series moves too fast to draw, the line is its running mean and the shading its range."
 )
+_IN_SHORT = "Fast series: a running mean, and the range shaded."
+_ESTIMATED = "Shading at the demand queues: the estimated range."
 
 
 def _running_mean(series: Array, width: int, *, held: bool) -> Array:
@@ -136,25 +139,25 @@ def _by_class(
 
 def _draw_demand(
     axes: Axes, table: pd.DataFrame, scenario: Scenario, *, with_balking: bool = False
-) -> None:
+) -> dict[str, Artist]:
     lines = _by_class(axes, table, scenario, "arrivals", _demand_smoothing(scenario))
     if with_balking:
         balking, width = with_totals(scenario, table)["balking"], _smoothing(table, scenario)
         look = {"color": "#555555", "linewidth": 1.0, "linestyle": "--"}
         # The space keeps this apart from any class's name, which cannot end in one.
         lines["all who balk "] = _draw_series(axes, table["t"], balking, look, width)
-    style.legend_above(axes, lines)
     style.label(axes, "time", "arrival rate K")
     style.from_zero(axes)
+    return lines
 
 
-def _draw_waiting(axes: Axes, table: pd.DataFrame, scenario: Scenario) -> None:
+def _draw_waiting(axes: Axes, table: pd.DataFrame, scenario: Scenario) -> dict[str, Artist]:
     """Where ranges were estimated, shading means them alone, so the truth is not smoothed."""
     colours, width = _class_colours(table, scenario), _smoothing(table, scenario)
     shaded = _largest(
         table, [name for name in colours if f"least_waiting_{name}" in table], _RANGES
     )
-    _by_class(axes, table, scenario, "waiting", 1 if shaded else width)
+    lines = _by_class(axes, table, scenario, "waiting", 1 if shaded else width)
     for name in shaded:
         least, most = table[f"least_waiting_{name}"], table[f"most_waiting_{name}"]
         draw_range(axes, table["t"], least, most, colours[name], width)
@@ -167,6 +170,7 @@ def _draw_waiting(axes: Axes, table: pd.DataFrame, scenario: Scenario) -> None:
         )
     style.label(axes, "time", "demand queues x")
     style.from_zero(axes)
+    return lines
 
 
 def _label(policy: str, scenario: Scenario) -> str:
@@ -207,7 +211,7 @@ def _frame(panels: Mapping[str, Axes], scenario: Scenario) -> dict[str, Artist]:
         ("queue", scenario.service.capacity),
         ("unfairness", scenario.fairness.threshold),
     ):
-        if math.isfinite(limit):
+        if column in panels and math.isfinite(limit):
             lines["the limit"] = panels[column].axhline(limit, **style.LIMIT)
     tops = {"price": scenario.control.price_max, "admission": scenario.control.admission_max}
     for column, axes in panels.items():
@@ -252,13 +256,16 @@ def _draw_close_up(axes: Axes, table: pd.DataFrame, scenario: Scenario) -> None:
     style.from_zero(axes, float(np.clip(axes.dataLim.ymax, 1, 2)))
 
 
+def _date_axes(figure: Figure, calendar: Calendar | None, most_ticks: int = 8) -> None:
+    for axes in figure.axes:
+        if calendar is not None and (label := axes.get_xlabel()).startswith("time"):
+            axes.set_xlabel(label.replace("time", dates.show_dates(axes, calendar, most_ticks), 1))
+
+
 def _finish(
     figure: Figure, title: str, scenario: Scenario, tables: Mapping[str, pd.DataFrame]
 ) -> Figure:
-    if scenario.calendar is not None:
-        for axes in figure.axes:
-            if (label := axes.get_xlabel()).startswith("time"):
-                axes.set_xlabel(label.replace("time", dates.show_dates(axes, scenario.calendar), 1))
+    _date_axes(figure, scenario.calendar)
     figure.suptitle(style.shortened(title, 90), parse_math=False, fontsize=11, x=0.01, ha="left")
     if _demand_smoothing(scenario) > 1 or any(
         _smoothing(table, scenario) > 1 for table in tables.values()
@@ -276,7 +283,8 @@ def plot_result(figure: Figure, scenario: Scenario, policy: str, table: pd.DataF
     table = _placed(table, scenario)
     figure.set_size_inches(10, 9)
     demand, waiting, *runs, close_up = figure.subplots(4, 2).ravel()
-    _draw_demand(demand, table, scenario, with_balking=shows_balking(scenario, table))
+    classes = _draw_demand(demand, table, scenario, with_balking=shows_balking(scenario, table))
+    style.legend_above(demand, classes)
     _draw_waiting(waiting, table, scenario)
     panels = dict(zip(_PANELS, runs, strict=True))
     lines = _draw_runs(panels, scenario, {policy: table})
@@ -305,7 +313,7 @@ def plot_comparison(
         demand, *runs, key = figure.subplots(4, 2).ravel()
         columns, key_rows = list(_COMPARED), 10
     if tables:
-        _draw_demand(demand, next(iter(tables.values())), scenario)
+        style.legend_above(demand, _draw_demand(demand, next(iter(tables.values())), scenario))
     key.set_axis_off()
     panels = dict(zip(columns, runs, strict=True))
     lines = _draw_bands(panels, scenario, bands) if bands else _draw_runs(panels, scenario, tables)
@@ -315,6 +323,52 @@ def plot_comparison(
     if bands:
         figure.supxlabel(_BANDS, fontsize=8, color="#555555")
     return figure
+
+
+def plot_for_paper(
+    scenario: Scenario,
+    tables: Mapping[str, pd.DataFrame],
+    panels: Sequence[str] | None,
+    size: sheet.Size | None,
+    bands: Mapping[str, pd.DataFrame] | None = None,
+) -> Figure:
+    """The chosen panels. One run alone shows its demand queues by class."""
+    if not tables:
+        raise InputError("no policy has a result, so there is nothing to plot")
+    tables = {name: with_totals(scenario, _placed(one, scenario)) for name, one in tables.items()}
+    first, *others = tables.values()
+    known = ["arrivals", *["balking"] * shows_balking(scenario, first), *_COMPARED]
+    chosen = [panels] if isinstance(panels, str) else known if panels is None else list(panels)
+    for name in chosen or [""]:
+        if name not in known or chosen.count(name) > 1:
+            raise InputError(f"panels: {name!r} is unknown or repeated; give {', '.join(known)}")
+    size = sheet.inches(size, len(chosen))
+    figure = style.new_figure(shown=True)
+    runs = dict(zip(chosen, sheet.lay_out(figure, len(chosen), size), strict=True))
+    classes: dict[str, Artist] = {}
+    notes = []
+    if "arrivals" in runs:
+        classes = _draw_demand(runs.pop("arrivals"), first, scenario)
+        notes += [_IN_SHORT] * (_demand_smoothing(scenario) > 1)
+    if "waiting" in runs and not (others or bands):
+        classes = _draw_waiting(axes := runs.pop("waiting"), first, scenario)
+        notes += [_ESTIMATED] * bool(axes.get_title("left"))
+        axes.set_title("", loc="left")
+    lines = _draw_bands(runs, scenario, bands) if bands else _draw_runs(runs, scenario, tables)
+    if bands:
+        notes.append(_BANDS)
+    elif any(_smoothing(one, scenario) > 1 for one in tables.values()):
+        notes += [_IN_SHORT] * (not {"arrivals", "revenue"}.issuperset(chosen))
+    _date_axes(figure, scenario.calendar, most_ticks=6)
+    if scenario.calendar is not None:
+        for axes in figure.axes:
+            axes.xaxis.get_offset_text().set_visible(False)  # The date would cover the label.
+    if classes and not (others or bands):
+        for axes in runs.values():
+            axes.lines[0].set_color("#000000")  # The colours are the classes'.
+    # The space keeps a class apart from a policy of the same name.
+    key = lines | {f"{name} ": line for name, line in classes.items()}
+    return sheet.finish(figure, key, " ".join(dict.fromkeys(notes)))
 
 
 def plot_demand(

@@ -13,6 +13,7 @@ from fairocp.display import html_table
 from fairocp.model.system import TOLERANCE, System
 from fairocp.plant.record import Applied
 from fairocp.report import notes
+from fairocp.report.latex import tabular
 from fairocp.report.seeds import over_seeds
 from fairocp.report.text import ALL_MET, Compared, policy_rows
 from fairocp.results.folder import PLOT_FORMATS, Drawings, Folder, PathLike, plot_files, to_csv
@@ -23,6 +24,8 @@ from fairocp.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from fairocp.report.sheet import Size
 
 FIGURES = (
     "max_queue",
@@ -190,23 +193,66 @@ class Comparison:
         bounds = [bound for one in summaries if (bound := one.get("upper_bound")) is not None]
         return sum(bounds) / len(bounds) if len(bounds) == len(summaries) else None
 
-    def plot(self) -> "Figure":
+    def plot(self, panels: Sequence[str] | None = None, size: "Size | None" = None) -> "Figure":
         """Draw every policy over time, on shared axes.
+
+        Parameters
+        ----------
+        panels : sequence of str, optional
+            Of "arrivals", "waiting", "price", "admission", "queue", "unfairness" and "revenue";
+            and "balking" if users can.
+        size : float or (float, float), optional
+            The width, or the width and the height, in inches. With this or `panels`, the figure
+            is set for a paper.
 
         Returns
         -------
         matplotlib.figure.Figure
+
+        Raises
+        ------
+        InputError
+            If a panel is unknown, or the size is not valid.
         """
-        return self._draw(shown=True)
+        if panels is None and size is None:
+            return self._draw(shown=True)
+        from fairocp.report.timelines import plot_for_paper
+
+        return plot_for_paper(truth_of(self.scenario), self._tables, panels, size, self._bands)
+
+    def to_latex(self, columns: Sequence[str] | None = None) -> str:
+        """The table that the command prints, as a LaTeX `tabular` for the package booktabs.
+
+        Parameters
+        ----------
+        columns : sequence of str, optional
+            Some of its headings, such as "revenue" and "of offline".
+
+        Returns
+        -------
+        str
+
+        Raises
+        ------
+        InputError
+            If there is no such heading.
+        """
+        compared = as_tables(self)
+        return tabular(policy_rows(compared), 1, columns, notes.footnotes(compared))
+
+    @property
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {name: result.trajectory for name, result in self.results.items()}
+
+    @property
+    def _bands(self) -> dict[str, pd.DataFrame] | None:
+        return self._seeds.bands if self._seeds else None
 
     def _draw(self, *, shown: bool) -> "Figure":
         from fairocp.report import style, timelines
 
-        tables = {name: result.trajectory for name, result in self.results.items()}
-        bands = self._seeds.bands if self._seeds else None
-        return timelines.plot_comparison(
-            style.new_figure(shown=shown), truth_of(self.scenario), tables, bands
-        )
+        figure = style.new_figure(shown=shown)
+        return timelines.plot_comparison(figure, truth_of(self.scenario), self._tables, self._bands)
 
     def save(self, directory: PathLike, formats: Sequence[str] = ("png",)) -> Path:
         """Write a folder for each policy, `comparison.csv`, the plot and `report.html`.
@@ -252,8 +298,7 @@ class Comparison:
             )
         plots = drawings.of(self)
         on_page = {"All policies": plots.pop("page.png"), **alone}
-        trajectories = {policy: result.trajectory for policy, result in self.results.items()}
-        page = comparison_page(as_tables(self), on_page, trajectories)
+        page = comparison_page(as_tables(self), on_page, self._tables)
         tables = {"comparison.csv": to_csv(self.table.reset_index())}
         if self._seeds:
             tables[SEEDS_FILE] = to_csv(self.runs)

@@ -27,6 +27,8 @@ from fairocp.textfiles import read_text
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from fairocp.report.sheet import Size
+
 TARIFF, LOG = "tariff.csv", "log.csv"
 _MAX_FILE_BYTES = 2**32
 _LONGEST_DATED = 100 * 365 * 86400
@@ -104,14 +106,32 @@ class Result:
         controls = self.trajectory[["price", "admission", "quota"]].to_numpy()[:-1]
         return dated(follow(case_of(self.scenario), self.scenario.seed, controls), self.scenario)
 
-    def plot(self) -> "Figure":
+    def plot(self, panels: Sequence[str] | None = None, size: "Size | None" = None) -> "Figure":
         """Draw demand, queues, price, admission, unfairness and revenue, with the limits.
+
+        Parameters
+        ----------
+        panels : sequence of str, optional
+            Of "arrivals", "waiting", "price", "admission", "queue", "unfairness" and "revenue";
+            and "balking" if users can.
+        size : float or (float, float), optional
+            The width, or the width and the height, in inches. With this or `panels`, the figure
+            is set for a paper.
 
         Returns
         -------
         matplotlib.figure.Figure
+
+        Raises
+        ------
+        InputError
+            If a panel is unknown, or the size is not valid.
         """
-        return self._draw(shown=True)
+        if panels is None and size is None:
+            return self._draw(shown=True)
+        from fairocp.report.timelines import plot_for_paper
+
+        return plot_for_paper(truth_of(self.scenario), {self.policy: self.trajectory}, panels, size)
 
     def save(
         self, directory: PathLike, formats: Sequence[str] = ("png",), *, log: bool = False

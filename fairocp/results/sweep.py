@@ -10,6 +10,7 @@ import pandas as pd
 from fairocp.display import html_table
 from fairocp.errors import InputError
 from fairocp.report import notes
+from fairocp.report.latex import tabular
 from fairocp.report.text import sweep_rows
 from fairocp.results.comparison import FIGURES, JUDGED, LATER_FIGURES, OVER_THRESHOLD
 from fairocp.results.folder import Folder, PathLike, plot_files, to_csv
@@ -18,10 +19,14 @@ from fairocp.scenario.schema import Scenario
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from fairocp.report.sheet import Size
+
 Row = dict[str, str | float | None]
 """One run's cells of the table, by column."""
 
 COLUMNS = ("revenue", *FIGURES, "pulses", "upper_bound", "gap")
+SHARE = "share_of_offline"
+"""The last column, in a table that has `offline`."""
 PLOTTED = ("revenue", "late_price", "max_unfairness", "max_queue")
 
 
@@ -58,13 +63,21 @@ class Sweep:
         title = f"{len(self.table):,} runs on {self.scenario.name}"
         return html_table(title, sweep_rows(self.table, self.keys), notes.of_a_sweep(self.table))
 
-    def plot(self, figures: Sequence[str] = PLOTTED) -> "Figure":
+    def plot(
+        self,
+        figures: Sequence[str] = PLOTTED,
+        size: "Size | None" = None,
+        *,
+        panels: Sequence[str] | None = None,
+    ) -> "Figure":
         """Draw figures against the first key, with 95% confidence intervals over the seeds.
 
         Parameters
         ----------
-        figures : sequence of str, optional
-            Columns of the table. By default the revenue, the late price and both peaks.
+        figures, panels : sequence of str, optional
+            Two names for columns of the table. By default the revenue, late price and both peaks.
+        size : float or (float, float), optional
+            The width, or the width and the height, in inches of a figure for a paper.
 
         Returns
         -------
@@ -75,16 +88,38 @@ class Sweep:
         InputError
             If the table has no such column of numbers.
         """
-        return self._draw([figures] if isinstance(figures, str) else figures, shown=True)
+        figures = figures if panels is None else panels
+        return self._draw([figures] if isinstance(figures, str) else figures, size, shown=True)
 
-    def _draw(self, figures: Sequence[str], *, shown: bool) -> "Figure":
+    def to_latex(self, columns: Sequence[str] | None = None) -> str:
+        """The table that the command prints, as a LaTeX `tabular` for the package booktabs.
+
+        Parameters
+        ----------
+        columns : sequence of str, optional
+            Some of its headings, such as "revenue" and "of offline".
+
+        Returns
+        -------
+        str
+
+        Raises
+        ------
+        InputError
+            If there is no such heading.
+        """
+        return tabular(sweep_rows(self.table, self.keys), len(self.keys) + 1, columns)
+
+    def _draw(self, figures: Sequence[str], size: "Size | None" = None, *, shown: bool) -> "Figure":
         from fairocp.report import curves, style
 
         known = list(self.table.select_dtypes(["number", "bool", "boolean"]))
         for name in figures or [""]:
             if name not in known:
                 raise InputError(f"no figure is named {name!r}; choose from {', '.join(known)}")
-        return curves.plot_sweep(style.new_figure(shown=shown), self.table, self.keys, figures)
+        return curves.plot_sweep(
+            style.new_figure(shown=shown), self.table, self.keys, figures, size
+        )
 
     def save(self, directory: PathLike, formats: Sequence[str] = ("png",)) -> Path:
         """Write `sweep.csv`, the plot and `report.html`.
@@ -128,7 +163,8 @@ def tabulate(rows: list[Row], keys: list[str], noted: list[str]) -> pd.DataFrame
     columns = [*keys, "policy", "seed", *figures, "warnings", "error", *later, *judged]
     columns += [OVER_THRESHOLD, "plant"] * any(OVER_THRESHOLD in row for row in rows)
     balked = list({name: None for row in rows for name in row if name.startswith("balked_share_")})
-    table = pd.DataFrame(rows, columns=[*columns, *balked])
+    last = balked + [SHARE] * any(SHARE in row for row in rows)
+    table = pd.DataFrame(rows, columns=[*columns, *last])
     table["warnings"] = [
         "\n".join([*dict.fromkeys(noted), str(row.get("warnings", ""))]).strip() for row in rows
     ]
@@ -137,4 +173,4 @@ def tabulate(rows: list[Row], keys: list[str], noted: list[str]) -> pd.DataFrame
         ("fallback_steps", "rate_limit_steps", "pulses", "price_changes"), "Int64"
     )
     flags = dict.fromkeys(["limits_held", *judged], "boolean")
-    return table.astype({**dict.fromkeys([*figures, *later, *balked], float), **counts, **flags})
+    return table.astype({**dict.fromkeys([*figures, *later, *last], float), **counts, **flags})

@@ -17,11 +17,12 @@ from fairocp.control.names import Policies, Policy, by_name
 from fairocp.errors import FairocpError, FairocpWarning, InputError, noted_warnings
 from fairocp.extend.extension import Extend, Extension
 from fairocp.model.fields import Custom
+from fairocp.model.settings import Users
 from fairocp.process import reopen_closed_streams
 from fairocp.progress import progress_bar
 from fairocp.results.comparison import JUDGED, LATER_FIGURES, OVER_THRESHOLD
 from fairocp.results.folder import Folder, PathLike, disk_errors, write_atomically
-from fairocp.results.sweep import COLUMNS, Row, Sweep, sweep_files, tabulate
+from fairocp.results.sweep import COLUMNS, SHARE, Row, Sweep, sweep_files, tabulate
 from fairocp.runs import workers
 from fairocp.runs.runner import Runner, check_counts, checked_route, recording
 from fairocp.scenario.case import truth_of
@@ -32,6 +33,8 @@ from fairocp.summary import Summary
 
 POLICIES = ("surge", "nominal", "robust")
 _KEPT_RUNS = "runs"
+_OF_OTHER_POLICIES = {"name", "barrier", "surge", "robust", "lookahead", "tariff", "parameters"}
+"""Keys that are no part of Problem 1."""
 
 
 def sweep(
@@ -105,7 +108,7 @@ def sweep(
         ]
     first = next(point for point in points if isinstance(point, Scenario))
     rows: list[Row] = []
-    runs: list[tuple[Row, _Task]] = []
+    runs: dict[object, tuple[_Task, list[Row]]] = {}
     for setting, point in zip(settings, points, strict=True):
         cells = {key: _cell(value) for key, value in setting.items()}
         for (name, policy), offset in itertools.product(named.items(), range(seeds)):
@@ -116,8 +119,12 @@ def sweep(
                 continue
             rows.append({**cells, "policy": name, "seed": point.seed + offset})
             seeded = point.model_copy(update={"seed": point.seed + offset})
-            runs.append((rows[-1], _Task(seeded, name, policy, route, extend)))
-    reused = _fill_in(runs, out, jobs, scheduler, progress)
+            alike = _offline_inputs(seeded, extend) if policy == "offline" else len(rows)
+            task = _Task(seeded, name, policy, route, extend)
+            runs.setdefault(alike, (task, []))[1].append(rows[-1])
+    reused = _fill_in(runs.values(), out, jobs, scheduler, progress)
+    if named.get("offline") == "offline":
+        _add_shares(rows, list(varied))
     keys = [key for key in varied if key != "seed"]
     result = Sweep(first, keys, tabulate(rows, keys, noted), reused)
     if out is not None:
@@ -130,6 +137,35 @@ def sweep(
         place = ", ".join(f"{key} = {broken[0][key]}" for key in (*keys, "seed"))
         warnings.warn(f"{message}, at {place}: {_breach(broken[0])}", FairocpWarning, stacklevel=2)
     return result
+
+
+def _offline_inputs(scenario: Scenario, extend: Extend | None) -> str:
+    """The same for all scenarios whose optimum is the same. An extension can read any key."""
+    inputs = truth_of(scenario)
+    unread = set()
+    if extend is None:
+        users = Users(kind=inputs.users.kind)
+        inputs = inputs.model_copy(
+            update={"users": users, "seed": inputs.seed * bool(inputs.noise)}
+        )
+        unread = _OF_OTHER_POLICIES
+    dumped = inputs.model_dump(exclude=unread), (scenario.plant or {}).get("from_time")
+    return hashlib.sha256(json.dumps(dumped, default=id).encode()).hexdigest()
+
+
+def _add_shares(rows: list[Row], varied: list[str]) -> None:
+    """Each run's objective over `offline`'s, at the same point and seed."""
+    places = [tuple(repr(row[key]) for key in (*varied, "seed")) for row in rows]
+    optima = {
+        place: cast(float, row["objective"])
+        for place, row in zip(places, rows, strict=True)
+        if row["policy"] == "offline" and row.get(SHARE)
+    }
+    for place, row in zip(places, rows, strict=True):
+        objective = cast(float | None, row.get("objective"))
+        row[SHARE] = (
+            objective / optima[place] if place in optima and objective is not None else None
+        )
 
 
 def _breach(row: Row) -> str:
@@ -236,6 +272,8 @@ def _figures(summary: Summary, scenario: Scenario) -> Row:
     if scenario.users.kind == "whole":
         row[OVER_THRESHOLD] = summary["share_over_threshold"]
         row["plant"] = "fluid" if "reference" in summary else "whole"
+    if "search" in summary and summary.get("maximised", True) and (summary["objective"] or 0) > 0:
+        row[SHARE] = 1.0  # So there is something to take a share of.
     row["warnings"] = "\n".join(summary["warnings"])
     return row
 
@@ -246,25 +284,27 @@ def _failure(error: BaseException) -> Row:
 
 
 def _fill_in(
-    runs: list[tuple[Row, _Task]],
+    runs: Iterable[tuple[_Task, list[Row]]],
     out: PathLike | None,
     jobs: int | None,
     scheduler: str | None,
     progress: bool | None,
 ) -> int:
-    """Complete each row, from disk or by doing its task. Returns how many came from disk."""
-    pending = []
-    for row, task in runs:
+    """Complete each task's rows, from disk or by doing it. Returns how many came from disk."""
+    pending, reused = [], 0
+    for task, rows in runs:
         file = task.file(out)
         if file and (kept := _read_row(file)):
-            row |= kept
+            reused += len(rows)
+            for row in rows:
+                row |= kept
         else:
-            pending.append((task, row, file))
+            pending.append((task, rows, file))
     # The slow ones go first, so that no worker is left with one at the end while the others idle.
     pending.sort(key=lambda run: run[0].policy not in ("offline", "tariff", "lookahead", "flat"))
     with progress_bar("runs", len(pending), progress) as advance:
         for at, fetch in workers.finish([task for task, *_ in pending], jobs, scheduler):
-            _, row, file = pending[at]
+            _, rows, file = pending[at]
             try:
                 outcome = fetch()
             except Exception as error:
@@ -274,9 +314,10 @@ def _fill_in(
                 with disk_errors(file.parent):
                     file.parent.mkdir(parents=True, exist_ok=True)
                     write_atomically({file: json.dumps(outcome).encode()})
-            row |= outcome
+            for row in rows:
+                row |= outcome
             advance()
-    return len(runs) - len(pending)
+    return reused
 
 
 def _read_row(file: Path) -> Row | None:

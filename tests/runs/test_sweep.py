@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from cases import overloaded
 
 import fairocp
+from fairocp.control import offline
 from fairocp.runs import workers
 
 SHORT = {"horizon": 2}
@@ -178,3 +180,29 @@ def test_it_warns_of_a_broken_constraint():
     words = r"1 of 2 runs .* control.price_max = 10, seed = 0: surge breaks cap, by 0.25 at t = 0"
     with pytest.warns(fairocp.FairocpWarning, match=words):
         sweep({"control.price_max": [5, 10]}, extend=capped)
+
+
+@pytest.mark.parametrize(
+    ("vary", "solves"),
+    [
+        ({"surge.price_max": [4, 8], "parameters.gain": [1, 2], "seed": [0, 1]}, 1),
+        ({"barrier.lambda1": [1, 2], "noise": [0.1], "seed": [0, 1]}, 2),
+        (
+            {
+                "plant.service.max_rate": [1, 2],
+                "fairness.demand_floor": [1],
+                "service.max_rate": [5, 6],
+            },
+            2,
+        ),
+    ],
+)
+def test_offline_is_solved_once_for_each_problem_and_gives_the_shares(vary, solves, monkeypatch):
+    solved, real = [], offline.run_offline
+    monkeypatch.setattr(offline, "run_offline", lambda *all: solved.append(1) or real(*all))
+    short = {"horizon": 0.6, "costs.waiting": 0.1}
+    table = sweep(vary, "surge,offline", overloaded(), overrides=short).table
+    assert len(solved) == solves and table.columns[-1] == "share_of_offline"
+    last = overloaded({**short, **{key: values[-1] for key, values in vary.items()}})
+    ours, best = (fairocp.run(last, one).summary["objective"] for one in ("surge", "offline"))
+    assert table["share_of_offline"][-2:].tolist() == pytest.approx([ours / best, 1], rel=1e-3)
