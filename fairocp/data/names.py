@@ -40,6 +40,7 @@ AFTER_ARRIVAL = EXITS + vocabulary(
     "left closed resolved answered abandoned served handled completed cancelled returns "
     "transferred within occupancy occupied inside present belegung net cumulative cum ytd"
 )
+_LOSSES = vocabulary("balked abandoned reneged hang hangup")
 BOOKKEEPING = vocabulary("export exported extract updated modified loaded printed birth dob due")
 CLASSES = vocabulary("class kind type category segment group tier label art typ classe tipo")
 YEARS = vocabulary("year yr jahr annee ano anno")
@@ -119,6 +120,11 @@ def says_measure(name: str) -> bool:
 def says_code(name: str) -> bool:
     """Whether a name is nothing but words for a place, a serial number or a part of a date."""
     return name[-1:].isalpha() and all(word in _CODES for word in words(name))
+
+
+def says_outcome(name: str, labels: list[str]) -> bool:
+    """Whether a column of labels says what became of each user."""
+    return has(name, ("outcome", "disposition")) or any(has(text, _LOSSES) for text in labels)
 
 
 def says_time(name: str) -> bool:

@@ -1,7 +1,7 @@
 """From demand data to the arrival rate in each decision window."""
 
 import datetime as dt
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,10 +35,18 @@ class DemandRates:
     start: str
     end: str
     """Model time zero and the horizon, on the data's clock."""
+    smoothed_over: tuple[float, ...] = ()
+    """If the rates are expected ones, each column's kernel width in model time."""
 
     def lines(self, totals: Mapping[str, float]) -> list[str]:
-        """Return two lines to show a user, given each class's arrivals within the horizon."""
-        return [self.summary, f"Arrivals from {self.start} to {self.end}: {list_totals(totals)}."]
+        """Return lines to show a user, given each class's arrivals within the horizon."""
+        lines = [self.summary, f"Arrivals from {self.start} to {self.end}: {list_totals(totals)}."]
+        if widths := " and ".join(dict.fromkeys(f"{one:.3g}" for one in self.smoothed_over)):
+            lines.append(
+                "Whole users arrive at an expected rate, so the log's counts were smoothed by a "
+                f"Gaussian kernel of width {widths} units of time, chosen by cross-validation."
+            )
+        return lines
 
 
 def read_demand(
@@ -49,6 +57,7 @@ def read_demand(
     windows: int,
     frame: pd.DataFrame | None = None,
     history: int = 0,
+    expected: Collection[str] = (),
 ) -> DemandRates:
     """Read demand data, and resample it to arrivals per unit of model time.
 
@@ -64,6 +73,8 @@ def read_demand(
         Stands in for the table's file.
     history
         The most windows to return from before the start. A gap or a bad row there makes them fewer.
+    expected
+        The columns that are to be expected rates. In a log, their counts are smoothed.
 
     Returns
     -------
@@ -81,6 +92,11 @@ def read_demand(
     if not rows.log:
         ask_about_ends(timeline)
     rates, within, step = (_log_rates if rows.log else count_rates)(timeline, history)
+    widths = []
+    for name in expected if rows.log else ():
+        rates[name], width = _expected(rates[name] * window, windows)
+        rates[name] /= window
+        widths.append(width * window)
     unit = f" {spans.counted_in}" if spans.counted_in else ""
     facts = [
         rows.kind,
@@ -98,7 +114,16 @@ def read_demand(
         f"{len(used):,} of {rows.count:,} rows used.",
         start=spans.show(timeline.start),
         end=spans.show(timeline.end) + unit,
+        smoothed_over=tuple(widths),
     )
+
+
+def _expected(counts: Array, windows: int) -> tuple[Array, float]:
+    """Smooth the history on its own, so that a forecast learns nothing of the horizon from it."""
+    from fairocp.data.smoothing import smooth  # SciPy's signal is slow to import.
+
+    past, coming = (smooth(part, np.ones(len(part))) for part in np.split(counts, [-windows]))
+    return np.append(past.factors, coming.factors), coming.width
 
 
 def list_totals(totals: Mapping[str, float]) -> str:

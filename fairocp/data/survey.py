@@ -166,14 +166,17 @@ class Survey:
             )
 
 
-def survey(file: str, given: Mapping[str, object]) -> Survey:
-    """Find a file's columns of time and of demand. `given` holds any known `[data]` keys."""
+def survey(file: str, given: Mapping[str, object], outcomes: tuple[str, ...] = ()) -> Survey:
+    """Find a file's columns of time and of demand. `given` holds any known `[data]` keys.
+
+    The columns in `outcomes` are known to say what became of a log's users, and not who they are.
+    """
     # The columns of time are not known yet, and the unit only has to be some duration.
     keys = Keys({"file": file, "time": "?", "time_unit": "1h"}, given)
     if "time" not in given:
         _choose_time(keys.answering(lambda table: read_cells(table, Wanted([]), None)), keys)
     cells = keys.answering(lambda table: read_cells(table, Wanted(table.time_columns), None))
-    label = keys.table().class_column or _label_column(cells)
+    label = keys.table().class_column or _label_column(cells, outcomes)
     headings = keys.answering(lambda table: wide_headings(cells, table))
     layout = "wide" if headings else "long" if "count_column" in given else "log"
     keys.values |= {"class_column": label, "layout": layout}
@@ -186,6 +189,13 @@ def survey(file: str, given: Mapping[str, object]) -> Survey:
     if keys.table() != table:
         found.rows = keys.answering(lambda table: read_rows(table, found.columns, 0.0, None))
     found.left.pop(keys.table().count_column or "", None)
+    if found.rows.log and (fates := _outcome_columns(cells)):
+        if label in fates and "class_column" not in given:
+            return survey(file, given, fates)
+        found.doubts.append(
+            f"column {listing(fates)} says what became of each user, and a draft takes only the "
+            "arrivals; `fairocp fit` estimates the other constants from such a log"
+        )
     if keys.table().class_column:
         _choose_labels(found)
     return found
@@ -230,7 +240,13 @@ def _choose_layout(found: Survey, cells: Cells) -> None:
     found.doubts += [doubt] if doubt else []
 
 
-def _label_column(cells: Cells) -> str | None:
+def _outcome_columns(cells: Cells) -> tuple[str, ...]:
+    labels = {name: list(set(column_texts(column))) for name, column in cells.others.items()}
+    few = (name for name in labels if len(labels[name]) <= _MOST_LABELS)
+    return tuple(name for name in few if names.says_outcome(name, labels[name]))
+
+
+def _label_column(cells: Cells, outcomes: tuple[str, ...]) -> str | None:
     """Return the likeliest column with a few words that come again and again."""
     ranks = {}
     stamps = list(itertools.islice(zip(*cells.columns.values(), strict=True), SAMPLE_ROWS))
@@ -242,7 +258,7 @@ def _label_column(cells: Cells) -> str | None:
         worded = not any(map(is_number, distinct)) and column.dtype.kind not in "Mm"
         coded = named and few and len(distinct) <= len(texts) / 2
         dated = (names.says_time(name) and not named) or all(map(_STAMP.search, distinct))
-        if repeated and (coded or worded) and not dated:
+        if repeated and (coded or worded) and not dated and name not in outcomes:
             mixed = few and any(names.has(text, names.TOTALS + names.EXITS) for text in distinct)
             # Classes share stamps or take turns, where a weekday or a season comes in long runs.
             divides = len(set(stamps)) < _MOSTLY * len(set(zip(stamps, texts, strict=True)))

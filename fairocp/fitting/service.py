@@ -47,7 +47,8 @@ def fit_service(log: Log, given: Given, random: np.random.Generator) -> Service:
     entries, exits = inside.left, np.nan_to_num(inside.finished, nan=np.inf)
     capacity, reached, gate = _gate(log, inside, exits, random, doubts)
     servers = _servers(entries[:_MOST_STAYS], exits[:_MOST_STAYS], capacity)
-    times = (np.minimum(exits, end) - _starts(entries, np.sort(exits), int(servers[0]))).clip(0)
+    starts = _starts(entries, np.sort(exits), int(servers[0]), capacity)
+    times = (np.minimum(exits, end) - starts).clip(0)
     time = float(times.sum() / np.isfinite(exits).sum())
     luck = random.lognormal(0, times.std() / times.mean() / math.sqrt(len(times)), DRAWS)
 
@@ -109,8 +110,10 @@ def _gate(
     return capacity, reached, {"control.admission_max": Constant(rate, draws)}
 
 
-def _starts(entries: Array, exits_in_order: Array, servers: int) -> Array:
+def _starts(entries: Array, exits_in_order: Array, servers: int, capacity: int) -> Array:
     """First come, first served: the n-th to enter begins once n − c have finished."""
+    if servers == capacity:
+        return entries
     freed = np.append(np.full(servers, -np.inf), exits_in_order)[: len(entries)]
     return np.asarray(np.maximum(entries, freed))
 
@@ -129,7 +132,7 @@ def _servers(entries: Array, exits: Array, capacity: int) -> Array:
 
     @cache
     def likelihood(servers: int) -> float:
-        starts = _starts(entries, in_order, servers)[done]
+        starts = _starts(entries, in_order, servers, capacity)[done]
         times = np.where(starts > entries[done], exits[done] - starts, stays)
         # A user who would begin only on finishing was in fact served alongside.
         times[(times <= 0) & (stays > 0)] = edges[0]

@@ -32,6 +32,7 @@ def read_columns(scenario: Scenario, raw: Raw, frame: "pd.DataFrame | None") -> 
     assert scenario.data is not None
     columns, step = columns_of(scenario), scenario.control.decision_window
     earlier = math.ceil(PERIODS_KEPT * (scenario.lookahead.period or 0.0) / step)
+    demands = [one.demand.column for one in scenario.classes if isinstance(one.demand, Column)]
     demand = read_demand(
         scenario.data,
         [column.column for column in columns.values()],
@@ -39,6 +40,7 @@ def read_columns(scenario: Scenario, raw: Raw, frame: "pd.DataFrame | None") -> 
         windows=scenario.windows,
         frame=frame,
         history=min(earlier, MAX_WINDOWS),
+        expected=list(dict.fromkeys(demands)) if scenario.users.kind == "whole" else (),
     )
     rates = {}
     for key, column in columns.items():
