@@ -168,14 +168,15 @@ class _Reader:
         stay[outcome != ADMITTED] = np.nan
         self._leave_out(stay < 0, "a user who finished before being admitted")
         self._leave_out_endless(arrived, wait, stay)
+        self._leave_out_copies(arrived, wait, stay)
         price = self._prices()
         self._settle_hang_ups(outcome, wait)
         label, labels = self._labels(outcome)
-        if self.sound.sum() < max(FEWEST_USERS, (outcome != _IGNORED).sum() / 2):
+        if self.sound.sum() < max(FEWEST_USERS, (outcome != _IGNORED).sum() / 3):
             reasons = "".join(f"; {count:,} with {why}" for why, count in self.left_out.items())
             raise InputError(
                 f"{self.cells.source} has {plural(int(self.sound.sum()), 'usable row')}{reasons}; "
-                f"a fit needs at least {FEWEST_USERS}, and half of the log"
+                f"a fit needs at least {FEWEST_USERS}, and a third of the log"
             )
         rows = np.flatnonzero(self.sound)
         rows = rows[np.argsort(arrived[rows], kind="stable")]
@@ -263,6 +264,8 @@ class _Reader:
             numbers = read_numbers(cells, columns[0], table.decimal)
             usable = np.where(np.isfinite(numbers), numbers, np.nan)
             counted = settle_format(cells, table, usable[np.isfinite(usable)], 0.0, log=True)
+            if counted == MODEL_TIME and not (table.time_format or "time_unit" in self.keys):
+                cells.warn("took the times for hours; if they are not, set log.time_format")
             self.table = self.table.model_copy(update={"time_format": counted})
             if counted in (*ELAPSED, MODEL_TIME):
                 size = self.unit if counted == MODEL_TIME else ELAPSED[counted] * SECOND
@@ -323,6 +326,14 @@ class _Reader:
         so_far = np.where(np.isnan(wait), arrived[self.sound].max(initial=0.0) - arrived, wait)
         endless = so_far > (max(limit(wait), limit(stay)) or np.inf)
         self._leave_out(endless | (stay > limit(stay)), "a wait or a stay far beyond all others")
+
+    def _leave_out_copies(self, arrived: Array, wait: Array, stay: Array) -> None:
+        """As when exports overlap. Under coarse stamps, equal rows are more often two users."""
+        copies = pd.DataFrame(np.column_stack([arrived, wait, stay])).duplicated().to_numpy()
+        finished = self.sound & (stay > 0)
+        ties = pd.Series(arrived[finished & ~copies]).duplicated().sum()
+        if (copies & finished).sum() > ties + _FEWEST_OF_A_CLASS:
+            self._leave_out(copies, "the same times as an earlier row")
 
     def _prices(self) -> Array:
         if (name := self.names.get("price")) is None:

@@ -120,10 +120,10 @@ def read_demand(
 
 def _expected(counts: Array, windows: int) -> tuple[Array, float]:
     """Smooth the history on its own, so that a forecast learns nothing of the horizon from it."""
-    from fairocp.data.smoothing import smooth  # SciPy's signal is slow to import.
+    from fairocp.data.smoothing import expected_counts  # SciPy's signal is slow to import.
 
-    past, coming = (smooth(part, np.ones(len(part))) for part in np.split(counts, [-windows]))
-    return np.append(past.factors, coming.factors), coming.width
+    (past, _), (coming, width) = map(expected_counts, np.split(counts, [-windows]))
+    return np.append(past, coming), width
 
 
 def list_totals(totals: Mapping[str, float]) -> str:

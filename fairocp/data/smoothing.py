@@ -25,27 +25,30 @@ class Smoothed(NamedTuple):
 def smooth(counts: Array, guess: Array, *, circular: bool = False) -> Smoothed:
     """Correct a guess at Poisson counts' means, by as much detail as the counts support.
 
-    The kernel's width and the pull are those that best predict each arrival from all the others.
-    A bin that was not watched has the guess 0. The corrected guess adds up to the counts.
+    Each width and pull is scored by how well it predicts each arrival from all the others. Of those
+    about as good as the best, the one with the fewest degrees of freedom is taken. A bin that was
+    not watched has the guess 0.
     """
-    bins, total = len(counts), counts.sum()
-    if not total:
-        return Smoothed(np.zeros(bins), float(bins))
-    level, seen = total / guess.sum(), counts > 0
     trials = []
-    for width in _WIDTHS[: np.searchsorted(_WIDTHS, bins) + 1]:
-        near, expected = (_nearby(one, width, circular) for one in (counts, level * guess))
+    for width in _WIDTHS[: np.searchsorted(_WIDTHS, len(counts)) + 1]:
+        near, expected = (_nearby(one, width, circular) for one in (counts, guess))
         for pull in _PULLS:
-            factors = (near + pull) / (expected + pull)
-            scale = total / (factors @ guess)
-            without_one = ((near - 1).clip(0) + pull)[seen] / (expected + pull)[seen]
-            trials.append((counts[seen] @ np.log(scale * without_one), width, pull))
-    best = max(trials)[0]
-    close = [trial for trial in trials if trial[0] >= best - _WORTHWHILE]
-    _, width, pull = max(close, key=lambda trial: (trial[1], trial[0]))
-    near, expected = (_nearby(one, width, circular) for one in (counts, level * guess))
-    factors = (near + pull) / (expected + pull)
-    return Smoothed(factors * total / (factors @ guess), float(width))
+            weights = 1 / (expected + pull)
+            without_one = ((near - 1).clip(0) + pull) * weights
+            score = counts @ np.log(without_one) - guess @ ((near + pull) * weights)
+            trials.append((score, guess @ weights, width, pull))
+    best, *_ = max(trials)
+    _, width, pull = min(trial[1:] for trial in trials if trial[0] >= best - _WORTHWHILE)
+    near, expected = (_nearby(one, width, circular) for one in (counts, guess))
+    return Smoothed((near + pull) / (expected + pull), float(width))
+
+
+def expected_counts(counts: Array) -> tuple[Array, float]:
+    """The expected counts of equal bins, with the same total; and the kernel's width in bins."""
+    if not counts.any():
+        return counts, float(len(counts))
+    factors, width = smooth(counts, np.full(len(counts), counts.mean()))
+    return factors * counts.sum() / factors.sum(), width
 
 
 def _nearby(values: Array, width: float, circular: bool) -> Array:

@@ -58,7 +58,7 @@ def fit_demand(log: Log, classes: Classes, random: np.random.Generator) -> Deman
 def _weekly(counts: Array, watched: Array) -> Array:
     """A day's shape; then what sets the weekend and each weekday apart; then what is left."""
     hours = np.arange(WEEK)
-    rates = np.ones(WEEK)
+    rates = np.full(WEEK, counts.sum() / watched.sum())
     weekend = hours >= 120
     everywhere = np.ones(WEEK, dtype=bool)
     for bins, within in (
@@ -69,6 +69,5 @@ def _weekly(counts: Array, watched: Array) -> Array:
         (hours, everywhere),
     ):
         seen, guess = (np.bincount(bins, one * within) for one in (counts, rates * watched))
-        if guess.any():
-            rates[within] *= smooth(seen, guess, circular=True).factors[bins[within]]
-    return rates
+        rates[within] *= smooth(seen, guess, circular=True).factors[bins[within]]
+    return np.asarray(rates * counts.sum() / (rates @ watched or 1))

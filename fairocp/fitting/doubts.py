@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from fairocp.arrays import Array
 from fairocp.data.cells import listing, plural
@@ -13,15 +14,17 @@ from fairocp.fitting.behaviour import Prices, cell_of, present
 from fairocp.fitting.demand import WEEK
 from fairocp.fitting.scenario import Estimates
 
-_EXPLAINED = 0.8
-"""A price is confounded if the clock or the queue explains this share of its variance."""
+_BY_THE_CLOCK, _BY_THE_QUEUE = 0.8, 0.5
+"""A price is confounded if they explain this share of its variance. The second is lower, since the
+log shows only roughly when a price changed, and so what the queue was then."""
+_BY_CHANCE = 0.001
 _FEW_CHANGES = 3
 """With fewer, a price cannot be told from whatever else differed between two stretches."""
 _LEVELS = 10
 """Of a queue's length, in the regression of the price on it."""
 _TRIAL_FACTORS, _TRIAL_ERROR = np.array([0.6, 0.8, 1.0, 1.3]), 0.02
 """A trial's prices, against today's; and how well it should show the share lost at each."""
-_FEWER = 5.0
+_FEWER = 4.0
 """Arrivals fall with the price if they do so by this many standard errors."""
 
 
@@ -39,7 +42,7 @@ def doubts_of(found: Estimates) -> Doubts:
             "nobody in the log balked, so balking is assumed to be 0; if some left on seeing the "
             "price and have no row, demand is understated, and a higher price looks too cheap"
         )
-        if not price and _arrivals_fall(found):
+        if not price and _arrivals_fall(log):
             price = "fewer users came at higher prices, so the log lacks those who balked"
     elif np.ptp(log.price) and (unseen := _with_assumed_curves(found)):
         others.append(
@@ -86,7 +89,7 @@ def _confounded(found: Estimates) -> str | None:
     cause = None
     if len(changes) < _FEW_CHANGES:
         cause = f"changed only {plural(len(changes), 'time')}"
-    elif _explained(log.price, _by_the_clock(log)) > _EXPLAINED:
+    elif _explained(log.price, _by_the_clock(log)) > _BY_THE_CLOCK:
         cause = "followed the hour of the day"
     else:
         admitted, before = log.take(log.outcome == ADMITTED), changes - 1e-6 * found.window
@@ -94,7 +97,7 @@ def _confounded(found: Estimates) -> str | None:
         exits = np.nan_to_num(admitted.finished, nan=np.inf)
         inside = present(admitted.left, exits, before) * np.isfinite(exits).any()
         queues = [_levels(one) for one in (waiting, inside, waiting + inside)]
-        if _explained_by_all(prices.levels[1:], queues) > _EXPLAINED:
+        if _explained_by_all(prices.levels[1:], queues) > _BY_THE_QUEUE:
             cause = "followed the queue"
     return cause and (
         f"the price {cause}, which confounds its effect with that of who came then; it is assumed "
@@ -120,21 +123,23 @@ def _explained(prices: Array, groups: Array) -> float:
 
 
 def _explained_by_all(prices: Array, factors: list[Array]) -> float:
-    """The adjusted R² of a regression on each level of each factor."""
+    """The adjusted R² of a regression on each level of each factor; 0 if it may be chance."""
     rows = slice(None, None, len(prices) // 10_000 + 1)
     design = np.hstack([np.eye(one.max() + 1)[one[rows]] for one in factors])
     weights, _, rank, _ = np.linalg.lstsq(design, prices[rows], rcond=None)
-    if (spare := len(design) - rank) < _LEVELS:
+    if (spare := len(design) - rank) < _LEVELS or rank < 2:
         return 0.0
     residual = ((prices[rows] - design @ weights) ** 2).sum() / spare
-    return float(1 - residual / prices[rows].var(ddof=1))
+    variance = prices[rows].var(ddof=1)
+    explained = (variance * (len(design) - 1) - residual * spare) / (rank - 1)
+    if explained <= residual * special.fdtri(rank - 1, spare, 1 - _BY_CHANCE):
+        return 0.0
+    return float(1 - residual / variance)
 
 
-def _arrivals_fall(found: Estimates) -> bool:
-    """Regress each hour's surplus of arrivals on its price, with errors as the hours show them."""
-    log = found.log
+def _arrivals_fall(log: Log) -> bool:
+    """Regress an hour's arrivals on its price, both against that hour of other days."""
     hours, of_user, counts = np.unique(log.clock // 1, return_inverse=True, return_counts=True)
-    expected = found.demand.rates.sum(0)[hours.astype(np.intp) % WEEK] * log.hour
-    price = np.bincount(of_user, log.price) / counts
-    terms = (price - np.average(price, weights=expected)) * (counts - expected)
+    table = pd.DataFrame({"price": np.bincount(of_user, log.price) / counts, "counts": counts})
+    terms = (table - table.groupby(cell_of(hours)).transform("mean")).prod(axis=1)
     return bool(terms.sum() < -_FEWER * np.linalg.norm(terms))

@@ -21,11 +21,14 @@ from fairocp.scenario.files import Raw
 from fairocp.scenario.schema import Calendar
 
 _DECISION_WINDOWS = np.array([3, 6, 7.5, 15, 30, 60]) / 60
-"""In hours. The default is the longest within half a service, and a week has 3,360 at most."""
+"""In hours. The default is the longest within about half a service and half a user's patience."""
+_ROUGHLY = 1.1
 _FAIRNESS_WINDOWS, _ENOUGH_ARRIVALS = np.array([1, 2, 4, 8, 12, 24]), 200
 """In hours. The default is the shortest with so many arrivals, so that chance is a small part."""
 _THRESHOLD_STEP, _LEAST_THRESHOLD = 0.05, 0.1
 _UNPRICED_TOP = 10.0
+_HEADROOM = 0.8
+"""Of the limit on a queue's turnover. The rest is for less patient users, in a draw or a sweep."""
 _GATE_LOSS, _GATE_TURNOVER = 0.002, 20
 """An instant gate is a rate that loses this share of the least patient, and is over this / T_d."""
 
@@ -49,7 +52,9 @@ def estimate(log: Log, given: Given, like: Estimates | None = None) -> Estimates
     random = np.random.default_rng(0)
     service = fit_service(log, given, random)
     windows = _DECISION_WINDOWS * log.hour
-    usual = windows[max(windows.searchsorted(service.time / 2 * (1 + 0.05)) - 1, 0)]
+    patience = (log.gone - log.arrived).sum() / max((log.outcome == ABANDONED).sum(), 1) or np.inf
+    longest = min(service.time, patience) / 2 * _ROUGHLY
+    usual = windows[max(windows.searchsorted(longest) - 1, 0)]
     window = given_number(given, "control.decision_window") or float(f"{usual:.15g}")
     balked = bool((log.outcome == BALKED).any())
     quoted = (given.get("control.charge") or ("quoted" if balked else "")) == "quoted"
@@ -118,7 +123,7 @@ def _admission(found: Estimates, constants: Constants, top_price: float) -> Cons
         + constants.get(f"classes.{name}.price_sensitivity", Constant(0)).estimate * top_price
         for name in found.names
     ]
-    most = 0.99 * MAX_TURNOVER / found.window - max(dropouts)
+    most = _HEADROOM * MAX_TURNOVER / found.window - max(dropouts)
     if most <= 0:
         raise InputError(
             f"control.decision_window {found.window:g} is too long for users who give up within "
@@ -179,7 +184,7 @@ def coming_week(found: Estimates, constants: Constants, given: Given) -> Raw:
         midnight = log.origin + pd.Timedelta(hours=start)
         calendar = Calendar(start=midnight.isoformat(), zone=log.zone, unit_seconds=3600 / log.hour)
         clock = timestamps(calendar, (steps + 0.5) * log.hour)  # Summer time may begin or end.
-        hours, extra = np.asarray(24 * clock.dayofweek + clock.hour), {"calendar": calendar}
+        hours, extra = np.asarray(24 * clock.day_of_week + clock.hour), {"calendar": calendar}
     rates = found.demand.rates
     history = rates.sum(0)[(start + np.arange(WEEK)) % WEEK]
     return tables_of(found, constants, rates[:, hours % WEEK], log.hour) | {
