@@ -136,3 +136,5 @@ class Summary(Figures, Findings, Scores):
     seen_price: NotRequired[float | None]
     rules_broken: NotRequired[list[str]]
     bound_assumes: NotRequired[list[str]]
+    left_waiting: NotRequired[float]
+    depends_on_horizon: NotRequired[bool]

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from statistics import fmean
+from typing import NamedTuple
 
 import pandas as pd
 from scipy import special
@@ -67,7 +68,7 @@ def of_a_comparison(compared: Compared) -> list[str]:
     found = [*footnotes(compared), *(compared.scenario.data_read or ())]
     if name := compared.scenario.extension:
         found.append(f"Each run is judged by the objective and the constraints of {name}.")
-    found += [*_setting_notes(compared), *_against_flat(compared), *_surprises(compared)]
+    found += [*_setting_notes(compared), *_against_flat(compared), *_cautions(compared)]
     for policy, summary in compared.summaries.items():
         runs = summaries_of(compared, policy)
         steps = sum((Counter(run["steps"]) for run in runs), Counter()).items()
@@ -115,8 +116,9 @@ def _holding(control: Control, offline: Summary) -> str:
 
 
 def of_a_run(scenario: Scenario, summary: Summary) -> list[str]:
-    """What its bound claims, if it has one, and whether users pay much more than they saw."""
-    said = list(_surprise(scenario, {summary["policy"]: [summary]}))
+    """What its bound claims, if it has one, and what its figures rest on."""
+    runs = {summary["policy"]: [summary]}
+    said = [*_surprise(scenario, runs), *_left_waiting(scenario, runs)]
     if "upper_bound" not in summary:
         return said
     note = _reference_note if "reference" in summary else _bound_note
@@ -124,9 +126,9 @@ def of_a_run(scenario: Scenario, summary: Summary) -> list[str]:
 
 
 def findings(compared: Compared) -> list[str]:
-    """What moving the price gains, how sure each optimum is, and who pays more than they saw."""
+    """What moving the price gains, how sure each optimum is, and what the figures rest on."""
     certainty = [note for policy in compared.summaries for note in _certainty(compared, policy)]
-    return [*_against_flat(compared), *certainty, *_surprises(compared)]
+    return [*_against_flat(compared), *certainty, *_cautions(compared)]
 
 
 def _certainty(compared: Compared, policy: str) -> Iterator[str]:
@@ -258,6 +260,7 @@ def answer_of_a_comparison(compared: Compared) -> list[str]:
     return [
         *_who_held(compared, held, broken),
         *_earnings(compared, _best_first(compared, judged)),
+        *_worst_off(compared, judged),
         *findings(compared),
         *(_what_users_paid(compared, name) for name in _worth_a_look(ranked)),
     ]
@@ -363,9 +366,25 @@ def _gain(compared: Compared, policy: str, who: str) -> str:
     return f"Dynamic pricing by {who} gains nothing over it{' beyond chance' * bool(doubt)}."
 
 
-def _surprises(compared: Compared) -> Iterator[str]:
+def _cautions(compared: Compared) -> list[str]:
     runs = {name: summaries_of(compared, name) for name in compared.summaries}
-    return _surprise(compared.scenario, runs)
+    return [*_surprise(compared.scenario, runs), *_left_waiting(compared.scenario, runs)]
+
+
+def _left_waiting(scenario: Scenario, runs: Mapping[str, list[Summary]]) -> Iterator[str]:
+    """Under which policies the backlog still grows at the end, on most seeds."""
+    parts = []
+    for name, summaries in runs.items():
+        if fmean(run.get("depends_on_horizon", False) for run in summaries) >= 0.5:
+            left = fmean(run.get("left_waiting", 0.0) for run in summaries)
+            users = fmean(sum(one["users"] for one in run["classes"].values()) for run in summaries)
+            parts.append(f"{number(left, 3)} ({percent(left / users)}) under {name}")
+    if parts:
+        remedy = "" if scenario.costs.unserved else " Set costs.unserved to price them."
+        yield (
+            "The backlog is still growing at the end, so the result depends on the horizon. Users "
+            f"left waiting: {listed(parts)}.{remedy}"
+        )
 
 
 def _surprise(scenario: Scenario, runs: Mapping[str, list[Summary]]) -> Iterator[str]:
@@ -389,7 +408,16 @@ def _worth_a_look(ranked: list[str]) -> list[str]:
     return causal[:1] + ["offline"] * ("offline" in ranked)
 
 
-def _what_users_paid(compared: Compared, policy: str) -> str:
+class _Fate(NamedTuple):
+    """Of a class's users, as means over the seeds."""
+
+    lost: float
+    wait: float | None
+    balked: float
+
+
+def _fates(compared: Compared, policy: str) -> dict[str, _Fate]:
+    """Of each class that had users."""
     runs, fates = summaries_of(compared, policy), {}
     for name in compared.summaries[policy]["classes"]:
         seen = [run["classes"][name] for run in runs if run["classes"][name]["users"]]
@@ -397,12 +425,33 @@ def _what_users_paid(compared: Compared, policy: str) -> str:
             waits = [wait for fate in seen if (wait := fate.get("mean_wait")) is not None]
             dropped = fmean(fate["dropped_share"] or 0.0 for fate in seen)
             balked = fmean(fate.get("balked_share") or 0.0 for fate in seen)
-            fates[name] = dropped, fmean(waits) if waits else None, balked
-    if not fates:
+            fates[name] = _Fate(dropped, fmean(waits) if waits else None, balked)
+    return fates
+
+
+def _worst_off(compared: Compared, policies: list[str]) -> Iterator[str]:
+    """The class that loses most, with waiting counted as the limit counts it; or waits longest."""
+    weight, parts = compared.scenario.fairness.waiting_weight, []
+    for policy in policies:
+        fates = _fates(compared, policy)
+        harms = {
+            name: (lost + weight * (wait or 0.0), wait or 0.0)
+            for name, (lost, wait, _) in fates.items()
+        }
+        if harms:
+            name = max(harms, key=harms.__getitem__)
+            lost, wait = percent(fates[name].lost), number(fates[name].wait, 3)
+            parts.append(f"under {policy}, “{name}” loses {lost} and waits {wait}")
+    if parts:
+        yield f"The worst-off class, with its mean wait in units of time: {'; '.join(parts)}."
+
+
+def _what_users_paid(compared: Compared, policy: str) -> str:
+    if not (fates := _fates(compared, policy)):
         return f"Under {policy} there were no users."
     named = list(fates)
     if len(named) > _MOST_CLASSES:
-        by_losses = sorted(named, key=lambda name: fates[name][0])
+        by_losses = sorted(named, key=lambda name: fates[name].lost)
         named = [by_losses[-1], by_losses[0]]
     parts = []
     for name in named:

@@ -22,6 +22,9 @@ from fairocp.version import __version__
 
 LATE_FROM = 0.8
 """The late price is the mean from this share of the horizon on."""
+GROWTH, CHANCE = 0.01, 3
+"""A rise in the backlog counts if it is over this share of the arrivals meanwhile, which noise does
+not reach; and for whole users, over so many standard deviations of a Poisson count."""
 OCCASIONAL_COLUMNS = r"(least|most)_waiting_.*|quota|arrived|admitted|dropped|timestamp"
 """Those that only some trajectories have."""
 
@@ -119,6 +122,18 @@ def seen_price(plant: Record) -> float | None:
     """The mean price that those who joined saw on arrival."""
     joined = (plant.arrived - plant.balked).sum(1).clip(0)
     return float(np.average(plant.price, weights=joined)) if joined.any() else None
+
+
+def backlog_grows(plant: Record) -> bool:
+    """At the end of the run. Pulses move users between z and q, so it is judged on their sum."""
+    present, late = plant.waiting.sum(1) + plant.queue, int(LATE_FROM * plant.window)
+    rise = present[-1] - present[late:].mean()
+    if plant.waiting[-1].sum() <= plant.waiting[late:].sum(1).min():
+        return False
+    if isinstance(plant, WholePlant):
+        usual = present[plant.window // 2 :].mean()
+        return bool(rise > 0 and present[-1] - usual > CHANCE * usual**0.5)
+    return bool(rise > GROWTH * plant.arrived[late:].sum() > 0)
 
 
 def _users(plant: Record) -> Array:

@@ -70,6 +70,8 @@ class _Summary(_Strict):
     tariff: list[_TariffRow] = []
     rules_broken: list[str] = []
     seen_price: float | None = None
+    left_waiting: float = 0.0
+    depends_on_horizon: bool = False
 
 
 def _once_each(pairs: list[tuple[str, object]]) -> dict[str, object]:

@@ -131,6 +131,8 @@ class Runner:
         if summary.get("upper_bound") is not None:
             summary["bound_assumes"] = bound_assumes(scenario.control, summary)
         summary["seen_price"] = figures.seen_price(run.plant)
+        summary["left_waiting"] = float(run.plant.waiting[-1].sum())
+        summary["depends_on_horizon"] = figures.backlog_grows(run.plant)
         trajectory = figures.trajectory(run.plant, run.statuses, run.ranges)
         if (calendar := scenario.calendar) is not None:
             trajectory["timestamp"] = timestamps(calendar, trajectory["t"])
