@@ -294,7 +294,7 @@ def test_python_adds_no_word_of_lost_output_as_it_exits(lost_stream, command):
 
 
 def test_a_result_is_saved_before_it_is_shown_and_shown_if_it_cannot_be_saved(cli, monkeypatch):
-    def refuse(*_):
+    def refuse(*_, **__):
         print("saving")
         raise fairocp.InputError("no space")
 

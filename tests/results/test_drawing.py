@@ -1,5 +1,6 @@
 from concurrent.futures import Future
 
+import pytest
 from cases import overloaded
 
 import fairocp
@@ -7,6 +8,7 @@ from fairocp.results.folder import Drawings
 from fairocp.runs import workers
 
 
+@pytest.mark.slow
 def test_a_helper_draws_the_same_plot_and_may_fail():
     result = fairocp.run(overloaded({"horizon": 1}), "surge")
 
