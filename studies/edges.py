@@ -1,16 +1,19 @@
 """Random scenarios at the edges of the guarantee's assumptions, and sensors at their worst.
 
-Every scenario meets the assumptions of docs/guarantee.md, most of them only just.
+Every scenario meets the assumptions of docs/guarantee.md, most of them only just. Assumption 4 is
+about the backlog at the lowest price. It is first drawn for a run that admits all that it can, and
+is drawn again if a controller's own backlog breaks it.
 """
 
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import expit
+from scipy.special import expit, exprel
 
 import fairocp
 
@@ -33,6 +36,7 @@ class Trial:
     told_arrivals: np.ndarray
     dropout_factors: np.ndarray
     tells_arrived: bool
+    base_loss: "BaseLoss | None" = None
 
 
 class Misinformed:
@@ -99,23 +103,98 @@ def _own_balking(steady: float, half: float, top: float, price: float, backlog: 
     return at_any_price + (1 - at_any_price) * (price / top) ** 2
 
 
-def _let_them_see(
-    draws: Draws, scenario: dict[str, Any], waiting: np.ndarray, most: np.ndarray, least: np.ndarray
-) -> None:
-    """Add balking, impatience of the backlog or a quote, and bring assumption 4 to its edge again.
+@dataclasses.dataclass(frozen=True)
+class BaseLoss:
+    """Assumption 4, written apart from the guard. Arrays have an entry for each window."""
 
-    The arrays are each window's largest backlog, and its bounds on K above the line and below.
-    """
+    scenario: dict[str, Any]
+    most: np.ndarray
+    least: np.ndarray
+    """With `most`, the bounds on K above the line and below."""
+    service: np.ndarray
+
+    def ceiling(self) -> float:
+        limit, control, classes = map(self.scenario.get, ("fairness", "control", "classes"))
+        lag = limit["window"] / control["decision_window"]
+        budget, windows = limit["threshold"] * lag, math.ceil(lag * (1 - 1e-10)) + 1
+        base = max(user["base_dropout"] for user in classes)
+        curves = [user["balking"] for user in classes if "balking" in user]
+        if curves or base * limit["window"] > limit["threshold"]:
+            balking = max((curve(0.0, 0.0) for curve in curves if callable(curve)), default=0.0)
+            spare = budget - 1.25 * windows * (balking + base / control["admission_max"])
+            budget -= max(min(budget / 5, 1, spare), 0)
+        return budget / windows
+
+    def after(self, k: int, waiting: float, arrivals: float) -> float:
+        """The backlog that the safest action leaves in window k, if nobody gives up."""
+        control, service = self.scenario["control"], self.scenario["service"]
+        step, rate = control["decision_window"], control["admission_max"]
+        inflow = 0.9 * self.service[k] * min(service["capacity"] / service["critical_queue"], 1)
+
+        def left(rate: float, arrivals: float) -> float:
+            return waiting * math.exp(-rate * step) + arrivals * step * exprel(-rate * step)
+
+        def excess(rate: float) -> float:
+            return rate * max(waiting, left(rate, self.most[k])) - inflow
+
+        if "admission_rate_limit" in control:
+            rate = 0.0
+        elif excess(rate) > 0:
+            rate = brentq(excess, 0, rate, xtol=1e-300)
+        return left(rate, arrivals)
+
+    def peaks(self, waiting: np.ndarray) -> np.ndarray:
+        return np.maximum(waiting, [self.after(k, z, self.most[k]) for k, z in enumerate(waiting)])
+
+    def excess(self, waiting: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+        """How far c is over its ceiling."""
+        dropout = balking = np.zeros(len(waiting))
+        for user in self.scenario["classes"]:
+            rates = user["base_dropout"] + user.get("backlog_sensitivity", 0) * waiting
+            dropout = np.maximum(dropout, rates)
+            if callable(curve := user.get("balking")):
+                balking = np.maximum(balking, curve(0.0, waiting))
+            elif curve:
+                rise = curve["steepness"] * curve["backlog_cost"] * waiting
+                middle = curve["steepness"] * curve["midpoint"]
+                share = (expit(rise - middle) - expit(-middle)) / expit(middle)
+                balking = np.maximum(balking, curve["ceiling"] * share)
+        error = self.scenario["robust"]["dropout_error"]
+        ratios = (balking * self.most + dropout * peaks) / self.least
+        return (1 + error) / (1 - error) * ratios - self.ceiling()
+
+    def bring_to_the_edge(self, scale_by: Callable[[float], None], waiting: np.ndarray) -> None:
+        peaks = self.peaks(waiting)
+
+        def excess(size: float) -> float:
+            scale_by(size)
+            return self.excess(waiting, peaks).max()
+
+        scale_by(brentq(excess, 0, 1e6, xtol=1e-300, maxiter=500) * INSIDE)
+        if self.scenario["initial"]["unfairness"]:
+            self.scenario["initial"]["unfairness"] = self.ceiling() * INSIDE
+
+
+def _impatience(draws: Draws, scenario: dict[str, Any], rate: float) -> Callable[[float], None]:
+    """Returns what sets the base dropout, in units of `rate`."""
+    classes = scenario["classes"]
+    shares = np.maximum(draws.random.random(len(classes)), draws.random.random(len(classes)) < 0.5)
+
+    def scale_by(size: float) -> None:
+        for user, share in zip(classes, shares, strict=True):
+            user["base_dropout"] = size * share * rate
+
+    return scale_by
+
+
+def _let_them_see(
+    draws: Draws, scenario: dict[str, Any], rate: float, largest: float
+) -> Callable[[float], None]:
+    """Add balking, impatience of the backlog or a quote. Returns what sets their base loss."""
     random, spread, sometimes = draws.random, draws.spread, draws.sometimes
-    control, classes, limit = scenario["control"], scenario["classes"], scenario["fairness"]
-    step, top = control["decision_window"], control["price_max"]
-    largest = waiting.max() + least.min() * step
-    balks, quoted = sometimes(0.8), sometimes(0.4)
+    control, classes = scenario["control"], scenario["classes"]
+    top, balks, quoted = control["price_max"], sometimes(0.8), sometimes(0.4)
     control["charge"] = "quoted" if quoted else "at_admission"
-    budget = limit["threshold"] * limit["window"] / step
-    budget -= balks * min(budget / 5, 1)
-    allowed = budget / (math.ceil(limit["window"] / step * (1 - 1e-10)) + 1) * INSIDE
-    has_base = any(user["base_dropout"] for user in classes)
     for user in classes:
         if quoted:
             user.pop("dropout", None)
@@ -135,40 +214,26 @@ def _let_them_see(
     )
     shares[0, 1] += 0.01
 
-    def scale_by(size: float) -> float:
-        """Returns how far the largest loss ratio at the lowest price is over what is allowed."""
-        dropout = balking = np.zeros(len(waiting))
+    def scale_by(size: float) -> None:
         for user, shape, (base, impatience, cost, own) in zip(
             classes, shapes, size * shares, strict=True
         ):
-            user["base_dropout"] = base * least.min() / largest
-            user["backlog_sensitivity"] = impatience * least.min() / largest**2
-            rates = user["base_dropout"] + user["backlog_sensitivity"] * waiting
-            dropout = np.maximum(dropout, rates)
+            user["base_dropout"] = base * rate
+            user["backlog_sensitivity"] = impatience * rate / largest
             if balks and own:
                 user["balking"] = functools.partial(_own_balking, min(own, 1), largest / 3, top)
-                balking = np.maximum(balking, user["balking"](0.0, waiting))
             elif balks:
                 user["balking"] = {**shape, "backlog_cost": cost * top / largest}
-                rise, middle = (
-                    shape["steepness"] * cost * top / largest * waiting,
-                    shape["steepness"] * shape["midpoint"],
-                )
-                share = (expit(rise - middle) - expit(-middle)) / expit(middle)
-                balking = np.maximum(balking, shape["ceiling"] * share)
-        error = scenario["robust"]["dropout_error"]
-        ratios = (balking * most + dropout * (waiting + most * step)) / least
-        return (1 + error) / (1 - error) * ratios.max() - allowed
 
-    scale_by(brentq(scale_by, 0, 1e6, xtol=1e-300) * INSIDE if has_base else 0.0)
-    if has_base and scenario["initial"]["unfairness"]:
-        scenario["initial"]["unfairness"] = allowed
+    return scale_by
 
 
-def draw_trial(seed: int, windows: int = 30, *, seeing: bool = False) -> Trial:
+def draw_trial(
+    seed: int, windows: int = 30, *, seeing: bool = False, backlogs: np.ndarray | float = 0.0
+) -> Trial:
     """Rates are drawn per decision window and per typical demand, and then given units.
 
-    `seeing` users balk, mind the backlog or hold a quote.
+    `seeing` users balk, mind the backlog or hold a quote. Assumption 4 holds up to `backlogs` too.
     """
     draws, kind = Draws(seed, windows), KINDS[seed % len(KINDS)]
     random, spread, sometimes = draws.random, draws.spread, draws.sometimes
@@ -189,25 +254,16 @@ def draw_trial(seed: int, windows: int = 30, *, seeing: bool = False) -> Trial:
     told = np.maximum(totals + margin * signs, 0) / (1 - arrivals_error * signs)
     factors = 1 + dropout_error * np.column_stack([draws.signs(), draws.signs()])
 
-    # The dropout rates at the lowest price, and what the highest adds to them.
-    base, unfairness = np.zeros(count), threshold
     least = np.maximum(told * (1 - arrivals_error) - margin, floor)
     most = told * (1 + arrivals_error) + margin
-    waiting = backlog + np.cumsum(totals) - totals
-    if kind.startswith("base dropout"):
-        overbooking = (1 + dropout_error) / (1 - dropout_error)
-        unfairness = threshold * lag / (math.ceil(lag) + 1) * INSIDE
-        highest = unfairness / (overbooking * (waiting + most) / least).max()
-        shares = np.maximum(random.random(count), random.random(count) < 0.5)
-        base = highest * shares / shares.max()
     fastest = spread(2, 8) if sometimes(0.04) else spread(0.01, 0.5)
     rises = fastest * random.random(count) * (random.random(count) > 0.2)
 
-    # A slow service leaves the backlog as large as assumption 4 supposes.
-    service = np.full(windows, spread(1e-3, 1e3) if sometimes(0.15) else spread(0.02, 2))
+    # A slow service lets the backlog grow, and one that keeps up makes the reserve smallest.
+    service = np.full(windows, spread(1e-3, 1e3) if sometimes(0.15) else spread(0.05, 10))
     if sometimes(0.2):
         service *= np.append(1, draws.in_spells(random.choice([0, 1, 30], windows))[1:])
-    capacity, admission_max = spread(2, 30), spread(0.02, 0.5)
+    capacity, admission_max = spread(2, 30), spread(0.02, 3)
     control = {
         "decision_window": step,
         "price_max": price_max,
@@ -226,7 +282,6 @@ def draw_trial(seed: int, windows: int = 30, *, seeing: bool = False) -> Trial:
         {
             "name": f"class {i}",
             "price_sensitivity": rises[i] / step / price_max,
-            "base_dropout": base[i] / step,
             "demand": profile(totals * mixes[:, i]),
             "initial_waiting": starts[i],
         }
@@ -256,7 +311,7 @@ def draw_trial(seed: int, windows: int = 30, *, seeing: bool = False) -> Trial:
         "control": control,
         "initial": {
             "queue": capacity * size * random.choice([0, random.random(), 1]),
-            "unfairness": unfairness * random.choice([0, 0, 1]),
+            "unfairness": threshold * random.choice([0, 0, 1]),
         },
         "robust": {
             "dropout_error": dropout_error,
@@ -277,9 +332,23 @@ def draw_trial(seed: int, windows: int = 30, *, seeing: bool = False) -> Trial:
             "waiting": price_max * spread(1e-3, 1) / step,
             "dropout": price_max * random.random(),
         }
+
+    base_loss = BaseLoss(scenario, *(rates * size / step for rates in (most, least, service)))
+    waiting = [backlog * size]
+    for k, arrivals in enumerate(totals[:-1] * size / step):
+        waiting.append(base_loss.after(k, waiting[-1], arrivals))
+    assumed = np.maximum(waiting, backlogs)
+    largest = assumed.max() + least.min() * size
+    rate = least.min() * size / step / largest
     if seeing:
-        _let_them_see(draws, scenario, waiting * size, most * size / step, least * size / step)
-    return Trial(fairocp.load_scenario(scenario), told * size / step, factors, tells_arrived)
+        scale_by = _let_them_see(draws, scenario, rate, largest)
+    else:
+        scale_by = _impatience(draws, scenario, rate)
+    scale_by(0.0)
+    if kind.startswith("base dropout"):
+        base_loss.bring_to_the_edge(scale_by, assumed)
+    loaded = fairocp.load_scenario(scenario)
+    return Trial(loaded, told * size / step, factors, tells_arrived, base_loss)
 
 
 def _let_whole_users_see(draws: Draws, scenario: dict[str, Any], peak: float) -> None:

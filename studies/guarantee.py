@@ -1,4 +1,4 @@
-"""Does the guarantee hold? `robust` and `lookahead` at the edges of its assumptions.
+"""Does the guarantee hold? The guarded policies at the edges of its assumptions.
 
 As a control, a controller that guesses the mix meets the same scenarios. With --seeing, the users
 balk, mind the backlog or hold a quote.
@@ -9,23 +9,25 @@ import warnings
 from typing import Any
 
 import loky
+import numpy as np
 import pandas as pd
 from common import start
-from edges import Misinformed, draw_trial
+from edges import Misinformed, Trial, draw_trial
 
 import fairocp
 
-SCENARIOS = {"robust": 10_000, "lookahead": 500, "even mix": 500}
+SCENARIOS = {"robust": 10_000, "lookahead": 500, "nominal": 500, "even mix": 500}
+SPARE = 1.01
+"""More patient users leave a larger backlog, so a new draw allows for this many times the last."""
 
 
 class EvenMix:
     """`nominal`, told that the backlog and the arrivals are split evenly among the classes."""
 
     def __init__(self, scenario: fairocp.Scenario) -> None:
-        self.nominal, self.count = (
-            fairocp.make_controller(scenario, "nominal"),
-            len(scenario.classes),
-        )
+        stubborn = fairocp.load_scenario(scenario, {"robust.learning": False})
+        self.nominal = fairocp.make_controller(stubborn, "nominal")
+        self.count = len(scenario.classes)
 
     def step(self, seen: fairocp.Observation) -> fairocp.Decision:
         totals = {name: getattr(seen, name) for name in ("waiting", "dropped", "arrival_rate")}
@@ -35,16 +37,30 @@ class EvenMix:
         return self.nominal.step(fairocp.ClassObservation(**dataclasses.asdict(seen), **guess))
 
 
-def check(policy: str, seed: int, seeing: bool) -> dict[str, Any]:
-    trial = draw_trial(seed, seeing=seeing)
-    scenario = trial.scenario
+def play(policy: str, trial: Trial) -> fairocp.Result:
     if policy == "even mix":
-        controller = EvenMix(scenario)
+        controller = EvenMix(trial.scenario)
     else:
-        controller = fairocp.make_controller(scenario, policy)
+        controller = fairocp.make_controller(trial.scenario, policy)
+    told = controller if policy == "nominal" else Misinformed(trial, controller)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fairocp.FairocpWarning)
-        summary = fairocp.run(scenario, Misinformed(trial, controller), progress=False).summary
+        return fairocp.run(trial.scenario, told, progress=False)
+
+
+def check(policy: str, seed: int, seeing: bool) -> dict[str, Any]:
+    """A run whose own backlog breaks assumption 4 is drawn again, with more patient users."""
+    backlogs: np.ndarray | float = 0.0
+    while True:
+        trial = draw_trial(seed, seeing=seeing, backlogs=backlogs)
+        result, base_loss = play(policy, trial), trial.base_loss
+        rows = result.trajectory[:-1]
+        waiting = rows.filter(regex="^waiting_").sum(axis=1).to_numpy()
+        excess = base_loss.excess(waiting, base_loss.peaks(waiting))
+        if not (excess[rows["price"] == 0] > 0).any():
+            break
+        backlogs = np.maximum(backlogs, waiting * SPARE)
+    scenario, summary = trial.scenario, result.summary
     return {
         "policy": policy,
         "kind": scenario.name,
@@ -53,6 +69,7 @@ def check(policy: str, seed: int, seeing: bool) -> dict[str, Any]:
         "queue_excess": summary["max_queue"] / scenario.service.capacity - 1,
         "unfairness_excess": summary["max_unfairness"] - scenario.fairness.threshold,
         "near_threshold": summary["max_unfairness"] > 0.9 * scenario.fairness.threshold,
+        "drawn_again": bool(np.any(backlogs)),
         "fallback_steps": summary["fallback_steps"],
         "unexplained_steps": summary["steps"].get("unexplained", 0),
         "no_plan_steps": summary["steps"].get("no_plan", 0),

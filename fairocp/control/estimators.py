@@ -72,6 +72,11 @@ class Estimator(ABC):
     def __init__(self, system: System) -> None:
         self._system = system
 
+    @property
+    def system(self) -> System:
+        """With the users as they are now believed to be."""
+        return self._system
+
     def reset(self) -> None:
         self.ledger = Ledger(self._system)
         self._persistence = Persistence()

@@ -7,11 +7,12 @@ import numpy as np
 from fairocp.arrays import Array
 from fairocp.control.controller import Policy, SafetyFilter, Strictness
 from fairocp.control.fluid.estimators import FromAggregates
-from fairocp.control.following import plan_table
+from fairocp.control.following import FULLY_OPEN, plan_table
 from fairocp.control.forecast import Forecaster, far_apart
 from fairocp.control.planner import RATE_LIMITED_MARGIN, Plan, RulePlanner, Situation, Spans
 from fairocp.control.step import Proposal, Step
 from fairocp.control.whole.estimators import CountsInTotal
+from fairocp.model.system import System
 from fairocp.plant.fluid import Plant
 
 if TYPE_CHECKING:
@@ -19,8 +20,10 @@ if TYPE_CHECKING:
 
 SOONEST_FOR_SURPRISE, SOONEST_FOR_DRIFT = 1 / 4, 1 / 16
 """The shares of the time between plans that must pass before an early one, to bound their cost."""
+BEHIND = 0.25
+"""Of a window's even share of the fairness budget. A plan that has spent so much less is behind."""
 NEW_SPLIT = 0.15
-"""Where users balk, a plan is renewed once a class's likely share has moved by this much."""
+"""With balking or base loss, a plan is renewed once a class's likely share moves this much."""
 
 
 class RecedingHorizon(Policy):
@@ -33,6 +36,7 @@ class RecedingHorizon(Policy):
     ) -> None:
         self._estimator, self._forecaster = estimator, forecaster
         self._planner, self._spans = planner, spans
+        self._planned_for = estimator.system
 
     def reset(self) -> None:
         self._planner.reset()
@@ -48,7 +52,7 @@ class RecedingHorizon(Policy):
         self._forecaster.see(step.seen.arrival_rate)
         if self._planner.follows_each_class:
             self._planner.observe(self._present(step))
-        if self._is_due(step):
+        if self._has_learnt() or self._is_due(step):
             self._replan(step, safety.strictness())
         plan, k = self._plan, self._age
         self._age += 1
@@ -58,7 +62,30 @@ class RecedingHorizon(Policy):
             return None
         if plan.rule:
             return plan.rule(k, self._present(step))
-        return plan.following(plan.run, k, step.seen)._replace(longest_queue=plan.longest_queue)
+        proposal = plan.following(plan.run, k, step.seen)._replace(longest_queue=plan.longest_queue)
+        if self._is_behind(step.system, plan.run, k):
+            return proposal._replace(price=step.system.control_range.high.price)
+        return proposal
+
+    def _is_behind(self, system: System, run: Plant, k: int) -> bool:
+        """Whether to spend now what the reserve refused earlier. A plan does not know of that."""
+        free = not (system.posting.restricted or system.rate_limited or system.behaviour.balks)
+        if not (free and system.has_base_loss) or system.whole or self._planner.follows_each_class:
+            return False
+        is_open = run.admission[k] >= FULLY_OPEN * system.control.admission_max
+        return bool(is_open and self._overspent(run, k) < -BEHIND * system.threshold / system.lag)
+
+    def _overspent(self, run: Plant, k: int) -> float:
+        return float(np.max(self._estimator.ledger.booked - self._booked - run.spent[k]))
+
+    def _has_learnt(self) -> bool:
+        """Whether the estimator has a new model of the users. If so, the planner gets it."""
+        system, planner = self._estimator.system, self._planner
+        if system is self._planned_for:
+            return False
+        self._planned_for, standing_in = system, self._estimator.mix.classes
+        planner.plan_for(system if planner.follows_each_class else system.of_classes(standing_in))
+        return True
 
     def _is_due(self, step: Step) -> bool:
         age, between, system = self._age, self._spans.between_plans, step.system
@@ -78,16 +105,15 @@ class RecedingHorizon(Policy):
         # A rule corrects itself, and a held price cannot be corrected.
         if self._plan.rule or hold > 1 or age < SOONEST_FOR_DRIFT * between:
             return False
-        if (
-            system.behaviour.balks
-            and abs(self._estimator.mix.split - self._split).max() > NEW_SPLIT
-        ):
+        if (system.behaviour.balks or system.has_base_loss) and abs(
+            self._estimator.mix.split - self._split
+        ).max() > NEW_SPLIT:
             return True
         return system.rate_limited and self._has_drifted(step, run)
 
     def _has_drifted(self, step: Step, run: Plant) -> bool:
         """Whether the plant has used half of the plan's margin on θ, or all of that on q."""
-        overspent = np.max(self._estimator.ledger.booked - self._booked - run.spent[self._age])
+        overspent = self._overspent(run, self._age)
         overfull = step.seen.queue - run.queue[self._age]
         return bool(
             overspent / (step.system.threshold or 1.0) > RATE_LIMITED_MARGIN / 2

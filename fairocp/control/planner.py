@@ -162,6 +162,10 @@ class RulePlanner:
     def reset(self) -> None:
         self._elites = {}
 
+    def plan_for(self, users: System) -> None:
+        """Take its classes in place of those that were planned for."""
+        self._system = dataclasses.replace(self._system, classes=users.classes)
+
     def observe(self, now: Situation) -> None:
         """Learn how the coming window begins."""
 
@@ -218,6 +222,10 @@ class Planner(RulePlanner):
         empty = Case(self._system, np.zeros(shape), np.zeros(self._windows))
         self._problem = HorizonProblem(empty, POINTS)
         self._solver = ipopt.bind(self._problem.model, self._route, tuning.ROUGHLY)
+
+    def plan_for(self, users: System) -> None:
+        super().plan_for(users)
+        self._build()
 
     def __getstate__(self) -> dict[str, object]:
         """Each plan fills the model anew, so it is built again and not stored."""

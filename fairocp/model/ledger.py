@@ -8,9 +8,11 @@ import numpy as np
 from fairocp.arrays import Array
 from fairocp.model.system import System
 
-BALKING_SHARE = 0.2
-"""A window must be safe if all its arrivals are of the class that balks most. So the reserve leaves
-room for one window in which everyone is lost, but at most this share of the budget."""
+HEADROOM_SHARE = 0.2
+"""A window must be safe if all its arrivals are of the class that loses most. So the reserve
+leaves room for one window in which everyone is lost, but at most this share of the budget."""
+OPEN_GATE_MARGIN = 1.25
+"""That room gives way to what an open gate loses at the lowest price, and this much for noise."""
 
 
 class LookBack(NamedTuple):
@@ -70,6 +72,14 @@ class Ledger:
         """The most that the past still counts in each index at each coming decision time."""
         return self._since
 
+    def newest(self) -> Array:
+        """What the last window added to each index."""
+        return self._totals[:, -2]
+
+    def first_forgotten(self) -> Array:
+        """G − B: the least rate at which I begins to forget each window after the oldest."""
+        return self._totals[:, 1:] - self._bows[:, 1:]
+
     def allowance(self, look_back: LookBack) -> Array:
         """The right-hand sides (index, row) of the fairness limit."""
         at = look_back.window
@@ -77,22 +87,36 @@ class Ledger:
         return self._system.threshold - counted - self._bows.take(at, 1) * look_back.bowed
 
 
-def reserve_cap(system: System, remaining: Array, ratios: Array) -> Array:
+def reserve_cap(
+    system: System, remaining: Array, ratios: Array, first_forgotten: Array | float = 0.0
+) -> Array:
     """The most that this window may add to each index, if the lowest price is to stay possible.
 
-    `remaining` is as a ledger's. `ratios` (..., index, window) bound the integrand at the lowest
-    price in each of the ⌈T_I / T_d⌉ windows after this one. docs/guarantee.md has the argument.
+    `remaining` and `first_forgotten` are as a ledger's. `ratios` (..., index, window) bound the
+    integrand at the lowest price in each of the ⌈T_I / T_d⌉ windows after this one.
+    docs/guarantee.md has the argument.
     """
     lag, threshold = system.lag, system.threshold
     if lag < 1:
         # Of a total G, at most G lag (2 − lag) counts when the next window begins.
         return np.asarray((threshold - ratios[..., 0]) / (lag * (2 - lag)))
-    return np.asarray(threshold - (remaining[..., 1:] + ratios.cumsum(-1) / lag).max(-1))
+    added = ratios / lag
+    # The first two Bernstein coefficients of I in each window. The third is the next one's first.
+    rise = np.maximum(added - first_forgotten, 0.0) / 2
+    peak = (remaining[..., 1:] + added.cumsum(-1) - added + rise).max(-1)
+    if short := math.ceil(lag) - lag:
+        peak -= short * added.min(-1)
+    return np.asarray(threshold - peak)
 
 
 def ratio_ceiling(system: System) -> float:
-    """The highest loss ratio that may go on for ever, when whole windows count against θ."""
-    budget = system.threshold * system.lag
-    if system.behaviour.balks:
-        budget -= min(BALKING_SHARE * budget, 1.0)
-    return budget / (math.ceil(system.lag) + 1)
+    """The highest loss ratio that is assumed at the lowest price. It could go on for ever."""
+    behaviour, lowest = system.behaviour, system.control_range.low.price
+    budget, windows = system.threshold * system.lag, math.ceil(system.lag) + 1
+    dropout, balking = behaviour.dropout(lowest).max(), behaviour.balking(lowest).max()
+    # Patient users need no headroom: their reserve takes much of T_I to grow to the ceiling.
+    if not behaviour.balks and dropout * system.fairness.window <= system.threshold:
+        return budget / windows
+    usual = OPEN_GATE_MARGIN * (balking + dropout / system.control.admission_max)
+    headroom = min(HEADROOM_SHARE * budget, 1.0, max(budget - usual * windows, 0.0))
+    return float(budget - headroom) / windows

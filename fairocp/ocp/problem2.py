@@ -171,8 +171,10 @@ class WindowProblem:
             return self
         if replace(system, backlog_scale=backlog).fastest_drain * self.mesh.shortest <= STIFFNESS:
             return self
-        larger = replace(system, backlog_scale=BACKLOG_GROWTH * backlog)
-        return type(self)(larger, self.route)  # type: ignore[call-arg]
+        return self.built_for(replace(system, backlog_scale=BACKLOG_GROWTH * backlog))
+
+    def built_for(self, system: System) -> Self:
+        return type(self)(system, self.route)  # type: ignore[call-arg]
 
     def set_demand(self, queues: Any) -> None:
         """Fill in the demand queues and their weights, from what an estimator knows of them."""

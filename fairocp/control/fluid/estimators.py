@@ -15,6 +15,7 @@ from fairocp.control.estimators import (
     arrival_bounds,
     estimate_bounds,
 )
+from fairocp.control.fluid.learning import Learner
 from fairocp.control.messages import Observation, by_class, dropout_rate_of
 from fairocp.control.step import Step
 from fairocp.model.flows import survival
@@ -34,10 +35,10 @@ class Outlook(NamedTuple):
     """An upper bound on z in this window."""
     heaviest: Array
     """With base loss, the most that a lost user can weigh (index, class) within T_I + T_d."""
+    arriving: float
+    """An upper bound on K in this window."""
     most_arriving: float
-    """An upper bound on K within T_I + T_d."""
-    most_expected: float
-    """The same for the K that the controller will then have to allow for."""
+    """The most that that bound can become within T_I + T_d."""
     overbooking: float = 1.0
     """The factor by which the ledger may come to overstate a window's dropouts."""
     overweighting: float = 1.0
@@ -49,18 +50,62 @@ class Outlook(NamedTuple):
         return self.overbooking * self.overweighting
 
 
-class ByClass(Estimator):
+class _Learning(Estimator):
+    """Its `system` is the scenario's, until a window contradicts that."""
+
+    outlook: Outlook
+    explained: bool
+    """Whether the classes and the error bounds can account for the last measurements."""
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self._stated = system
+
+    def reset(self) -> None:
+        self._system = self._stated
+        super().reset()
+        self._learner = Learner(self._stated, by_class=self.observes_classes)
+        self._forget_the_mix()
+
+    def _forget_the_mix(self) -> None:
+        """What was inferred under one model does not hold under the next."""
+
+    def _learn(self, step: Step) -> None:
+        self.explained = True
+        if not self._learner.explains(step):
+            self._contradict(step)
+        if self._system is not self._learner.system:
+            self._system = self._learner.system
+            self._forget_the_mix()
+
+    def _contradict(self, step: Step) -> None:
+        self.explained = False
+        self._learner.distrust()
+        step.mark("unexplained")
+        step.warn(
+            "unexplained",
+            "the measurements do not fit the classes or the error bounds in [robust], so the "
+            "guarantee does not cover this run; such steps are marked unexplained"
+            + ", and the controller learns from them"
+            * self._system.robust.learning,
+        )
+
+    @property
+    def doubt(self) -> float:
+        return self._learner.doubt
+
+
+class ByClass(_Learning):
     """For `nominal`. `queues` are what Problem 2 takes."""
 
     observes_classes = True
     queues: ClassQueues
-    outlook: Outlook
-    explained = True
 
     def check(self, observation: Observation) -> None:
         by_class(observation, len(self._system.classes))
 
     def see(self, step: Step) -> None:
+        self._learn(step)
         system, limit, cushion = self._system, self._system.fairness, cushion_of(self._system)
         waiting, arrivals, dropped = np.array(by_class(step.seen, len(system.classes)), dtype=float)
         if step.before:
@@ -74,7 +119,7 @@ class ByClass(Estimator):
         most_waiting = sum(waiting.tolist()) * cushion + arrival_rate * system.step
         most_arriving = swing * max(arrival_rate, limit.demand_floor)
         heaviest = limit.heaviest(weights, swing) if system.has_base_loss else weights
-        self.outlook = Outlook(most_waiting, heaviest, most_arriving, most_arriving)
+        self.outlook = Outlook(most_waiting, heaviest, arrival_rate, most_arriving, self.doubt)
 
     def _book(self, step: Step, dropped: Array) -> None:
         waiting, arrivals, weights = self.queues
@@ -87,16 +132,13 @@ class ByClass(Estimator):
         return Guess(range(len(self._system.classes)), self.queues.waiting, 1.0)
 
 
-class FromAggregates(Estimator):
+class FromAggregates(_Learning):
     """Problem 3's set of mixes, narrowed by what past measurements prove.
 
     `queues` are what Problem 4 takes. Only one that `guesses` keeps a best guess at the mix too.
     """
 
     queues: MixedQueues
-    outlook: Outlook
-    explained: bool
-    """Whether the classes and the error bounds can account for the last measurements."""
 
     def __init__(self, system: System, *, guesses: bool = False) -> None:
         super().__init__(system)
@@ -106,6 +148,8 @@ class FromAggregates(Estimator):
     def reset(self) -> None:
         super().reset()
         self._arrivals = Interval(0.0, 0.0)
+
+    def _forget_the_mix(self) -> None:
         self._dropout_at_ends = [math.inf, math.inf]
         """Upper bounds, from past measurements, on d at the two ends of the range of prices."""
         self._known = np.zeros(len(self._system.classes))
@@ -122,6 +166,7 @@ class FromAggregates(Estimator):
         dropout_rate_of(observation)
 
     def see(self, step: Step) -> None:
+        self._learn(step)
         system, seen, waiting = self._system, step.seen, step.seen.waiting
         price = system.control.price_min if step.price is None else step.price
         rates = system.behaviour.dropout(price, step.last_backlog)
@@ -130,14 +175,8 @@ class FromAggregates(Estimator):
             mixes = Mixes(np.eye(len(rates)), True)
         else:
             mixes = consistent_mixes(system, rates, waiting, dropout_rate_of(seen))
-        self.explained = as_bounded and mixes.explained
-        if not self.explained:
-            step.mark("unexplained")
-            step.warn(
-                "unexplained",
-                "the measurements do not fit the classes or the error bounds in [robust], so the "
-                "guarantee does not cover this run; such steps are marked unexplained",
-            )
+        if not (as_bounded and mixes.explained):
+            self._contradict(step)
         if self._guesses:
             if step.before:
                 self.mix.update(step.before, step.last, seen)
@@ -175,6 +214,7 @@ class FromAggregates(Estimator):
         system, arrivals, limit = self._system, self._arrivals, self._system.fairness
         # The ledger will have to assume that the measured dropout was too low, even if too high.
         overbooking = (1 + system.robust.dropout_error) / (1 - system.robust.dropout_error)
+        overbooking *= self.doubt
         most_waiting = (waiting + arrivals.most * system.step) * cushion_of(system)
         # The swing is one of max(K, K_floor), so a K under the floor can rise by any factor.
         swing = system.robust.demand_swing
@@ -184,7 +224,7 @@ class FromAggregates(Estimator):
         heaviest = np.array([[limit.aggregate_weight(expected.least)]])
         overweighting = weight * max(sum(arrivals) / 2, limit.demand_floor)
         return Outlook(
-            most_waiting, heaviest, later.most, expected.most, overbooking, overweighting
+            most_waiting, heaviest, arrivals.most, expected.most, overbooking, overweighting
         )
 
     def _book(self, step: Step, rates: Array) -> bool:

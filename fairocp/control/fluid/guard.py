@@ -16,11 +16,12 @@ import numpy as np
 from fairocp.arrays import Array
 from fairocp.control.controller import Strictness
 from fairocp.control.fluid.estimators import ByClass, FromAggregates
+from fairocp.control.fluid.reserve import Reserve
 from fairocp.control.step import Proposal, Step
 from fairocp.model.controls import ControlRange, Controls
-from fairocp.model.ledger import ratio_ceiling, reserve_cap
+from fairocp.model.ledger import reserve_cap
 from fairocp.model.system import TOLERANCE, System
-from fairocp.ocp.problem2 import CUSHION, WindowProblem
+from fairocp.ocp.problem2 import WindowProblem, values_bookings
 
 if TYPE_CHECKING:
     from fairocp.search.surrogate import Surrogate
@@ -29,6 +30,10 @@ SPENT = 1e-8
 """A ledger this far over θ leaves nothing to spend. Less than that is the solver's rounding."""
 RESERVE_MARGIN = 0.1
 """Of what the reserve leaves, the share that a held price keeps against noise."""
+DOUBTED_CAPACITY = 0.99
+"""The share that is used once the model has been contradicted, in case more users stay."""
+SPEEDING = 2
+"""The most by which a pace grows in a window, so that one without losses sets off no spree."""
 FAST_SERVICE = 2
 """A service queue that settles this many times faster than λ1 + λ2 needs no slow approach."""
 
@@ -39,6 +44,8 @@ class Attempt(NamedTuple):
     spending_cap: Array | float
     allowed: ControlRange
     barrier: bool
+    safest: bool = False
+    """Whether this is the action that the reserve was kept for."""
 
 
 class Guard:
@@ -47,19 +54,26 @@ class Guard:
     def __init__(
         self, system: System, estimator: ByClass | FromAggregates, problem: WindowProblem
     ) -> None:
-        self._system, self._estimator, self._problem = system, estimator, problem
+        self._estimator, self._first_problem = estimator, problem
         self._on = system.barrier.guard
         self._keeps_reserve = self._on and system.has_base_loss and math.isfinite(system.threshold)
-        self._first_problem = problem
 
     def reset(self) -> None:
         self._known_fair = False
         """Whether the last window was held as decided, and is known to have kept I within θ."""
-        self._problem = self._first_problem
+        self._take(self._first_problem)
         self._problem.condensed.point[:] = 0.0
+        self._pace: Array | float = self._system.threshold / self._system.lag
+        """What the last window was let spend, for the worst mix."""
+
+    def _take(self, problem: WindowProblem) -> None:
+        self._problem, self._system = problem, problem.system
+        self._reserve = Reserve.of(problem.system)
 
     def open(self, step: Step) -> None:
         estimator = self._estimator
+        if estimator.system.classes is not self._system.classes:
+            self._take(self._problem.built_for(estimator.system))
         self._problem = problem = self._problem.resolving(step.seen.waiting)
         self._step, self._ledger, self._outlook = step, estimator.ledger, estimator.outlook
         self._known_fair = self._known_fair and step.as_decided and estimator.explained
@@ -77,13 +91,13 @@ class Guard:
     def why_lowest(self, step: Step) -> str | None:
         if not self._known_fair:
             return "no control is sure to hold the limits"
-        room = self._system.threshold - self._ledger.unfairness()
-        cap = self._spending_cap()
-        if cap is not None and cap.min() <= SPENT:
+        if self._took_safest:
             return "the reserve for users who are lost at any price takes the whole fairness budget"
-        if room <= TOLERANCE:
+        if self._system.threshold - self._ledger.unfairness() <= TOLERANCE:
             return "the fairness budget is spent"
-        return "no higher level fits the fairness budget" if self._system.posting.levels else None
+        if self._system.posting.levels:
+            return "no higher level fits the fairness budget"
+        return "no higher price could be kept for a hold" if self._system.posting.hold > 1 else None
 
     def _check_barrier_start(self, step: Step) -> None:
         system, seen = self._system, step.seen
@@ -99,7 +113,8 @@ class Guard:
         """Solve the window. A proposal caps both controls, and takes the barrier's place."""
         system, problem = self._system, self._problem
         plan = proposal and Controls(proposal.price, proposal.admission)
-        self._capacity = min(system.capacity, proposal.longest_queue if proposal else math.inf)
+        capacity = system.capacity * (DOUBTED_CAPACITY if self._estimator.doubt > 1 else 1.0)
+        self._capacity = min(capacity, proposal.longest_queue if proposal else math.inf)
         overfull = self._on and step.seen.queue > system.capacity * (1 + TOLERANCE)
         excess = self._ledger.unfairness() - system.threshold if self._on else 0.0
         # The ledger's bound on I can be looser than the last window's own, which still stands.
@@ -120,6 +135,8 @@ class Guard:
         posting, held, smooth = system.posting, self._step.held_price, self._step.smooth
         # A price that was chosen with the future in view must not be second-guessed by one window.
         self._problem.chooses_price[0] = plan is None and posting.hold == 1
+        if cap is not None and plan is None and values_bookings(system) and not posting.restricted:
+            cap = self._paced(cap)
 
         def within(wanted: ControlRange, lowest_price: float) -> Controls | None:
             ranges = self._ranges(wanted, lowest_price, plan)
@@ -148,6 +165,14 @@ class Guard:
                 return chosen
         return None
 
+    def _paced(self, cap: Array) -> Array:
+        """Bookings rise ever less with the loss, so an even pace earns more than an early spree."""
+        even = self._system.threshold / self._system.lag
+        if self._step.before:
+            self._pace = self._pace * even / np.maximum(self._ledger.newest(), even / SPEEDING)
+        self._pace = np.maximum(np.minimum(self._pace, cap), even)
+        return np.minimum(self._pace, cap)
+
     def _levels_by_preference(self, best_price: float, smooth: ControlRange) -> list[float]:
         """From the best price downwards, but those that keep the rate limit before the others."""
         rounding, levels = self._step.price_rounding, self._system.posting.levels
@@ -173,7 +198,8 @@ class Guard:
         system, batch = self._system, plant.batch
         reserved = np.zeros(batch.room.shape)
         if self._keeps_reserve:
-            ratios = np.array([self._base_ratios(waiting) for waiting in batch.waiting.sum(1)])
+            backlogs = batch.waiting.sum(1)
+            ratios = np.array([self._reserve.ratios(each, self._outlook) for each in backlogs])
             cap = reserve_cap(system, plant.remaining(), ratios)
             # The search's margin is a share of θ, and so too wide for what a large reserve leaves.
             margin = RESERVE_MARGIN * (system.threshold - ratios.mean(-1))
@@ -200,26 +226,10 @@ class Guard:
         """What the window may add to each index, and still leave a reserve for base dropout."""
         if not self._keeps_reserve:
             return None
-        ratios = self._base_ratios(self._outlook.most_waiting)
-        return (
-            reserve_cap(self._system, self._ledger.remaining(), ratios) / self._outlook.overbooking
-        )
-
-    def _base_ratios(self, waiting: float) -> Array:
-        """Bounds on each integrand at the lowest price, for each window of the next T_I."""
-        system, outlook = self._system, self._outlook
-        windows_between = np.arange(math.ceil(system.lag))
-        arrived = (outlook.most_arriving * windows_between + outlook.most_expected) * system.step
-        # Neither rate falls as the backlog rises, so the last window's covers them all.
-        posted = system.control_range.low.price, waiting + arrived[-1]
-        per_waiting = (outlook.heaviest * system.behaviour.dropout(*posted)).max(1)
-        ratios = np.outer(per_waiting, waiting + arrived)
-        if system.behaviour.balks:
-            per_arrival = (outlook.heaviest * system.behaviour.balking(*posted)).max(1)
-            ratios += per_arrival[:, None] * outlook.most_expected
-        ratios *= outlook.overbooking
-        # Those windows will be planned with the cushion too, and their model errs by less than it.
-        return np.asarray(np.minimum(ratios, ratio_ceiling(system)) * CUSHION**2)
+        ledger, outlook = self._ledger, self._outlook
+        ratios = self._reserve.ratios(outlook.most_waiting, outlook)
+        cap = reserve_cap(self._system, ledger.remaining(), ratios, ledger.first_forgotten())
+        return cap / outlook.overbooking
 
     def _ranges(
         self, smooth: ControlRange, lowest_price: float, plan: Controls | None
@@ -247,9 +257,17 @@ class Guard:
                 yield Attempt(math.inf if cap is None else cap, allowed, barrier)
             if cap is not None and allowed.low.price <= lowest_price:
                 # The reserve is there to be spent at the lowest price.
-                cheapest = allowed.at_price(lowest_price)
+                safest = self._admitting_enough(allowed.at_price(lowest_price))
                 for barrier in barriers:
-                    yield Attempt(math.inf, cheapest, barrier)
+                    yield Attempt(math.inf, safest, barrier, safest=True)
+
+    def _admitting_enough(self, allowed: ControlRange) -> ControlRange:
+        """The range, with no less admission than the reserve counted on."""
+        step = self._step
+        least = self._reserve.admission(
+            step.seen.waiting, self._outlook.arriving, step.service_rate
+        )
+        return ControlRange(*(end._replace(admission=max(end.admission, least)) for end in allowed))
 
     def _first_feasible(
         self, cap: Array | None, ranges: list[ControlRange], *, wants_barrier: bool
@@ -260,18 +278,23 @@ class Guard:
             if answer := self._solve(attempt, confirm=attempt is attempts[-1]):
                 if attempt.barrier != wants_barrier:
                     self._step.mark("no_barrier")
+                self._took_safest = attempt.safest
                 return answer
         return None
 
     def _solve(self, attempt: Attempt, *, confirm: bool) -> Controls | None:
         """The better of two ways to hold the capacity: by a model of q, or by the inflow alone."""
-        system, problem, capacity = self._system, self._problem, self._capacity
+        system, problem = self._system, self._problem
+        capacity = system.capacity if attempt.safest else self._capacity
         problem.spending_cap[:] = attempt.spending_cap
         problem.capacity[0] = max(capacity, self._step.seen.queue) if self._on else math.inf
         problem.barrier_slack[0] = 0.0 if attempt.barrier else math.inf
         problem.most_inflow[0] = math.inf
         by_queue = problem.solve(attempt.allowed, confirm=confirm)
-        if by_queue == attempt.allowed.high or not self._service_is_fast(attempt.barrier):
+        stuck = attempt.safest and not (by_queue or attempt.barrier)
+        if by_queue == attempt.allowed.high or not (
+            stuck or self._service_is_fast(attempt.barrier)
+        ):
             return by_queue
         # q cannot pass the capacity while no more is admitted than a full queue serves.
         problem.capacity[0] = problem.barrier_slack[0] = math.inf
