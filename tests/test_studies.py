@@ -26,6 +26,8 @@ STUDIES = Path(__file__).parents[1] / "studies"
         ("risk", "risk", 12, None),
         ("whole_users", "whole_users", 12, "whole_users"),
         ("benchmark_events", "benchmark_events", 2, None),
+        ("benchmark_fit", "benchmark_fit", 1, None),
+        ("recovery", "recovery", 22, None),
         ("benchmark", "benchmark", 9, None),
         ("benchmark_offline", "benchmark_offline", 1, None),
         ("benchmark_search", "benchmark_search", 1, None),

@@ -11,8 +11,8 @@ _WIDTHS = np.geomspace(0.3, 3000, 25)
 """Of the Gaussian kernel, in bins. At the narrowest a bin all but stands alone."""
 _PULLS = (0.1, 3.0, 30.0, 300.0, 3000.0)
 """Made-up arrivals at the guessed rate, which draw a thinly seen bin towards the guess."""
-_WORTHWHILE = 2.0
-"""The gain in log-likelihood that a rougher curve must bring. Chance alone gives about 1."""
+_WORTHWHILE = 1.0
+"""The gain in log-likelihood that a rougher curve must bring, which chance seldom gives."""
 
 
 class Smoothed(NamedTuple):

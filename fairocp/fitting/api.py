@@ -156,7 +156,11 @@ class Fit:
 
     def _record(self) -> dict[str, Any]:
         def by_row(table: pd.DataFrame | None) -> object:
-            return None if table is None else json.loads(table.to_json(None, orient="index"))
+            return (
+                None
+                if table is None
+                else json.loads(table.to_json(orient="index", double_precision=15))
+            )
 
         return {
             "format_version": FORMAT_VERSION,

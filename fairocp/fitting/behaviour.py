@@ -194,26 +194,27 @@ def _penalty(users: Users) -> float:
     return math.log(users.size.sum() + 1) / 2
 
 
-def _freeing(column: int, best: Mixture, users: Users, start: float) -> tuple[Mixture, bool]:
-    """Fit one more column too, and keep it if the log supports that."""
-    constants = best.constants.copy()
-    constants[:, column] = start
-    wider, loss = replace(best, constants=constants, free=[*best.free, column]).maximised(users)
+def _freeing(column: int, best: Mixture, users: Users) -> Mixture | None:
+    """Fit one more column too. None unless the log supports that."""
+    wider, loss = replace(best, free=[*best.free, column]).maximised(users)
     gain = best.loss(best.vector, users)[0] - loss
-    supported = gain > max(len(constants) * _penalty(users), _LEAST_GAIN * users.size.sum())
-    return wider if supported else best, supported
+    needed = max(len(best.constants) * _penalty(users), _LEAST_GAIN * users.size.sum())
+    return wider if gain > needed else None
 
 
 def _one_class(users: Users, charged: bool, balks: bool) -> tuple[Mixture, Users]:
     keys = _bins(users.price), _bins(users.backlog), _bins(users.last_price * users.gave_up)
     groups = users.grouped(*keys)
     best, _ = _start(users, charged, balks).maximised(groups)
-    if users.balked.any() and np.ptp(users.backlog):
-        best, _ = _freeing(COST, best, groups, 0.01)
-    if best.balks and len(np.unique(users.price)) > 2:
-        best, levels_off = _freeing(CEILING, best, groups, 0.9)
-        if levels_off and COST not in best.free:
-            best, _ = replace(best, lowest_ceiling=_least_ceiling(best, groups)).maximised(groups)
+    if not users.balked.any():
+        return best, groups
+    ceiling = [CEILING] * (len(np.unique(users.price)) > 2)
+    # Each of the two can hide the other, so the ceiling gets a second chance.
+    for column in [*ceiling, *[COST] * bool(np.ptp(users.backlog)), *ceiling]:
+        if column not in best.free:
+            best = _freeing(column, best, groups) or best
+    if CEILING in best.free and COST not in best.free:
+        best, _ = replace(best, lowest_ceiling=_least_ceiling(best, groups)).maximised(groups)
     return best, groups
 
 
@@ -290,8 +291,8 @@ def _hidden(
         return None
     if best.balks and np.ptp(users.backlog):
         finer = _kinds(users, charged, _bins(users.backlog, 8))
-        wider, supported = _freeing(COST, best, finer, 0.01)
-        return (wider, finer) if supported else (best, groups)
+        if wider := _freeing(COST, best, finer):
+            return wider, finer
     return best, groups
 
 

@@ -27,6 +27,8 @@ _FAIRNESS_WINDOWS, _ENOUGH_ARRIVALS = np.array([1, 2, 4, 8, 12, 24]), 200
 """In hours. The default is the shortest with so many arrivals, so that chance is a small part."""
 _THRESHOLD_STEP, _LEAST_THRESHOLD = 0.05, 0.1
 _UNPRICED_TOP = 10.0
+_QUICK_OFFLINE = {"points": 1, "effort": 0.1}
+"""A week has thousands of windows. On a hub, this is within 0.1% of the bound in 25 s."""
 _HEADROOM = 0.8
 """Of the limit on a queue's turnover. The rest is for less patient users, in a draw or a sweep."""
 _GATE_LOSS, _GATE_TURNOVER = 0.002, 20
@@ -191,5 +193,6 @@ def coming_week(found: Estimates, constants: Constants, given: Given) -> Raw:
         "name": "fitted",
         "horizon": float(f"{horizon:.15g}"),
         "lookahead": {"period": week, "history": {"rates": history, "interval": log.hour}},
+        "offline": dict(_QUICK_OFFLINE),
         **extra,
     }

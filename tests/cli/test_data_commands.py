@@ -92,3 +92,20 @@ def test_a_refusal_is_one_line(command, line, cause):
     status, out, err = command(line)
     assert (status, out, len(err.splitlines())) == (2, "", 1)
     assert cause in err
+
+
+def test_a_draft_from_a_log_of_outcomes_points_to_fit(command):
+    log = fairocp.example_log(days=1)
+    log.drop(columns="class").to_csv("log.csv", index=False)
+    status, draft, errors = command("init --data log.csv")
+    assert status == 0 and "`fairocp fit`" in errors and '"admitted"' not in draft
+
+
+@pytest.mark.slow
+def test_a_made_up_log_is_fitted_and_its_run_logged(command):
+    Path("log.csv").write_text(command("init --log")[1])
+    status, out, _ = command("fit log.csv --out fit --set horizon=24")
+    assert status == 0 and "The model can be trusted" in out
+    assert command("run fit --policy surge --out run --log --plot-format none")[0] == 0
+    assert Path("run/log.csv").read_text().splitlines()[1].startswith("2024-01-15 00:")
+    assert command("run heavy --policy surge --log")[0] == 2
