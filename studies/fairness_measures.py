@@ -1,51 +1,65 @@
 """What does real fairness cost? Revenue against the worst class's loss and wait, by measure."""
 
 import pandas as pd
-from common import panels, shared_legend, start
+from common import Study, panels, shared_legend, start
 
 import fairocp
 
-KEY, WEIGHT = "fairness.threshold", 0.03
-MEASURES = {
-    "aggregate, as in the paper": ({}, "#000000", "o"),
-    "worst_class": ({"fairness.measure": "worst_class"}, "#0072B2", "s"),
-    "worst_user": ({"fairness.measure": "worst_user"}, "#D55E00", "D"),
-    f"worst_user, waiting_weight {WEIGHT}": (
-        {"fairness.measure": "worst_user", "fairness.waiting_weight": WEIGHT},
-        "#009E73",
-        "^",
-    ),
+KEY = "fairness.threshold"
+THRESHOLDS, MARKED = [0.1, 0.2, 0.3, 0.4, 0.5], 0.3
+PRESETS = {"heavy": (50, 0.01), "quoted": (24, 0.3)}
+"""Each one's horizon, and a waiting weight that suits its unit of time."""
+STYLES = {
+    "aggregate": {"color": "#000000", "marker": "o"},
+    "worst_class": {"color": "#0072B2", "marker": "s"},
+    "worst_user": {"color": "#D55E00", "marker": "D"},
+    "worst_user, with waiting": {"color": "#009E73", "marker": "^"},
 }
-MARKED = 0.3
-"""The presets' θ."""
+COLUMNS = {
+    "worst_loss": "highest share lost by any class",
+    "worst_wait": "longest mean wait of any class",
+}
+
+
+def optima(study: Study, preset: str, label: str) -> pd.DataFrame:
+    horizon, weight = PRESETS[preset]
+    measure, _, with_waiting = label.partition(", ")
+    settings = {"horizon": horizon, "fairness.measure": measure}
+    thresholds = THRESHOLDS
+    if with_waiting:
+        settings["fairness.waiting_weight"] = weight
+        # Under a lower limit, the waiting that no schedule can avoid is too much.
+        thresholds = [threshold for threshold in thresholds if threshold >= MARKED]
+    if study.quick:
+        settings, thresholds = {**settings, "horizon": 1, "offline.effort": 0.005}, [MARKED]
+    name = f"{preset}_{measure}" + "_waiting" * bool(with_waiting)
+    runs = study.sweep(
+        name, fairocp.load_scenario(preset, settings), {KEY: thresholds}, ["offline"]
+    )
+    return runs[[KEY, "revenue", "gap"]].assign(
+        worst_loss=runs.filter(like="dropped_share_").max(axis=1),
+        worst_wait=runs.filter(like="mean_wait_").max(axis=1),
+    )
 
 
 def main() -> None:
     study = start(__file__, __doc__)
-    small = {"horizon": 1, "offline.effort": 0.005} if study.quick else {}
-    thresholds = [MARKED] if study.quick else [0.05, 0.1, 0.15, 0.2, 0.25, MARKED, 0.35, 0.4, 0.5]
-    figure, (by_loss, by_wait) = panels(1, 2)
-    tables = []
-    for number, (label, (settings, colour, marker)) in enumerate(MEASURES.items()):
-        scenario = fairocp.load_scenario("three-class", {"noise": 0, **small, **settings})
-        # Under a lower limit, no schedule can get through the peak with such short waits.
-        lowest = MARKED if scenario.fairness.waiting_weight else 0
-        feasible = [threshold for threshold in thresholds if threshold >= lowest]
-        runs = study.sweep(f"measure_{number}", scenario, {KEY: feasible}, ["offline"])
-        table = runs[[KEY, "revenue", "gap"]].assign(
-            worst_loss=runs.filter(like="dropped_share_").max(axis=1),
-            worst_wait=runs.filter(like="mean_wait_").max(axis=1),
-        )
-        for axes, column in ((by_loss, "worst_loss"), (by_wait, "worst_wait")):
-            style = {"color": colour, "marker": marker}
-            axes.plot(column, "revenue", data=table, mfc="none", label=label, **style)
-            axes.plot(column, "revenue", data=table[table[KEY] == MARKED], label="_", **style)
-        tables.append(table.assign(measure=label))
-    by_loss.set(xlabel="highest share lost by any class", ylabel="revenue", ylim=0, xlim=0)
-    by_wait.set(xlabel="longest mean wait of any class", ylim=0, xlim=0)
-    shared_legend(figure, by_loss, columns=2)
+    tables = {
+        (preset, label): optima(study, preset, label) for preset in PRESETS for label in STYLES
+    }
+    figure, rows = panels(len(PRESETS), len(COLUMNS))
+    for preset, row in zip(PRESETS, rows, strict=True):
+        for axes, (column, words) in zip(row, COLUMNS.items(), strict=True):
+            for label, style in STYLES.items():
+                table = tables[preset, label]
+                marked = table[table[KEY] == MARKED]
+                axes.plot(table[column], table["revenue"], mfc="none", label=label, **style)
+                axes.plot(marked[column], marked["revenue"], **style)
+            axes.set(xlabel=words, ylabel=f"revenue on {preset}", xlim=0, ylim=0)
+    shared_legend(figure, rows[0][0], columns=4)
     study.save(figure, "fairness_measures")
-    study.report(pd.concat(tables).set_index("measure").reset_index(), "fairness_measures")
+    table = pd.concat(tables, names=["preset", "measure"]).reset_index(["preset", "measure"])
+    study.report(table, "fairness_measures")
 
 
 if __name__ == "__main__":

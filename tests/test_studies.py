@@ -20,6 +20,7 @@ STUDIES = Path(__file__).parents[1] / "studies"
         ("non_monotonic_price", "shapes", 10, "non_monotonic_price"),
         ("other_users", "shapes", 20, "other_users"),
         ("price_of_fairness", "price_of_fairness", 2, "price_of_fairness"),
+        ("fairness_measures", "fairness_measures", 8, "fairness_measures"),
         ("horizon_gap", "horizon_gap", 4, "horizon_gap"),
         ("tariffs", "waiting_cost", 6, "tariffs"),
         ("guarantee", "totals", 9, None),

@@ -126,14 +126,16 @@ def seen_price(plant: Record) -> float | None:
 
 def backlog_grows(plant: Record) -> bool:
     """At the end of the run. Pulses move users between z and q, so it is judged on their sum."""
-    present, late = plant.waiting.sum(1) + plant.queue, int(LATE_FROM * plant.window)
-    rise = present[-1] - present[late:].mean()
-    if plant.waiting[-1].sum() <= plant.waiting[late:].sum(1).min():
-        return False
-    if isinstance(plant, WholePlant):
-        usual = present[plant.window // 2 :].mean()
-        return bool(rise > 0 and present[-1] - usual > CHANCE * usual**0.5)
-    return bool(rise > GROWTH * plant.arrived[late:].sum() > 0)
+    backlog, late, half = plant.waiting.sum(1), int(LATE_FROM * plant.window), plant.window // 2
+    present = backlog + plant.queue
+
+    def rises(since: int, deviations: float = 0.0) -> bool:
+        usual = present[since:].mean()
+        noise = max(GROWTH * plant.arrived[since:].sum(), deviations * usual**0.5)
+        return bool(present[-1] - usual > noise > 0)
+
+    by_chance = CHANCE * isinstance(plant, WholePlant)
+    return bool(backlog[-1] > backlog[late:].min()) and rises(late) and rises(half, by_chance)
 
 
 def _users(plant: Record) -> Array:

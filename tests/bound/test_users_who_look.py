@@ -99,9 +99,20 @@ def random_runs(case, count):
 FEASIBLE = sorted(set(range(32)) - {0, 1, 2, 7, 10, 12, 16, 19, 20})
 
 
+def feasible(seed):
+    """Each seed has one of the ways to count, and a limit with room for it."""
+    scenario, settings = looking(seed), {}
+    if seed % 3:
+        settings = {"fairness.threshold": 1.2, "costs.unserved": 6.0 * (seed % 2)}
+        settings["fairness.waiting_weight"] = 0.03 / scenario.control.decision_window
+    if seed % 3 == 2:
+        settings["fairness.measure"] = "worst_user"
+    return case_of(fairocp.load_scenario(scenario, settings))
+
+
 @pytest.mark.parametrize("seed", FEASIBLE)
 def test_admissible_runs_satisfy_every_row(seed):
-    case = case_of(looking(seed))
+    case = feasible(seed)
     found, runs = reach.reach(case), list(random_runs(case, 3))
     assert runs
     for run in runs:
@@ -115,7 +126,7 @@ def test_admissible_runs_satisfy_every_row(seed):
 @pytest.mark.parametrize("seed", [seed for seed in FEASIBLE if seed % 4 != 3])
 def test_no_cohort_is_worth_more_than_its_best_plan(seed, monkeypatch):
     monkeypatch.setattr("fairocp.bound.cohorts.TOGETHER", 3)
-    case, random = case_of(looking(seed)), np.random.default_rng(seed)
+    case, random = feasible(seed), np.random.default_rng(seed)
     program, windows = QuoteProgram(case, rate_limits=True), np.arange(case.windows)
     runs = list(random_runs(case, 3))
     assert runs

@@ -20,7 +20,7 @@ def dropout_rate(user, price):
 
 
 class Reference:
-    """The state is q, revenue, each x_i, each class's dropouts, and each index's integral."""
+    """The state is q, revenue, each class's x_i, dropouts and y_i, and each index's integral."""
 
     def __init__(self, raw, case, prices, admissions):
         fairness, self.classes = raw["fairness"], len(raw["classes"])
@@ -31,26 +31,28 @@ class Reference:
             raw["service"]["critical_queue"],
             fairness["demand_floor"],
         )
-        worst_class = fairness.get("measure") == "worst_class"
+        measure, weight = fairness.get("measure", "aggregate"), fairness.get("waiting_weight", 0)
 
         def change(_, y, price, admission, rates, arrivals, service):
             queue, waiting = y[0], y[2 : 2 + n]
             inflow, dropping = admission * waiting.sum(), rates * waiting
-            ratios = (
-                dropping / np.maximum(arrivals, floor)
-                if worst_class
-                else [dropping.sum() / max(arrivals.sum(), floor)]
-            )
+            trickle, harm = y[2 + 2 * n : 2 + 3 * n], dropping + weight * waiting
+            ratios = {
+                "aggregate": [harm.sum() / max(arrivals.sum(), floor)],
+                "worst_class": harm / np.maximum(arrivals, floor),
+                "worst_user": (rates + weight) * trickle,
+            }
             served = service * min(queue / critical, 1)
             return [
                 inflow - served,
                 price * inflow,
                 *(arrivals - dropping - admission * waiting),
                 *dropping,
-                *ratios,
+                *(1 - (rates + admission) * trickle),
+                *ratios[measure],
             ]
 
-        y = np.zeros(2 + 2 * n + (n if worst_class else 1))
+        y = np.zeros(2 + 3 * n + (1 if measure == "aggregate" else n))
         y[0] = raw.get("initial", {}).get("queue", 0)
         y[2 : 2 + n] = [user.get("initial_waiting", 0) for user in raw["classes"]]
         atol = 1e-13 * np.where(np.arange(len(y)) < 2 + 2 * n, critical, 1)
@@ -95,7 +97,7 @@ class Reference:
 
     def unfairness_at(self, times):
         now, then = (
-            self._state(t)[2 + 2 * self.classes :] + self.before * np.minimum(t, 0)
+            self._state(t)[2 + 3 * self.classes :] + self.before * np.minimum(t, 0)
             for t in (times, times - self.lag)
         )
         return (now - then).max(0) / self.lag

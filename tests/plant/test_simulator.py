@@ -70,7 +70,8 @@ def random_case(seed):
             "window": step
             * [rng.uniform(0.1, 0.9), rng.uniform(1, 8), rng.integers(1, 4)][seed % 3],
             "demand_floor": 0.5 * scale,
-            "measure": "worst_class" if seed % 2 else "aggregate",
+            "measure": ["aggregate", "worst_class", "aggregate", "worst_user"][seed % 4],
+            "waiting_weight": 0.2 * (seed % 8 > 4),
         },
         "control": {"decision_window": step, "price_max": 10, "admission_max": admission_max},
         "initial": {

@@ -228,6 +228,8 @@ def test_a_bad_fairness_measure_is_refused(measure):
         ({"seed": 1.5}, "seed: must be a valid integer"),
         ({"barrier.form": "PAPER"}, "barrier.form: must be 'corrected' or 'paper'"),
         ({"fairness.measure": "worst"}, "fairness.measure: must be 'aggregate', 'worst_class' or"),
+        ({"fairness.waiting_weight": -0.1}, "fairness.waiting_weight: must be greater than or"),
+        ({"costs.unserved": -1}, "costs.unserved: must be greater than or equal to 0, not -1"),
         ({"fairness.threshold": math.nan}, "fairness.threshold: must be"),
         (
             {"classes.elastic.demand": -1},
