@@ -80,6 +80,8 @@ class Estimator(ABC):
     def reset(self) -> None:
         self.ledger = Ledger(self._system)
         self._persistence = Persistence()
+        self.trickle = self._system.initial_trickle
+        """y now, if the measure counts it."""
 
     @abstractmethod
     def check(self, observation: Observation) -> None:
@@ -96,9 +98,10 @@ class Estimator(ABC):
         """The likely course of demand and service, until the price may change again."""
         classes, waiting, split = self.guess(step)
         initial = step.initial.model_copy(update={"price": None})
-        system = self._system.of_classes(classes).starting_at(initial, waiting)
+        system, spread = self._system.planned_as(classes)
+        system = system.starting_at(initial, waiting @ spread, self.trickle)
         arrivals, windows = self._persistence.mean * split, system.posting.left(step.window)
-        return Case.steady(system, arrivals, step.service_rate, windows)
+        return Case.steady(system, arrivals @ spread, step.service_rate, windows)
 
 
 class MixEstimate:

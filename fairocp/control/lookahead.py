@@ -84,7 +84,9 @@ class RecedingHorizon(Policy):
         if system is self._planned_for:
             return False
         self._planned_for, standing_in = system, self._estimator.mix.classes
-        planner.plan_for(system if planner.follows_each_class else system.of_classes(standing_in))
+        planner.plan_for(
+            system if planner.follows_each_class else system.planned_as(standing_in)[0]
+        )
         return True
 
     def _is_due(self, step: Step) -> bool:
@@ -128,12 +130,15 @@ class RecedingHorizon(Policy):
         waiting, split = mix.waiting(step.seen.waiting), mix.split
         if self._planner.follows_each_class:
             waiting, split = map(mix.among_all_classes, (waiting, split))
+        elif step.system.fairness.by_trickle:
+            waiting, split = np.array([waiting, split]) @ step.system.planned_as(mix.classes)[1]
         if step.system.whole and initial.queue > step.system.capacity:
             initial = initial.model_copy(update={"queue": step.system.capacity})
         arrivals, ledger = arrival_rates[:, None] * split, self._estimator.ledger
-        return Situation(
+        now = Situation(
             step.seen.time, initial, waiting, arrivals, step.service_rate, ledger, *strictness
         )
+        return now._replace(trickle=self._estimator.trickle)
 
     def _replan(self, step: Step, strictness: Strictness) -> None:
         rest = None

@@ -27,6 +27,7 @@ from fairocp.ocp.problem1 import HorizonProblem
 from fairocp.plant.fluid import Plant
 from fairocp.scenario.schema import Lookahead
 from fairocp.search.posted import search
+from fairocp.search.steady import steady_price
 from fairocp.search.tuning import BREACH_PENALTY, Family, Tuned, families, tune
 
 FAIRNESS_WINDOWS, EMPTYINGS = 1.5, 4
@@ -114,6 +115,7 @@ class Situation(NamedTuple):
     overstating: float = 1.0
     """The factor by which the guard will count an expected loss too heavily."""
     caution: Caution | None = None
+    trickle: Array | None = None
 
 
 class Plan(NamedTuple):
@@ -152,7 +154,7 @@ class RulePlanner:
         if system.posting.levels:
             slower.pop("price_rate_limit", None)  # The next level must stay within reach.
         self._system = dataclasses.replace(
-            system.of_classes(classes).with_limit(threshold=system.threshold - self._spare),
+            system.planned_as(classes)[0].with_limit(threshold=system.threshold - self._spare),
             control=system.control.model_copy(update=slower),
             posting=dataclasses.replace(system.posting, hold=system.posting.in_view),
             capacity=system.capacity * (1 - margin),
@@ -174,7 +176,7 @@ class RulePlanner:
         raise NotImplementedError
 
     def _case(self, now: Situation) -> Case:
-        system = self._system.starting_at(now.initial, now.waiting)
+        system = self._system.starting_at(now.initial, now.waiting, now.trickle)
         phase = round(now.time / system.step) % system.posting.hold
         system = dataclasses.replace(
             system, posting=dataclasses.replace(system.posting, phase=phase)
@@ -187,6 +189,8 @@ class RulePlanner:
         schedules = []
         if case.system.posting.restricted:
             schedules += search(case, effort=BEAM_EFFORT, ledger=ledger)
+        if case.system.fairness.waiting_weight:
+            schedules.append(steady_price(case, ledger))
         return schedules + [
             (one.prices, one.admissions) for one in self._tune(case, ledger).values()
         ]
@@ -277,12 +281,12 @@ class Breaches(NamedTuple):
 
 def breaches(plant: Plant, ledger: Ledger) -> Breaches:
     system = plant.system
-    (past,) = ledger.remaining()
-    spent = np.concatenate([-past[:-1], plant.spent[:, 0]])
-    times = np.arange(len(spent))
-    unfairness = spent - np.interp(times - system.lag, times, spent)
+    past = ledger.remaining()
+    spent = np.hstack([-past[:, :-1], plant.spent.T])
+    times = np.arange(spent.shape[1])
+    unfairness = spent - [np.interp(times - system.lag, times, index) for index in spent]
     fullest = plant.queue[1:].max() / system.capacity
-    least_fair = unfairness[len(past) :].max() / (system.threshold or 1e-9)
+    least_fair = unfairness[:, past.shape[1] :].max() / (system.threshold or 1e-9)
     return Breaches(float(max(fullest, 1.0) - 1), float(max(least_fair, 1.0) - 1))
 
 

@@ -146,7 +146,7 @@ class _Timeline:
         posting = dataclasses.replace(posting, phase=posting.elapsed(-len(began)))
         system = dataclasses.replace(future.system, posting=posting)
         self.case = Case(
-            system.starting_at(first.initial, first.waiting),
+            system.starting_at(first.initial, first.waiting, first.trickle),
             np.vstack([*map(_arrivals_in_hindsight, began, self._following), future.arrivals]),
             np.append([one.service_rate for one in began], future.service_rates),
         )

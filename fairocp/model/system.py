@@ -203,8 +203,16 @@ class System:
         return replace(self, classes=tuple(scaled(user, factors) for user in self.classes))
 
     def of_classes(self, chosen: Sequence[int]) -> "System":
-        trickle = self.trickle and tuple(self.trickle[i] for i in chosen)
-        return replace(self, classes=tuple(self.classes[i] for i in chosen), trickle=trickle)
+        return replace(self, classes=tuple(self.classes[i] for i in chosen), trickle=())
+
+    def planned_as(self, chosen: Sequence[int]) -> tuple["System", Array]:
+        """The system in which these classes stand for all, and a matrix from them to its classes.
+
+        Every trickle counts, so with those the other classes stay, and have no users.
+        """
+        if self.fairness.by_trickle:
+            return self, np.eye(len(self.classes))[list(chosen)]
+        return self.of_classes(chosen), np.eye(len(chosen))
 
     def starting_at(
         self, initial: Initial, waiting: Array, trickle: Array | None = None
@@ -212,7 +220,9 @@ class System:
         """The same system from another state, with these demand queues and trickles."""
         users = zip(self.classes, waiting.tolist(), strict=True)
         classes = tuple(user.model_copy(update={"initial_waiting": count}) for user, count in users)
-        trickles = () if trickle is None else tuple(trickle.tolist())
+        trickles = (
+            tuple(trickle.tolist()) if trickle is not None and self.fairness.by_trickle else ()
+        )
         return replace(self, classes=classes, initial=initial, trickle=trickles)
 
     def within(self, allowed: ControlRange) -> "System":
