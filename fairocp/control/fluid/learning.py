@@ -119,7 +119,7 @@ class Learner:
         newest = Window(step.before, step.last, step.seen, self._posted)
         self._posted = step.last.price, step.last_backlog
         self._unchecked.append(newest)
-        self._put_up_with *= FADING
+        self._put_up_with *= 1 / WIDENING if step.tally.over else FADING
         if self.doubt > 1:
             self.doubt = min(self.doubt * (WIDENING if step.tally.over else FADING), MOST_DOUBT)
             self.distrust()
@@ -133,6 +133,8 @@ class Learner:
             return True
         memory = max(self.system.lag, SHORTEST_MEMORY) * self.system.step
         recent = [one for one in self._contradicting if one.after.time > step.seen.time - memory]
+        if not recent:
+            window = window._replace(posted=None)  # The users may have changed as it began.
         self._contradicting, self._gap = [*recent, window][-KEPT:], 1
         # One window that no users could have caused is taken for a slip in the measurements.
         return not (self._fit() or recent)
