@@ -54,6 +54,7 @@ nav:
       - models/README.md
   - Reference:
       - scenario.md
+      - fit.md
       - data.md
       - results.md
       - controllers.md

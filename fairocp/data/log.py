@@ -169,7 +169,7 @@ class _Reader:
         self._leave_out(stay < 0, "a user who finished before being admitted")
         self._leave_out_endless(arrived, wait, stay)
         self._leave_out_copies(arrived, wait, stay)
-        price = self._prices()
+        price = self._prices(arrived)
         self._settle_hang_ups(outcome, wait)
         label, labels = self._labels(outcome)
         if self.sound.sum() < max(FEWEST_USERS, (outcome != _IGNORED).sum() / 3):
@@ -335,7 +335,7 @@ class _Reader:
         if (copies & finished).sum() > ties + _FEWEST_OF_A_CLASS:
             self._leave_out(copies, "the same times as an earlier row")
 
-    def _prices(self) -> Array:
+    def _prices(self, arrived: Array) -> Array:
         if (name := self.names.get("price")) is None:
             return np.full(len(self.sound), np.nan)
         column = self.cells.columns[name]
@@ -343,9 +343,19 @@ class _Reader:
             codes, texts = self._distinct("price")
             bare = np.array([_CURRENCY.sub("", text).strip() for text in texts], dtype=object)
             column = pd.Series(bare[codes], dtype=object)
-        price = read_numbers(replace(self.cells, columns={name: column}), name, self.table.decimal)
-        if not np.isnan(price).all():
-            self._leave_out(~(np.isfinite(price) & (price >= 0)), "no price of 0 or more")
+        cells = replace(self.cells, columns={name: column})
+        price = read_numbers(cells, name, self.table.decimal).copy()
+        self._leave_out(np.isinf(price) | (price < 0), "no price of 0 or more")
+        blank, known = self.sound & np.isnan(price), np.flatnonzero(self.sound & ~np.isnan(price))
+        if blank.any() and len(known):
+            # Many logs have a price only for those who paid it, and the others must not be lost.
+            known = known[np.argsort(arrived[known])]
+            nearest = np.interp(arrived[blank], arrived[known], np.arange(len(known))).round()
+            price[blank] = price[known[nearest.astype(np.intp)]]
+            self.cells.warn(
+                f"gave {plural(int(blank.sum()), 'row')} with no price that of the nearest arrival "
+                f"(first on {self.cells.place(first_true(blank))})"
+            )
         return price
 
     def _settle_hang_ups(self, outcome: Array, wait: Array) -> None:

@@ -73,6 +73,13 @@ def test_rows_that_come_twice_count_once(log, estimates):
     assert fit.table["estimate"].to_dict() == pytest.approx(estimates.to_dict(), rel=0.02)
 
 
+def test_prices_may_be_known_only_for_those_who_paid(log, estimates):
+    fit = fairocp.fit(log.assign(price=log["price"].where(log["outcome"] == "admitted")))
+    assert "that of the nearest arrival" in fit.warnings[0]
+    key = "classes.private.balking.midpoint"
+    assert fit.table["estimate"][key] == pytest.approx(estimates[key], rel=0.03)
+
+
 def test_another_unit_of_time_scales_the_rates(log, estimates):
     fit = fairocp.fit(log, {"log.time_unit": "1min"})
     keys = ["classes.taxi.demand", "classes.private.base_dropout", "service.max_rate"]
