@@ -216,6 +216,15 @@ def test_an_engine_agrees_with_the_plant(feature, engine):
         assert np.max(abs(ours - latest)) <= share * size, state
 
 
+@pytest.mark.parametrize("feature", FEATURES)
+def test_the_log_of_whole_users_has_their_run(feature):
+    run = reference(feature)
+    result = fairocp.replay(whole({**SHORT, **FEATURES[feature]}, 5), run.price, run.admission)
+    outcomes, counts = result.log()["outcome"], result.trajectory[["admitted", "dropped"]].sum()
+    assert (outcomes == "admitted").sum() == counts["admitted"]
+    assert outcomes.isin(["balked", "abandoned"]).sum() == counts["dropped"]
+
+
 @pytest.mark.parametrize("tight", [False, True])
 @pytest.mark.parametrize("feature", FEATURES)
 def test_the_run_satisfies_every_row_of_a_relaxation(feature, tight):

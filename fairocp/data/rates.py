@@ -11,6 +11,7 @@ from fairocp.arrays import Array
 from fairocp.data.cells import first_true, plural, setting
 from fairocp.data.counts import checked_counts, count_rates
 from fairocp.data.rows import Rows, read_rows
+from fairocp.data.smoothing import expected_counts
 from fairocp.data.table import UNTIL_NEXT_ROW, DataTable
 from fairocp.data.timeline import Pieces, Timeline, ask_about_ends, earliest_sound, lay_windows
 from fairocp.data.times import SECOND, as_datetime, zone_offsets
@@ -120,8 +121,6 @@ def read_demand(
 
 def _expected(counts: Array, windows: int) -> tuple[Array, float]:
     """Smooth the history on its own, so that a forecast learns nothing of the horizon from it."""
-    from fairocp.data.smoothing import expected_counts  # SciPy's signal is slow to import.
-
     (past, _), (coming, width) = map(expected_counts, np.split(counts, [-windows]))
     return np.append(past, coming), width
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import fftconvolve
+from scipy import fft
 
 from fairocp.arrays import Array
 
@@ -29,9 +29,9 @@ def smooth(counts: Array, guess: Array, *, circular: bool = False) -> Smoothed:
     about as good as the best, the one with the fewest degrees of freedom is taken. A bin that was
     not watched has the guess 0.
     """
-    trials = []
+    both, trials = np.array([counts, guess]), []
     for width in _WIDTHS[: np.searchsorted(_WIDTHS, len(counts)) + 1]:
-        near, expected = (_nearby(one, width, circular) for one in (counts, guess))
+        near, expected = _nearby(both, width, circular)
         for pull in _PULLS:
             weights = 1 / (expected + pull)
             without_one = ((near - 1).clip(0) + pull) * weights
@@ -39,7 +39,7 @@ def smooth(counts: Array, guess: Array, *, circular: bool = False) -> Smoothed:
             trials.append((score, guess @ weights, width, pull))
     best, *_ = max(trials)
     _, width, pull = min(trial[1:] for trial in trials if trial[0] >= best - _WORTHWHILE)
-    near, expected = (_nearby(one, width, circular) for one in (counts, guess))
+    near, expected = _nearby(both, width, circular)
     return Smoothed((near + pull) / (expected + pull), float(width))
 
 
@@ -53,8 +53,8 @@ def expected_counts(counts: Array) -> tuple[Array, float]:
 
 def _nearby(values: Array, width: float, circular: bool) -> Array:
     """Sum each bin's neighbours under a kernel that weighs the bin itself as 1."""
-    bins = len(values)
-    reach = min(int(4 * width) + 1, (bins - 1) // 2 if circular else bins)
-    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
-    padded = np.pad(values.astype(float), reach, "wrap" if circular else "constant")
-    return np.asarray(fftconvolve(padded, kernel, "valid")).clip(0)
+    bins = values.shape[-1]
+    size = bins if circular else fft.next_fast_len(2 * bins, real=True)
+    apart = np.minimum(np.arange(size), size - np.arange(size))
+    kernel = fft.rfft(np.exp(-0.5 * (apart / width) ** 2))
+    return np.asarray(fft.irfft(fft.rfft(values, size) * kernel, size))[..., :bins].clip(0)

@@ -19,6 +19,7 @@ from fairocp.fitting.check import check
 from fairocp.fitting.constants import DRAWS, Constant, Constants, Given
 from fairocp.fitting.doubts import doubts_of
 from fairocp.fitting.scenario import Estimates, coming_week, constants_of, estimate, with_prices
+from fairocp.model.behaviour import Behaviour, UserClass
 from fairocp.results.folder import Folder, PathLike, plot_files
 from fairocp.scenario.case import window_means
 from fairocp.scenario.files import to_toml
@@ -65,6 +66,7 @@ class Fit:
     warnings: list[str]
     _found: Estimates = field(repr=False)
     _draws: pd.DataFrame = field(repr=False)
+    _behaviour: Behaviour = field(repr=False)
 
     def __repr__(self) -> str:
         trust = "trusted" if self.trusted else "not to be trusted"
@@ -113,7 +115,7 @@ class Fit:
         from fairocp.fitting.plots import plot_fit
         from fairocp.report.style import new_figure
 
-        return plot_fit(new_figure(shown=shown), self._found, self.scenario)
+        return plot_fit(new_figure(shown=shown), self._found, self._behaviour, self.scenario)
 
     def save(self, directory: PathLike, formats: Sequence[str] = ()) -> Path:
         """Write `scenario.toml`, `fit.json` and `report.html`.
@@ -204,7 +206,8 @@ def fit(source: "PathLike | pd.DataFrame", overrides: Mapping[str, object] | Non
     with noted_warnings() as noted:
         found = estimate(with_prices(read_log(source, layout)), given)
         constants, doubts = constants_of(found, given), doubts_of(found)
-        scenario = load_scenario(coming_week(found, constants, given), given)
+        raw = coming_week(found, constants, given)
+        scenario = load_scenario(raw, given)
         for doubt in filter(None, [doubts.price, *doubts.others]):
             warnings.warn(doubt, FairocpWarning, stacklevel=2)
     if doubts.price:
@@ -213,10 +216,13 @@ def fit(source: "PathLike | pd.DataFrame", overrides: Mapping[str, object] | Non
     table = _table(constants, given, scenario)
     fitted = table.index[table["source"] == "fitted"]
     draws = pd.DataFrame({key: constants[key].draws for key in fitted}, index=range(DRAWS))
+    renamed = {key: _renamed(key, given) for key in table.index}
+    table, draws = table.rename(index=renamed), draws.rename(columns=renamed)
+    behaviour = Behaviour([UserClass.model_validate(user) for user in raw["classes"]])
     checked = check(found, given)
     trusted = checked is not None and bool(checked["agrees"].all()) and not doubts.price
     verdict = sentences.verdict(trusted, checked, doubts.price, found.log)
-    return Fit(scenario, table, checked, trusted, verdict, noted, found, draws)
+    return Fit(scenario, table, checked, trusted, verdict, noted, found, draws, behaviour)
 
 
 def _split(overrides: Mapping[str, object]) -> tuple[dict[str, Any], Given]:
@@ -232,11 +238,19 @@ def _split(overrides: Mapping[str, object]) -> tuple[dict[str, Any], Given]:
     return layout, {key: value for key, value in flat.items() if value is not None}
 
 
+def _renamed(key: str, given: Given) -> str:
+    """A key as the scenario has it, if the user gave its class another name."""
+    for name_key, name in given.items():
+        if name_key.endswith(".name") and key.startswith(prefix := name_key.removesuffix("name")):
+            return f"classes.{name}.{key.removeprefix(prefix)}"
+    return key
+
+
 def _table(constants: Constants, given: Given, scenario: Scenario) -> pd.DataFrame:
     rows = {}
     for key, (best, draws) in constants.items():
         if any(f"{key}.".startswith(f"{one}.") for one in given):
-            rows[key] = _value(scenario, key), np.nan, np.nan, "given"
+            rows[key] = _value(scenario, _renamed(key, given)), np.nan, np.nan, "given"
         elif draws is None:
             rows[key] = best, np.nan, np.nan, "assumed"
         else:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fairocp.arrays import Array
+from fairocp.arrays import TINY, Array
 from fairocp.data.log import Log
 from fairocp.data.smoothing import smooth
 from fairocp.fitting.behaviour import Classes, cell_of
@@ -12,6 +12,8 @@ from fairocp.fitting.constants import DRAWS, Constant
 
 WEEK = 168
 """In hours."""
+_PRIOR_HOURS = 5
+"""Added to the degrees of freedom, so that a few repeated hours do not set the dispersion."""
 _BUSY_DAY = 20
 """A day with no row, on a weekday that usually has so many, is missing from the log."""
 
@@ -37,15 +39,19 @@ def fit_demand(log: Log, classes: Classes, random: np.random.Generator) -> Deman
     whole = covered.all(2)
     usual = (daily * whole).sum(0) / np.maximum(((daily > 0) & whole).sum(0), 1)
     missing = whole & (daily == 0) & (usual >= _BUSY_DAY)
-    watched = (covered * ~missing[..., None]).sum(0).ravel() * log.hour
+    spans = (covered * ~missing[..., None]).reshape(-1, WEEK) * log.hour
+    watched = spans.sum(0)
     # An arrival on the stroke of the last hour would have had no time to come in.
     hours = np.minimum(hours, max(np.ceil(last).astype(int) - 1, hours.min()))
 
     labels = max(len(log.labels), 1)
-    counts = np.bincount(log.label * WEEK + hours % WEEK, minlength=labels * WEEK)
-    counts = counts.reshape(labels, WEEK)
-    rates = np.array([_weekly(row, watched) for row in counts])
-    sizes = np.maximum(counts.sum(1), 1)
+    by_week = np.bincount(log.label * spans.size + hours, minlength=labels * spans.size)
+    by_week = by_week.reshape(labels, *spans.shape)
+    counts, bursts = by_week.sum(1), np.array([_dispersion(one, spans) for one in by_week])
+    rates = np.array(
+        [size * _weekly(row / size, watched) for row, size in zip(counts, bursts, strict=True)]
+    )
+    sizes = np.maximum(counts.sum(1) / bursts, 1)
     draws = rates.mean(1) * random.gamma(sizes, 1 / sizes, (DRAWS, labels))
     if classes.shares is not None and classes.share_draws is not None:
         cells = cell_of(np.arange(WEEK))
@@ -53,6 +59,19 @@ def fit_demand(log: Log, classes: Classes, random: np.random.Generator) -> Deman
         rates = rates * classes.shares[:, cells]
     means = [Constant(float(row.mean()), one) for row, one in zip(rates, draws.T, strict=True)]
     return Demand(rates, means, counts, watched, np.flatnonzero(missing))
+
+
+def _dispersion(counts: Array, spans: Array) -> float:
+    """Pearson's ratio of the variance between weeks to Poisson's, and at least 1.
+
+    Real users come in bursts, which must not pass for a weekly pattern.
+    """
+    expected = spans * counts.sum(0) / np.maximum(spans.sum(0), TINY)
+    seen = expected > 0
+    spare = seen.sum() - seen.any(0).sum()
+    return max(
+        float(((counts - expected)[seen] ** 2 / expected[seen]).sum() / (spare + _PRIOR_HOURS)), 1.0
+    )
 
 
 def _weekly(counts: Array, watched: Array) -> Array:

@@ -33,18 +33,19 @@ def kaplan_meier(waits: Array, gave_up: Array) -> tuple[Array, Array]:
     return times[shown], staying[shown]
 
 
-def plot_fit(figure: Figure, found: Estimates, scenario: Scenario) -> Figure:
+def plot_fit(figure: Figure, found: Estimates, behaviour: Behaviour, scenario: Scenario) -> Figure:
     """A colour for each label. Hidden classes are drawn together, as the log shows them."""
     figure.set_size_inches(9, 6.4)
     panels = figure.subplot_mosaic([["balking", "patience"], ["demand", "demand"]])
     log, demand, unit = found.log, found.demand, dates.unit_name(scenario.calendar)
-    lines = {}
+    lines, top = {}, max(scenario.control.price_max, log.price.max())
+    panels["balking"].set_xlim(-0.02 * top, 1.02 * top)
     labels = log.labels or ["everyone"]
     for i, (name, colour) in enumerate(zip(labels, itertools.cycle(style.OTHER_COLOURS))):
         users = log.take(log.label == i)
         rates = demand.rates * (np.eye(len(labels))[i, :, None] if log.labels else 1.0)
-        _balking(panels["balking"], users, rates, log, scenario, colour)
-        _patience(panels["patience"], users, rates, found, scenario, colour)
+        _balking(panels["balking"], users, rates, log, behaviour, colour)
+        _patience(panels["patience"], users, rates, found, behaviour, colour)
         with np.errstate(invalid="ignore", divide="ignore"):
             seen = demand.counts[i] / demand.watched
         panels["demand"].plot(np.arange(WEEK) + 0.5, seen, ".", color=colour, markersize=3)
@@ -77,10 +78,10 @@ def _sample(users: Log, rates: Array) -> tuple[Log, Array]:
 
 
 def _balking(
-    axes: Axes, users: Log, rates: Array, log: Log, scenario: Scenario, colour: str
+    axes: Axes, users: Log, rates: Array, log: Log, behaviour: Behaviour, colour: str
 ) -> None:
-    behaviour, (some, mix) = Behaviour(scenario.classes), _sample(users, rates)
-    prices = np.linspace(0, max(scenario.control.price_max, log.price.max()), 100)
+    some, mix = _sample(users, rates)
+    prices = np.linspace(0, axes.get_xlim()[1], 100)
     backlogs = present(log.arrived, log.gone, some.arrived)
     curves = [behaviour.balking_at(prices, z) @ one for z, one in zip(backlogs, mix, strict=True)]
     axes.plot(prices, np.mean(curves, 0), color=colour)
@@ -93,7 +94,7 @@ def _balking(
 
 
 def _patience(
-    axes: Axes, users: Log, rates: Array, found: Estimates, scenario: Scenario, colour: str
+    axes: Axes, users: Log, rates: Array, found: Estimates, behaviour: Behaviour, colour: str
 ) -> None:
     waits = np.nan_to_num(users.left, nan=found.log.end) - users.arrived
     if not (waited := waits > 0).any():
@@ -101,7 +102,7 @@ def _patience(
     times, staying = kaplan_meier(waits[waited], users.outcome[waited] == ABANDONED)
     thinned = slice(None, None, len(times) // 2000 + 1)
     axes.step(times[thinned], staying[thinned], where="post", color=colour, linewidth=0.8)
-    behaviour, (some, mix) = Behaviour(scenario.classes), _sample(users.take(waited), rates)
+    some, mix = _sample(users.take(waited), rates)
     joining = mix * (1 - behaviour.balking_at(some.price))
     times, prices = np.linspace(0, times[-1], 50), Prices(found.log, found.window)
     met = prices.integral(some.arrived + times[:, None]) - prices.integral(some.arrived)

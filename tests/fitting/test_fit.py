@@ -126,6 +126,7 @@ def test_draws_spread_as_the_intervals_say(fit):
     assert {one.control for one in drawn} == {fit.scenario.control}
 
 
+@pytest.mark.slow
 def test_a_change_in_the_last_quarter_breaks_the_trust(log):
     poorer = service.trial_log(HUB.paying(0.6), days=4)
     late = pd.Timestamp("2024-09-05")
@@ -164,6 +165,7 @@ def test_a_log_without_those_who_balked_is_found_out(log):
     assert fit.table["source"]["classes.driver.balking.ceiling"] == "assumed"
 
 
+@pytest.mark.slow
 def test_a_capacity_that_was_never_reached_is_assumed():
     fit = fairocp.fit(service.trial_log(replace(HUB, servers=12, capacity=5000), days=2))
     assert said(fit, "never reaches the capacity")
@@ -171,6 +173,7 @@ def test_a_capacity_that_was_never_reached_is_assumed():
     assert fit.table.loc["service.critical_queue"].tolist()[::3] == [12, "fitted"]
 
 
+@pytest.mark.slow
 def test_the_saved_files_hold_the_fit(log, tmp_path):
     marked_up = log.assign(**{"class": log["class"].replace("van", "<b>$van$")})[:2500]
     fit = fairocp.fit(marked_up, {"horizon": 6})
@@ -182,6 +185,21 @@ def test_the_saved_files_hold_the_fit(log, tmp_path):
     assert constants["service.max_rate"] == pytest.approx(dict(fit.table.loc["service.max_rate"]))
     page = (folder / "report.html").read_text(encoding="utf-8")
     assert page.index("be trusted") < page.index("<table") and "<b>$van" not in page
+
+
+@pytest.mark.slow
+def test_a_burst_is_not_taken_for_a_weekly_pattern():
+    random = np.random.default_rng(0)
+    counts = random.poisson(random.gamma(2, 2, 168 * 3))
+    times = np.arange(168 * 3).repeat(counts) + random.random(counts.sum())
+    log = pd.DataFrame({"arrived": times, "left": times, "outcome": "admitted"})
+    assert np.std(fairocp.fit(log).scenario.classes[0].demand.rates) < 0.5  # The counts' is 2.
+
+
+def test_a_class_can_be_renamed_and_overruled(log):
+    fit = fairocp.fit(log[:900], {"classes.van.base_dropout": 7, "classes.van.name": "lorry"})
+    assert fit.table.loc["classes.lorry.base_dropout"].tolist()[::3] == [7, "given"]
+    assert [one.classes[1].base_dropout for one in fit.draws(2)] == [7, 7]
 
 
 def test_warnings_are_also_raised(log):

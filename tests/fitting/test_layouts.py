@@ -126,6 +126,7 @@ def test_a_refusal_names_the_key(log, change, keys, words):
         fairocp.fit(change(log), keys)
 
 
+@pytest.mark.slow
 def test_a_banks_call_centre():
     path = Path(os.environ.get("FAIROCP_DATA", ""), "bank-1999-02.tsv")
     if not path.is_file():
