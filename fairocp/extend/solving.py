@@ -28,7 +28,7 @@ from fairocp.model.settings import Costs
 from fairocp.model.system import TOLERANCE, Case
 from fairocp.ocp import service
 from fairocp.ocp.controls import bound_window
-from fairocp.ocp.problem1 import read
+from fairocp.ocp.problem1 import assign, read
 from fairocp.plant.fluid import Plant
 from fairocp.plant.peaks import limits_broken
 from fairocp.search.candidates import Verdict
@@ -105,10 +105,7 @@ class LocalSolver:
         if posting.levels and self._evaluator.assess(self.replay()).breaches:
             self._solver.solve(iterations=iterations, monitor=monitor)
             prices, _ = problem.controls()
-            rounded = posting.round_down(prices + TOLERANCE * problem.system.control.price_max)
-            for price, level in zip(problem.model.price.values(), rounded.tolist(), strict=True):
-                if not price.fixed:
-                    price.set_value(level, skip_validation=True)
+            assign(problem.model.price.values(), prices.tolist())
         with problem.prices_on_levels():
             yield
 

@@ -41,6 +41,20 @@ def load_price_hold(model: pyo.ConcreteModel, system: System) -> None:
             move.set_value(math.inf if system.posting.may_change(k) else 0.0)
 
 
+def define_price_levels(block: pyo.Block, system: System) -> None:
+    """With levels, the first window k of each hold has one that is `chosen[k, level]`."""
+    price, posting = block.model().price, system.posting
+    firsts = posting.firsts(len(price)).tolist() if posting.levels else []
+    block.chosen = pyo.Var(firsts, posting.levels, domain=pyo.Binary)
+    block.on_a_level = pyo.ConstraintList()
+    for k in firsts:
+        chosen = {level: block.chosen[k, level] for level in posting.levels}
+        for level, choice in chosen.items():
+            choice.set_value(int(level == posting.round_down(price[k].value)))
+        block.on_a_level.add(sum(chosen.values()) == 1)
+        block.on_a_level.add(price[k] == sum(level * chosen[level] for level in chosen))
+
+
 def bound_window(model: pyo.ConcreteModel, k: int, allowed: ControlRange) -> None:
     model.price[k].bounds = allowed.low.price, allowed.high.price
     model.admission[k].bounds = allowed.low.admission, allowed.high.admission

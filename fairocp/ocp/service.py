@@ -56,7 +56,8 @@ def define_first_rate(mesh: Mesh, critical_queue: float) -> None:
     """The rate at time 0, which follows from Params alone."""
     block = mesh.model.service
     fullness = block.initial / critical_queue
-    up_to_one = (fullness + 1 - abs(fullness - 1)) / 2
+    # Pyomo cannot hand the `abs` of a Param to SCIP.
+    up_to_one = (fullness + 1 - ((fullness - 1) ** 2) ** 0.5) / 2
     block.first_rate = pyo.Constraint(expr=block.rate[0] == block.max_rate[0] * up_to_one)
 
 

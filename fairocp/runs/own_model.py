@@ -16,11 +16,12 @@ from fairocp.control.offline import closed_loop
 from fairocp.errors import FairocpWarning, InputError, NoSolutionError, noted_warnings
 from fairocp.extend.evaluator import Evaluator
 from fairocp.extend.extension import Extend, Extension
-from fairocp.extend.problem import ExtendedProblem, follow_edits
+from fairocp.extend.problem import Blueprint, ExtendedProblem, follow_edits
 from fairocp.extend.solving import LocalSolver, Solved, bounded_case, objective_form
 from fairocp.model.settings import Users
 from fairocp.model.system import Case
 from fairocp.ocp import service
+from fairocp.ocp.bounds import bounds_lifted, define_bounds
 from fairocp.ocp.problem1 import check_size
 from fairocp.plant.fluid import Plant
 from fairocp.plant.peaks import limits_broken
@@ -47,10 +48,15 @@ class Origin:
     scenario: Scenario
     problem: ExtendedProblem
     tie_break: pyo.Expression
+    bounded: bool
 
 
 def build_offline_model(
-    scenario: Source, *, start: Result | None = None, extend: Extend | None = None
+    scenario: Source,
+    *,
+    start: Result | None = None,
+    extend: Extend | None = None,
+    bounded: bool = False,
 ) -> pyo.ConcreteModel:
     """Build Problem 1 as a discretised pyomo.dae model. docs/model.md names its parts.
 
@@ -62,6 +68,9 @@ def build_offline_model(
         A run whose controls are the first guess. By default, the best of `nominal` and the rules.
     extend : callable, optional
         Called with the model before it is discretised, to add to it.
+    bounded : bool, default False
+        Whether the model is for a global solver. Each of our variables then has finite bounds that
+        cut off no feasible point, and price levels are binary variables.
 
     Returns
     -------
@@ -83,10 +92,10 @@ def build_offline_model(
     extension = Extension(loaded, extend)
     case = case_of(loaded)
     check_size(case)
-    if case.system.posting.levels:
+    if case.system.posting.levels and not bounded:
         raise InputError(
             "control.price_levels makes Problem 1 discrete, which one Ipopt model cannot state; "
-            'use run(scenario, "offline", extend=...), or leave the levels out'
+            'use run(scenario, "offline", extend=...), or bounded=True and a global solver'
         )
     problem = ExtendedProblem(case, loaded.offline.points, extension)
     if start is None:
@@ -99,7 +108,12 @@ def build_offline_model(
     else:
         Evaluator(problem).start_from(guess)
     service.define_tie_break(problem.mesh, case.system)
-    origin = Origin(recording(extension), problem, problem.model.service.tie_break)
+    origin = Origin(recording(extension), problem, problem.model.service.tie_break, bounded)
+    if bounded:
+        # It changes no schedule's value, and a global solver would branch on each of its products.
+        origin.tie_break.set_value(0.0)
+        define_bounds(problem)
+        problem.blueprint = Blueprint(problem.model, case.system)
     setattr(problem.model, _ORIGIN, origin)
     return problem.model
 
@@ -151,7 +165,8 @@ def solve_offline_model(
             "this model did not come from build_offline_model; bind_solver takes any Pyomo model"
         )
     route = checked_route(solver, solver_options)
-    with _set_aside(origin.tie_break):
+    unbounded = bounds_lifted(origin.problem) if origin.bounded else contextlib.nullcontext()
+    with _set_aside(origin.tie_break), unbounded:
         return _solve_and_replay(origin, route, progress)
 
 
