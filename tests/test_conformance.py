@@ -29,6 +29,7 @@ from fairocp.backends.names import Route
 from fairocp.model.controls import ControlRange, Controls
 from fairocp.model.ledger import Ledger
 from fairocp.model.system import Case
+from fairocp.ocp.bounds import define_bounds
 from fairocp.ocp.problem1 import HorizonProblem, read
 from fairocp.ocp.problem2 import NominalProblem
 from fairocp.plant.peaks import faults
@@ -229,3 +230,13 @@ def test_the_log_of_whole_users_has_their_run(feature):
 @pytest.mark.parametrize("feature", FEATURES)
 def test_the_run_satisfies_every_row_of_a_relaxation(feature, tight):
     assert fits_its_program(reference(feature), tight)
+
+
+@pytest.mark.parametrize("feature", FEATURES)
+def test_the_run_is_within_the_bounds_for_a_global_solver(feature):
+    run = reference(feature)
+    problem = HorizonProblem(run.case, points=2)
+    problem.start_from(run)
+    define_bounds(problem)
+    variables = problem.model.component_data_objects(pyo.Var)
+    assert all(one.lb <= one.value <= one.ub for one in variables)

@@ -26,6 +26,7 @@ STUDIES = Path(__file__).parents[1] / "studies"
         ("guarantee", "totals", 9, None),
         ("risk", "risk", 12, None),
         ("whole_users", "whole_users", 12, "whole_users"),
+        ("global_solver", "cases", 1, None),
         ("benchmark_events", "benchmark_events", 2, None),
         ("benchmark_fit", "benchmark_fit", 1, None),
         ("recovery", "recovery", 22, None),
