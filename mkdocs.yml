@@ -46,6 +46,7 @@ nav:
   - tutorial.ipynb
   - How to:
       - how-to/constants.md
+      - how-to/fairness.md
       - how-to/gap.md
       - how-to/global.md
       - how-to/add-to-the-model.md
