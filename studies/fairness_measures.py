@@ -55,7 +55,9 @@ def main() -> None:
                 marked = table[table[KEY] == MARKED]
                 axes.plot(table[column], table["revenue"], mfc="none", label=label, **style)
                 axes.plot(marked[column], marked["revenue"], **style)
-            axes.set(xlabel=words, ylabel=f"revenue on {preset}", ylim=(0, 1.05 * axes.get_ylim()[1]))
+            axes.set(
+                xlabel=words, ylabel=f"revenue on {preset}", ylim=(0, 1.05 * axes.get_ylim()[1])
+            )
     rows[0][0].plot([], [], "o", color="#999999", label=f"filled: θ = {MARKED}")
     shared_legend(figure, rows[0][0], columns=5)
     study.save(figure, "fairness_measures")

@@ -31,7 +31,7 @@ from fairocp.model.ledger import Ledger
 from fairocp.model.system import Case
 from fairocp.ocp.bounds import define_bounds
 from fairocp.ocp.problem1 import HorizonProblem, read
-from fairocp.ocp.problem2 import NominalProblem
+from fairocp.ocp.problem2 import CUSHION, NominalProblem
 from fairocp.plant.peaks import faults
 from fairocp.plant.whole import WholePlant
 from fairocp.scenario.case import case_of
@@ -146,12 +146,15 @@ def window_model(run, _):
     """Each window starts from the plant's q, since its line under μ errs on the safe side."""
     case, problem = run.case, NominalProblem(run.system, Route("casadi"))
     model, end = problem.model, problem.mesh.end
+    if case.system.fairness.by_trickle:
+        problem.condensed.values(model.trickle.arrivals)[:] = 1.0  # Without the guard's cushion.
     problem.allowance[:] = problem.capacity[:] = problem.barrier_slack[:] = np.inf
     waiting, found = run.waiting[0], []
     for k, controls in enumerate(map(Controls, run.price, run.admission)):
         problem.waiting[:], problem.arrivals[:] = waiting, case.arrivals[k]
         problem.weights[:] = [case.weights[k, m, i] for m, i in model.fairness.terms]
         problem.backlog[0], problem.chooses_price[0] = waiting.sum(), case.system.as_in_paper
+        problem.set_trickle(run.trickle[k] / CUSHION)
         most_waiting = waiting.sum() + case.arrivals[k].sum() * end
         problem.set_queue(run.queue[k], case.service_rates[k], most_waiting)
         assert problem.solve(ControlRange(controls, controls))
@@ -163,7 +166,8 @@ def window_model(run, _):
     waiting, queue, spent, objective = map(np.array, zip(*found, strict=True))
     assert (queue >= run.queue[1:] - 1e-5).all()
     # With balking or a quote it values bookings, which no run has to compare with.
-    earned = objective.sum() if case.system.as_in_paper else None
+    left = case.system.costs.unserved * waiting[-1].sum()
+    earned = objective.sum() - left if case.system.as_in_paper else None
     return States(waiting, queue, spent.cumsum(0), earned)
 
 
@@ -205,8 +209,6 @@ def test_an_engine_agrees_with_the_plant(feature, engine):
     run = reference(feature)
     if engine is ascent and not run.system.as_in_paper:
         pytest.skip("only the paper's users reach this engine")
-    if engine is window_model and (run.system.fairness.by_trickle or run.system.costs.unserved):
-        pytest.skip("one window has neither")
     found, expected = engine(run, feature), states_of(run)
     compared = zip(States._fields, found, expected, ENGINES[engine], strict=True)
     for state, ours, true, share in compared:

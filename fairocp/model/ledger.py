@@ -114,9 +114,11 @@ def ratio_ceiling(system: System) -> float:
     behaviour, lowest = system.behaviour, system.control_range.low.price
     budget, windows = system.threshold * system.lag, math.ceil(system.lag) + 1
     dropout, balking = behaviour.dropout(lowest).max(), behaviour.balking(lowest).max()
+    dropout += (of_waiting := system.fairness.waiting_weight)
     # Patient users need no headroom: their reserve takes much of T_I to grow to the ceiling.
-    if not behaviour.balks and dropout * system.fairness.window <= system.threshold:
+    if not (behaviour.balks or of_waiting) and dropout * system.fairness.window <= system.threshold:
         return budget / windows
     usual = OPEN_GATE_MARGIN * (balking + dropout / system.control.admission_max)
-    headroom = min(HEADROOM_SHARE * budget, 1.0, max(budget - usual * windows, 0.0))
+    most = math.inf if of_waiting else 1.0
+    headroom = min(HEADROOM_SHARE * budget, most, max(budget - usual * windows, 0.0))
     return float(budget - headroom) / windows

@@ -1,6 +1,6 @@
 """The demand queues: x_i' = K_i (1 − b_i) − (f_i + α) x_i, and what they owe under a quote."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import pyomo.core as pyo
 from pyomo.core.expr import EqualityExpression
@@ -21,8 +21,7 @@ class Demand:
 
     Only the `admitted` queues feed the service. Problem 4's other queues stand for other mixes, and
     it may have some drain at the rate of another queue: `drained_as` maps the ones to the others.
-    A single window is told its `backlog`; otherwise each window's is the queues' sum at its start.
-    Queues `beside` others are their trickles: the block is `trickle`, and the backlog the others'.
+    A single window is told its `backlog`; by default that is the queues' sum at a window's start.
     """
 
     def __init__(
@@ -31,17 +30,16 @@ class Demand:
         laws: Sequence[Law],
         admitted: Sequence[int] = (),
         drained_as: Mapping[int, int] | None = None,
-        backlog: Term | None = None,
-        beside: "Demand | None" = None,
+        backlog: Callable[[float], Term] | None = None,
+        name: str = "demand",
     ) -> None:
         self._mesh, model = mesh, mesh.model
         self.admitted = admitted or range(len(laws))
-        self._drained_as = drained_as or {}
+        self._drained_as, self._backlog = drained_as or {}, backlog or self.total
         self.block = block = pyo.Block()
-        model.add_component("trickle" if beside else "demand", block)
+        model.add_component(name, block)
         block.classes = pyo.RangeSet(0, len(laws) - 1)
-        rate = 1.0 if beside else 0.0
-        block.arrivals = pyo.Param(model.windows, block.classes, mutable=True, initialize=rate)
+        block.arrivals = pyo.Param(model.windows, block.classes, mutable=True, initialize=0.0)
         block.initial = pyo.Param(block.classes, mutable=True, initialize=0.0)
         block.waiting = pyo.Var(block.classes, model.time, initialize=0.0)
         block.change = DerivativeVar(block.waiting, wrt=model.time, initialize=0.0)
@@ -49,7 +47,7 @@ class Demand:
         self._dropout: list[list[Term]] = []
         self._balkers: list[list[Term]] = []
         for k, start in enumerate(mesh.decision_times[:-1]):
-            posted = model.price[k], (beside or self).total(start) if backlog is None else backlog
+            posted = model.price[k], self._backlog(start)
             self._dropout.append([law.dropout(*posted) for law in laws])
             self._balkers.append(
                 [_times(law.balking(*posted), block.arrivals[k, i]) for i, law in enumerate(laws)]
@@ -63,6 +61,12 @@ class Demand:
         block.start = pyo.Constraint(
             block.classes, rule=lambda _, i: block.waiting[i, 0] == block.initial[i]
         )
+
+    def trickles(self, laws: Sequence[Law]) -> "Demand":
+        """Adds the block `trickle`: queues with a unit demand, which see this one's backlog."""
+        trickles = Demand(self._mesh, laws, backlog=self._backlog, name="trickle")
+        trickles.block.arrivals.store_values(1.0)
+        return trickles
 
     def define_quotes(self) -> None:
         """m_i' = p K_i (1 − b_i) − (f_i + α) m_i, where m_i is what the class's queue owes."""
@@ -89,10 +93,6 @@ class Demand:
     def losing(self, i: int, t: float, k: int) -> Term:
         """ℓ_i = K_i b_i + f_i x_i."""
         return self._balkers[k][i] + _times(self._dropout[k][i], self.block.waiting[i, t])
-
-    def harming(self, i: int, t: float, k: int, waiting_weight: float) -> Term:
-        """h_i = ℓ_i + w x_i."""
-        return self.losing(i, t, k) + _times(waiting_weight, self.block.waiting[i, t])
 
     def owed(self, t: float) -> Term:
         """Σ m_i."""

@@ -17,9 +17,15 @@ from fairocp.ocp.mesh import Mesh, bernstein_matrix, radau_nodes
 
 
 def define_fairness(
-    mesh: Mesh, counted: Demand, system: System, support: Sequence[Sequence[int]]
+    mesh: Mesh, demand: Demand, system: System, support: Sequence[Sequence[int]]
 ) -> None:
-    """One state S for each index of the measure. `support[m]` lists the queues in index m."""
+    """One state S for each index of the measure. `support[m]` lists the queues in index m.
+
+    A measure that counts the trickles gets those, and an index for each.
+    """
+    counted = demand
+    if system.fairness.by_trickle:
+        counted, support = demand.trickles(system.behaviour.laws), system.support
     model, of_waiting = mesh.model, system.fairness.waiting_weight
     block = model.fairness = pyo.Block()
     block.indices = pyo.RangeSet(0, len(support) - 1)
@@ -30,10 +36,16 @@ def define_fairness(
     block.spent = pyo.Var(block.indices, model.time, initialize=0.0)
     block.change = DerivativeVar(block.spent, wrt=model.time, initialize=0.0)
 
+    def waiting(m: int, t: float, k: int) -> Term:
+        # Problem 4's stand-ins lose most, so they wait least. Its z is the longest of any mix.
+        if system.fairness.measure == "aggregate":
+            return block.weight[k, m, support[m][0]] * counted.total(t)
+        return sum(block.weight[k, m, i] * counted.block.waiting[i, t] for i in support[m])
+
     def balance(m: int, t: float, k: int) -> EqualityExpression:
-        ratio = sum(
-            block.weight[k, m, i] * counted.harming(i, t, k, of_waiting) for i in support[m]
-        )
+        ratio = sum(block.weight[k, m, i] * counted.losing(i, t, k) for i in support[m])
+        if of_waiting:
+            ratio += of_waiting * waiting(m, t, k)
         return system.fairness.window * block.change[m, t] == ratio
 
     block.balance = pyo.Constraint(block.indices, model.time, rule=mesh.after_start(balance))

@@ -65,10 +65,7 @@ class HorizonProblem:
         if system.quoted:
             demand.define_quotes()
         service.define_service_queue(mesh, demand, system.capacity)
-        counted = demand
-        if system.fairness.by_trickle:
-            counted = Demand(mesh, system.behaviour.laws, beside=demand)
-        fairness.define_fairness(mesh, counted, system, system.support)
+        fairness.define_fairness(mesh, demand, system, system.support)
         revenue.declare_objective(model)
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
         self._load_plant(case)

@@ -115,7 +115,7 @@ class WindowProblem:
         self.mesh = mesh = Mesh(model, 1, system.step, POINTS, elements, graded=graded)
         model.backlog = pyo.Param(mutable=True, initialize=0.0)
         controls.define_controls(model, system)
-        demand = Demand(mesh, laws(model), admitted, drained_as, model.backlog)
+        demand = Demand(mesh, laws(model), admitted, drained_as, lambda _: model.backlog)
         service.define_service_queue(mesh, demand, system.capacity)
         service.define_service_line(mesh)
         fairness.define_fairness(mesh, demand, system, support)
@@ -133,7 +133,7 @@ class WindowProblem:
         self.waiting = view(model.demand.initial)
         self.arrivals = view(model.demand.arrivals)
         self.weights = view(model.fairness.weight)
-        self.allowance = view(model.fairness.allowance).reshape(len(support), -1)
+        self.allowance = view(model.fairness.allowance).reshape(len(model.fairness.indices), -1)
         self.spending_cap = view(model.fairness.cap)
         self.most_inflow = view(model.service.most_inflow)
         self.chooses_price = view(model.chooses_price)
@@ -145,6 +145,9 @@ class WindowProblem:
         if values_bookings(system):
             self.likely_arrivals = view(model.bookings.arrivals)
             self._most_served = view(model.bookings.most_served)
+        if system.fairness.by_trickle:
+            self._trickle = view(model.trickle.initial)
+            view(model.trickle.arrivals)[:] = cushion_of(system)
         self._queue = view(model.service.initial)
         self._line = view(model.service.line)
         self._scales = Controls(*self.condensed.scales.tolist())
@@ -179,6 +182,10 @@ class WindowProblem:
     def set_demand(self, queues: Any) -> None:
         """Fill in the demand queues and their weights, from what an estimator knows of them."""
         raise NotImplementedError
+
+    def set_trickle(self, trickle: Array) -> None:
+        if self.system.fairness.by_trickle:
+            self._trickle[:] = trickle * cushion_of(self.system)
 
     def set_queue(self, queue: float, service_rate: float, most_waiting: float) -> None:
         """Set q, and the chord of μ over the queues that this window can reach within capacity."""

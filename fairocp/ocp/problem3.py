@@ -86,6 +86,7 @@ class Window:
     price: float
     admission: float
     carried: float
+    trickle: Array
 
     def capacity_margin(self, mixes: Array, splits: Array) -> Array:
         """η1 at the window's end, for pairs of a mix and a split. μ keeps to the piece of q."""
@@ -111,10 +112,17 @@ class Window:
     def fairness_margin(self, mixes: Array, splits: Array) -> Array:
         """η2 at the window's end, for pairs of a mix and a split."""
         step, limit, flow = self.system.step, self.system.fairness, self._flow(mixes, splits)
+        if limit.by_trickle:
+            flow = self.system.behaviour.trickle(
+                self.trickle, self.price, self.admission, self.waiting
+            )
         # Only the last T_I of the window counts at its end.
-        lost = (flow.lost(step) - flow.lost(max(step - limit.window, 0.0))).sum(1)
-        spent = lost * limit.aggregate_weight(self.arrival_rate) / limit.window
-        return np.asarray(limit.threshold - self.carried - spent)
+        harm = limit.harm(flow, step) - limit.harm(flow, max(step - limit.window, 0.0))
+        if limit.by_trickle:
+            worst = np.full(len(mixes), harm.max())
+        else:
+            worst = harm.sum(1) * limit.aggregate_weight(self.arrival_rate)
+        return np.asarray(limit.threshold - self.carried - worst / limit.window)
 
     def _flow(self, mixes: Array, splits: Array) -> flows.Flow:
         waiting, arrivals = mixes * self.waiting, splits * self.arrival_rate

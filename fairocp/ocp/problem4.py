@@ -13,6 +13,7 @@ Its demand queues are not the classes but stand-ins for the extreme mixes:
   worst case is that the unknown are all of one class.
 - With balking, the class that is worst among the arrivals need not be so in the backlog. So each
   class has a queue for all the arrivals, and each pair of stand-ins has a fairness index.
+- Waiting counts in queue 0, where it is longest. The trickles of `worst_user` need no stand-ins.
 
 Both arguments count dropouts from the window's start. If T_I < T_d, I also counts later stretches
 alone, and there a class that leaves very fast can lose fewer users than a slower one. In that case

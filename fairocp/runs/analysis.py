@@ -1,6 +1,7 @@
 """Questions about a scenario that need no run: worst-case margins, and the best steady state."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,7 @@ def worst_case_margins(
     *,
     carried: float = 0.0,
     waiting_before: float | None = None,
+    trickle: Sequence[float] | None = None,
 ) -> Margins:
     """Solve Problem 3: η1* and η2* at the end of the coming window.
 
@@ -46,6 +48,8 @@ def worst_case_margins(
         The part of I from earlier windows that will still count at this one's end.
     waiting_before : float, optional
         The backlog when the last window began, if dropout depends on it. By default, the present.
+    trickle : sequence of float, optional
+        Each class's y now. The measure `worst_user` needs it.
 
     Returns
     -------
@@ -68,6 +72,11 @@ def worst_case_margins(
         raise InputError(
             "service.max_rate varies in time, so the observation needs its service_rate"
         )
+    trickles = np.array(() if trickle is None else trickle, dtype=float)
+    if system.fairness.by_trickle and not (
+        trickles.shape == (len(system.classes),) and (trickles >= 0).all()
+    ):
+        raise InputError("the measure worst_user needs a trickle for each class, none negative")
     max_rate = system.first_service_rate if seen.service_rate is None else seen.service_rate
     posted = seen.waiting if waiting_before is None else waiting_before
     rates = system.behaviour.dropout(seen.price, posted)
@@ -82,6 +91,7 @@ def worst_case_margins(
         price=decision.price,
         admission=decision.admission,
         carried=carried,
+        trickle=trickles,
     )
     return Margins(
         capacity=worst(window.capacity_margin, mixes.vertices),

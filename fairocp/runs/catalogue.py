@@ -61,7 +61,7 @@ def refuse_extension(system: System, extend: Extend | None) -> None:
 
 
 def _refuse_unguarded(system: System, name: str) -> None:
-    if system.fairness.by_trickle or system.fairness.waiting_weight:
+    if system.whole and (system.fairness.by_trickle or system.fairness.waiting_weight):
         raise InputError(
             f"{name} cannot hold the measure worst_user or a fairness.waiting_weight; use offline"
         )

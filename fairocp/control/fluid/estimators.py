@@ -18,7 +18,7 @@ from fairocp.control.estimators import (
 from fairocp.control.fluid.learning import Learner
 from fairocp.control.messages import Observation, by_class, dropout_rate_of
 from fairocp.control.step import Step
-from fairocp.model.flows import survival
+from fairocp.model.flows import Flow, exposure, survival
 from fairocp.model.system import System
 from fairocp.ocp.problem2 import ClassQueues, cushion_of, values_bookings
 from fairocp.ocp.problem3 import ROUNDING, Mixes, consistent_mixes
@@ -43,6 +43,8 @@ class Outlook(NamedTuple):
     """The factor by which the ledger may come to overstate a window's dropouts."""
     overweighting: float = 1.0
     """The factor by which a dropout's weight exceeds that at the expected K."""
+    most_trickle: Array | None = None
+    """If the trickles are counted, an upper bound on each y in this window."""
 
     @property
     def overstating(self) -> float:
@@ -94,6 +96,29 @@ class _Learning(Estimator):
     def doubt(self) -> float:
         return self._learner.doubt
 
+    def _book_flow(self, flow: Flow, weights: Array, lost: Array) -> None:
+        """Close the last window, for counted queues whose course is known."""
+        harm, of_waiting = lost, self._system.fairness.waiting_weight
+        if of_waiting:
+            harm = lost + of_waiting * flow.exposure(self._system.step)
+        # Each x_i' decays towards zero, so it never exceeds the larger of zero and its first value.
+        steepest = np.maximum(flow.arrivals - flow.drain * flow.start, 0.0)
+        self.ledger.record(weights.dot(harm), weights.dot((flow.dropout + of_waiting) * steepest))
+
+    def _book_trickles(self, step: Step) -> None:
+        """They depend on the controls and the backlog alone, so no measurement can err."""
+        system = self._system
+        flow = system.behaviour.trickle(self.trickle, *step.last, step.last_backlog)
+        self._book_flow(flow, np.eye(len(self.trickle)), flow.lost(system.step))
+        self.trickle = flow.waiting(system.step)
+
+    def _counting_trickles(self, outlook: Outlook) -> Outlook:
+        if not self._system.fairness.by_trickle:
+            return outlook
+        most = (self.trickle + self._system.step) * cushion_of(self._system)
+        exact = outlook._replace(overbooking=self.doubt, overweighting=1.0)
+        return exact._replace(heaviest=np.eye(len(most)), most_trickle=most)
+
 
 class ByClass(_Learning):
     """For `nominal`. `queues` are what Problem 2 takes."""
@@ -119,14 +144,16 @@ class ByClass(_Learning):
         most_waiting = sum(waiting.tolist()) * cushion + arrival_rate * system.step
         most_arriving = swing * max(arrival_rate, limit.demand_floor)
         heaviest = limit.heaviest(weights, swing) if system.has_base_loss else weights
-        self.outlook = Outlook(most_waiting, heaviest, arrival_rate, most_arriving, self.doubt)
+        outlook = Outlook(most_waiting, heaviest, arrival_rate, most_arriving, self.doubt)
+        self.outlook = self._counting_trickles(outlook)
 
     def _book(self, step: Step, dropped: Array) -> None:
+        if self._system.fairness.by_trickle:
+            self._book_trickles(step)
+            return
         waiting, arrivals, weights = self.queues
         flow = self._system.behaviour.flow(waiting, arrivals, *step.last, step.last_backlog)
-        # Each x_i' decays towards zero, so it never exceeds the larger of zero and its first value.
-        steepest = np.maximum(flow.arrivals - flow.drain * waiting, 0.0)
-        self.ledger.record(weights.dot(dropped), weights.dot(flow.dropout * steepest))
+        self._book_flow(flow, weights, dropped)
 
     def guess(self, step: Step) -> Guess:
         return Guess(range(len(self._system.classes)), self.queues.waiting, 1.0)
@@ -191,12 +218,13 @@ class FromAggregates(_Learning):
             mix: Chords | Array = self._bound_dropouts(mixes, price, rates, waiting)
         else:
             mix = self._bound_queues(least, most, waiting)
-        weight = system.fairness.aggregate_weight(arrivals.least)
+        limit = system.fairness
+        weight = 1.0 if limit.by_trickle else limit.aggregate_weight(arrivals.least)
         likely: Array | float = 0.0
         if values_bookings(system):
             likely = np.bincount(self.mix.classes, self.mix.split, len(rates)) * seen.arrival_rate
         self.queues = MixedQueues(waiting, arrivals.most, weight, mix, likely)
-        self.outlook = self._outlook(waiting, weight)
+        self.outlook = self._counting_trickles(self._outlook(waiting, weight))
 
     def _post_backlog(self, price: float, waiting: float) -> Array:
         """Restate the carried bounds for a new backlog. Returns its rates at the measured price."""
@@ -235,11 +263,25 @@ class FromAggregates(_Learning):
             rounding = ROUNDING * arrivals.most
             as_bounded = arrivals.least - rounding <= rate <= arrivals.most + rounding
             arrivals = Interval(rate, rate)
-        weight = system.fairness.aggregate_weight(arrivals.least)
-        dropped = seen.dropped / (1 - system.robust.dropout_error)
-        self.ledger.record(weight * dropped, weight * arrivals.most * max(rates.tolist()))
+        if system.fairness.by_trickle:
+            self._book_trickles(step)
+        else:
+            self._book_totals(step, rates, arrivals)
         self._carry_bounds(rates, step.last.admission, arrivals.most)
         return as_bounded
+
+    def _book_totals(self, step: Step, rates: Array, arrivals: Interval) -> None:
+        system, limit, waited = self._system, self._system.fairness, step.seen.waited
+        harm = step.seen.dropped / (1 - system.robust.dropout_error)
+        if limit.waiting_weight:
+            if waited is None:  # No mix waits longer than the class that is slowest to leave.
+                start, joining = np.array([[step.last_backlog], [arrivals.most]])
+                waited = float(
+                    exposure(start, joining, rates + step.last.admission, system.step).max()
+                )
+            harm += limit.waiting_weight * waited
+        weight, fastest = limit.aggregate_weight(arrivals.least), max(rates.tolist())
+        self.ledger.record(weight * harm, weight * arrivals.most * (fastest + limit.waiting_weight))
 
     def _carry_bounds(self, rates: Array, admission: float, most_arriving: float) -> None:
         """Move what past measurements prove of the backlog on by one window."""

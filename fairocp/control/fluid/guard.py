@@ -81,6 +81,7 @@ class Guard:
             self._check_barrier_start(step)
         problem.backlog[0] = step.seen.waiting
         problem.set_demand(estimator.queues)
+        problem.set_trickle(estimator.trickle)
         problem.set_queue(step.seen.queue, step.service_rate, self._outlook.most_waiting)
         problem.admission_before[0] = step.admission or 0.0
         problem.trouble = None
@@ -198,16 +199,17 @@ class Guard:
         system, batch = self._system, plant.batch
         reserved = np.zeros(batch.room.shape)
         if self._keeps_reserve:
-            backlogs = batch.waiting.sum(1)
+            backlogs = plant.backlogs()
             ratios = np.array([self._reserve.ratios(each, self._outlook) for each in backlogs])
             cap = reserve_cap(system, plant.remaining(), ratios)
             # The search's margin is a share of θ, and so too wide for what a large reserve leaves.
             margin = RESERVE_MARGIN * (system.threshold - ratios.mean(-1))
             spared = np.maximum(MARGIN * system.threshold - margin, 0.0)
             reserved = np.maximum(batch.room - cap - spared, 0.0)
-        if system.behaviour.balks and not self._estimator.observes_classes:
+        knows_the_split = self._estimator.observes_classes or system.fairness.by_trickle
+        if system.behaviour.balks and not knows_the_split:
             # Each window must be safe even if all who arrive are of the class that balks most.
-            shares = plant.system.behaviour.balking_at(prices, batch.waiting.sum(1).max())
+            shares = plant.system.behaviour.balking_at(prices, plant.backlogs().max())
             arrivals = plant.case.arrivals[0]
             further = shares.max(1) * arrivals.sum() - shares @ arrivals
             reserved += (further * plant.case.weights[0].max() / system.lag)[:, None]
@@ -252,6 +254,9 @@ class Guard:
     ) -> Iterator[Attempt]:
         """The limits outrank the reserve, that outranks the rate limits, and those the barrier."""
         lowest_price = self._system.control_range.low.price
+        counts_waiting = cap is not None and self._system.fairness.waiting_weight
+        if counts_waiting and not self._reserve.may_hold_back(self._outlook):
+            ranges = list(map(self._admitting_enough, ranges))
         for allowed in ranges:
             for barrier in barriers:
                 yield Attempt(math.inf if cap is None else cap, allowed, barrier)

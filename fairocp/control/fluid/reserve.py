@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 
 from fairocp.arrays import Array
 from fairocp.control.fluid.estimators import Outlook
+from fairocp.model import flows
 from fairocp.model.ledger import ratio_ceiling
 from fairocp.model.system import System
 from fairocp.ocp.problem2 import CUSHION
@@ -56,10 +57,17 @@ class Reserve(NamedTuple):
             return highest
         return float(brentq(excess_at_end, 0.0, highest, xtol=1e-12 * highest))
 
+    @property
+    def _later_inflow(self) -> float:
+        return 0.0 if self.system.service_varies else self._inflow(self.system.first_service_rate)
+
     def _backlogs(self, waiting: float, arrival_rate: float) -> Array:
         """The most that z can be in each window, if it is at most `waiting` before the first."""
-        system, step, highest = self.system, self.system.step, self.system.control.admission_max
-        inflow = 0.0 if system.service_varies else self._inflow(system.first_service_rate)
+        step, highest, inflow = (
+            self.system.step,
+            self.system.control.admission_max,
+            self._later_inflow,
+        )
         if arrival_rate < inflow:
             settled = arrival_rate / highest
             admission = inflow / max(waiting, inflow / highest)
@@ -71,14 +79,38 @@ class Reserve(NamedTuple):
             growth = min(growth, (arrival_rate / inflow - 1) * start * math.expm1(turnover))
         return start + growth + growth * self.later
 
-    def ratios(self, waiting: float, outlook: Outlook) -> Array:
-        """Bounds on each integrand of I (index, window), up to the ceiling that is assumed."""
-        behaviour, backlogs = self.system.behaviour, self._backlogs(waiting, outlook.most_arriving)
+    def _trickles(self, trickle: Array, backlogs: Array) -> Array:
+        """The most that each y can be (class, window), if it is at most `trickle` before those."""
+        step, highest = self.system.step, self.system.control.admission_max
+        slowest = np.minimum(self._later_inflow / np.maximum.accumulate(backlogs), highest)
+        ends = np.array([self.later, self.later + 1])[:, None] * step
+        return np.asarray(flows.waiting(trickle[:, None], np.ones(1), slowest, ends).max(0))
+
+    def _integrands(self, backlogs: Array, trickles: Array | None, outlook: Outlook) -> Array:
+        """Of I at the lowest price (index, window), with these bounds on z and y."""
+        behaviour = self.system.behaviour
         # Neither rate falls as the backlog rises, so the largest covers them all.
         posted = self.system.control_range.low.price, max(backlogs[0], backlogs[-1])
         weights = outlook.heaviest * outlook.overbooking
-        ratios = (weights * behaviour.dropout(*posted)).max(1)[:, None] * backlogs
+        per_wait = behaviour.dropout(*posted) + self.system.fairness.waiting_weight
+        waiting, arriving = (
+            (backlogs, outlook.most_arriving) if trickles is None else (trickles, 1.0)
+        )
+        ratios = (weights * per_wait).max(1)[:, None] * waiting
         if behaviour.balks:
-            ratios += (weights * behaviour.balking(*posted)).max(1)[:, None] * outlook.most_arriving
+            ratios += (weights * behaviour.balking(*posted)).max(1)[:, None] * arriving
+        return np.asarray(ratios)
+
+    def ratios(self, waiting: float, outlook: Outlook) -> Array:
+        """Bounds on each integrand of I (index, window), up to the ceiling that is assumed."""
+        backlogs, trickle = self._backlogs(waiting, outlook.most_arriving), outlook.most_trickle
+        trickles = None if trickle is None else self._trickles(trickle, backlogs)
+        ratios = self._integrands(backlogs, trickles, outlook)
         # Those windows will be planned with the cushion too, and their model errs by less than it.
         return np.asarray(np.minimum(ratios, self.ceiling) * CUSHION**2)
+
+    def may_hold_back(self, outlook: Outlook) -> bool:
+        """Whether admitting nobody for a window would keep the waiting within the ceiling."""
+        trickles = None if outlook.most_trickle is None else outlook.most_trickle[:, None]
+        ratios = self._integrands(np.array([outlook.most_waiting]), trickles, outlook)
+        return bool(ratios.max() <= self.ceiling)
