@@ -64,7 +64,10 @@ class RecedingHorizon(Policy):
             return plan.rule(k, self._present(step))
         proposal = plan.following(plan.run, k, step.seen)._replace(longest_queue=plan.longest_queue)
         if self._is_behind(step.system, plan.run, k):
-            return proposal._replace(price=step.system.control_range.high.price)
+            top = step.system.control_range.high.price
+            if step.system.fairness.waiting_weight:
+                top = float(plan.run.price[: self._spans.between_plans + 1].max())
+            return proposal._replace(price=top)
         return proposal
 
     def _is_behind(self, system: System, run: Plant, k: int) -> bool:
@@ -73,10 +76,14 @@ class RecedingHorizon(Policy):
         if not (free and system.has_base_loss) or system.whole or self._planner.follows_each_class:
             return False
         is_open = run.admission[k] >= FULLY_OPEN * system.control.admission_max
+        if system.fairness.waiting_weight:
+            return bool(is_open)
         return bool(is_open and self._overspent(run, k) < -BEHIND * system.threshold / system.lag)
 
     def _overspent(self, run: Plant, k: int) -> float:
-        return float(np.max(self._estimator.ledger.booked - self._booked - run.spent[k]))
+        """In the index that the plan spends most."""
+        since = self._estimator.ledger.booked - self._booked
+        return float((since - run.spent[k])[run.spent[-1].argmax()])
 
     def _has_learnt(self) -> bool:
         """Whether the estimator has a new model of the users. If so, the planner gets it."""

@@ -255,7 +255,9 @@ class Guard:
         """The limits outrank the reserve, that outranks the rate limits, and those the barrier."""
         lowest_price = self._system.control_range.low.price
         counts_waiting = cap is not None and self._system.fairness.waiting_weight
-        if counts_waiting and not self._reserve.may_hold_back(self._outlook):
+        if counts_waiting and not self._reserve.may_hold_back(
+            self._outlook, self._step.service_rate
+        ):
             ranges = list(map(self._admitting_enough, ranges))
         for allowed in ranges:
             for barrier in barriers:

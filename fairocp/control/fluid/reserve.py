@@ -109,8 +109,13 @@ class Reserve(NamedTuple):
         # Those windows will be planned with the cushion too, and their model errs by less than it.
         return np.asarray(np.minimum(ratios, self.ceiling) * CUSHION**2)
 
-    def may_hold_back(self, outlook: Outlook) -> bool:
-        """Whether admitting nobody for a window would keep the waiting within the ceiling."""
+    def may_hold_back(self, outlook: Outlook, service_rate: float) -> bool:
+        """Whether admitting nobody for a window would keep the base loss within the ceiling.
+
+        An overload outgrows any ceiling in the end, so no room is then kept for a fall in demand.
+        """
         trickles = None if outlook.most_trickle is None else outlook.most_trickle[:, None]
         ratios = self._integrands(np.array([outlook.most_waiting]), trickles, outlook)
+        if trickles is None and outlook.arriving > self._inflow(service_rate):
+            ratios /= self.system.robust.demand_swing
         return bool(ratios.max() <= self.ceiling)
