@@ -7,11 +7,13 @@ is drawn again if a controller's own backlog breaks it.
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import stats
 from scipy.optimize import brentq
 from scipy.special import expit, exprel
 
@@ -442,4 +444,42 @@ def draw_whole(seed: int, windows: int = 200, *, seeing: bool = False) -> fairoc
     }
     if seeing:
         _let_whole_users_see(draws, scenario, max(totals.max(), 0.5) * size / step)
+    return fairocp.load_scenario(scenario)
+
+
+def draw_swinging(seed: int, windows: int = 200) -> fairocp.Scenario:
+    """Whole users whose demand swings by all of `demand_swing`, while a long backlog drops out.
+
+    θ is the least at which the lowest price alone is over it at a tenth of the risk.
+    """
+    random = np.random.default_rng([seed, 25])
+    swing, spell = int(random.integers(2, 5)), int(random.integers(1, 4))
+    backlog, dropouts, low, risk = 10**6, random.uniform(5, 40), 30, 0.01
+    # A fairness window has a spell of each demand, and a user weighs `swing` times more in one.
+    counts, each_spell = np.arange(400), stats.poisson(1.02 * dropouts * spell)
+    allowed = next(
+        most
+        for most in itertools.count(round(dropouts * spell * (1 + swing)))
+        if each_spell.pmf(counts) @ each_spell.sf(most - swing * counts) < risk / 10
+    )
+    user = {
+        "name": "waiting",
+        "demand": {"rates": [swing * low, low] * math.ceil(windows / 2 / spell), "interval": spell},
+        "price_sensitivity": dropouts * swing / 10 / backlog,
+        "base_dropout": dropouts / backlog,
+        "initial_waiting": backlog,
+    }
+    scenario = {
+        "horizon": windows,
+        "seed": seed,
+        "users": {"kind": "whole", "risk": risk},
+        "service": {"max_rate": 25, "critical_queue": 5, "capacity": 100},
+        "fairness": {
+            "threshold": (allowed + 0.01) / (2 * spell * swing * low),
+            "window": 2 * spell,
+        },
+        "control": {"decision_window": 1, "price_max": 10, "admission_max": 0.1},
+        "robust": {"demand_swing": swing},
+        "classes": [user],
+    }
     return fairocp.load_scenario(scenario)

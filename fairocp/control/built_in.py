@@ -1,15 +1,23 @@
 """Which estimator, policy and safety filter make each built-in controller."""
 
+import copy
+from typing import TYPE_CHECKING
+
 from fairocp.backends.names import Route
 from fairocp.control.controller import Composed, Policy, SafetyFilter
 from fairocp.control.estimators import Estimator
 from fairocp.control.fluid.estimators import ByClass, FromAggregates
 from fairocp.control.fluid.guard import Guard
-from fairocp.control.whole.estimators import CountsByClass, CountsInTotal
+from fairocp.control.forecast import Forecaster
+from fairocp.control.whole.estimators import CountEstimator, CountsByClass, CountsInTotal
 from fairocp.control.whole.guard import WholeGuard
+from fairocp.control.whole.pace import Paced
 from fairocp.model.system import System
 from fairocp.ocp.problem2 import NominalProblem
 from fairocp.ocp.problem4 import RobustProblem
+
+if TYPE_CHECKING:
+    from fairocp.control.planner import Spans
 
 Aggregates = FromAggregates | CountsInTotal
 
@@ -18,23 +26,37 @@ def nominal(system: System, route: Route) -> Composed:
     """The paper's controller: the best for one window, with each class in view."""
     estimator: Estimator
     safety: SafetyFilter
+    policy = Policy()
     if system.whole:
         estimator = counts = CountsByClass(system)
         safety = WholeGuard(system, counts)
+        policy = _one_window(system, counts)
     else:
         estimator = flows = ByClass(system)
         safety = Guard(system, flows, NominalProblem(system, route))
-    return Composed("nominal", system, estimator, Policy(), safety)
+    return Composed("nominal", system, estimator, policy, safety)
 
 
-def from_aggregates(system: System, *, guesses: bool = False) -> Aggregates:
-    return CountsInTotal(system) if system.whole else FromAggregates(system, guesses=guesses)
+def robust(system: System, route: Route) -> Composed:
+    """The same from aggregates."""
+    estimator = from_aggregates(system)
+    policy = _one_window(system, estimator) if isinstance(estimator, CountsInTotal) else Policy()
+    return guarded("robust", system, route, policy, estimator)
+
+
+def _one_window(system: System, estimator: CountEstimator) -> Policy:
+    """One window's revenue hardly shows what a price does to users who see it."""
+    return Policy() if system.as_in_paper else Paced(system, estimator)
+
+
+def from_aggregates(system: System) -> Aggregates:
+    return CountsInTotal(system) if system.whole else FromAggregates(system)
 
 
 def guarded(
     name: str, system: System, route: Route, policy: Policy, estimator: Aggregates | None = None
 ) -> Composed:
-    """A policy behind the guarantee that needs only aggregates. With no policy, it is `robust`."""
+    """A policy behind the guarantee that needs only aggregates."""
     estimator = estimator or from_aggregates(system)
     safety: SafetyFilter
     if isinstance(estimator, CountsInTotal):
@@ -42,3 +64,17 @@ def guarded(
     else:
         safety = Guard(system, estimator, RobustProblem(system, route))
     return Composed(name, system, estimator, policy, safety)
+
+
+def whole_lookahead(
+    system: System, forecaster: Forecaster, spans: "Spans", mix_margin: float | None
+) -> Composed:
+    estimator = CountsInTotal(system, forecaster.demand, mix_margin)
+    policy: Policy
+    policy = pace = Paced(system, estimator, forecaster)
+    if not system.quoted:  # Under a quote, pulses gain nothing.
+        from fairocp.control.lookahead import pulses_or  # It needs Numba.
+
+        estimator.reset()
+        policy = pulses_or(pace, system, estimator, copy.copy(forecaster), spans)
+    return Composed("lookahead", system, estimator, policy, WholeGuard(system, estimator))

@@ -18,6 +18,8 @@ from fairocp.model.system import System
 if TYPE_CHECKING:
     import pandas as pd
 
+NEARLY_LOWEST = 1e-3
+"""A price within this share of the range earns as little as the lowest."""
 SHORTEST_SPELL = 10
 """A spell at the lowest price is long if it outlasts a fairness window, and this many windows."""
 
@@ -102,15 +104,15 @@ class Composed:
     def _watch_spell(self, step: Step, proposal: Proposal | None, price: float) -> None:
         """Warn if the filter holds the price at its lowest for long, while users come."""
         low, high = self._system.control_range
-        lowest = low.price + step.price_rounding
-        wanted = high.price if proposal is None else min(proposal.price, high.price)
+        lowest = low.price + NEARLY_LOWEST * (high.price - low.price)
+        wanted = high.price if not proposal or proposal.held_by else min(proposal.price, high.price)
         if price > lowest:
             self._spell = 0
         elif wanted > lowest and step.seen.arrival_rate:
             self._spell += 1
         if self._spell > max(math.ceil(self._system.lag), SHORTEST_SPELL):
             self._spell = 0
-            if reason := self._safety.why_lowest(step):
+            if reason := self._safety.why_lowest(step) or (proposal and proposal.held_by):
                 message = f"held at the lowest price for over a fairness window, because {reason}"
                 step.warn("lowest", message)
 

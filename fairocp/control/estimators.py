@@ -27,7 +27,7 @@ SHORTEST_MEMORY = 10
 FIRST_EVIDENCE = 1e-3
 """The first backlog hints at the split of the arrivals, but any real evidence outweighs it."""
 MOST_CLASSES = 4
-"""With balking, so many classes stand for all. More make a plan slower, and no better."""
+"""With balking or whole users, so many classes stand for all. More only make a plan slower."""
 PRIOR_WEIGHT = 4e-3
 """Of an even split, against one window: a loss share errs by about 0.02, and a class's by 0.3."""
 STEEPEST_TILT = 1e3
@@ -98,10 +98,36 @@ class Estimator(ABC):
         """The likely course of demand and service, until the price may change again."""
         classes, waiting, split = self.guess(step)
         initial = step.initial.model_copy(update={"price": None})
-        system, spread = self._system.planned_as(classes)
+        system, spread = self.system.planned_as(classes)
         system = system.starting_at(initial, waiting @ spread, self.trickle)
         arrivals, windows = self._persistence.mean * split, system.posting.left(step.window)
         return Case.steady(system, arrivals @ spread, step.service_rate, windows)
+
+
+def _compared(system: System) -> tuple[Array, Array]:
+    """The dropout rates (price, class), and an order of the classes by what they lose.
+
+    With balking, that is the order of the shares lost while admission is open.
+    """
+    prices = np.linspace(system.control.price_min, system.control.price_max, PRICES_COMPARED)
+    backlog = system.service_scale / system.control.admission_max
+    table = system.behaviour.dropout_at(prices, backlog)
+    if not system.behaviour.balks:
+        return table, table.mean(0)
+    joining = 1 - system.behaviour.balking_at(prices, backlog)
+    return table, 1 - (joining / (1 + table / system.control.admission_max)).mean(0)
+
+
+def mean_rates(system: System) -> Array:
+    """Each class's dropout rate, over the range of prices."""
+    return np.asarray(_compared(system)[0].mean(0))
+
+
+def standing_for_all(system: System) -> list[int]:
+    """A few classes, spread from the most elastic to the least."""
+    order = np.argsort(-_compared(system)[1], kind="stable")
+    ranks = np.linspace(0, len(order) - 1, min(len(order), MOST_CLASSES)).round().astype(int)
+    return list(order[ranks].tolist())
 
 
 class MixEstimate:
@@ -113,16 +139,7 @@ class MixEstimate:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        prices = np.linspace(system.control.price_min, system.control.price_max, PRICES_COMPARED)
-        backlog = system.service_scale / system.control.admission_max
-        table = system.behaviour.dropout_at(prices, backlog)
-        self._mean_rates = table.mean(0)
-        # The order is that of the shares lost while admission is open.
-        self._elasticities = self._mean_rates
-        if system.behaviour.balks:
-            joining = 1 - system.behaviour.balking_at(prices, backlog)
-            staying = joining / (1 + table / system.control.admission_max)
-            self._elasticities = 1 - staying.mean(0)
+        table, self._elasticities = _compared(system)
         order = np.argsort(self._elasticities, kind="stable").tolist()
         self._elastic, self._inelastic = order[-1], order[0]
         self.classes = list(dict.fromkeys([self._elastic, self._inelastic]))
@@ -210,14 +227,13 @@ class SplitEstimate(MixEstimate):
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        order = np.argsort(-self._elasticities, kind="stable")
-        ranks = np.linspace(0, len(order) - 1, min(len(order), MOST_CLASSES)).round().astype(int)
-        self.classes = order[ranks].tolist()
+        self.classes = standing_for_all(system)
+        count = len(self.classes)
         self._behaviour = system.of_classes(self.classes).behaviour
-        self._split = np.full(len(ranks), 1 / len(ranks))
+        self._split = np.full(count, 1 / count)
         self._backlogs: Array | None = None
         """What the backlog would be, had all users been of each class."""
-        self._products = np.zeros((len(ranks), len(ranks) + 1))
+        self._products = np.zeros((count, count + 1))
         """Fading sums of the normal equations, with their right side last."""
 
     @property

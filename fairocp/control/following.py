@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fairocp.arrays import Array
 from fairocp.control.messages import Observation
 from fairocp.control.step import Proposal
 from fairocp.errors import InputError
+from fairocp.model.flows import Real
 from fairocp.model.system import System
 from fairocp.plant.fluid import Plant
 from fairocp.plant.record import price_changes
@@ -76,19 +78,17 @@ def as_planned(plan: Plant, k: int, observation: Observation) -> Proposal:
 
 
 def plan_table(plan: Plant, first_window: int) -> "pd.DataFrame":
+    columns = plan.case.arrivals.sum(1), plan.waiting[:-1].sum(1), plan.queue[:-1]
+    return plan_rows(plan.system, first_window, plan.price, plan.admission, *columns)
+
+
+def plan_rows(system: System, first_window: int, prices: Array, *others: Real) -> "pd.DataFrame":
     """Each window's controls and expected demand, and the queues at its start."""
     import pandas as pd  # It is slow to import, and a live loop may never ask.
 
-    windows = range(first_window, first_window + plan.window)
-    columns = {
-        "t": [plan.system.time_of(k) for k in windows],
-        "price": plan.price,
-        "admission": plan.admission,
-        "arrival_rate": plan.case.arrivals.sum(1),
-        "waiting": plan.waiting[:-1].sum(1),
-        "queue": plan.queue[:-1],
-    }
-    return pd.DataFrame(columns)
+    times = [system.time_of(first_window + k) for k in range(len(prices))]
+    names = "t", "price", "admission", "arrival_rate", "waiting", "queue"
+    return pd.DataFrame(dict(zip(names, (times, prices, *others), strict=True)))
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fairocp.arrays import Array
+from fairocp.arrays import TINY, Array
 from fairocp.control.messages import Forecast, Observation
 from fairocp.errors import InputError
 from fairocp.scenario.case import window_means
@@ -87,10 +87,13 @@ class Season:
 
 
 class Forecaster:
-    """`lookahead`'s forecast of the total rate: the user's, or the season, or else persistence."""
+    """`lookahead`'s forecast: the user's, the scenario's, the season, or else persistence."""
 
-    def __init__(self, settings: Lookahead, step: float, forecast: Forecast | None) -> None:
-        self._settings, self._step, self._forecast = settings, step, forecast
+    def __init__(
+        self, settings: Lookahead, step: float, forecast: Forecast | None, demand: Array | None
+    ) -> None:
+        """`demand` (window, class) is the scenario's, if that is to be the forecast. It repeats."""
+        self._settings, self._step, self._forecast, self.demand = settings, step, forecast, demand
         self.reset()
 
     def reset(self) -> None:
@@ -108,6 +111,8 @@ class Forecaster:
         if self._season is not None:
             seasonal = self._season.ahead(windows)
             rates = np.where(np.isnan(seasonal), rates, seasonal)
+        if self.demand is not None:
+            rates = self._in_the_scenario(observation, windows).sum(1)
         if self._forecast is not None:
             answer = self._forecast(observation.time + self._step * np.arange(windows))
             try:
@@ -121,3 +126,17 @@ class Forecaster:
                 raise InputError(f"the forecast at t = {observation.time:g} has the rate {wrong:g}")
         rates[0] = observation.arrival_rate
         return rates
+
+    def by_class(self, observation: Observation, windows: int, today: Array) -> Array:
+        """The same (window, class), from the classes' rates `today`."""
+        rates = np.tile(today + TINY, (windows, 1))
+        if self.demand is not None:
+            usual = self._in_the_scenario(observation, windows)
+            usual = usual + 1e-3 * usual.sum(1, keepdims=True) + TINY
+            rates *= usual / usual[0]
+        return rates * (self.expected(observation, windows) / rates.sum(1))[:, None]
+
+    def _in_the_scenario(self, observation: Observation, windows: int) -> Array:
+        assert self.demand is not None
+        coming = round(observation.time / self._step) + np.arange(windows)
+        return self.demand.take(coming, axis=0, mode="wrap")

@@ -6,12 +6,15 @@ import numpy as np
 
 from fairocp.arrays import Array
 from fairocp.control.controller import Policy, SafetyFilter, Strictness
+from fairocp.control.estimators import MixEstimate
 from fairocp.control.fluid.estimators import FromAggregates
 from fairocp.control.following import FULLY_OPEN, plan_table
 from fairocp.control.forecast import Forecaster, far_apart
 from fairocp.control.planner import RATE_LIMITED_MARGIN, Plan, RulePlanner, Situation, Spans
 from fairocp.control.step import Proposal, Step
 from fairocp.control.whole.estimators import CountsInTotal
+from fairocp.control.whole.pace import Paced
+from fairocp.control.whole.planner import WholePlanner
 from fairocp.model.system import System
 from fairocp.plant.fluid import Plant
 
@@ -24,6 +27,9 @@ BEHIND = 0.25
 """Of a window's even share of the fairness budget. A plan that has spent so much less is behind."""
 NEW_SPLIT = 0.15
 """With balking or base loss, a plan is renewed once a class's likely share moves this much."""
+PULSING = 1.3
+"""A plan is made for a fluid, and chance takes much of what pulses gain. So they must promise this
+many times what the pace earns."""
 
 
 class RecedingHorizon(Policy):
@@ -41,12 +47,12 @@ class RecedingHorizon(Policy):
     def reset(self) -> None:
         self._planner.reset()
         self._forecaster.reset()
-        self._plan: Plan | None = None
+        self.plan: Plan | None = None
         self._age = self._spans.between_plans
         """The windows since the last plan. A first one is due at once."""
 
     def plan_table(self) -> "pd.DataFrame | None":
-        return self._plan and plan_table(self._plan.run, self._first_window)
+        return self.plan and plan_table(self.plan.run, self._first_window)
 
     def propose(self, step: Step, safety: SafetyFilter) -> Proposal | None:
         self._forecaster.see(step.seen.arrival_rate)
@@ -54,7 +60,7 @@ class RecedingHorizon(Policy):
             self._planner.observe(self._present(step))
         if self._has_learnt() or self._is_due(step):
             self._replan(step, safety.strictness())
-        plan, k = self._plan, self._age
+        plan, k = self.plan, self._age
         self._age += 1
         if plan is None or plan.unsolved or plan.broken:
             step.mark("no_plan")
@@ -100,9 +106,9 @@ class RecedingHorizon(Policy):
         age, between, system = self._age, self._spans.between_plans, step.system
         if age >= between:
             return True
-        if self._plan is None:
+        if self.plan is None:
             return False
-        run, hold = self._plan.run, system.posting.hold
+        run, hold = self.plan.run, system.posting.hold
         # A price that will be held is worth the latest news.
         if age >= run.window or (hold > 1 and not step.window % hold):
             return True
@@ -112,7 +118,7 @@ class RecedingHorizon(Policy):
         ):
             return True
         # A rule corrects itself, and a held price cannot be corrected.
-        if self._plan.rule or hold > 1 or age < SOONEST_FOR_DRIFT * between:
+        if self.plan.rule or hold > 1 or age < SOONEST_FOR_DRIFT * between:
             return False
         if (system.behaviour.balks or system.has_base_loss) and abs(
             self._estimator.mix.split - self._split
@@ -136,6 +142,7 @@ class RecedingHorizon(Policy):
         mix, initial = self._estimator.mix, step.initial
         waiting, split = mix.waiting(step.seen.waiting), mix.split
         if self._planner.follows_each_class:
+            assert isinstance(mix, MixEstimate)
             waiting, split = map(mix.among_all_classes, (waiting, split))
         elif step.system.fairness.by_trickle:
             waiting, split = np.array([waiting, split]) @ step.system.planned_as(mix.classes)[1]
@@ -149,11 +156,11 @@ class RecedingHorizon(Policy):
 
     def _replan(self, step: Step, strictness: Strictness) -> None:
         rest = None
-        if self._plan is not None:
-            old = self._plan.run
+        if self.plan is not None:
+            old = self.plan.run
             rest = old.price[self._age :], old.admission[self._age :]
         expected = self._forecaster.expected(step.seen, self._spans.plan)
-        self._plan = plan = self._planner.plan(self._situation(step, expected, strictness), rest)
+        self.plan = plan = self._planner.plan(self._situation(step, expected, strictness), rest)
         self._age, self._first_window = 0, step.window
         self._split = self._estimator.mix.split
         self._booked = self._estimator.ledger.booked
@@ -167,3 +174,36 @@ class RecedingHorizon(Policy):
         else:
             return
         step.warn("plan", f"{trouble} until the next, with such steps marked no_plan")
+
+
+class PulsesOrPace(Policy):
+    """For users who see the price but pay on admission. A steady price is best left to the pace."""
+
+    def __init__(self, pulses: RecedingHorizon, pace: Paced) -> None:
+        self._pulses, self._pace = pulses, pace
+
+    def reset(self) -> None:
+        self._pulses.reset()
+        self._pace.reset()
+        self._chosen: Policy = self._pace
+        self._judged: Plan | None = None
+
+    def propose(self, step: Step, safety: SafetyFilter) -> Proposal | None:
+        pulsed, paced = self._pulses.propose(step, safety), self._pace.propose(step, safety)
+        plan = self._pulses.plan
+        if plan is not None and plan is not self._judged:
+            earning = plan.run.objective / (plan.run.window * step.system.step)
+            pulsing = earning > PULSING * max(self._pace.earning, 0.0)
+            self._judged, self._chosen = plan, self._pulses if pulsing else self._pace
+        return paced if self._chosen is self._pace else pulsed
+
+    def plan_table(self) -> "pd.DataFrame | None":
+        return self._chosen.plan_table()
+
+
+def pulses_or(
+    pace: Paced, system: System, estimator: CountsInTotal, forecaster: Forecaster, spans: Spans
+) -> Policy:
+    planner = WholePlanner(system, estimator.mix.classes)
+    pulses = RecedingHorizon(estimator, forecaster, planner, spans)
+    return pulses if system.as_in_paper else PulsesOrPace(pulses, pace)

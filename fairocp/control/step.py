@@ -41,6 +41,8 @@ class Proposal(NamedTuple):
     """A limit on q, which counts where it is under the capacity."""
     promised: bool = False
     """Whether users were told this price, so that a lower one is a cut."""
+    held_by: str | None = None
+    """What keeps the policy itself from asking for a higher price."""
 
 
 class Step:

@@ -92,11 +92,6 @@ class System:
         """Whether nobody balks, minds the backlog or holds a quote."""
         return not (self.behaviour.balks or self.behaviour.sees_backlog or self.quoted)
 
-    @property
-    def paper_by_quota(self) -> bool:
-        """Whether such users pass no `room` gate either."""
-        return self.as_in_paper and not self.room_gate
-
     @cached_property
     def has_base_loss(self) -> bool:
         """Whether the unfairness can rise at the lowest price."""

@@ -60,13 +60,6 @@ def refuse_extension(system: System, extend: Extend | None) -> None:
         )
 
 
-def _refuse_unguarded(system: System, name: str) -> None:
-    if system.whole and (system.fairness.by_trickle or system.fairness.waiting_weight):
-        raise InputError(
-            f"{name} cannot hold the measure worst_user or a fairness.waiting_weight; use offline"
-        )
-
-
 def require_constancy(case: Case, name: str) -> None:
     if case.differs_from:
         raise InputError(
@@ -97,8 +90,6 @@ def refusal(case: Case, policy: Policy) -> str | None:
             check_size(case if policy == "offline" else case.stated)
         if policy in ("robust", "lookahead", "tariff"):
             case.system.fairness.require_aggregate(str(policy))
-        if policy in ("nominal", "robust", "lookahead", "tariff"):
-            _refuse_unguarded(case.system, str(policy))
     except InputError as error:
         return str(error)
     return None
@@ -185,7 +176,6 @@ def built_in(
         return SurgePricing(system)
     if name == "flat":
         return _flat(scenario, progress)
-    _refuse_unguarded(system, name)
     if name != "nominal":
         system.fairness.require_aggregate(name)
     if name == "tariff":
@@ -193,11 +183,8 @@ def built_in(
     if name == "lookahead":
         return _lookahead(scenario, system, route, forecast, extend)
     from fairocp.control import built_in
-    from fairocp.control.controller import Policy
 
-    if name == "nominal":
-        return built_in.nominal(system, route)
-    return built_in.guarded(name, system, route, Policy())
+    return (built_in.nominal if name == "nominal" else built_in.robust)(system, route)
 
 
 def _without_chance(scenario: Scenario) -> Scenario:
@@ -220,24 +207,26 @@ def _lookahead(
     forecast: Forecast | None,
     extend: Extend | None,
 ) -> Controller:
-    from fairocp.control.built_in import from_aggregates, guarded
+    from fairocp.control.built_in import guarded, whole_lookahead
+    from fairocp.control.fluid.estimators import FromAggregates
     from fairocp.control.forecast import Forecaster
     from fairocp.control.lookahead import RecedingHorizon
     from fairocp.control.planner import Planner, RulePlanner, spans
-    from fairocp.control.whole.planner import WholePlanner
     from fairocp.extend.planner import ExtendedPlanner
 
-    estimator = from_aggregates(system, guesses=True)
-    estimator.reset()
-    lengths, classes = spans(system, scenario.lookahead), estimator.mix.classes
-    planner: RulePlanner
+    settings = scenario.lookahead
+    demand = case_of(_without_chance(scenario)).arrivals if settings.forecast else None
+    lengths = spans(system, settings)
+    forecaster = Forecaster(settings, system.step, forecast, demand)
     if system.whole:
-        planner = WholePlanner(system, classes)
-    elif extend is None:
-        planner = Planner(system, classes, lengths.plan, route)
+        return whole_lookahead(system, forecaster, lengths, settings.mix_margin)
+    estimator = FromAggregates(system, guesses=True)
+    estimator.reset()
+    planner: RulePlanner
+    if extend is None:
+        planner = Planner(system, estimator.mix.classes, lengths.plan, route)
     else:
         planner = ExtendedPlanner(system, lengths.plan, route, Extension(scenario, extend))
-    forecaster = Forecaster(scenario.lookahead, system.step, forecast)
     policy = RecedingHorizon(estimator, forecaster, planner, lengths)
     return guarded("lookahead", system, route, policy, estimator)
 

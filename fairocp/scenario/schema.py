@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from datetime import datetime
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
@@ -68,6 +68,10 @@ class Lookahead(Table):
     period: Positive | None = None
     history: Steps | None = None
     """The total arrival rates up to time 0."""
+    forecast: Literal["demand"] | None = None
+    """With this, the scenario's own demand is the forecast, without its noise."""
+    mix_margin: Fraction | None = None
+    """By how much a class's share of whole users may pass that forecast's; by default any."""
 
 
 class Offline(Table):

@@ -3,7 +3,6 @@
 import dataclasses
 from pathlib import Path
 
-import numpy as np
 import pytest
 from cases import (
     BALKING,
@@ -16,13 +15,8 @@ from cases import (
     whole,
 )
 from edges import draw_whole
-from scipy import stats
 
 import fairocp
-from fairocp.control.whole.estimators import mean_lost
-from fairocp.control.whole.mix import CountedMix, Counts
-from fairocp.control.whole.risk import RiskAccount, tipping
-from fairocp.model.ledger import Ledger
 from fairocp.scenario.case import system_of
 
 CAUSAL = ["nominal", "robust", "lookahead", "tariff"]
@@ -30,62 +24,6 @@ ROOM = {"users.kind": "whole", "users.gate": "room"}
 IMPATIENT = {"classes.inelastic.backlog_sensitivity": 2e-5}
 MODELS = Path(__file__).parents[2] / "models"
 pytestmark = pytest.mark.filterwarnings("ignore::fairocp.FairocpWarning")
-
-
-def test_the_expected_breaches_are_a_sum_of_poisson_tails():
-    system = system_of(whole({"fairness.window": 0.6, "fairness.threshold": 1}))
-    ledger, account = Ledger(system), RiskAccount(system)
-    for dropouts in (9, 2, 3):
-        ledger.record(dropouts * 0.1 * 0.6, 0.0)
-    account.open(ledger, np.array([0.1]), np.zeros((1, 1)))
-    # Ten dropouts are allowed, of which five, three and none will still count.
-    assert account.breaches(np.array([4.0])) == pytest.approx(stats.poisson.sf([5, 7, 10], 4).sum())
-
-
-@pytest.mark.parametrize("admission", [0, 3])
-def test_the_poisson_bound_is_above_the_true_tail(admission):
-    drain = 2 + admission
-    chance = 2 / drain * -np.expm1(-drain * 0.5)
-    bound = mean_lost(np.array(6), np.array(0), np.array(2.0), admission, 0.5)
-    assert (stats.binom.sf(range(6), 6, chance) <= stats.poisson.sf(range(6), bound)).all()
-
-
-@pytest.mark.parametrize(("users", "chance"), [(1, 0.02), (4, 0.9), (30, 0.1)])
-def test_the_chance_of_tipping_over_is_bounded_for_any_smaller_reserve(users, chance):
-    allowed, own = np.arange(25), np.arange(users + 1)[:, None]
-    bound = tipping(allowed, np.array(users * chance), np.array(9.0))
-    for mean in (0, 0.5, 3, 9):
-        later = stats.poisson(mean)
-        tips = later.cdf(allowed) - later.cdf(allowed - own)
-        # Near the mean, the count's own shape matters a little.
-        assert (stats.binom.pmf(own[:, 0], users, chance) @ tips <= 1.25 * bound + 1e-12).all()
-
-
-def counted_mix(scenario, price=2.0):
-    """The estimate after a run at a constant price, and the true backlog of each class."""
-    rows = fairocp.replay(scenario, [price] * 60, [0.1] * 60).trajectory
-    mix, waiting = CountedMix(system_of(scenario)), rows.filter(like="waiting_").to_numpy()
-    for k, row in rows[:-1].iterrows():
-        came, left = row["arrived"], row["dropped"]
-        before, after = waiting[k : k + 2].sum(1)
-        mix.count(Counts(price, before, after, came, left, left, came, row["admitted"], left, 0.1))
-    return mix, waiting[-1]
-
-
-def test_the_counts_reveal_the_mix():
-    mix, (elastic, inelastic) = counted_mix(whole(scale=100))
-    assert mix.waiting(elastic + inelastic)[0] == pytest.approx(elastic, rel=0.1)
-    at_the_truth, if_all_were_elastic = mix.evidence(np.array([inelastic, 0.0]))
-    assert at_the_truth < 1 and if_all_were_elastic > 1e6
-
-
-def test_the_evidence_against_the_true_mix_is_small_even_after_a_flip():
-    flip = {
-        "classes.elastic.demand": [[9, 0], [9, 55]],
-        "classes.inelastic.demand": [[9, 55], [9, 0]],
-    }
-    runs = (counted_mix(whole({**flip, "seed": seed}, scale=5)) for seed in range(20))
-    assert np.mean([mix.evidence(waiting[1:]) for mix, waiting in runs]) <= 1
 
 
 @pytest.mark.parametrize("risk", [0.001, 0.1])
@@ -163,7 +101,7 @@ def test_one_unlucky_window_is_no_reason_to_fall_back():
         controller.step(observation(time=0.2 * k, dropped=30 * (k == 1), dropout_rate=None))
         for k in range(13)
     ]
-    assert [step.status for step in steps] == ["ok", *["over_limit"] * 10, "ok", "ok"]
+    assert [step.status for step in steps] == ["ok", *["over_limit"] * 10, *["unexplained"] * 2]
     assert steps[1].price == 0 < steps[-1].price and steps[0].quota == 12
 
 

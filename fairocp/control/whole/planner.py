@@ -20,6 +20,9 @@ from fairocp.search.rules import Pulses
 from fairocp.search.surrogate import Surrogate
 from fairocp.search.tuning import Family
 
+OUT_OF_REACH = 0.85
+"""A tuned price under this share of the top is all that the budget allows. No waiting brings the
+top price then, and an idle service only adds to a backlog that makes every later pulse dearer."""
 AMPLE = 0.3
 """With I under this share of θ, a pause would save nothing, and risk an idle service."""
 
@@ -31,12 +34,17 @@ class LiveRule:
         self._plant = Surrogate(case, ledger, rules=1)
         self._rule = family(self._plant, settings[None])
         self._booked = ledger.booked
+        system, served = case.system, case.service_rates[0]
+        self._overloaded = case.arrivals.sum(1).mean() * (1 - system.threshold) > served
 
     def propose(self, k: int, now: Situation) -> Proposal:
         plant = self._plant
         if k:
             cost = np.atleast_1d(now.ledger.booked - self._booked)
-            plant.correct(now.waiting, now.initial.queue, cost)
+            queues = now.waiting
+            if plant.system.fairness.by_trickle and now.trickle is not None:
+                queues = np.append(queues, now.trickle)
+            plant.correct(queues, now.initial.queue, cost)
             plant.come_from(now.initial.price, now.initial.admission)
         self._booked = now.ledger.booked
         plant.open(k)
@@ -49,12 +57,13 @@ class LiveRule:
     def _pulse(self, rule: Pulses, proposal: Proposal, now: Situation) -> Proposal:
         """The guard knows best what a pulse can charge, and its quota fills the queue exactly."""
         system, queue = self._plant.system, now.initial.queue
-        worth_saving = now.ledger.unfairness() > AMPLE * system.threshold
-        pauses = not (proposal.admission or system.quoted)
-        if pauses and queue > system.critical_queue and worth_saving:
+        (lowest, _), highest = system.control_range
+        target, busy = float(rule.rules.target_price[0]), queue > system.critical_queue
+        if self._overloaded and target < OUT_OF_REACH * highest.price:
+            return Proposal(lowest, 0.0) if busy else Proposal(*highest)
+        if not proposal.admission and busy and now.ledger.unfairness() > AMPLE * system.threshold:
             return proposal
-        target = float(rule.rules.target_price[0])
-        return Proposal(target, system.control.admission_max, patience=patience(system, queue))
+        return Proposal(target, highest.admission, patience=patience(system, queue))
 
 
 class WholePlanner(RulePlanner):

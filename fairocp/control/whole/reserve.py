@@ -1,101 +1,158 @@
-"""The users who would be lost if the lowest price followed, with admission as the capacity allows.
+"""The reserve: a forecast of what the fallback would add to I, from now to each coming decision.
 
-A charge must count them, since no later decision can prevent them. See docs/whole-users.md.
+The fallback is the lowest price, with admission as the capacity allows. See docs/whole-users.md.
 """
 
 import math
+from itertools import starmap
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exprel, pdtri, softmax
+from scipy.special import exprel, ndtri
 
 from fairocp.arrays import TINY, Array
 from fairocp.control.step import Step
-from fairocp.control.whole.estimators import Backlog
-from fairocp.model.flows import Flow
-from fairocp.model.system import System
+from fairocp.control.whole.congestion import congestion
+from fairocp.control.whole.estimators import Outlook
+from fairocp.model import flows
 
 FOR_THE_LOWEST = 0.1
 """The share of `users.risk` that is left for the breaches which the lowest price causes alone."""
-REACH = 300
-"""The queue lengths on each side of a full queue that are counted. Luck matters little to a
-service whose queue strays further."""
+SHARES_TRIED = np.linspace(1, 0, 33)[:, None]
+"""Of a congestion that the lowest price could not outlast."""
+SLIGHT_FALL = 1.25
+"""A fall in demand by less than this factor hardly widens the losses' spread."""
+DEVIATIONS = 2.5
+"""Of two forecasts, the graver is the one whose mean and this many standard deviations are more."""
 
 
-def loses_anyway(system: System, backlog: float) -> bool:
-    """Whether the lowest price loses users, at this backlog or at a large one."""
-    return any(_worst_rates(system, max(backlog, system.backlog_scale)))
+class Reserve(NamedTuple):
+    """In units of I (index, time)."""
+
+    mean: Array
+    variance: Array
+    unit: Array
+    """What one lost user adds."""
+    averted: Array
+    """The share of a user who is lost now that the fallback would have lost in any case."""
+
+    def gravity(self) -> Array:
+        return np.asarray(self.mean + DEVIATIONS * np.sqrt(self.variance))
 
 
-def reserve(step: Step, backlog: Backlog, windows: Array) -> Array:
-    """The mean losses (index, stretch) within so many windows that `mean_lost` leaves out."""
-    system, arrivals = step.system, backlog.likely_arrivals + TINY
-    times = windows * system.step
-    if system.paper_by_quota:
-        return (
-            _if_nobody_left(step, backlog, (windows - 1) * system.step) * system.robust.demand_swing
+def reserve(step: Step, outlook: Outlook, times: Array, *, paused: bool = False) -> Reserve:
+    """The gravest of three forecasts. If `paused`, nobody is admitted in the coming window.
+
+    Demand stays as it is; or it falls back to the least of the last T_I; or it falls by all of
+    `robust.demand_swing`, which matters through the users who already wait.
+    """
+    fallback, swing = (
+        _Fallback(step, outlook, times, paused=paused),
+        step.system.robust.demand_swing,
+    )
+    gravest, fall = fallback.at(1.0, 1.0), min(outlook.fall, swing)
+    others = [(1 / fall, fall)] * (fall > SLIGHT_FALL)
+    others += [(0.0, swing)] * (swing > 1 and outlook.posted > 0)
+    for other in starmap(fallback.at, others):
+        gravest = Reserve(*np.where(other.gravity() > gravest.gravity(), other, gravest))
+    return gravest
+
+
+class _Fallback:
+    """All classes wait as one, at their mean dropout rate, and each then counts with its own."""
+
+    def __init__(self, step: Step, outlook: Outlook, times: Array, *, paused: bool) -> None:
+        self._step, self._outlook, self._times = step, outlook, times
+        system, behaviour = outlook.likely, outlook.likely.behaviour
+        lowest, highest = system.control_range
+        self._admission, self._demand = highest.admission, float(outlook.arrivals.sum())
+        self._split = (outlook.arrivals + TINY) / (outlook.arrivals + TINY).sum()
+        coming = self._demand * min(system.step, 1 / highest.admission) + 1
+        backlog = outlook.posted + coming
+        self._mix = (outlook.waiting + coming * self._split) / backlog
+        self._dropout = behaviour.dropout(lowest.price, backlog)
+        self._balking = behaviour.balking(lowest.price) if behaviour.balks else 0 * self._split
+        if behaviour.balks_at_backlog:
+            # Those whom the backlog deters count as if it had lost them itself.
+            deterred = behaviour.balking(lowest.price, backlog) - self._balking
+            self._dropout = self._dropout + deterred * self._demand / backlog
+        self._mean_dropout = float(self._mix @ self._dropout)
+        self._congestion = congestion(step, outlook.service_rate, self._mean_dropout)
+        self._pause = system.step * paused
+
+    def at(self, arriving: float, fall: float) -> Reserve:
+        """If this share of today's demand comes, and users weigh as if it fell by `fall`."""
+        limit, times = self._step.system.fairness, self._times
+        demand, dropout, admission = self._demand * arriving, self._mean_dropout, self._admission
+        weights = limit.heaviest(self._outlook.weights, fall) / limit.window
+        harm = self._dropout + limit.waiting_weight
+        joining = demand * float(self._split @ (1 - self._balking))
+        if limit.by_trickle:
+            # A trickle is about the backlog over the demand, and no luck strikes it one by one.
+            balkers, chance = weights @ self._balking, np.zeros((2, len(weights)))
+            per_wait = by_gate = weights @ harm / max(self._demand / fall, limit.demand_floor)
+        else:
+            counted = np.array([demand * self._split * self._balking, self._mix * self._dropout])
+            balkers, chance = weights @ counted[0], counted @ np.square(weights).T
+            per_wait = weights @ (self._mix * harm)
+            by_gate = weights @ self._mix * limit.waiting_weight
+        # The variance for each unit of time that is waited for α, where no queue is full.
+        of_gate = chance[1] + 2 * by_gate**2 / (dropout + admission)
+
+        at_gate = joining / (dropout + admission)
+        entering = at_gate * admission
+        luck, excess = self._congestion.luck(entering), entering - self._congestion.served
+        congested = luck.backlog + max(excess, 0.0) / self._congestion.dropout
+        share = arriving and self._share_that_lasts(
+            balkers + per_wait * at_gate,
+            chance[0] + of_gate * at_gate,
+            per_wait * congested,
+            chance[1] * congested + per_wait**2 * luck.variance,
         )
-    shares = [arrivals[classes].sum() / arrivals.sum() for classes in system.support]
-    expected = np.outer(shares, _at_todays_demand(step, backlog.most_arriving, times))
-    # A peak that the lowest price could not outlast is assumed to pass.
-    allowed = np.floor(system.threshold / (backlog.weights + TINY))
-    safe_rates = pdtri(allowed, 1 - FOR_THE_LOWEST * system.users.risk) / system.fairness.window
-    return np.asarray(np.fmin(expected, np.outer(safe_rates, times)))
+        waited, waited_at_gate = self._waited(joining, min(excess, share * excess))
+        settled = times / (luck.memory + TINY)
+        once, twice = exprel(-settled), exprel(-2 * settled)
+        waited += share * luck.backlog * times * (1 - twice)
+        by_luck = share * luck.variance * times * (1 - 2 * once + twice)
+        mean = np.array([balkers, per_wait]).T @ (times, waited)
+        sources = np.array([chance[0], chance[1], of_gate, per_wait**2]).T
+        variance = sources @ (times, waited - waited_at_gate, waited_at_gate, by_luck)
+        users, zero = self._step.seen.queue + self._outlook.posted - at_gate, 0 * mean
+        crowding = self._congestion.crowding(entering, users)
+        averted = crowding * -np.expm1(-dropout * times) * (not limit.by_trickle)
+        return Reserve(mean, variance, weights.max(1, keepdims=True) + zero, averted + zero)
 
+    def _share_that_lasts(
+        self, mean: Array, variance: Array, congested: Array, of_congested: Array
+    ) -> float:
+        """A peak that the lowest price could not outlast is assumed to pass. These are rates."""
+        system = self._step.system
+        deviations, window = -ndtri(FOR_THE_LOWEST * system.users.risk), system.fairness.window
+        spread = np.sqrt((variance + SHARES_TRIED * of_congested) * window)
+        highest = ((mean + SHARES_TRIED * congested) * window + deviations * spread).max(1)
+        return float(SHARES_TRIED[highest <= system.threshold].max(initial=0.0))
 
-def usable_places(step: Step) -> float:
-    """A quota leaves the places empty that a window's services free."""
-    system, service = step.system, step.system.service(step.service_rate)
-    if system.room_gate:
-        return system.places
-    freed = service.max_rate * system.step
-    return max(system.places - freed, system.places / (1 + service.slope * system.step))
-
-
-def _worst_rates(system: System, backlog: float) -> tuple[float, float]:
-    """The highest balking share and dropout rate of any class, at the lowest price."""
-    behaviour, price = system.behaviour, system.control_range.low.price
-    return behaviour.balking(price, backlog).max(), behaviour.dropout(price, backlog).max()
-
-
-def _if_nobody_left(step: Step, backlog: Backlog, times: Array) -> Array:
-    """An overload's backlog then grows in a straight line."""
-    system, (lowest, highest) = step.system, step.system.control_range
-    arrival_rate, waiting = backlog.likely_arrivals.sum(), backlog.likely_waiting.sum()
-    waiting = max(waiting + arrival_rate * system.step, arrival_rate / highest.admission)
-    growth = max(arrival_rate - system.service(step.service_rate).rate(system.capacity), 0.0)
-    rates = system.behaviour.dropout(lowest.price)
-    fastest = [rates[classes].max() for classes in system.support]
-    return np.outer(fastest, times * (waiting + growth * times / 2))
-
-
-def _at_todays_demand(step: Step, demand: float, times: Array) -> Array:
-    """A fluid of the least patient users, held up by α or by a full queue, whichever is worse."""
-    system, places, waiting = step.system, usable_places(step), step.seen.waiting
-    most_served = system.service(step.service_rate).rate(places)
-    room, admissions = places - step.seen.queue, np.array([system.control.admission_max, 0.0])
-    losses: list[float] = []
-    for span in np.diff(times, prepend=0.0).tolist():
-        if not losses or system.behaviour.sees_backlog:
-            balking, dropout = _worst_rates(system, waiting)
-        joining = demand * (1 - balking)
-        starts = np.array([waiting, waiting - max(room, 0.0)])
-        inflows = np.array([joining, joining - most_served])
-        ends, exposures = Flow(starts, inflows, np.full(2, dropout), admissions).after(span)
-        waiting, room = ends.max(), min(ends[0] - ends[1], places)
-        losses.append(demand * balking * span + dropout * exposures.max())
-    # The backlog's variance settles at the rate 2 f.
-    by_luck = _by_luck(step, places, joining, dropout) * times * (1 - exprel(-2 * dropout * times))
-    return np.asarray(np.cumsum(losses) + by_luck)
-
-
-def _by_luck(step: Step, places: float, joining: float, dropout: float) -> float:
-    """The rate of loss beyond a fluid's, as the queue fills or empties by chance: Erlang-A's."""
-    service = step.system.service(step.service_rate)
-    if not (joining > 0 and dropout > 0 and service.max_rate):
-        return 0.0
-    excess = np.arange(-min(math.floor(places), REACH), REACH)
-    served = service.slope * np.minimum(places + excess, min(places, service.critical_queue))
-    lost = dropout * excess.clip(0)
-    chances = softmax(np.append(0.0, np.log(joining / (served + lost)[1:]).cumsum()))
-    # Under light load that is all the loss, and under overload what the idle service adds.
-    return max(float(min(chances @ lost, served[-1] - chances @ served)), 0.0)
+    def _waited(self, joining: float, excess: float) -> tuple[Array, Array]:
+        """∫ z of a fluid in all, and the part of it for which α alone accounts."""
+        seen, dropout, admission = self._step.seen, self._mean_dropout, self._admission
+        waiting, queue, pause, paused = self._outlook.posted, seen.queue, self._pause, 0.0
+        if self._step.system.fairness.by_trickle:
+            waiting = max(waiting, joining * float(self._outlook.trickle.min()))
+        if pause:
+            shut = flows.Flow(np.array([waiting]), np.array([joining]), np.array([dropout]), 0.0)
+            (waiting,), (paused,) = shut.after(pause)
+            queue = self._step.system.service(self._outlook.service_rate).least_left(queue, pause)
+        times, at_gate = self._times - pause, joining / (dropout + admission)
+        behind = waiting - at_gate - max(self._congestion.places - queue, 0.0)
+        # The queue is full from when its room is used up, or until those behind it have gone.
+        full_for = times
+        if behind < 0:
+            full_for = (times + behind / excess).clip(0) if excess > 0 else 0 * times
+        elif excess < 0:
+            drained = math.log1p(dropout * behind / -excess) / dropout if dropout else math.inf
+            full_for = np.minimum(times, min(drained, behind / -excess))
+        start, inflow = np.array([[waiting], [max(behind, 0.0)]]), np.array([[joining], [excess]])
+        drain = np.array([[dropout + admission], [dropout]])
+        open_gate, held_up = flows.exposure(start, inflow, drain, np.array([times, full_for]))
+        waited = np.maximum(open_gate, np.minimum(open_gate, at_gate * times) + held_up)
+        return waited + paused, open_gate + paused

@@ -1,123 +1,131 @@
-"""The chance constraint: what a window's dropouts put at risk, and the account that pays for it.
+"""The chance constraint: what a window's losses put at risk, and the account that pays for it.
 
-A price above the lowest is charged the expected number of coming decision times at which I would
-pass θ, were the lowest price to follow it. Every such time has a last priced window before it, so
-the charges bound the expected number of breaches. Unless users are the paper's and pass a quota, it
-is charged only for those that it adds to the lowest price's. docs/whole-users.md has the argument.
+A price above the lowest is charged the expected number of coming decision times that it takes over
+θ, were the fallback to follow it. docs/whole-users.md has the argument.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exprel, ndtri, pdtrc
+from scipy.special import betainc, gammainc, ndtri, pdtrc
 
-from fairocp.arrays import Array
+from fairocp.arrays import TINY, Array
 from fairocp.control.step import Step
 from fairocp.control.whole.estimators import CountEstimator
-from fairocp.control.whole.reserve import loses_anyway, reserve
-from fairocp.model import flows
+from fairocp.control.whole.evidence import FOR_THE_AUDIT
+from fairocp.control.whole.reserve import FOR_THE_LOWEST, Reserve, reserve
 from fairocp.model.fairness import Caution
-from fairocp.model.ledger import Ledger
+from fairocp.model.flows import survival
 from fairocp.model.system import System
 
-BANKED, FOR_THE_MIX = 0.7, 0.2
-"""Shares of `users.risk`: for the account, and for misjudging the mix. The last tenth is left for
-what base dropout causes alone."""
-DRAWN = 0.15
+FOR_THE_MIX = 0.1
+"""The share of `users.risk` that is set aside for misjudging the mix."""
+DRAWN = 0.25
 """The share of the account that one window may take. The risk falls so fast with each user of
 slack that taking more would gain little now, and leave the next pulse short."""
-GROUP_GROWTH, FINE_GROWTH = 1.4, 1.15
-"""The coming decision times are judged in groups, each by its worst, that grow by this factor. The
-finer ones earn a fifth more where the lowest price loses many users."""
+FORGIVEN, WARINESS, MOST_WARINESS = 0.05, 0.1, 3
+"""Breaches beyond the risk are counted in fairness windows. Past the first of these, each further
+share `WARINESS` divides what a window may draw by ten, up to three times."""
+GROUP_GROWTH = 1.15
+"""The coming decision times are judged in groups, each by its worst, that grow by this factor."""
+LOSSES_TRIED, LOSSES_BEYOND = np.linspace(0, 1, 12) ** 1.5, np.array([1, 2, 4, 8])
+"""Shares of the losses that are sure to cause a breach, and steps of a third of their root beyond.
+A count between two is rounded up."""
 COUNT_ROUNDING = 1e-9
 MOST_COUNTED = 1e15
-"""Stands for the dropouts that an infinite θ allows."""
+"""Stands for the losses that an infinite θ allows."""
 
 LUCK = 0.5
 """The standard deviations of its dropouts that a hold or a ramp keeps in hand."""
-CROWDING = 0.1
-"""The share of the risk from which base dropout starts to squeeze out any price."""
 QUICK_ADMISSION = 0.15
 """Up to this α T_d, admission saves too few from dropping out within a window to be counted."""
+SURE_TO_LEAVE = 0.7
+"""From this f T_d on, it is a closer bound to count all who are turned away as lost."""
 NEGLIGIBLE = 0.01
-"""A charge under this share of the risk is not worth the time that weighing the evidence takes."""
-DEVIATIONS = np.array([0.0, 1.0, 2.0, 3.0, 4.5, 8.0])
-"""The numbers who could be admitted that are told apart, above their mean. More never come."""
-FINE_STEPS = 10
-"""From the quota on. With so many, a small service has each number told apart."""
+"""A charge under this share of the risk is not worth the time that a closer bound takes."""
+DEVIATIONS = np.array([0.0, 1.0, 2.0, 3.0, 4.5])
+"""The numbers who could be admitted that are told apart, above their mean."""
 
 
-def tipping(allowed: Array, own: Array, later: Array) -> Array:
-    """The chance that later losses are within `allowed`, and that the window's own tip them over.
+class Exposure(NamedTuple):
+    """F(x), the breaches to expect in one index if this window's price loses x users.
 
-    `own` and `later` bound the two means, and `own` is tight, as `mean_lost` calls it.
+    It is `anyway` at 0, and goes up by each of the `rises` once x is over its count.
     """
-    # Of all means up to `later`, this one makes it likeliest.
-    later = np.minimum(later, allowed / exprel(own / np.maximum(allowed, 1)))
-    chance = pdtrc(allowed, own + later) - (pdtrc(allowed, later) if later.any() else 0.0)
-    return np.where(allowed < own, np.minimum(own, 1.0), chance)
+
+    counts: Array
+    rises: Array
+    anyway: float = 0.0
+
+    def of_poisson(self, means: Array, further: Array) -> Array:
+        """E F(X + further) − F(0), for a Poisson count X with each of these means."""
+        needed = np.maximum(self.counts + 1 - further[..., None], 0.0)
+        return np.asarray(gammainc(needed, means[..., None] + TINY) @ self.rises)
+
+    def of_exactly(self, losses: Array) -> Array:
+        return np.asarray((losses[..., None] > self.counts) @ self.rises)
+
+
+def exposure(slack: Array, sizes: Array, unit: float, later: Reserve | None) -> Exposure:
+    """`slack` is what each group of decision times can still take, and `unit` a user's weight."""
+    allowed = np.floor(np.clip(slack / (unit + TINY), -1, MOST_COUNTED) + COUNT_ROUNDING)
+    if later is None or allowed.min() < 0 or allowed.min() == MOST_COUNTED:
+        return Exposure(allowed, sizes)
+    # Past its mean, a forecast would call a breach certain, and so any price free.
+    mean = np.minimum(later.mean, slack) + TINY
+    dispersion = (later.variance + TINY * later.unit) / (later.mean + TINY)
+    lattice = np.clip(dispersion, 1e-3 * unit, later.unit)
+    # A negative binomial count of that lattice has the mean and the variance.
+    surplus = np.maximum(dispersion / lattice - 1, 1e-6)
+    sure = allowed.min() + 1
+    beyond = sure + LOSSES_BEYOND * max(math.sqrt(sure) / 3, 1.0)
+    losses = np.unique(np.concatenate([LOSSES_TRIED * sure, beyond]).round())
+    net = np.ceil(losses[:, None] * (1 - later.averted))
+    left = np.floor((slack - unit * net) / lattice + COUNT_ROUNDING)
+    tails = betainc(left.clip(0) + 1, mean / lattice / surplus, surplus / (1 + surplus))
+    breaches = np.where(left < 0, 1.0, tails) @ sizes
+    return Exposure(losses, np.diff(breaches, append=sizes.sum()), float(breaches[0]))
 
 
 class RiskAccount:
-    """`open` begins a window, `charges` prices its candidates, and `pay` ends it."""
+    """It gains a share of the risk in each window, and never pays more than it holds."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, *, weighs_mix: bool) -> None:
         self._system, self._risk = system, system.users.risk
+        set_aside = FOR_THE_AUDIT * system.robust.learning + FOR_THE_MIX * weighs_mix
+        self._income = self._risk * (1 - set_aside - FOR_THE_LOWEST * system.has_base_loss)
         depth = math.ceil(system.lag)
-        growth = GROUP_GROWTH if system.paper_by_quota else FINE_GROWTH
-        growing = growth ** np.arange(math.log(depth, growth) + 1)
-        self._firsts = np.unique(np.minimum(growing.round(), depth)).astype(int)
-        self.lasts = np.append(self._firsts[1:] - 1, depth)
-        """The windows from now to each group's last decision time."""
-        self._sizes = self.lasts - self._firsts + 1
-        self._balance = 0.0
+        growing = GROUP_GROWTH ** np.arange(math.log(depth, GROUP_GROWTH) + 1)
+        self.firsts = np.unique(np.minimum(growing.round(), depth)).astype(int)
+        self.lasts = np.append(self.firsts[1:] - 1, depth)
+        """With `firsts`, the windows from now to each group's decision times."""
+        self.sizes = self.lasts - self.firsts + 1.0
+        self._balance = self._overrun = 0.0
+
+    def open(self, *, over: bool) -> None:
+        """Begin a window. A breach adds to the overrun, and every step lessens it."""
+        self._balance += self._income
+        most = (FORGIVEN + WARINESS * MOST_WARINESS) * self._system.lag + 1
+        if self._system.robust.learning:
+            self._overrun = min(max(self._overrun + over - self._risk, 0.0), most)
+
+    @property
+    def available(self) -> float:
+        drawn = max(DRAWN * self._balance, min(self._income, self._balance))
+        beyond = (self._overrun - 1) / self._system.lag - FORGIVEN
+        return drawn * 0.1 ** max(beyond / WARINESS, 0.0)
+
+    def pay(self, charge: float) -> None:
+        self._balance -= charge
 
     def deviations(self, weight: float) -> float:
         """About how many standard deviations of a count the account keeps in hand."""
         system = self._system
         # A breach lasts until a dropout or two are forgotten.
         lasts = 1 + system.lag * min(2 * weight / (system.threshold or weight), 1.0)
-        return float(-ndtri(np.clip(self.available / lasts, BANKED * self._risk / 2, 0.1)))
-
-    @property
-    def available(self) -> float:
-        return max(DRAWN * self._balance, min(BANKED * self._risk, self._balance))
-
-    def open(self, ledger: Ledger, weights: Array, base_means: Array) -> None:
-        """`weights` are the most that a dropout adds to each index.
-
-        `base_means` (index, group) are the dropouts expected at the lowest price after this window.
-        """
-        self._balance += BANKED * self._risk
-        slack = self._system.threshold - ledger.remaining()[:, self._firsts]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            counts = np.nan_to_num(slack / weights[:, None], posinf=MOST_COUNTED, neginf=-1)
-        self._allowed = np.floor(counts + COUNT_ROUNDING).clip(-1, MOST_COUNTED)
-        self._base_means = base_means
-        freed = ledger.remaining()[:, :1] - ledger.remaining()[:, self._firsts]
-        self.base_reserve = (weights[:, None] * base_means - freed).max(1).clip(0)
-        """About what base dropout takes from each index's room."""
-
-    def breaches(self, means: Array) -> Array:
-        """The expected decision times over θ, for mean losses (..., index) in this window."""
-        return self._summed(pdtrc(self._allowed.clip(0), means[..., None] + self._base_means))
-
-    def blamed(self, means: Array) -> Array:
-        """Those of the `breaches` that this window is charged for."""
-        if self._system.paper_by_quota:
-            return self.breaches(means)
-        return self._summed(tipping(self._allowed.clip(0), means[..., None], self._base_means))
-
-    def _summed(self, chances: Array) -> Array:
-        return np.asarray((np.where(self._allowed < 0, 1.0, chances) @ self._sizes).sum(-1))
-
-    def charges(self, breaches: Array, evidence: Array) -> Array:
-        """From the expected breaches (candidate, mix), and the e-value against each mix."""
-        return np.asarray((breaches - FOR_THE_MIX * self._risk * evidence).max(1).clip(0))
-
-    def pay(self, charge: float) -> None:
-        self._balance -= charge
+        return float(-ndtri(np.clip(self.available / lasts, self._income / 2, 0.1)))
 
 
 class Overflow(NamedTuple):
@@ -127,82 +135,135 @@ class Overflow(NamedTuple):
     chance: Array
 
 
-def overflow(mean_admitted: float, quota: int, fine: bool) -> Overflow:
-    """Without a quota, admissions would be no more than a Poisson count of this mean."""
+def overflow(mean_admitted: float, quota: float) -> Overflow:
+    """Of a Poisson count of users who could be admitted."""
     admitted = np.ceil(np.square(np.sqrt(mean_admitted) + DEVIATIONS / 2) + DEVIATIONS)
-    if fine and quota < admitted[-2]:
-        admitted = np.append(
-            np.unique(np.linspace(quota, admitted[-2], FINE_STEPS).round()), admitted[-1]
-        )
-    beyond = pdtrc(admitted[:-1], mean_admitted)
-    return Overflow((admitted - quota).clip(0), -np.diff([1.0, *beyond, 0.0]))
+    admitted = np.unique(np.append(admitted, 0.0).clip(quota))
+    beyond = pdtrc(admitted, mean_admitted)
+    users = np.append((admitted - quota).clip(0), MOST_COUNTED)
+    return Overflow(users, -np.diff([1.0, *beyond, 0.0]))
 
 
 class Charges:
-    """Opens the account for one window. Set `quota` and `admission` before asking for a charge."""
+    """One window's, for its `quota` and `admission`, which begin as the fallback's."""
 
     def __init__(self, step: Step, estimator: CountEstimator, account: RiskAccount) -> None:
-        self._system = system = step.system
-        self._estimator, self._backlog, self._account = estimator, estimator.backlog, account
+        self._step, self._system = step, step.system
+        self._estimator, self._account = estimator, account
+        system, self._outlook, self.units = step.system, estimator.outlook, estimator.units
         self._lowest, self._highest = system.control_range
-        self.quota, self.admission = 0, 0.0
-        self._loses_anyway = loses_anyway(system, self._backlog.posted)
-        base_means = np.zeros((len(system.support), 1))
-        if self._loses_anyway:
-            base_means = reserve(step, self._backlog, account.lasts)
-        account.open(estimator.ledger, self._backlog.weights, base_means)
+        self.quota, self.admission = self._open = (
+            max(system.places - int(step.seen.queue), 0),
+            step.smooth.high.admission,
+        )
+        """The largest quota that is sure to hold the capacity. A room gate admits no fewer."""
+        self._slack = system.threshold - estimator.ledger.remaining()[:, account.firsts]
+        self._reserves = system.has_base_loss and system.threshold < math.inf
+        self.reserve = self._reserve(paused=False)
+        self._exposures = self._exposed(self.reserve)
 
-    def crowded(self) -> bool:
-        """Whether base dropout alone is a risk, so that no admission should be put off."""
-        if not self._loses_anyway:
-            return False
-        means = self._estimator.mean_lost(np.array([self._lowest.price]), 0.0)
-        return bool(self._account.breaches(means).max() > CROWDING * self._system.users.risk)
+    def _reserve(self, *, paused: bool) -> Reserve | None:
+        times = self._account.lasts * self._system.step
+        return reserve(self._step, self._outlook, times, paused=paused) if self._reserves else None
+
+    def _exposed(self, later: Reserve | None) -> list[Exposure]:
+        return [
+            exposure(
+                slack, self._account.sizes, unit, later and Reserve(*(one[m] for one in later))
+            )
+            for m, (slack, unit) in enumerate(zip(self._slack, self.units.tolist(), strict=True))
+        ]
+
+    @cached_property
+    def _paused(self) -> list[Exposure]:
+        return self._exposed(self._reserve(paused=True))
+
+    @property
+    def anyway(self) -> float:
+        """The coming breaches that the fallback is forecast to leave."""
+        return sum(one.anyway for one in self._exposures)
+
+    @property
+    def holds_back(self) -> bool:
+        """Whether fewer are admitted than the fallback would, where that loses users."""
+        return self._reserves and (self.quota, self.admission) != self._open
+
+    def hold_back(self, admission: float, quota: float) -> None:
+        self.quota, self.admission = round(min(self.quota, quota)), admission
+
+    def open_gate(self) -> None:
+        self.quota, self.admission = self._open
 
     def of(self, prices: Array) -> Array:
-        breaches = self._account.blamed(self._estimator.mean_lost(prices, 0.0))
-        quick = self.quota and self.admission * self._system.step > QUICK_ADMISSION
-        if quick and not self._system.quoted:
-            breaches = np.minimum(breaches, self._breaches_with_admission(prices))
-        charges = breaches.max(1)
-        if charges.max() > NEGLIGIBLE * self._system.users.risk:
-            charges = self._account.charges(breaches, self._estimator.evidence())
-        return np.where(prices <= self._lowest.price, 0.0, charges)
+        exposures, pausing = self._exposures, 0.0
+        if self.holds_back:
+            exposures = self._paused
+            pausing = sum(one.anyway for one in exposures) - self.anyway
+            pausing = math.inf if self._slack.min() < 0 else max(pausing, 0.0)
+        if self._system.fairness.by_trickle:
+            losses = self._estimator.trickle_harm(prices) / self.units
+            charges = sum(one.of_exactly(losses[:, m]) for m, one in enumerate(exposures))
+        else:
+            charges = self._of_counts(prices, exposures)
+        return np.where(prices <= self._lowest.price, 0.0, charges) + pausing
 
-    def _breaches_with_admission(self, prices: Array) -> Array:
-        """Those whom the quota turns away may drop out too, as fast as any class does."""
-        step, backlog, admission = self._system.step, self._backlog, self.admission
-        waiting, arrivals = backlog.likely_waiting.sum(), np.array(backlog.most_arriving)
-        exposure = flows.exposure(waiting, arrivals, np.array(admission), step)
-        turned_away = overflow(
-            admission * float(exposure), self.quota, fine=not self._system.paper_by_quota
-        )
-        each = self._estimator.charged_rates(prices)[1].max(1) * step
-        if not self._system.paper_by_quota:
-            each = -np.expm1(-each)
-        further = np.outer(turned_away.users, each)[..., None, None]
-        breaches = self._account.blamed(self._estimator.mean_lost(prices, admission) + further)
-        return np.asarray(np.tensordot(turned_away.chance, breaches, 1))
+    def _of_counts(self, prices: Array, exposures: list[Exposure]) -> Array:
+        def breaches(means: Array, further: Array) -> Array:
+            each = (one.of_poisson(means[..., m], further) for m, one in enumerate(exposures))
+            return np.asarray(sum(each))
 
-    def pay_for(self, price: float) -> bool:
-        """Take this price's charge from the account, if that can pay. Returns whether it could."""
-        if price <= self._lowest.price:
+        system, estimator, risk = self._system, self._estimator, self._system.users.risk
+        added = estimator.added(prices)
+        found = breaches(estimator.mean_lost(*added, 0.0), np.zeros(1))
+        fastest = np.maximum(*(one.dropout.max(1) for one in added))
+        quick = self.quota and self.admission * system.step > QUICK_ADMISSION
+        if quick and fastest.any() and found.max() > NEGLIGIBLE * risk:
+            # Those whom the gate turns away may drop out too, as fast as any class does.
+            turned_away = self._turned_away()
+            hazards, users = (fastest * system.step)[:, None], turned_away.users[:, None, None]
+            by_chance = np.where(hazards < SURE_TO_LEAVE, users * hazards, 0.0)[..., None]
+            means = estimator.mean_lost(*added, self.admission) + by_chance
+            each = breaches(means, users * (hazards >= SURE_TO_LEAVE))
+            found = np.minimum(found, (each.T @ turned_away.chance).T)
+        return np.asarray((found - FOR_THE_MIX * risk * estimator.evidence).max(1).clip(0))
+
+    def _turned_away(self) -> Overflow:
+        """All who wait now are taken to ask first, so that it depends on the arrivals alone."""
+        step, outlook = self._system.step, self._outlook
+        asking = outlook.most_arriving * step * (1 - survival(self.admission * step)[1])
+        return overflow(asking, self.quota - outlook.posted)
+
+    def pay_for(self, price: float, *, keep: bool = False) -> bool:
+        """Whether the account can pay for this price. If so it does, unless told to `keep` it."""
+        if price <= self._lowest.price and not self.holds_back:
             return True
         (charge,) = self.of(np.array([price])).tolist()
-        if affordable := charge <= self._account.available:
+        affordable = bool(charge <= self._account.available)
+        if affordable and not keep:
             self._account.pay(charge)
-        return bool(affordable)
+        return affordable
+
+    @property
+    def base_reserve(self) -> Array:
+        """About what the fallback's losses take from each index's room."""
+        if self.reserve is None:
+            return np.zeros(len(self.units))
+        room = self._system.threshold - self._estimator.ledger.remaining()[:, :1]
+        return np.asarray((self.reserve.mean + room - self._slack).max(1).clip(0))
 
     def caution(self) -> Caution:
         """The deviations, the overstated mix and the spare budget that a plan must allow for."""
-        system, estimator = self._system, self._estimator
-        means = estimator.mean_lost(np.array([self._highest.price]), 0.0)[0].max(1)
+        system, estimator, top = self._system, self._estimator, np.array([self._highest.price])
+        if system.fairness.by_trickle:
+            return Caution(0.0, 1.0, 0.0)
+        means = estimator.mean_lost(*estimator.added(top), 0.0)[0].max(1)
+        likely = estimator.likely_lost(top, 0.0)
         # Beyond an e-value of 1 / risk, a mix no longer sways the charge.
-        plausible = means[estimator.evidence() * system.users.risk < 1].max()
-        overstating = plausible / means[0] if means[0] > 0 else 1.0
+        plausible = means[estimator.evidence * system.users.risk < 1].max()
+        overstating = plausible / likely.max() if likely.any() else 1.0
         ramp = (self._highest.price - self._lowest.price) / system.largest_moves.price
         committed = min(max(system.posting.hold - 1, ramp) * 2 / system.lag, 1.0)
-        weight = float(self._backlog.weights.max())
+        weight = float(self.units.max())
         variance = min(system.threshold, 1.0) * committed * weight
         return Caution(
             self._account.deviations(weight), float(overstating), LUCK * math.sqrt(variance)
