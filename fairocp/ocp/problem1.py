@@ -13,7 +13,7 @@ from fairocp.errors import InputError
 from fairocp.limits import MAX_OFFLINE_CLASS_WINDOWS
 from fairocp.model.ledger import Ledger
 from fairocp.model.service import utilisation
-from fairocp.model.system import TOLERANCE, Case, System
+from fairocp.model.system import Case, System
 from fairocp.ocp import controls, fairness, revenue, scaling, service
 from fairocp.ocp.demand import Demand
 from fairocp.ocp.mesh import Mesh, radau_nodes
@@ -195,7 +195,9 @@ class HorizonProblem:
     @contextlib.contextmanager
     def prices_on_levels(self) -> Iterator[None]:
         """With price levels, fix the prices on their present levels while Ipopt finds the rest."""
-        posting, hair = self.system.posting, TOLERANCE * self.system.control.price_max
+        posting = self.system.posting
+        # A solver leaves a price a little under a level: less than 1% of the way to the next.
+        hair = np.diff(posting.levels).min(initial=self.system.control.price_max) / 100
         pinned = [one for one in self.model.price.values() if posting.levels and not one.fixed]
         for price in pinned:
             price.fix(float(posting.round_down(price.value + hair)), skip_validation=True)

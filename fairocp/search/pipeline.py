@@ -30,7 +30,7 @@ from fairocp.search.candidates import Candidate, Verdict, by_promise
 from fairocp.search.polish import Improver, Polished, Polisher, StretchPolisher, stretch_length
 from fairocp.search.repair import repair
 from fairocp.search.rounds import Rounds
-from fairocp.search.starts import other_levels
+from fairocp.search.starts import TINY_PROBLEM, other_levels
 from fairocp.search.steady import enough_service, steady_start
 from fairocp.summary import Findings, ShadowPrices, SolveRecord, StartRecord
 
@@ -51,8 +51,6 @@ DUAL_TRACE = 2e-5
 """The share of the revenue that an interior-point method leaves on a limit that does not bind."""
 SMALL_PROBLEM = 50
 """Up to this many windows, a schedule that is drawn wholly anew has a chance of being better."""
-TINY_PROBLEM = 12
-"""Up to this many windows, a solve takes no longer than its replay and its repair."""
 PATIENCE = 3
 """With a hold, levels or users who are not the paper's, a larger problem ends once this many starts
 in a row gain nothing: Ipopt then finds much the same prices from any start."""

@@ -76,15 +76,20 @@ class Polisher:
     def improve(self, start: Plant, iterations: int | None, monitor: ipopt.Monitor) -> Polished:
         problem, case = self._problem, self._case
         problem.start_from(start)
-        if case.system.posting.levels:
-            outcome = self._solve_for_admissions(iterations, monitor)
+        if levels := case.system.posting.levels:
+            iterations = min(iterations or ADMISSION_ITERATIONS, ADMISSION_ITERATIONS)
+            if not case.system.posting.allows(start.price):
+                self._solver.solve(iterations=iterations, monitor=monitor)
+        # For a hair, a repair can drop a whole level, or a whole ramp that no mesh has spared.
+        avoids_repair = levels or (case.system.rate_limited and self._refinements == REFINEMENTS)
+        if avoids_repair:
+            outcome = self._solve_until_held(iterations, monitor)
         else:
             outcome = self._solver.solve(iterations=iterations, monitor=monitor)
         if not outcome.has_point:
             return Polished(outcome, problem.mesh.elements)
         replay = Plant.replay(case, *problem.postable_controls())
-        # A repair is stricter than the judge, and would drop a whole level for a hair.
-        stands = case.system.posting.levels and not faults(replay)
+        stands = avoids_repair and not faults(replay)  # A repair is stricter than the judge.
         return Polished(
             outcome,
             problem.mesh.elements,
@@ -94,16 +99,13 @@ class Polisher:
             shadow_prices=problem.shadow_prices(),
         )
 
-    def _solve_for_admissions(
-        self, iterations: int | None, monitor: ipopt.Monitor
-    ) -> ipopt.Outcome:
-        """A repair would cost a whole level, so the limits are drawn in until the replay holds."""
+    def _solve_until_held(self, iterations: int | None, monitor: ipopt.Monitor) -> ipopt.Outcome:
+        """The limits are drawn in until the replay holds. Prices stay on their levels."""
         problem, limits = self._problem, ("capacity", "fairness")
-        allowed = min(iterations or ADMISSION_ITERATIONS, ADMISSION_ITERATIONS)
         outcomes = []
         with problem.prices_on_levels(), problem.limits_restored():
             for attempt in range(1, DRAWINGS_IN + 1):
-                outcomes.append(self._solver.solve(iterations=allowed, monitor=monitor))
+                outcomes.append(self._solver.solve(iterations=iterations, monitor=monitor))
                 if not outcomes[-1].converged:
                     break
                 replay = Plant.replay(self._case, *problem.controls())

@@ -23,6 +23,8 @@ WORK = 3_000_000
 """Schedules times windows at effort 1: about two seconds."""
 NARROWEST, WIDEST = 24, 600
 """The beam's width. A narrower one loses some kinds of state, and a wider one gains nothing."""
+WIDTH_PER_FINALIST = 100
+"""Many finalists need more, since most schedules in a beam differ only in their admissions."""
 PRICE_SHARES = np.array([0.0, 0.3, 0.55, 0.75, 0.85, 0.93, 1.0])
 """Without levels, these shares of the highest affordable price are tried. They crowd at the top,
 where a small saving can make the next hold's price much higher."""
@@ -65,7 +67,8 @@ def search(
     system = case.system
     ledger = ledger or Ledger(system)
     choices = len(system.posting.levels or PRICE_SHARES) * len(_queue_targets(case))
-    width = int(np.clip(effort * WORK / case.windows / choices, NARROWEST, WIDEST))
+    widest = max(WIDEST, WIDTH_PER_FINALIST * finalists)
+    width = int(np.clip(effort * WORK / case.windows / choices, NARROWEST, widest))
     plant = Surrogate(case, ledger, rules=1, fairness_grace=grace)
     parents: list[Array] = []
     controls: list[Array] = []
@@ -81,7 +84,7 @@ def search(
         plant.select(kept)
         parents.append(branches.parent[kept])
         controls.append(held[..., kept])
-    return _distinct(parents, controls, finalists)
+    return _distinct(parents, controls, finalists, widest)
 
 
 def _branches(plant: Surrogate, hold: range) -> Branches:
@@ -177,10 +180,12 @@ def _survivors(plant: Surrogate, width: int) -> Array:
     return order[np.sort(chosen)]
 
 
-def _distinct(parents: list[Array], controls: list[Array], count: int) -> list[Schedule]:
+def _distinct(
+    parents: list[Array], controls: list[Array], count: int, widest: int
+) -> list[Schedule]:
     """Trace the final schedules back, in order, until enough differ in their prices."""
     found: dict[bytes, Schedule] = {}
-    for last in range(min(len(parents[-1]), WIDEST)):
+    for last in range(min(len(parents[-1]), widest)):
         at, stretches = last, []
         for parent, held in zip(parents[::-1], controls[::-1], strict=True):
             stretches.append(held[..., at])

@@ -26,13 +26,18 @@ STAGED_GAIN = 1e-3
 PERIODS = 2, 3, 4, 5, 6, 8, 11, 16
 NEARLY_FAIR, PULSES_REPAIRED = 1.1, 3
 """Of even pulses, the few shortest periods are repaired that come within a tenth of θ."""
-FINALISTS = 3
-"""Of the beam search with levels. The surrogate's error can reorder its best few."""
+FINALISTS, TINY_FINALISTS = 3, 40
+"""Of the beam search with levels. The surrogate's error can reorder its best few. In a tiny problem
+that error and the coarse admissions weigh more, and Ipopt can afford to try many."""
+TINY_PROBLEM = 12
+"""Up to this many windows, a solve takes no longer than its replay and its repair."""
 SURROGATE_ERROR = 0.01
 """The share of θ by which the surrogate may misjudge a hold."""
 
 Stop = Callable[[], bool]
 
+FREE_STARTS = 20
+"""With levels, these find a pulse that barely fits, which the surrogate's error would rule out."""
 MOST_REPEATS = 200
 """After this many draws in a row that were tried before, hardly any choice is left."""
 
@@ -53,9 +58,8 @@ def from_the_surrogate(
         yield "beam search", repair(case, *schedule)
     if case.system.posting.levels:
         # A repair would drop a whole level where other admissions may do, so Ipopt goes first.
-        bold = search(
-            case, effort=effort, grace=SURROGATE_ERROR / 10, finalists=FINALISTS, stop=stop
-        )
+        count = TINY_FINALISTS if case.windows <= TINY_PROBLEM else FINALISTS
+        bold = search(case, effort=effort, grace=SURROGATE_ERROR / 10, finalists=count, stop=stop)
         for number, schedule in enumerate(bold, 1):
             yield f"beam search, unrepaired {number}", Plant.replay(case, *schedule)
 
@@ -150,7 +154,10 @@ def other_levels(best: Callable[[], Plant], tried: set[bytes]) -> Iterator[Plant
     They are not repaired: whether a higher price can be afforded depends on the admissions, which
     are Ipopt's to find.
     """
-    random, repeats = np.random.default_rng(0), 0
+    random, repeats, case = np.random.default_rng(0), 0, best().case
+    # These are off the levels, so Ipopt first moves their prices freely, and then rounds them.
+    for _ in range(FREE_STARTS if case.windows <= TINY_PROBLEM else 0):
+        yield Plant.replay(case, *random.uniform(*case.system.control_range, (case.windows, 2)).T)
     while repeats < MOST_REPEATS:
         plant = best()
         prices = _moved(plant, random, boldness=repeats / MOST_REPEATS)

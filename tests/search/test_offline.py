@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from cases import LOGISTIC, OUTAGE, RATE_LIMITS, largest_moves, midpoint_plant, overloaded, tiny
+from global_solver import small_case
 from scipy.optimize import differential_evolution
 
 import fairocp
@@ -199,3 +200,18 @@ def test_ipopt_solves_a_long_horizon_with_no_fairness_limit():
     summary = fairocp.run(scenario, "offline").summary
     solves = [solve["status"] for start in summary["search"]["starts"] for solve in start["ipopt"]]
     assert solves == ["converged"] and summary["gap"] < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("kind", "windows", "seed", "effort", "replayed"),
+    [
+        pytest.param("rate limits", 4, 11, 0.05, 87.406, id="a repair lowers a whole ramp"),
+        pytest.param("levels", 6, 0, 0.2, 152.874, id="the beam ranks the best levels low"),
+        pytest.param("levels", 6, 4, 0.5, 152.69, id="a pulse barely fits", marks=pytest.mark.slow),
+    ],
+)
+def test_the_search_earns_what_scips_schedule_does(kind, windows, seed, effort, replayed):
+    scenario = fairocp.load_scenario(small_case(kind, windows, seed), {"offline.effort": effort})
+    result = fairocp.run(scenario, "offline")
+    assert result.summary["limits_held"] and set(result.trajectory["status"][:-1]) == {"ok"}
+    assert result.summary["objective"] >= 0.999 * replayed
