@@ -2,10 +2,12 @@
 
 import argparse
 import warnings
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import loky
 import pandas as pd
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
@@ -42,6 +44,10 @@ class Study:
         if failed := [reason for reason in table["error"] if reason]:
             raise SystemExit(f"{len(failed)} runs of {name} failed; the first: {failed[0]}")
         return table
+
+    def map(self, function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
+        each = map if self.jobs == 1 else loky.get_reusable_executor(self.jobs).map
+        return list(each(function, *arguments))
 
     def save(self, figure: Figure, name: str) -> None:
         for kind in ["png"] if self.quick else ["png", "pdf"]:

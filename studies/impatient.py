@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ import fairocp
 SERVICES, SEEDS, FAIRNESS_WINDOWS = 100, 6, 10
 PRICES_SCANNED, HALVINGS = 6, 5
 """The best flat price is found to half a percent of the range, or better where it is low."""
+POLICIES = {"robust": 0.95, "lookahead": 1.0}
+"""Each with the share of the flat price's revenue that it should earn."""
 USERS = ["drop out", "balk", "balk, quoted"]
 
 
@@ -101,3 +104,48 @@ def best_flat(scenario: fairocp.Scenario, seeds: int) -> tuple[float, float]:
         if best + gap < scenario.control.price_max:
             safe(best + gap)
     return max(revenues.items(), key=lambda one: one[1], default=(math.nan, math.nan))
+
+
+def compare_on(seed: int, seeds: int, fairness_windows: int) -> dict[str, Any]:
+    scenario = draw_service(seed, fairness_windows)
+    price, revenue = best_flat(scenario, seeds)
+    arrivals = sum(np.array(user.demand)[:, 1] for user in scenario.classes)
+    row = {
+        "seed": seed,
+        "users": USERS[seed % len(USERS)],
+        "gate": scenario.users.gate,
+        "classes": len(scenario.classes),
+        "arrivals": arrivals.mean(),
+        "peak_load": arrivals.max() / scenario.service.max_rate,
+        "windows": round(1 / scenario.control.decision_window),
+        "flat_price": price,
+    }
+    for policy in POLICIES if revenue > 0 else ():
+        earned, row[f"{policy}_over"] = measure(scenario, policy, seeds)
+        row[policy] = earned / revenue
+    return row
+
+
+def main() -> None:
+    study = start(__file__, __doc__)
+    services, seeds, length = (2, 2, 1) if study.quick else (SERVICES, SEEDS, FAIRNESS_WINDOWS)
+    rows = study.map(partial(compare_on, seeds=seeds, fairness_windows=length), range(services))
+    table = pd.DataFrame(rows).dropna()
+    table.to_csv(study.out / "services.csv", index=False)
+    totals = [
+        {
+            "policy": policy,
+            "services": len(table),
+            "median": table[policy].median(),
+            f"under_{target:g}": (table[policy] < target).sum(),
+            "over": table[f"{policy}_over"].mean(),
+        }
+        for policy, target in POLICIES.items()
+    ]
+    study.report(pd.DataFrame(totals), "impatient")
+    short = [table[policy] < target for policy, target in POLICIES.items()]
+    study.report(table[np.any(short, axis=0)], "exceptions")
+
+
+if __name__ == "__main__":
+    main()
