@@ -224,13 +224,15 @@ def _best(plant: Surrogate, prices: Array, reserve: Callable[[Surrogate, Array],
     batch = plant.batch
     # The barrier fills the queue only slowly, so count on no more than a busy service.
     target = max(system.initial.queue, min(system.critical_queue, system.capacity))
-    keepable = np.ones(len(prices), dtype=bool)
+    keepable, in_view = np.ones(len(prices), dtype=bool), system.posting.in_view
     for k in range(case.windows):
         plant.open(k)
         reserved = reserve(plant, prices)
         plant.steer(prices, np.full(len(prices), target))
         left = batch.room - batch.cost - reserved
-        keepable &= left.min(1) >= MARGIN * plant.numbers.threshold
+        # A price is cut when no margin is left, so then that can only be built up again.
+        margin = MARGIN * (k + 1) / in_view if case.windows < in_view else MARGIN
+        keepable &= left.min(1) >= margin * plant.numbers.threshold
     # Where they earn alike, as when nobody can be admitted, the higher price sheds more users.
     merits = np.where(keepable, plant.merits(), -math.inf)
     return int(np.flatnonzero(merits == merits.max())[-1]) if keepable.any() else 0

@@ -218,6 +218,9 @@ class WholeGuard:
         from fairocp.search.posted import keepable_price  # Only a held price needs Numba.
 
         case = self._estimator.rest_of_hold(self._step)
-        case = replace(case, system=case.system.with_limit(caution=self._charges.caution()))
+        caution = self._charges.caution()
+        if self._step.held_price is not None:
+            caution = caution._replace(spare=0.0)  # Bad luck has just used that up.
+        case = replace(case, system=case.system.with_limit(caution=caution))
         base = self._charges.base_reserve
         return keepable_price(case, self._estimator.ledger, (low, high), lambda *_: base)
