@@ -8,7 +8,6 @@ import dataclasses
 import warnings
 from typing import Any
 
-import loky
 import numpy as np
 import pandas as pd
 from common import start
@@ -83,8 +82,7 @@ def main() -> None:
         for policy, count in SCENARIOS.items()
         for seed in range(3 if study.quick else count)
     ]
-    each = map if study.jobs == 1 else loky.get_reusable_executor(study.jobs).map
-    table = pd.DataFrame(each(check, *zip(*runs, strict=True)))
+    table = pd.DataFrame(study.map(check, *zip(*runs, strict=True)))
     table.to_csv(study.out / "runs.csv", index=False)
     counted = ["near_threshold", "broken", "fallback_steps", "unexplained_steps", "no_plan_steps"]
     totals = table.groupby(["policy", "kind"], sort=False).agg(

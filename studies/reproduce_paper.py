@@ -3,7 +3,6 @@
 import warnings
 from typing import Any
 
-import loky
 import pandas as pd
 from common import COLOURS, Study, panels, shared_legend, start
 from paper_claims import (
@@ -126,8 +125,9 @@ def main() -> None:
         for role in ("surge", "published", "guarded")
         for seed in seeds
     ]
-    each = map if study.jobs == 1 else loky.get_reusable_executor(study.jobs).map
-    results = dict(zip(jobs, each(play, [scenarios[job[0]] for job in jobs], jobs), strict=True))
+    results = dict(
+        zip(jobs, study.map(play, [scenarios[job[0]] for job in jobs], jobs), strict=True)
+    )
 
     def runs(role: str, seed: int = 0) -> Runs:
         return {case: results[case, role, seed] for case in scenarios}
