@@ -62,6 +62,7 @@ nav:
       - controllers.md
       - tariffs.md
       - extend.md
+      - window.md
       - sweeps.md
       - solvers.md
       - solvers/README.md

@@ -19,8 +19,13 @@ if TYPE_CHECKING:
     from fairocp.results.result import Result, load_result
     from fairocp.results.sweep import Sweep
     from fairocp.runs.analysis import steady_state, worst_case_margins
-    from fairocp.runs.api import compare, make_controller, make_env, replay, run
-    from fairocp.runs.own_model import bind_solver, build_offline_model, solve_offline_model
+    from fairocp.runs.api import compare, guarded, make_controller, make_env, replay, run
+    from fairocp.runs.own_model import (
+        bind_solver,
+        build_offline_model,
+        build_window_model,
+        solve_offline_model,
+    )
     from fairocp.runs.sweep import sweep
     from fairocp.scenario.load import load_scenario
     from fairocp.scenario.schema import Scenario
@@ -35,8 +40,8 @@ _MODULES = {
     "results.result": "Result load_result",
     "results.sweep": "Sweep",
     "runs.analysis": "steady_state worst_case_margins",
-    "runs.api": "compare make_controller make_env replay run",
-    "runs.own_model": "bind_solver build_offline_model solve_offline_model",
+    "runs.api": "compare guarded make_controller make_env replay run",
+    "runs.own_model": "bind_solver build_offline_model build_window_model solve_offline_model",
     "runs.sweep": "sweep",
     "scenario.load": "load_scenario",
     "scenario.schema": "Scenario",

@@ -5,6 +5,9 @@ Policies fill in their own findings and reports print them, so the definition li
 
 from typing import NotRequired, TypedDict
 
+WINDOW_EXTENSION = "for each window, "
+"""In a scenario's `extension`, this stands before the name of an `extend_window`."""
+
 FORMAT_VERSION = 2
 """Of scenario files and result folders."""
 

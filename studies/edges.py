@@ -66,6 +66,31 @@ class Misinformed:
         return self.controller.step(told)
 
 
+class Hostile:
+    """A policy that tries to break the limits, in spells of one tactic each."""
+
+    def __init__(self, scenario: fairocp.Scenario) -> None:
+        self.control = scenario.control
+        self.random = np.random.default_rng(int(1e6 * scenario.fairness.threshold))
+        self.left = 0
+
+    def step(self, seen: fairocp.Observation) -> fairocp.Decision:
+        if not self.left:
+            self.left, self.tactic = self.random.integers(1, 15), self.random.integers(7)
+        self.left -= 1
+        shares = [
+            (1, 1),  # Take all.
+            (1, 0),  # Drive a growing backlog away.
+            (0, 0),  # Store up a backlog.
+            (0, 1),  # Flood the service.
+            (self.left % 2, 1 - self.left % 2),
+            self.random.random(2),
+            self.random.choice([math.nan, math.inf, -1, 2], 2),
+        ][self.tactic]
+        highest = self.control.price_max, self.control.admission_max
+        return fairocp.Decision(*np.multiply(shares, highest).astype(np.float32))
+
+
 class Draws:
     def __init__(self, seed: int, windows: int) -> None:
         self.random, self.windows = np.random.default_rng(seed), windows

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import start
-from edges import Misinformed, Trial, draw_trial
+from edges import Hostile, Misinformed, Trial, draw_trial
 
 import fairocp
 
-SCENARIOS = {"robust": 10_000, "lookahead": 500, "nominal": 500, "even mix": 500}
+SCENARIOS = {"robust": 10_000, "lookahead": 500, "nominal": 500, "hostile": 2000, "even mix": 500}
 SPARE = 1.01
 """More patient users leave a larger backlog, so a new draw allows for this many times the last."""
 
@@ -39,6 +39,8 @@ class EvenMix:
 def play(policy: str, trial: Trial) -> fairocp.Result:
     if policy == "even mix":
         controller = EvenMix(trial.scenario)
+    elif policy == "hostile":
+        controller = fairocp.make_controller(trial.scenario, fairocp.guarded(Hostile))
     else:
         controller = fairocp.make_controller(trial.scenario, policy)
     told = controller if policy == "nominal" else Misinformed(trial, controller)

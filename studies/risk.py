@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 from common import Study, interval, start
-from edges import draw_swinging, draw_whole
+from edges import Hostile, draw_swinging, draw_whole
 
 import fairocp
 
@@ -41,6 +41,7 @@ def at_random(seed: int, risk: float, windows: int, name: str) -> list[dict[str,
         overrides = {"users.risk": risk, **MEASURES[seed % len(MEASURES)]}
         scenario = fairocp.load_scenario(scenario, overrides)
         policies = POLICIES if seed < TARIFF_SCENARIOS else policies
+    policies = [*policies, fairocp.guarded(Hostile)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fairocp.FairocpWarning)
         comparison = fairocp.compare(scenario, policies, jobs=1, progress=False)

@@ -7,6 +7,7 @@ size NumPy would only add overhead.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from enum import Enum
 from functools import lru_cache
 from itertools import pairwise
@@ -15,9 +16,11 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 from pyomo.core import Block, Param
+from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 
 from fairocp.arrays import Array
+from fairocp.backends.expressions import value_of
 from fairocp.backends.program import Inputs, Program
 
 PIVOT_THRESHOLD = 0.1
@@ -124,20 +127,37 @@ def _solve_linear(matrix: ca.SX, sample: Array, right_side: ca.SX) -> ca.SX:
     return solve(matrix.nz[:], right_side)
 
 
+def _sorted_rows(program: Program, limits: Sequence[ConstraintData]) -> list[list[int]]:
+    """The equalities that fix the states; and the other rows with a lower, and an upper bound."""
+    limiting = set(map(id, limits))
+    equalities, from_below, from_above = [], [], []
+    for at, row in enumerate(program.constraints):
+        if row.equality and id(row) not in limiting:
+            equalities.append(at)
+            continue
+        lower, _, upper = row.to_bounded_expression()
+        if lower is not None:
+            from_below.append(at)
+        if upper is not None:
+            from_above.append(at)
+    return [equalities, from_below, from_above]
+
+
 class Condensed:
     """A model's objective and inequalities, with their gradients, as functions of `decisions`.
 
     The equalities must fix all other variables through a chain of linear systems, as collocation
-    equations do once the controls are given. Inequalities must have the form `expression <= bound`.
+    equations do once the controls are given. Those among `limits` restrict the decisions instead.
     """
 
-    def __init__(self, model: Block, decisions: list[VarData]) -> None:
+    def __init__(
+        self, model: Block, decisions: list[VarData], limits: Sequence[ConstraintData] = ()
+    ) -> None:
         self._program = program = Program(model, scalar=True)
         positions = {id(variable): at for at, variable in enumerate(program.variables)}
         free = [positions[id(decision)] for decision in decisions]
         dependent = sorted(set(positions.values()) - set(free))
-        equalities = [at for at, row in enumerate(program.constraints) if row.equality]
-        inequalities = [at for at, row in enumerate(program.constraints) if not row.equality]
+        equalities, from_below, from_above = _sorted_rows(program, limits)
         inputs = program.read()
         self.scales = program.x_scale[free]
         self.parameters = inputs["p"]
@@ -146,7 +166,7 @@ class Condensed:
         states = program.x[dependent, 0]
         residuals = (program.g - program.upper)[equalities, 0]
         order, solutions = self._eliminate(residuals, states, inputs)
-        rows = ca.vertcat(program.f, program.g[inequalities, 0])
+        rows = ca.vertcat(program.f, program.g[from_above, 0], -program.g[from_below, 0])
         _, (rows,) = ca.substitute_inplace(
             [states[order, 0]], [ca.vertcat(*solutions)], [rows], False
         )
@@ -154,7 +174,7 @@ class Condensed:
         rows = ca.cse(rows)
 
         controls = program.x[free, 0]
-        values = rows - ca.vertcat(0, program.upper[inequalities, 0])
+        values = rows - ca.vertcat(0, program.upper[from_above, 0], -program.lower[from_below, 0])
         table = ca.horzcat(ca.jacobian(rows, controls), values)
         # CasADi stores by columns and NumPy by rows, hence the transpose.
         outputs = [ca.densify(table).T]
@@ -202,6 +222,10 @@ class Condensed:
         for parameter, number in zip(self._program.parameters, numbers, strict=True):
             if not parameter.is_expression_type():
                 parameter.set_value(number)
+
+    def renew(self) -> None:
+        """Copy them from it."""
+        self.parameters[:] = list(map(value_of, self._program.parameters))
 
     def evaluate(self) -> Array:
         """At the scaled `point`: a row for the objective to minimise, then one for each c ≤ 0.
@@ -286,7 +310,49 @@ def _best_move(cost: Row, rows: list[Row], low: Pair, high: Pair, active: list[i
     return None
 
 
-def _iterate(model: Condensed, start: Pair, low: Pair, high: Pair) -> Status:
+def _nearest_move(
+    cost: Row, rows: list[Row], low: Pair, high: Pair, active: list[int]
+) -> Pair | None:
+    """The same if the cost is half the squared distance to some point.
+
+    Once the nearest point so far breaks a row, the next lies on that row's line.
+    """
+    aim_x, aim_y = -cost[0], -cost[1]
+    right, top = [1.0, 0.0, -high[0]], [0.0, 1.0, -high[1]]
+    left, bottom = [-1.0, 0.0, low[0]], [0.0, -1.0, low[1]]
+    rows, met = [*rows, right, top, left, bottom], list[Row]()
+    x, y = aim_x, aim_y
+    while entering := _most_violated(rows, x, y, cost, cost):
+        slope_x, slope_y, value = entering
+        if not (steepness := math.hypot(slope_x, slope_y)):
+            return None
+        # The line is followed from its point nearest to no move, where rounding is least.
+        x, y = -value * slope_x / steepness**2, -value * slope_y / steepness**2
+        along_x, along_y = -slope_y / steepness, slope_x / steepness
+        least, most = -math.inf, math.inf
+        for other_x, other_y, other_value in met:
+            excess = other_x * x + other_y * y + other_value
+            if (rise := other_x * along_x + other_y * along_y) > 0:
+                most = min(most, -excess / rise)
+            elif rise < 0:
+                least = max(least, -excess / rise)
+            elif excess > FEASIBLE / 10:
+                return None
+        if least > most + FEASIBLE / 10:
+            return None
+        length = min(max(aim_x * along_x + aim_y * along_y, least), most)
+        x, y = x + length * along_x, y + length * along_y
+        rows.remove(entering)
+        met.append(entering)
+    return x, y
+
+
+Move = Callable[[Row, list[Row], Pair, Pair, list[int]], Pair | None]
+
+
+def _iterate(
+    model: Condensed, start: Pair, low: Pair, high: Pair, best_move: Move = _best_move
+) -> Status:
     (low_x, low_y), (high_x, high_y) = low, high
     x, y = start
     before: Pair | None = None
@@ -302,7 +368,7 @@ def _iterate(model: Condensed, start: Pair, low: Pair, high: Pair) -> Status:
         if not math.isfinite(objective):
             return Status.UNDECIDED
 
-        move = _best_move(cost, rows, (low_x - x, low_y - y), (high_x - x, high_y - y), active)
+        move = best_move(cost, rows, (low_x - x, low_y - y), (high_x - x, high_y - y), active)
         if move is None:
             last_x, last_y = before or (x, y)
             if abs(x - last_x) + abs(y - last_y) < SHORTEST_RETREAT:
@@ -341,14 +407,18 @@ def _bisect(model: Condensed, low: Pair, high: Pair) -> Status:
     return Status.SOLVED
 
 
-def solve(model: Condensed, low: Pair, high: Pair, *, peaked: bool = False) -> Status:
+def solve(
+    model: Condensed, low: Pair, high: Pair, *, peaked: bool = False, nearest: bool = False
+) -> Status:
     """Solve within scaled bounds, from `model.point` and then from the lower corner.
 
     The answer is left in `model.point`. `INFEASIBLE` means that a linearisation had no solution,
     which is evidence and not proof. A `peaked` objective may be best at an x within its range.
+    With `nearest`, the objective must be half the squared distance to a point, once scaled.
     """
     x, y = model.point.tolist()
-    if _iterate(model, (x, y), low, high) is Status.SOLVED:
+    best_move = _nearest_move if nearest else _best_move
+    if _iterate(model, (x, y), low, high, best_move) is Status.SOLVED:
         return Status.SOLVED
-    status = _iterate(model, low, low, high)
+    status = _iterate(model, low, low, high, best_move)
     return _bisect(model, low, high) if peaked and status is Status.UNDECIDED else status

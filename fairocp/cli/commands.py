@@ -92,7 +92,9 @@ def _wrote(path: Path) -> None:
 @app.command()
 def run(
     scenario: ScenarioName,
-    policy: Annotated[str, Option(metavar="NAME", help=f"One of {', '.join(BUILT_IN)}.")],
+    policy: Annotated[
+        str, Option(metavar="NAME", help=f"One of {', '.join(BUILT_IN)}, or guarded-NAME.")
+    ],
     out: Out = None,
     settings: Settings = None,
     extend: ExtensionFile = None,
@@ -180,7 +182,7 @@ def sweep(
         Option(metavar="KEY=V1,V2,...", help="A key and its values. Repeat it for a grid."),
     ],
     policies: Annotated[
-        str, Option(metavar="A,B", help=f"Of {', '.join(BUILT_IN)}.")
+        str, Option(metavar="A,B", help=f"Of {', '.join(BUILT_IN)}, or guarded-NAME.")
     ] = "surge,nominal,robust",
     seeds: Seeds = 1,
     jobs: Jobs = None,

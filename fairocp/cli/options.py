@@ -39,7 +39,7 @@ SolverOptions = Annotated[
 ]
 ExtensionFile = Annotated[
     Path | None,
-    Option(metavar="FILE.py", help="Run this file, and apply its extend(model) to Problem 1."),
+    Option(metavar="FILE.py", help="Apply this file's extend(model) and extend_window(model)."),
 ]
 Seeds = Annotated[int, Option(metavar="N", help="How many seeds, counting up from the scenario's.")]
 Jobs = Annotated[int | None, Option(metavar="N", help="Processes. By default one for each core.")]
@@ -99,6 +99,7 @@ class Solving(TypedDict):
     """The keywords that `run`, `compare` and `sweep` share."""
 
     extend: "Extend | None"
+    extend_window: "Extend | None"
     solver: str
     solver_options: Options | None
     progress: bool
@@ -107,8 +108,10 @@ class Solving(TypedDict):
 def solving(solver: str, profile: Path | None, extension: Path | None) -> Solving:
     from fairocp.extend.extension import read_extension
 
+    extend, extend_window = (None, None) if extension is None else read_extension(extension)
     return Solving(
-        extend=None if extension is None else read_extension(extension),
+        extend=extend,
+        extend_window=extend_window,
         solver=solver,
         solver_options=None if profile is None else read_options(profile),
         progress=True,

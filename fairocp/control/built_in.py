@@ -1,16 +1,21 @@
 """Which estimator, policy and safety filter make each built-in controller."""
 
 import copy
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from fairocp.backends.names import Route
 from fairocp.control.controller import Composed, Policy, SafetyFilter
 from fairocp.control.estimators import Estimator
 from fairocp.control.fluid.estimators import ByClass, FromAggregates
-from fairocp.control.fluid.guard import Guard
+from fairocp.control.fluid.guard import Extending, Guard
+from fairocp.control.fluid.nearest import NearestGuard
 from fairocp.control.forecast import Forecaster
+from fairocp.control.messages import Controller
+from fairocp.control.proposing import Proposing
 from fairocp.control.whole.estimators import CountEstimator, CountsByClass, CountsInTotal
 from fairocp.control.whole.guard import WholeGuard
+from fairocp.control.whole.nearest import NearestWholeGuard
 from fairocp.control.whole.pace import Paced
 from fairocp.model.system import System
 from fairocp.ocp.problem2 import NominalProblem
@@ -22,7 +27,7 @@ if TYPE_CHECKING:
 Aggregates = FromAggregates | CountsInTotal
 
 
-def nominal(system: System, route: Route) -> Composed:
+def nominal(system: System, route: Route, extending: Extending = None) -> Composed:
     """The paper's controller: the best for one window, with each class in view."""
     estimator: Estimator
     safety: SafetyFilter
@@ -33,15 +38,15 @@ def nominal(system: System, route: Route) -> Composed:
         policy = _one_window(system, counts)
     else:
         estimator = flows = ByClass(system)
-        safety = Guard(system, flows, NominalProblem(system, route))
+        safety = Guard(flows, NominalProblem(system, route), extending)
     return Composed("nominal", system, estimator, policy, safety)
 
 
-def robust(system: System, route: Route) -> Composed:
+def robust(system: System, route: Route, extending: Extending = None) -> Composed:
     """The same from aggregates."""
     estimator = from_aggregates(system)
     policy = _one_window(system, estimator) if isinstance(estimator, CountsInTotal) else Policy()
-    return guarded("robust", system, route, policy, estimator)
+    return guarded("robust", system, route, policy, estimator, extending)
 
 
 def _one_window(system: System, estimator: CountEstimator) -> Policy:
@@ -54,7 +59,12 @@ def from_aggregates(system: System) -> Aggregates:
 
 
 def guarded(
-    name: str, system: System, route: Route, policy: Policy, estimator: Aggregates | None = None
+    name: str,
+    system: System,
+    route: Route,
+    policy: Policy,
+    estimator: Aggregates | None = None,
+    extending: Extending = None,
 ) -> Composed:
     """A policy behind the guarantee that needs only aggregates."""
     estimator = estimator or from_aggregates(system)
@@ -62,7 +72,7 @@ def guarded(
     if isinstance(estimator, CountsInTotal):
         safety = WholeGuard(system, estimator)
     else:
-        safety = Guard(system, estimator, RobustProblem(system, route))
+        safety = Guard(estimator, RobustProblem(system, route), extending)
     return Composed(name, system, estimator, policy, safety)
 
 
@@ -78,3 +88,24 @@ def whole_lookahead(
         estimator.reset()
         policy = pulses_or(pace, system, estimator, copy.copy(forecaster), spans)
     return Composed("lookahead", system, estimator, policy, WholeGuard(system, estimator))
+
+
+def filtered(
+    name: str,
+    system: System,
+    route: Route,
+    controller: Controller,
+    horizon: float,
+    extending: Extending = None,
+) -> Composed:
+    """Any controller behind that guarantee, and changed as little as may be."""
+    system = replace(system, barrier=system.barrier.model_copy(update={"guard": True}))
+    policy = Proposing(controller)
+    if system.whole:
+        counts = CountsInTotal(system)
+        return Composed(name, system, counts, policy, NearestWholeGuard(system, counts))
+    flows, problem = (
+        FromAggregates(system, guesses=False),
+        RobustProblem(system, route, nearest=True),
+    )
+    return Composed(name, system, flows, policy, NearestGuard(flows, problem, extending, horizon))

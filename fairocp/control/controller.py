@@ -52,6 +52,7 @@ class Policy:
 
     timetable: Timetable | None = None
     """The prices that it has posted in advance."""
+    observes_classes = False
 
     def reset(self) -> None:
         """Forget the past."""
@@ -61,6 +62,9 @@ class Policy:
 
     def propose(self, step: Step, safety: SafetyFilter) -> Proposal | None:
         return None
+
+    def review(self, step: Step) -> None:
+        """See what has become of the proposal."""
 
     def plan_table(self) -> "pd.DataFrame | None":
         return None
@@ -73,8 +77,8 @@ class Composed:
         self, name: str, system: System, estimator: Estimator, policy: Policy, safety: SafetyFilter
     ) -> None:
         self.name, self._system = name, system
-        self._estimator, self._policy, self._safety = estimator, policy, safety
-        self.observes_classes = estimator.observes_classes
+        self._estimator, self._policy, self.safety = estimator, policy, safety
+        self.observes_classes = estimator.observes_classes or policy.observes_classes
         self.reset()
 
     def reset(self) -> None:
@@ -82,7 +86,7 @@ class Composed:
         self._step = Step(self.name, self._system)
         self._spell = 0
         """The windows in which a higher price was wanted, since one was last posted."""
-        for part in (self._estimator, self._policy, self._safety):
+        for part in (self._estimator, self._policy, self.safety):
             part.reset()
 
     def step(self, observation: Observation) -> Decision:
@@ -91,13 +95,14 @@ class Composed:
         self._estimator.check(observation)
         step.begin(observation)
         self._estimator.see(step)
-        self._safety.open(step)
-        proposal = self._policy.propose(step, self._safety)
-        chosen, quota = self._safety.decide(step, proposal)
+        self.safety.open(step)
+        proposal = self._policy.propose(step, self.safety)
+        chosen, quota = self.safety.decide(step, proposal)
         if proposal and proposal.promised and chosen.price < proposal.price - step.price_rounding:
             step.mark("price_cut")
         self._watch_spell(step, proposal, chosen.price)
         step.end(chosen, quota)
+        self._policy.review(step)
         ranges = self._estimator.waiting_range
         return Decision(*chosen, step.status, ranges, quota, step.tally.unfairness)
 
@@ -112,7 +117,7 @@ class Composed:
             self._spell += 1
         if self._spell > max(math.ceil(self._system.lag), SHORTEST_SPELL):
             self._spell = 0
-            if reason := self._safety.why_lowest(step) or (proposal and proposal.held_by):
+            if reason := self.safety.why_lowest(step) or (proposal and proposal.held_by):
                 message = f"held at the lowest price for over a fairness window, because {reason}"
                 step.warn("lowest", message)
 

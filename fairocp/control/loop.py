@@ -9,7 +9,7 @@ import numpy as np
 from fairocp.arrays import Array
 from fairocp.control.messages import ClassObservation, Controller, Decision, Observation
 from fairocp.errors import InputError
-from fairocp.model.system import Case
+from fairocp.model.system import Case, System
 from fairocp.plant.fluid import Plant
 from fairocp.plant.record import off_hold, off_levels, too_fast
 from fairocp.plant.whole import WholePlant
@@ -184,15 +184,19 @@ def _ranges(case: Case, decisions: list[Decision]) -> Array | None:
     return ranges[..., case.known_as] if ranges.shape[2] == case.stated.arrivals.shape[1] else None
 
 
-def _check(decision: object, case: Case, time: float) -> None:
+def check_kind(decision: object, system: System, time: float) -> None:
     if not isinstance(decision, Decision):
         raise InputError(
             f"a policy's step must return a fairocp.Decision, not {type(decision).__name__}"
         )
-    if decision.quota is not None and not case.system.whole:
+    if decision.quota is not None and not system.whole:
         raise InputError(
             f'at t = {time:g} the policy set a quota, which needs users.kind = "whole"'
         )
+
+
+def _check(decision: Decision, case: Case, time: float) -> None:
+    check_kind(decision, case.system, time)
     low, high = case.system.full_range
     if not low.price <= decision.price <= high.price or decision.admission > high.admission:
         raise InputError(

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
@@ -16,6 +17,9 @@ if TYPE_CHECKING:
 
 Forecast = Callable[["Array"], "ArrayLike"]
 """From coming decision times to the total arrival rate expected in the window that each begins."""
+
+PROPOSING = ContextVar("proposing", default=False)
+"""Whether a decision is only a proposal, whose controls a guard will mend."""
 
 _BY_CLASS = frozenset({"waiting_by_class", "dropped_by_class", "arrival_rate_by_class"})
 
@@ -157,7 +161,7 @@ class Decision:
     ------
     InputError
         If a number is negative or not finite, the quota is no count, or the status is not a word or
-        a few.
+        a few. Behind `guarded`, the controls and the quota may be anything.
     """
 
     price: float
@@ -168,9 +172,10 @@ class Decision:
     unfairness: float | None = None
 
     def __post_init__(self) -> None:
-        check_count("quota", self.quota)
-        _check("price", self.price)
-        _check("admission", self.admission)
+        if not PROPOSING.get():
+            check_count("quota", self.quota)
+            _check("price", self.price)
+            _check("admission", self.admission)
         _check("unfairness", self.unfairness)
         if self.status == "ok":
             return

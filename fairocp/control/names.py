@@ -16,6 +16,8 @@ POLICIES = ("surge", "nominal", "robust", "lookahead", "offline")
 PRICED_AHEAD = ("tariff", "flat")
 """Those that choose their prices from the expected demand, and so alike for every seed."""
 BUILT_IN = (*POLICIES, *PRICED_AHEAD)
+GUARDED = "guarded-"
+"""Before a policy's name, it puts that policy behind the guard."""
 
 Policy = str | Controller | Callable[["Scenario"], Controller]
 """A built-in's name, a controller, or a function or class that makes one from the scenario."""
@@ -30,8 +32,13 @@ def default_policies(scenario: "Scenario") -> tuple[str, ...]:
 
 def name_of(policy: Policy) -> str:
     if isinstance(policy, str):
-        if policy not in BUILT_IN:
-            raise InputError(f"no policy is named {policy!r}; choose from {', '.join(BUILT_IN)}")
+        if policy == f"{GUARDED}offline":
+            raise InputError("offline sees the future, so it cannot be guarded; tariff is its like")
+        if policy.removeprefix(GUARDED) not in BUILT_IN:
+            raise InputError(
+                f"no policy is named {policy!r}; choose from {', '.join(BUILT_IN)}, or one behind "
+                f"the guard, such as {GUARDED}surge"
+            )
         return policy
     if not callable(policy) and not hasattr(policy, "step"):
         raise InputError(

@@ -18,10 +18,12 @@ MOVE_ROUNDING = 1e-9
 STATUSES = (
     "ok",
     "no_barrier",
+    "filtered",
     "no_plan",
     "unexplained",
     "rate_limit",
     "price_cut",
+    "unmet",
     "fallback",
     "over_limit",
 )
@@ -29,7 +31,7 @@ STATUSES = (
 
 
 class Proposal(NamedTuple):
-    """What a policy asks of a window. The safety filter may lower either control."""
+    """What a policy asks of a window. The safety filter may change either control."""
 
     price: float
     admission: float
@@ -173,12 +175,17 @@ class Step:
             message = f"{self._name}, t = {self._time:g}: {message}"
             warnings.warn(message, FairocpWarning, stacklevel=5)
 
-    def mark_moves(self, chosen: Controls, trouble: str | None = None) -> None:
+    def mark_moves(
+        self, chosen: Controls, trouble: str | None = None, *, extended: bool = False
+    ) -> None:
         """Mark controls that cut a held price or break a rate limit."""
         if self.held_price is not None and chosen.price < self.held_price:
             self.mark("price_cut")
         elif self.system.rate_limited and not self._within(self.smooth, chosen):
-            cause = f"because {trouble}" if trouble else "to capacity or fairness"
+            cause = (
+                "to capacity, fairness or extend_window" if extended else "to capacity or fairness"
+            )
+            cause = f"because {trouble}" if trouble else cause
             self.warn("rate", f"a rate limit gives way {cause}; such steps are marked rate_limit")
             self.mark("rate_limit")
 

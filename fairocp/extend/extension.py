@@ -1,4 +1,4 @@
-"""A user's function that extends Problem 1, and errors that point into it."""
+"""A user's functions that extend our models, and errors that point into it."""
 
 import contextlib
 import logging
@@ -8,7 +8,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from fairocp.errors import InputError
 from fairocp.scenario.schema import Scenario
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 Extend = Callable[["ConcreteModel"], object]
-"""Called on each Problem 1 before it is discretised. What it returns is ignored."""
+"""Called on each Problem 1 before it is discretised, or on Problem 2 or 4. It returns nothing."""
 
 _LIBRARIES = (
     str(Path(__file__).parents[1]) + os.sep,
@@ -37,15 +37,19 @@ class Extension:
     """The plant's time at the model's t = 0."""
 
     def __post_init__(self) -> None:
-        if not (self.function is None or callable(self.function)):
-            raise InputError(f"extend must be a function of the model, not {self.function!r}")
+        check_function("extend", self.function)
 
-    @property
-    def name(self) -> str:
-        """The function's name and its file's, for the record. Neither is ever loaded again."""
-        name = getattr(self.function, "__name__", type(self.function).__name__)
-        code = getattr(self.function, "__code__", None)
-        return f"{name} in {Path(code.co_filename).name}" if code else name
+
+def check_function(keyword: str, function: Extend | None) -> None:
+    if not (function is None or callable(function)):
+        raise InputError(f"{keyword} must be a function of the model, not {function!r}")
+
+
+def function_name(function: Extend) -> str:
+    """With its file's, for the record. Neither is ever loaded again."""
+    name = getattr(function, "__name__", type(function).__name__)
+    code = getattr(function, "__code__", None)
+    return f"{name} in {Path(code.co_filename).name}" if code else name
 
 
 @contextlib.contextmanager
@@ -88,8 +92,8 @@ def _place(error: BaseException) -> str:
     return f", {own[-1].filename}, line {own[-1].lineno}" if own else ""
 
 
-def read_extension(path: Path) -> Extend:
-    """Run a Python file, and return its function `extend`.
+def read_extension(path: Path) -> tuple[Extend | None, Extend | None]:
+    """Run a Python file, and return its functions `extend` and `extend_window`.
 
     The file is no module, so its functions travel whole to worker processes.
     """
@@ -97,10 +101,12 @@ def read_extension(path: Path) -> Extend:
         source = path.read_bytes()
     except OSError as error:
         raise InputError(f"--extend {path}: {error.strerror}") from None
-    names: dict[str, object] = {"__name__": "fairocp_extension", "__file__": str(path)}
+    names: dict[str, Any] = {"__name__": "fairocp_extension", "__file__": str(path)}
     with users_errors("--extend"):
         exec(compile(source, str(path), "exec", dont_inherit=True), names)
-    function = names.get("extend")
-    if not callable(function):
-        raise InputError(f"--extend {path}: the file defines no function extend(model)")
-    return function
+    extend, extend_window = names.get("extend"), names.get("extend_window")
+    if not (callable(extend) or callable(extend_window)):
+        raise InputError(
+            f"--extend {path}: the file defines no function extend(model) or extend_window(model)"
+        )
+    return extend, extend_window

@@ -139,6 +139,17 @@ class System:
         )
 
     @cached_property
+    def spans(self) -> Controls:
+        """The width of each control's range, never zero."""
+        low, high = self.full_range
+        return Controls(high.price - low.price or high.price, high.admission)
+
+    def distance(self, one: Controls, other: Controls) -> float:
+        """In units of each control's range."""
+        price, admission = one.price - other.price, one.admission - other.admission
+        return math.hypot(price / self.spans.price, admission / self.spans.admission)
+
+    @cached_property
     def control_range(self) -> ControlRange:
         """The same for a policy that keeps to the price levels."""
         (low, high), levels = self.full_range, self.posting.levels

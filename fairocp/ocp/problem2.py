@@ -6,23 +6,23 @@ Problem 4 is the same model with other demand queues.
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyomo.core as pyo
 
 from fairocp.arrays import Array
-from fairocp.backends import ipopt, tuning, vertex
+from fairocp.backends import vertex
 from fairocp.backends.names import Route
 from fairocp.backends.vertex import Condensed
 from fairocp.model.behaviour import Law
-from fairocp.model.controls import ControlRange, Controls
+from fairocp.model.controls import Controls
 from fairocp.model.system import System
 from fairocp.ocp import controls, fairness, revenue, scaling, service
 from fairocp.ocp.demand import Demand
 from fairocp.ocp.mesh import Mesh
 from fairocp.ocp.service import define_barrier
+from fairocp.ocp.solving import IPOPT_EXCESS, WindowSolver
 
 POINTS = 4
 STIFFNESS = 0.5
@@ -39,8 +39,6 @@ BACKLOG_GROWTH = 4
 """A problem that is built anew allows for this many times the backlog, so that few are."""
 TIE_BREAK = 1e-4
 """Of the highest price, what admitting a user is worth at price 0: too little to move a price."""
-IPOPT_EXCESS = 1e-8
-"""How far an answer from Ipopt may break a scaled row; far inside the cushion."""
 
 
 class ClassQueues(NamedTuple):
@@ -75,7 +73,6 @@ def _define_objective(
     """
     model, control = mesh.model, system.control
     (earned,) = revenue.window_revenues(mesh, demand, bonus=TIE_BREAK * control.price_max)
-    model.chooses_price = pyo.Param(mutable=True, initialize=1.0)
     if values_bookings(system):
         admitted = model.admission[0] * sum(w * demand.total(t) for t, w in mesh.quadrature(0))
         booked = revenue.bookings(model, system, model.backlog)
@@ -90,12 +87,23 @@ def _define_objective(
     scaling.define_scaling(model, system, objective=typical)
 
 
-class WindowProblem:
+def _define_distance(model: pyo.ConcreteModel, system: System) -> None:
+    """Another objective: how far the controls are from `wanted`, in units of their ranges."""
+    model.wanted = pyo.Param(Controls._fields, mutable=True, initialize=0.0)
+    price = (model.price[0] - model.wanted["price"]) / system.spans.price
+    admission = (model.admission[0] - model.wanted["admission"]) / system.spans.admission
+    model.objective = pyo.Objective(expr=(price**2 + admission**2) / 2)
+    scaling.define_scaling(model, system, objective=1.0)
+    model.scaling_factor.set_value(model.price, 1 / system.spans.price, expand=False)
+
+
+class WindowProblem(WindowSolver):
     """One window's Pyomo model, and views of its Params that a controller fills before `solve`.
 
     `laws(model)` gives the behaviour in each demand queue, and `support` the queues in
     each fairness index. `counted` has the share of each queue's dropouts that is charged for.
-    `admitted` and `drained_as` are as in `Demand`.
+    `admitted` and `drained_as` are as in `Demand`. With `nearest` it seeks no revenue, but the
+    controls that are nearest to `wanted`.
     """
 
     def __init__(
@@ -107,13 +115,14 @@ class WindowProblem:
         counted: Mapping[int, float],
         admitted: Sequence[int] = (),
         drained_as: Mapping[int, int] | None = None,
+        nearest: bool = False,
     ) -> None:
-        self.system, self.route = system, route
-        self.model = model = pyo.ConcreteModel("one window")
+        model = pyo.ConcreteModel("one window")
         elements = _elements(system)
         graded = elements > MOST_EVEN_ELEMENTS
         self.mesh = mesh = Mesh(model, 1, system.step, POINTS, elements, graded=graded)
         model.backlog = pyo.Param(mutable=True, initialize=0.0)
+        model.chooses_price = pyo.Param(mutable=True, initialize=1.0)
         controls.define_controls(model, system)
         demand = Demand(mesh, laws(model), admitted, drained_as, lambda _: model.backlog)
         service.define_service_queue(mesh, demand, system.capacity)
@@ -125,11 +134,16 @@ class WindowProblem:
         fairness.define_fairness_limit(mesh, system)
         fairness.define_spending_cap(mesh)
         define_barrier(mesh, demand, system)
-        _define_objective(mesh, demand, system, counted)
+        if nearest:
+            _define_distance(model, system)
+        else:
+            _define_objective(mesh, demand, system, counted)
 
         self.look_back = fairness.look_back(mesh, system)
         self.condensed = Condensed(model, [model.price[0], model.admission[0]])
+        super().__init__(model, system, route, self.condensed, nearest=nearest)
         view = self.condensed.values
+        self.wanted = view(model.wanted) if nearest else np.zeros(2)
         self.waiting = view(model.demand.initial)
         self.arrivals = view(model.demand.arrivals)
         self.weights = view(model.fairness.weight)
@@ -142,7 +156,7 @@ class WindowProblem:
         self.admission_before = view(model.barrier.admission_before)
         self.backlog = view(model.backlog)
         self.likely_arrivals, self._most_served = np.zeros(len(system.classes)), np.zeros(1)
-        if values_bookings(system):
+        if values_bookings(system) and not nearest:
             self.likely_arrivals = view(model.bookings.arrivals)
             self._most_served = view(model.bookings.most_served)
         if system.fairness.by_trickle:
@@ -150,17 +164,14 @@ class WindowProblem:
             view(model.trickle.arrivals)[:] = cushion_of(system)
         self._queue = view(model.service.initial)
         self._line = view(model.service.line)
-        self._scales = Controls(*self.condensed.scales.tolist())
         self.flattened = False
         """Whether the service is too fast for the mesh, so that the model serves more slowly."""
-        self.trouble: str | None = None
-        """Why Ipopt last gave no answer, other than finding that there is none."""
 
     def __reduce__(self) -> tuple[object, ...]:
         """Compiled functions cannot be pickled, so they are built again, and given their values."""
         guess = [one.value for one in self.model.component_data_objects(pyo.Var)]
         state = self.condensed.point.copy(), self.condensed.parameters.copy(), guess
-        return type(self), (self.system, self.route), state
+        return type(self), (self.system, self.route, self.nearest), state
 
     def __setstate__(self, state: tuple[Array, Array, list[float | None]]) -> None:
         self.condensed.point[:], self.condensed.parameters[:], guess = state
@@ -177,7 +188,7 @@ class WindowProblem:
         return self.built_for(replace(system, backlog_scale=BACKLOG_GROWTH * backlog))
 
     def built_for(self, system: System) -> Self:
-        return type(self)(system, self.route)  # type: ignore[call-arg]
+        return type(self)(system, self.route, self.nearest)  # type: ignore[call-arg, arg-type]
 
     def set_demand(self, queues: Any) -> None:
         """Fill in the demand queues and their weights, from what an estimator knows of them."""
@@ -201,64 +212,27 @@ class WindowProblem:
         self._most_served[0] = max(law.rate(system.capacity), LEAST_SERVED * system.service_scale)
         self._line[:] = intercept, slope
 
-    def solve(self, allowed: ControlRange, *, confirm: bool = False) -> Controls | None:
-        """The best controls within a range, or None. With `confirm`, only Ipopt may say None."""
-        if self.route.name == "auto":
-            low, high = self._scaled(allowed.low), self._scaled(allowed.high)
-            verdict = vertex.solve(self.condensed, low, high, peaked=not self.system.as_in_paper)
-            if verdict is vertex.Status.SOLVED:
-                price, admission = self.condensed.point.tolist()
-                scales = self._scales
-                return allowed.clip(Controls(price / scales.price, admission / scales.admission))
-            linear = self.system.behaviour.linear
-            if verdict is vertex.Status.INFEASIBLE and linear and not confirm:
-                return None
-        return self._solve_with_ipopt(allowed)
-
-    def _scaled(self, decision: Controls) -> tuple[float, float]:
-        return decision.price * self._scales.price, decision.admission * self._scales.admission
-
-    @cached_property
-    def _ipopt(self) -> ipopt.Solver:
-        return ipopt.bind(self.model, self.route, tuning.PRECISELY)
-
-    def _solve_with_ipopt(self, allowed: ControlRange) -> Controls | None:
-        self.condensed.publish()
-        controls.bound_window(self.model, 0, allowed)
-        price, admission = self.model.price[0], self.model.admission[0]
-        price.value, admission.value = allowed.clip(Controls(price.value, admission.value))
-        outcome = self._ipopt.solve()
-        if not outcome.converged:
-            if outcome.status != "infeasible":
-                self.trouble = f"Ipopt ended with {outcome.message}"
-            return None
-        answer = allowed.clip(Controls(price.value, admission.value))
-        if not self.holds(answer):
-            self.trouble = "Ipopt's answer breaks the window's constraints"
-            return None
-        return answer
-
-    def holds(self, decision: Controls) -> bool:
-        """Whether these controls meet every constraint, by our own arithmetic."""
-        _, *excesses = self._values(decision)
-        return max(excesses) <= IPOPT_EXCESS
+    def holds(self, decision: Controls, within: float = IPOPT_EXCESS) -> bool:
+        self.condensed.point[:] = self._scaled(decision)
+        return bool(self.condensed.evaluate()[1:, -1].max() <= within)
 
     def merit(self, decision: Controls) -> float:
-        """The scaled objective."""
-        cost, *_ = self._values(decision)
-        return -cost
-
-    def _values(self, decision: Controls) -> list[float]:
         self.condensed.point[:] = self._scaled(decision)
-        return list(self.condensed.evaluate()[:, -1])
+        return -float(self.condensed.evaluate()[0, -1])
+
+    def accepts(self, decision: Controls) -> bool:
+        return self.holds(decision, vertex.FEASIBLE)
+
+    def _publish(self) -> None:
+        self.condensed.publish()
 
 
 class NominalProblem(WindowProblem):
     """Its demand queues are the classes themselves."""
 
-    def __init__(self, system: System, route: Route) -> None:
-        counted = dict.fromkeys(range(len(system.classes)), 1.0)
-        super().__init__(system, route, lambda _: system.behaviour.laws, system.support, counted)
+    def __init__(self, system: System, route: Route, nearest: bool = False) -> None:
+        counted, laws = dict.fromkeys(range(len(system.classes)), 1.0), system.behaviour.laws
+        super().__init__(system, route, lambda _: laws, system.support, counted, nearest=nearest)
         self._terms = np.array([m * len(system.classes) + i for m, i in self.model.fairness.terms])
 
     def set_demand(self, queues: ClassQueues) -> None:

@@ -101,7 +101,7 @@ class _StandIns(NamedTuple):
 
 
 class RobustProblem(WindowProblem):
-    def __init__(self, system: System, route: Route) -> None:
+    def __init__(self, system: System, route: Route, nearest: bool = False) -> None:
         control, behaviour = system.control, system.behaviour
         self._queues = queues = _StandIns.of(system)
         support = queues.support(behaviour.balks)
@@ -114,7 +114,7 @@ class RobustProblem(WindowProblem):
         uses = Counter(queue for index in support for queue in index)
         counted = {queue: count / len(support) for queue, count in uses.items()}
         laws = partial(_laws, system, queues)
-        super().__init__(system, route, laws, support, counted, [EVERYONE], drained_as)
+        super().__init__(system, route, laws, support, counted, [EVERYONE], drained_as, nearest)
         lines = self.condensed.values(self.model.dropout_line)
         self._everyones_line, self._chord_lines = np.split(lines, [len(Line._fields)])
         self._with_backlog = np.isin(range(len(self.waiting)), [EVERYONE, *queues.backlog])

@@ -25,7 +25,7 @@ from fairocp.report.text import (
 )
 from fairocp.scenario.schema import Scenario
 from fairocp.scenario.truth import plant_keys
-from fairocp.summary import Summary
+from fairocp.summary import WINDOW_EXTENSION, Summary
 
 _LEAST_GAP = 0.001
 """In percent. The limits' own tolerance makes a smaller gap meaningless."""
@@ -66,8 +66,11 @@ def of_a_sweep(table: pd.DataFrame) -> list[str]:
 
 def of_a_comparison(compared: Compared) -> list[str]:
     found = [*footnotes(compared), *(compared.scenario.data_read or ())]
-    if name := compared.scenario.extension:
+    name, _, of_window = (compared.scenario.extension or "").partition(WINDOW_EXTENSION)
+    if name := name.removesuffix("; "):
         found.append(f"Each run is judged by the objective and the constraints of {name}.")
+    if of_window:
+        found.append(f"The policies that solve Problem 2 or 4 follow {of_window}.")
     found += [*_setting_notes(compared), *_against_flat(compared), *_cautions(compared)]
     for policy, summary in compared.summaries.items():
         runs = summaries_of(compared, policy)

@@ -11,9 +11,9 @@ from fairocp.arrays import Array
 from fairocp.backends.names import Options, Route
 from fairocp.control.loop import Run
 from fairocp.control.messages import Controller, Forecast
-from fairocp.control.names import Policies, Policy, by_name
+from fairocp.control.names import GUARDED, Policies, Policy, by_name, name_of
 from fairocp.errors import FairocpWarning, InputError, noted_warnings
-from fairocp.extend.extension import Extend
+from fairocp.extend.extension import Extend, check_function
 from fairocp.model.controls import Schedule
 from fairocp.model.system import TOLERANCE, Case
 from fairocp.plant.fluid import Plant
@@ -33,6 +33,7 @@ def run(
     policy: Policy,
     *,
     extend: Extend | None = None,
+    extend_window: Extend | None = None,
     solver: str = "auto",
     solver_options: Options | None = None,
     progress: bool | None = None,
@@ -48,6 +49,9 @@ def run(
     extend : callable, optional
         Called with each Problem 1 before it is discretised, to add to it. `lookahead` and `offline`
         then solve that model, and any policy's run is scored by it. See docs/extend.md.
+    extend_window : callable, optional
+        Called with the model of Problem 2 or 4, to add to it. `nominal`, `robust`, `lookahead`,
+        `tariff` and any `guarded` policy then honour that in every step.
     solver : {"auto", "casadi", "cyipopt", "ipopt"}, default "auto"
         The route to Ipopt.
     solver_options : mapping, optional
@@ -68,7 +72,10 @@ def run(
         If `offline` or `tariff` finds no schedule that holds the limits, or `flat` no price.
     """
     ((name, policy),) = by_name([policy]).items()
-    runner = Runner.of(scenario, checked_route(solver, solver_options), progress, extend)
+    runner = Runner.of(
+        scenario, checked_route(solver, solver_options), progress, extend, extend_window
+    )
+    catalogue.require_a_window({name: policy}, extend, extend_window)
     result, _ = runner.play(name, policy, {})
     return result
 
@@ -81,6 +88,7 @@ def compare(
     jobs: int | None = None,
     free_optimum: bool = False,
     extend: Extend | None = None,
+    extend_window: Extend | None = None,
     solver: str = "auto",
     solver_options: Options | None = None,
     progress: bool | None = None,
@@ -100,7 +108,7 @@ def compare(
         Worker processes for several seeds; by default one for each core. With 1 there are none.
     free_optimum : bool, default False
         If the scenario has a price hold or levels, whether to run `offline` without them as well.
-    extend, solver, solver_options, progress
+    extend, extend_window, solver, solver_options, progress
         As for `run`.
 
     Returns
@@ -120,6 +128,7 @@ def compare(
         jobs=jobs,
         free_optimum=free_optimum,
         extend=extend,
+        extend_window=extend_window,
         solver=solver,
         solver_options=solver_options,
         progress=progress,
@@ -191,6 +200,32 @@ def _checked(name: str, given: Sequence[float], windows: int, low: float, high: 
     return values.clip(low, high)
 
 
+def guarded(policy: Policy) -> Policy:
+    """Put a policy behind `robust`'s guarantee, or for whole users its risk.
+
+    A safe decision is applied unchanged. Otherwise the nearest safe one is, in units of each
+    control's range, and the step is marked `filtered`. See docs/controllers.md.
+
+    Parameters
+    ----------
+    policy : str, Controller or callable
+        A policy as `run` takes it, but for `offline`.
+
+    Returns
+    -------
+    callable
+        A policy for `run`, `compare`, `sweep` and `make_controller`, named "guarded-" and the
+        given one's name.
+
+    Raises
+    ------
+    InputError
+        If `policy` is no causal policy.
+    """
+    name_of(GUARDED + policy if policy == "offline" else policy)
+    return catalogue.Guarded(policy)
+
+
 def make_env(scenario: Source, *, guarded: bool = False) -> "Environment":
     """Make a Gymnasium environment of the plant. docs/how-to/learn.md has the details.
 
@@ -223,10 +258,11 @@ def make_env(scenario: Source, *, guarded: bool = False) -> "Environment":
 
 def make_controller(
     scenario: Source,
-    policy: str,
+    policy: Policy,
     *,
     forecast: Forecast | None = None,
     extend: Extend | None = None,
+    extend_window: Extend | None = None,
     solver: str = "auto",
     solver_options: Options | None = None,
 ) -> Controller:
@@ -236,13 +272,13 @@ def make_controller(
     ----------
     scenario : Scenario, str, path or dict
         Whatever `load_scenario` takes.
-    policy : {"surge", "nominal", "robust", "lookahead", "tariff", "flat"}
-        The policy's name. Only `tariff` and `flat` read the expected demand, to find their prices.
+    policy : {"surge", "nominal", "robust", "lookahead", "tariff", "flat"}, or a guarded policy
+        Only `tariff` and `flat` read the expected demand, to find their prices.
     forecast : callable, optional
         For `lookahead`: maps an array of coming times to the total arrival rate from each on.
     extend : callable, optional
         As for `run`. Only `lookahead` and `tariff` use it; the others warn that they ignore it.
-    solver, solver_options
+    extend_window, solver, solver_options
         As for `run`.
 
     Returns
@@ -255,11 +291,13 @@ def make_controller(
     InputError
         If an argument is not valid, or the policy cannot take this scenario.
     """
-    route = checked_route(solver, solver_options)
-    controller = catalogue.built_in(load_scenario(scenario), policy, route, forecast, extend)
-    if extend is not None and policy not in ("lookahead", "tariff"):
-        message = (
-            f"{policy} solves no Problem 1, so it ignores extend; lookahead and tariff obey it"
-        )
+    route, name = checked_route(solver, solver_options), name_of(policy)
+    check_function("extend_window", extend_window)
+    catalogue.require_a_window({name: policy}, None, extend_window)
+    controller = catalogue.controller_of(
+        load_scenario(scenario), policy, route, forecast, extend, extend_window=extend_window
+    )
+    if extend is not None and name.removeprefix(GUARDED) not in ("lookahead", "tariff"):
+        message = f"{name} solves no Problem 1, so it ignores extend; lookahead and tariff obey it"
         warnings.warn(message, FairocpWarning, stacklevel=2)
     return controller

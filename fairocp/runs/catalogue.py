@@ -3,18 +3,19 @@
 Policies that solve anything are imported when first used, since Pyomo and CasADi take a second.
 """
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 from fairocp.backends.names import Route
 from fairocp.control.flat import FlatPrice, best_flat
 from fairocp.control.loop import Run, drive, sees_classes
 from fairocp.control.messages import Controller, Forecast
-from fairocp.control.names import Policy, name_of
+from fairocp.control.names import GUARDED, Policy, name_of
 from fairocp.control.surge import SurgePricing
-from fairocp.errors import InputError, NoSolutionError
+from fairocp.errors import FairocpWarning, InputError, NoSolutionError
 from fairocp.extend.extension import Extend, Extension
 from fairocp.model.settings import Users
 from fairocp.model.system import Case, System
@@ -22,10 +23,58 @@ from fairocp.plant.fluid import Plant
 from fairocp.plant.whole import check_events
 from fairocp.progress import progress_bar
 from fairocp.scenario.case import assumed_of, case_of, system_of, truth_of
+from fairocp.scenario.load import Source, load_scenario
 from fairocp.scenario.schema import Scenario
 
 if TYPE_CHECKING:
+    from fairocp.control.controller import Composed
+    from fairocp.control.fluid.guard import Extending
     from fairocp.extend.evaluator import Evaluator
+
+
+WITH_A_WINDOW = ("nominal", "robust", "lookahead", "tariff")
+"""The built-in policies that solve Problem 2 or 4 in each step."""
+
+
+@dataclass(frozen=True)
+class Guarded:
+    """What `guarded` returns. Like any policy's class, it makes a controller from a scenario."""
+
+    policy: Policy
+
+    @property
+    def name(self) -> str:
+        return GUARDED + name_of(self.policy)
+
+    def __call__(self, scenario: Source) -> "Composed":
+        return _guarded(assumed_of(load_scenario(scenario)), self.name, self.policy, Route())
+
+
+def _behind_the_guard(policy: Policy) -> Policy | None:
+    if isinstance(policy, str) and policy.startswith(GUARDED):
+        return policy.removeprefix(GUARDED)
+    return policy.policy if isinstance(policy, Guarded) else None
+
+
+def _has_a_window(policy: Policy) -> bool:
+    return policy in WITH_A_WINDOW or _behind_the_guard(policy) is not None
+
+
+def require_a_window(
+    named: Mapping[str, Policy], extend: Extend | None, extend_window: Extend | None
+) -> None:
+    """Refuse an extension that no policy would heed, and otherwise warn of those that do not."""
+    if extend_window is None:
+        return
+    without = [name for name, policy in named.items() if not _has_a_window(policy)]
+    message = (
+        f"extend_window is not for {', '.join(without)}: only {', '.join(WITH_A_WINDOW)} and "
+        "guarded policies solve Problem 2 or 4"
+    )
+    if len(without) == len(named) and extend is None:
+        raise InputError(message)
+    if without:
+        warnings.warn(message, FairocpWarning, stacklevel=3)
 
 
 @dataclass(frozen=True)
@@ -37,6 +86,16 @@ class Setting:
     route: Route
     progress: bool | None
     extend: Extend | None = None
+    extend_window: Extend | None = None
+
+    def controller(self, name: str, policy: Policy) -> Controller:
+        controller = controller_of(
+            self.scenario, policy, self.route, None, self.extend, self.progress, self.extend_window
+        )
+        # The baselines look at classes only to count the unfairness, and any will do for that.
+        if sees_classes(controller) and not isinstance(controller, SurgePricing | FlatPrice):
+            _require_known_classes(self.case, name)
+        return controller
 
     @cached_property
     def evaluator(self) -> "Evaluator | None":
@@ -53,11 +112,12 @@ class Setting:
         return Evaluator(ExtendedProblem(self.case, self.scenario.offline.points, extension))
 
 
-def refuse_extension(system: System, extend: Extend | None) -> None:
-    if extend is not None and system.whole:
-        raise InputError(
-            'extend adds to the fluid model, so it cannot go with users.kind = "whole"'
-        )
+def refuse_extension(system: System, extend: Extend | None, extend_window: Extend | None) -> None:
+    for keyword, function in (("extend", extend), ("extend_window", extend_window)):
+        if function is not None and system.whole:
+            raise InputError(
+                f'{keyword} adds to the fluid model, so it cannot go with users.kind = "whole"'
+            )
 
 
 def require_constancy(case: Case, name: str) -> None:
@@ -80,6 +140,9 @@ def _require_known_classes(case: Case, name: str) -> None:
 def refusal(case: Case, policy: Policy) -> str | None:
     """Why a built-in policy cannot take this case, if it cannot."""
     try:
+        if (inner := _behind_the_guard(policy)) is not None:
+            case.system.fairness.require_aggregate("the guard")
+            return refusal(case, inner)
         if policy == "nominal":
             _require_known_classes(case, "nominal")
         if policy == "offline":
@@ -108,16 +171,7 @@ def play(name: str, policy: Policy, setting: Setting, others: Mapping[str, Plant
 
 
 def _causal(name: str, policy: Policy, setting: Setting) -> Run:
-    scenario, case = setting.scenario, setting.case
-    if isinstance(policy, str):
-        controller = built_in(
-            scenario, policy, setting.route, extend=setting.extend, progress=setting.progress
-        )
-    else:
-        controller = _users_own(policy, assumed_of(scenario))
-        # The baselines look at classes only to count the unfairness, and any will do for that.
-        if sees_classes(controller) and not isinstance(controller, SurgePricing | FlatPrice):
-            _require_known_classes(case, name)
+    scenario, case, controller = setting.scenario, setting.case, setting.controller(name, policy)
     with progress_bar(name, case.windows, setting.progress) as advance:
         run = drive(case, controller, scenario.seed, advance)
     if timetable := getattr(controller, "timetable", None):
@@ -155,23 +209,35 @@ def _users_own(policy: object, scenario: Scenario) -> Controller:
     return made
 
 
-def built_in(
+def controller_of(
     scenario: Scenario,
-    name: str,
+    policy: Policy,
     route: Route,
     forecast: Forecast | None = None,
     extend: Extend | None = None,
     progress: bool | None = None,
+    extend_window: Extend | None = None,
 ) -> Controller:
-    if name_of(name) == "offline":
+    """The controller of any causal policy."""
+    name, scenario = name_of(policy), assumed_of(scenario)
+    system = system_of(scenario)
+    refuse_extension(system, extend, extend_window)
+    extending = None
+    if extend_window is not None:
+        from fairocp.extend.window import ExtendedWindow
+
+        extending = partial(ExtendedWindow, scenario, extend_window)
+    if (inner := _behind_the_guard(policy)) is not None:
+        made = controller_of(scenario, inner, route, forecast, extend, progress)
+        return _guarded(scenario, name, made, route, extending)
+    if policy == "offline":
         raise InputError(
             "offline sees the future, so it has no controller; use run or build_offline_model"
         )
-    if forecast is not None and name != "lookahead":
+    if forecast is not None and policy != "lookahead":
         raise InputError(f"{name} takes no forecast; lookahead does")
-    scenario = assumed_of(scenario)
-    system = system_of(scenario)
-    refuse_extension(system, extend)
+    if not isinstance(policy, str):
+        return _users_own(policy, scenario)
     if name == "surge":
         return SurgePricing(system)
     if name == "flat":
@@ -179,12 +245,23 @@ def built_in(
     if name != "nominal":
         system.fairness.require_aggregate(name)
     if name == "tariff":
-        return _tariff(scenario, system, route, extend, progress)
+        return _tariff(scenario, system, route, extend, progress, extending)
     if name == "lookahead":
-        return _lookahead(scenario, system, route, forecast, extend)
+        return _lookahead(scenario, system, route, forecast, extend, extending)
     from fairocp.control import built_in
 
-    return (built_in.nominal if name == "nominal" else built_in.robust)(system, route)
+    return (built_in.nominal if name == "nominal" else built_in.robust)(system, route, extending)
+
+
+def _guarded(
+    scenario: Scenario, name: str, policy: Policy, route: Route, extending: "Extending" = None
+) -> "Composed":
+    from fairocp.control.built_in import filtered
+
+    system = system_of(scenario)
+    system.fairness.require_aggregate("the guard")
+    controller = controller_of(scenario, policy, route)
+    return filtered(name, system, route, controller, scenario.horizon, extending)
 
 
 def _without_chance(scenario: Scenario) -> Scenario:
@@ -206,6 +283,7 @@ def _lookahead(
     route: Route,
     forecast: Forecast | None,
     extend: Extend | None,
+    extending: "Extending",
 ) -> Controller:
     from fairocp.control.built_in import guarded, whole_lookahead
     from fairocp.control.fluid.estimators import FromAggregates
@@ -228,11 +306,16 @@ def _lookahead(
     else:
         planner = ExtendedPlanner(system, lengths.plan, route, Extension(scenario, extend))
     policy = RecedingHorizon(estimator, forecaster, planner, lengths)
-    return guarded("lookahead", system, route, policy, estimator)
+    return guarded("lookahead", system, route, policy, estimator, extending)
 
 
 def _tariff(
-    scenario: Scenario, system: System, route: Route, extend: Extend | None, progress: bool | None
+    scenario: Scenario,
+    system: System,
+    route: Route,
+    extend: Extend | None,
+    progress: bool | None,
+    extending: "Extending",
 ) -> Controller:
     """Its schedule is `offline`'s for the expected demand."""
     from fairocp.control.built_in import guarded
@@ -257,4 +340,4 @@ def _tariff(
     evaluator = setting.evaluator
     if evaluator and evaluator.additions.uses(evaluator.problem.model.admission):
         following = as_planned
-    return guarded("tariff", system, route, PostedTariff(schedule, following))
+    return guarded("tariff", system, route, PostedTariff(schedule, following), extending=extending)

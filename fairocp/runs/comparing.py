@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from fairocp.backends.names import Options
-from fairocp.control.names import PRICED_AHEAD, Policies, Policy, by_name, default_policies
+from fairocp.control.names import GUARDED, PRICED_AHEAD, Policies, Policy, by_name, default_policies
 from fairocp.errors import FairocpWarning, InputError, NoSolutionError
 from fairocp.extend.extension import Extend
 from fairocp.plant.fluid import Plant
@@ -18,7 +18,6 @@ from fairocp.report.seeds import band, sample
 from fairocp.results.comparison import Comparison, Seeds
 from fairocp.results.result import Result
 from fairocp.runs import catalogue, workers
-from fairocp.runs.catalogue import Setting
 from fairocp.runs.runner import Runner, check_counts, checked_route
 from fairocp.scenario.case import case_of, truth_of
 from fairocp.scenario.load import Source
@@ -35,13 +34,16 @@ def compare(
     jobs: int | None,
     free_optimum: bool,
     extend: Extend | None,
+    extend_window: Extend | None,
     solver: str,
     solver_options: Options | None,
     progress: bool | None,
     on_result: OnResult = None,
 ) -> Comparison:
     """`fairocp.compare`. On a single seed, `on_result` gets each result that others follow."""
-    runner = Runner.of(scenario, checked_route(solver, solver_options), progress, extend)
+    runner = Runner.of(
+        scenario, checked_route(solver, solver_options), progress, extend, extend_window
+    )
     named = by_name(default_policies(runner.setting.scenario) if policies is None else policies)
     check_counts(len(named), seeds, jobs)
     reasons = {name: catalogue.refusal(runner.setting.case, one) for name, one in named.items()}
@@ -49,6 +51,7 @@ def compare(
     if skipped and policies is not None:
         raise InputError(next(iter(skipped.values())))
     named = {name: one for name, one in named.items() if name not in skipped}
+    catalogue.require_a_window(named, extend, extend_window)
     if seeds == 1:
         comparison = on_one_seed(runner, named, free_optimum=free_optimum, on_result=on_result)
     else:
@@ -111,7 +114,7 @@ class _Seed:
     def __call__(self) -> Comparison:
         setting, named = self.runner.setting, self.named
         scenario = setting.scenario.model_copy(update={"seed": self.seed})
-        seeded = Setting(scenario, case_of(scenario), setting.route, False, setting.extend)
+        seeded = replace(setting, scenario=scenario, case=case_of(scenario), progress=False)
         with contextlib.suppress(Exception):
             named = copy.deepcopy(named)  # As a worker gets a copy, so that no seed sees another.
         with warnings.catch_warnings():
@@ -166,13 +169,11 @@ def on_many_seeds(
     failures: dict[str, str] = {}
     ready = dict(named)
     for name, policy in named.items():
-        if not isinstance(policy, str) or policy not in PRICED_AHEAD:
+        if not isinstance(policy, str) or policy.removeprefix(GUARDED) not in PRICED_AHEAD:
             continue
         try:
             # Its prices do not depend on the seed, so they are solved for once.
-            ready[name] = catalogue.built_in(
-                setting.scenario, policy, setting.route, None, setting.extend, setting.progress
-            )
+            ready[name] = setting.controller(name, policy)
         except NoSolutionError as error:
             failures[name] = str(error)
             del ready[name]

@@ -12,15 +12,14 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
 from fairocp.backends.names import Route
-from fairocp.control.controller import Policy, SafetyFilter
 from fairocp.control.loop import Run, Sensors, apply, plant_of
 from fairocp.control.messages import Decision, Observation
-from fairocp.control.step import Proposal, Step
 from fairocp.errors import InputError
 from fairocp.model.controls import Controls
 from fairocp.results.result import Result
+from fairocp.runs import catalogue
 from fairocp.runs.runner import Runner
-from fairocp.scenario.case import assumed_of, case_of, system_of
+from fairocp.scenario.case import case_of
 from fairocp.scenario.load import Source
 
 Vector = NDArray[np.float32]
@@ -31,27 +30,23 @@ LARGEST_FEATURE = 1e6
 """Each is scaled to about 1, so this only keeps the space finite."""
 
 
-class Acting(Policy):
-    """Proposes the learner's action."""
+class Learner:
+    """The policy that `guarded` sees: it decides on the last action."""
 
-    wanted: Controls
+    name = "agent"
+    action: Controls
 
-    def propose(self, step: Step, safety: SafetyFilter) -> Proposal:
-        return Proposal(*self.wanted)
+    def step(self, observation: Observation) -> Decision:
+        return Decision(*self.action)
 
 
 class Environment(gymnasium.Env[Vector, Vector]):
     def __init__(self, scenario: Source, guarded: bool) -> None:
         self._runner = Runner.of(scenario, Route(), progress=False)
         self.scenario = self._runner.setting.scenario
-        self._stated = system = self._runner.setting.case.stated.system
-        self._acting, self._guard = Acting(), None
-        if guarded:
-            from fairocp.control import built_in  # Pyomo and CasADi take a second.
-
-            system.fairness.require_aggregate("the guard")
-            assumed = system_of(assumed_of(self.scenario))
-            self._guard = built_in.guarded("guarded", assumed, Route(), self._acting)
+        self._stated = self._runner.setting.case.stated.system
+        self._learner = Learner()
+        self._guard = catalogue.Guarded(self._learner)(self.scenario) if guarded else None
         self.action_space = Box(-1.0, 1.0, (2,), np.float32)
         self.observation_space = Box(0.0, LARGEST_FEATURE, (FEATURES,), np.float32)
         arguments = {"scenario": self.scenario, "guarded": guarded}
@@ -82,12 +77,12 @@ class Environment(gymnasium.Env[Vector, Vector]):
             raise gymnasium.error.ResetNeeded("call reset() to begin an episode")
         controls = self._controls(action)
         if self._guard:
-            self._acting.wanted = controls
+            self._learner.action = controls
             decision: Decision = self._guard.step(Observation(**self._seen))
             apply(decision, self._plant)
             self._statuses.append(decision.status)
         else:
-            self._plant.hold(*controls)
+            self._plant.hold(*self._stated.full_range.clip(controls))
         self._left -= 1
         observation, info = self._observe()
         info["price"], info["admission"] = self._seen["price"], self._seen["admission"]
@@ -104,7 +99,7 @@ class Environment(gymnasium.Env[Vector, Vector]):
         return replace(self._runner, setting=setting).result(name, run, self._began)
 
     def _controls(self, action: ArrayLike) -> Controls:
-        """An action beyond [−1, 1] is clipped. The guard takes no number as the lowest."""
+        """They may be out of range; and behind the guard, no numbers."""
         try:
             price, admission = map(float, np.asarray(action).tolist())
         except (TypeError, ValueError):
@@ -113,7 +108,10 @@ class Environment(gymnasium.Env[Vector, Vector]):
             raise InputError(f"an action is two numbers from -1 to 1, not {action!r}")
         low, high = self._stated.full_range
         return Controls(
-            _within(low.price, high.price, price), _within(0.0, high.admission, admission)
+            low.price + (high.price - low.price) * (price + 1) / 2
+            if high.price > low.price
+            else low.price,
+            high.admission * (admission + 1) / 2,
         )
 
     def _observe(self) -> tuple[Vector, dict[str, Any]]:
@@ -135,7 +133,3 @@ class Environment(gymnasium.Env[Vector, Vector]):
         if max(features) > LARGEST_FEATURE:
             observation = observation.clip(max=LARGEST_FEATURE)
         return observation, {"queue": seen["queue"], "unfairness": unfairness}
-
-
-def _within(low: float, high: float, scaled: float) -> float:
-    return min(low + (high - low) * (scaled + 1) / 2, high) if scaled > -1 else low

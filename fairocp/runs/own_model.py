@@ -1,9 +1,10 @@
-"""Problem 1 as a Pyomo model that a user may change, and the solve that brings it to the plant."""
+"""Pyomo models that a user may change, and the solve that brings Problem 1 to the plant."""
 
 import contextlib
+import math
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import pyomo.core as pyo
@@ -11,26 +12,31 @@ import pyomo.core as pyo
 from fairocp.backends import ipopt
 from fairocp.backends.names import Options, Route
 from fairocp.bound.upper import UpperBound, bound_details
+from fairocp.control.controller import Composed
+from fairocp.control.fluid.guard import Guard
 from fairocp.control.loop import Run
+from fairocp.control.messages import Observation
 from fairocp.control.offline import closed_loop
 from fairocp.errors import FairocpWarning, InputError, NoSolutionError, noted_warnings
 from fairocp.extend.evaluator import Evaluator
 from fairocp.extend.extension import Extend, Extension
 from fairocp.extend.problem import Blueprint, ExtendedProblem, follow_edits
 from fairocp.extend.solving import LocalSolver, Solved, bounded_case, objective_form
+from fairocp.extend.window import copy_for_users
 from fairocp.model.settings import Users
 from fairocp.model.system import Case
 from fairocp.ocp import service
 from fairocp.ocp.bounds import bounds_lifted, define_bounds
+from fairocp.ocp.controls import bound_window
 from fairocp.ocp.problem1 import check_size
 from fairocp.plant.fluid import Plant
 from fairocp.plant.peaks import limits_broken
 from fairocp.progress import Advance, progress_bar
 from fairocp.results.result import Result
 from fairocp.runs.api import checked_schedule
-from fairocp.runs.catalogue import Setting, require_constancy
+from fairocp.runs.catalogue import Setting, controller_of, require_constancy
 from fairocp.runs.runner import Runner, checked_route, recording
-from fairocp.scenario.case import case_of, truth_of
+from fairocp.scenario.case import assumed_of, case_of, truth_of
 from fairocp.scenario.load import Source, load_scenario
 from fairocp.scenario.schema import Scenario
 from fairocp.search import starts
@@ -108,7 +114,7 @@ def build_offline_model(
     else:
         Evaluator(problem).start_from(guess)
     service.define_tie_break(problem.mesh, case.system)
-    origin = Origin(recording(extension), problem, problem.model.service.tie_break, bounded)
+    origin = Origin(recording(loaded, extend), problem, problem.model.service.tie_break, bounded)
     if bounded:
         # It changes no schedule's value, and a global solver would branch on each of its products.
         origin.tie_break.set_value(0.0)
@@ -126,6 +132,58 @@ def _nominal_run(case: Case) -> Plant:
 def _first_guess(case: Case, scenario: Scenario) -> Plant:
     rules = (plant for _, plant in starts.from_the_surrogate(case, scenario.offline.effort))
     return max(_nominal_run(case), *rules, key=lambda plant: plant.objective)
+
+
+def build_window_model(
+    scenario: Source, observation: Observation | Sequence[Observation], policy: str = "robust"
+) -> pyo.ConcreteModel:
+    """Build Problem 2 or Problem 4 as a Pyomo model, whose optimum is the controller's decision.
+
+    Parameters
+    ----------
+    scenario : Scenario, str, path or dict
+        Whatever `load_scenario` takes.
+    observation : Observation, or a sequence of them
+        What is measured now, with `initial.unfairness` as the past. Or all that was measured so
+        far, a window apart: the model is then that of the last.
+    policy : {"robust", "nominal"}, default "robust"
+        Problem 4, or Problem 2. The second needs a `ClassObservation`.
+
+    Returns
+    -------
+    pyomo.environ.ConcreteModel
+        Discretised and unsolved. The decision is `price[0]` and `admission[0]`. Constraints that
+        the controller leaves out in this step are deactivated.
+
+    Raises
+    ------
+    InputError
+        If an argument is not valid, or the scenario has whole users.
+    """
+    loaded = load_scenario(scenario)
+    if policy not in ("nominal", "robust"):
+        raise InputError(
+            f"policy must be nominal (Problem 2) or robust (Problem 4), not {policy!r}"
+        )
+    if loaded.users.kind == "whole":
+        raise InputError('Problems 2 and 4 are fluid models, so users.kind cannot be "whole"')
+    seen = list(observation) if isinstance(observation, Sequence) else [observation]
+    if not (seen and all(isinstance(one, Observation) for one in seen)):
+        raise InputError("observation must be a fairocp.Observation, or a list of them")
+    controller = controller_of(loaded, policy, Route())
+    assert isinstance(controller, Composed) and isinstance(controller.safety, Guard)
+    prices = [loaded.initial.price, *(controller.step(one).price for one in seen)]
+    problem = controller.safety.problem
+    model = copy_for_users(problem, assumed_of(loaded))
+    model.now.value = seen[-1].time
+    before = prices[-2] if seen[-1].price is None else seen[-1].price
+    model.price_before.value = loaded.control.price_min if before is None else before
+    bound_window(model, 0, problem.allowed)
+    model.price[0].value, model.admission[0].value = problem.allowed.low
+    for row in model.component_data_objects(pyo.Constraint):
+        if pyo.value(row.upper) == math.inf:
+            row.deactivate()
+    return model
 
 
 def solve_offline_model(

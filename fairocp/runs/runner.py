@@ -12,7 +12,7 @@ from fairocp.bound.coverage import bound_assumes, rules_broken
 from fairocp.control.loop import Run
 from fairocp.control.names import Policy
 from fairocp.errors import FairocpWarning, InputError, noted_warnings
-from fairocp.extend.extension import Extend, Extension
+from fairocp.extend.extension import Extend, check_function, function_name
 from fairocp.limits import MAX_SWEEP_RUNS
 from fairocp.plant.fluid import Plant
 from fairocp.plant.whole import check_events
@@ -25,7 +25,7 @@ from fairocp.scenario.case import case_of
 from fairocp.scenario.load import Source, load_scenario
 from fairocp.scenario.schema import Scenario
 from fairocp.search.candidates import Verdict
-from fairocp.summary import FORMAT_VERSION, Scores, Summary
+from fairocp.summary import FORMAT_VERSION, WINDOW_EXTENSION, Scores, Summary
 
 if TYPE_CHECKING:
     from fairocp.extend.evaluator import Evaluation
@@ -51,10 +51,17 @@ def check_counts(runs_a_seed: int, seeds: int, jobs: int | None) -> None:
         raise InputError(f"this asks for {total:,} runs; the limit is {MAX_SWEEP_RUNS:,}")
 
 
-def recording(extension: Extension) -> Scenario:
+def recording(
+    scenario: Scenario, extend: Extend | None, extend_window: Extend | None = None
+) -> Scenario:
     """The scenario with the name of the extension that is used now, in place of any earlier."""
-    scenario = extension.scenario
-    name = None if extension.function is None else extension.name
+    check_function("extend", extend)
+    check_function("extend_window", extend_window)
+    names = [function_name(extend)] if extend is not None else []
+    names += (
+        [f"{WINDOW_EXTENSION}{function_name(extend_window)}"] if extend_window is not None else []
+    )
+    name = "; ".join(names) or None
     if scenario.extension is not None and name is None:
         warnings.warn(
             f"this scenario was run with the extension {scenario.extension!r}, which is not "
@@ -86,15 +93,20 @@ class Runner:
 
     @classmethod
     def of(
-        cls, source: Source, route: Route, progress: bool | None, extend: Extend | None = None
+        cls,
+        source: Source,
+        route: Route,
+        progress: bool | None,
+        extend: Extend | None = None,
+        extend_window: Extend | None = None,
     ) -> "Runner":
         with noted_warnings() as noted:
-            scenario = recording(Extension(load_scenario(source), extend))
+            scenario = recording(load_scenario(source), extend, extend_window)
         case = case_of(scenario)
-        catalogue.refuse_extension(case.system, extend)
+        catalogue.refuse_extension(case.system, extend, extend_window)
         if case.system.whole:
             check_events(case)
-        return cls(Setting(scenario, case, route, progress, extend), noted)
+        return cls(Setting(scenario, case, route, progress, extend, extend_window), noted)
 
     def play(
         self, name: str, policy: Policy, others: Mapping[str, Plant]

@@ -15,7 +15,7 @@ from typing import cast
 from fairocp.backends.names import Options, Route
 from fairocp.control.names import Policies, Policy, by_name
 from fairocp.errors import FairocpError, FairocpWarning, InputError, noted_warnings
-from fairocp.extend.extension import Extend, Extension
+from fairocp.extend.extension import Extend
 from fairocp.model.fields import Custom
 from fairocp.model.settings import Users
 from fairocp.process import reopen_closed_streams
@@ -23,7 +23,7 @@ from fairocp.progress import progress_bar
 from fairocp.results.comparison import JUDGED, LATER_FIGURES, OVER_THRESHOLD
 from fairocp.results.folder import Folder, PathLike, disk_errors, write_atomically
 from fairocp.results.sweep import COLUMNS, SHARE, Row, Sweep, sweep_files, tabulate
-from fairocp.runs import workers
+from fairocp.runs import catalogue, workers
 from fairocp.runs.runner import Runner, check_counts, checked_route, recording
 from fairocp.scenario.case import truth_of
 from fairocp.scenario.keys import plain
@@ -49,6 +49,7 @@ def sweep(
     out: PathLike | None = None,
     formats: Sequence[str] = ("png",),
     extend: Extend | None = None,
+    extend_window: Extend | None = None,
     solver: str = "auto",
     solver_options: Options | None = None,
     progress: bool | None = None,
@@ -76,7 +77,7 @@ def sweep(
         stay the same.
     formats : sequence of {"png", "pdf", "svg"}, default ("png",)
         The formats of the saved plot.
-    extend, solver, solver_options, progress
+    extend, extend_window, solver, solver_options, progress
         As for `run`.
 
     Returns
@@ -94,6 +95,7 @@ def sweep(
     check_counts(math.prod(map(len, varied.values())) * len(named), seeds, jobs)
     if "seed" in varied and seeds > 1:
         raise InputError("vary seed or give a number of seeds, not both")
+    catalogue.require_a_window(named, extend, extend_window)
     route = checked_route(solver, solver_options)
     if out is not None:
         Folder(out).check(sweep_files(formats))
@@ -103,7 +105,7 @@ def sweep(
     ]
     with noted_warnings() as noted:
         points = [
-            recording(Extension(point, extend)) if isinstance(point, Scenario) else point
+            recording(point, extend, extend_window) if isinstance(point, Scenario) else point
             for point in _load_points(scenario, overrides or {}, settings)
         ]
     first = next(point for point in points if isinstance(point, Scenario))
@@ -120,7 +122,7 @@ def sweep(
             rows.append({**cells, "policy": name, "seed": point.seed + offset})
             seeded = point.model_copy(update={"seed": point.seed + offset})
             alike = _offline_inputs(seeded, extend) if policy == "offline" else len(rows)
-            task = _Task(seeded, name, policy, route, extend)
+            task = _Task(seeded, name, policy, route, extend, extend_window)
             runs.setdefault(alike, (task, []))[1].append(rows[-1])
     reused = _fill_in(runs.values(), out, jobs, scheduler, progress)
     if named.get("offline") == "offline":
@@ -225,6 +227,7 @@ class _Task:
     policy: Policy
     route: Route
     extend: Extend | None
+    extend_window: Extend | None
 
     def __call__(self) -> Row:
         """The run's figures, or its `error`."""
@@ -234,7 +237,9 @@ class _Task:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FairocpWarning)
-                runner = Runner.of(self.scenario, self.route, progress=False, extend=self.extend)
+                runner = Runner.of(
+                    self.scenario, self.route, False, self.extend, self.extend_window
+                )
                 summary = runner.play(self.name, policy, {})[0].summary
         except (Exception, SystemExit) as error:
             return _failure(error)
@@ -248,7 +253,7 @@ class _Task:
         None if those hold Python, which can change unseen.
         """
         scenario = self.scenario
-        own_python = self.extend is not None or isinstance(scenario.fairness.measure, Custom)
+        own_python = scenario.extension is not None or isinstance(scenario.fairness.measure, Custom)
         users = *scenario.classes, *truth_of(scenario).classes
         own_python = own_python or any(user.functions for user in users)
         if out is None or own_python or not isinstance(self.policy, str):

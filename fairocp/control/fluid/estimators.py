@@ -163,13 +163,15 @@ class FromAggregates(_Learning):
     """Problem 3's set of mixes, narrowed by what past measurements prove.
 
     `queues` are what Problem 4 takes. Only one that `guesses` keeps a best guess at the mix too.
+    By default it does if `robust` would use that.
     """
 
     queues: MixedQueues
 
-    def __init__(self, system: System, *, guesses: bool = False) -> None:
+    def __init__(self, system: System, *, guesses: bool | None = None) -> None:
         super().__init__(system)
-        self._guesses = guesses or system.posting.hold > 1 or values_bookings(system)
+        needed = system.posting.hold > 1 or values_bookings(system)
+        self._guesses = needed if guesses is None else guesses
         self._ends = np.array([system.control.price_min, system.control.price_max])
 
     def reset(self) -> None:
@@ -221,7 +223,7 @@ class FromAggregates(_Learning):
         limit = system.fairness
         weight = 1.0 if limit.by_trickle else limit.aggregate_weight(arrivals.least)
         likely: Array | float = 0.0
-        if values_bookings(system):
+        if self._guesses and values_bookings(system):
             likely = np.bincount(self.mix.classes, self.mix.split, len(rates)) * seen.arrival_rate
         self.queues = MixedQueues(waiting, arrivals.most, weight, mix, likely)
         self.outlook = self._counting_trickles(self._outlook(waiting, weight))

@@ -7,9 +7,9 @@ for base dropout. The limits themselves never are. docs/guarantee.md has the arg
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,8 +20,9 @@ from fairocp.control.fluid.reserve import Reserve
 from fairocp.control.step import Proposal, Step
 from fairocp.model.controls import ControlRange, Controls
 from fairocp.model.ledger import reserve_cap
-from fairocp.model.system import TOLERANCE, System
+from fairocp.model.system import TOLERANCE
 from fairocp.ocp.problem2 import WindowProblem, values_bookings
+from fairocp.ocp.solving import WindowSolver
 
 if TYPE_CHECKING:
     from fairocp.search.surrogate import Surrogate
@@ -48,13 +49,29 @@ class Attempt(NamedTuple):
     """Whether this is the action that the reserve was kept for."""
 
 
+class Extended(Protocol):
+    """A window's problem with a user's additions."""
+
+    problem: WindowProblem
+
+    def at(self, step: Step, *, lenient: bool) -> WindowSolver:
+        """For this step. A `lenient` one breaks the user's constraints, as little as it can."""
+
+
+Extending = Callable[[WindowProblem], Extended] | None
+
+
 class Guard:
     """`problem` is Problem 2 for an estimator by class, and Problem 4 for one from aggregates."""
 
     def __init__(
-        self, system: System, estimator: ByClass | FromAggregates, problem: WindowProblem
+        self,
+        estimator: ByClass | FromAggregates,
+        problem: WindowProblem,
+        extending: Extending = None,
     ) -> None:
-        self._estimator, self._first_problem = estimator, problem
+        self._estimator, self._first_problem, system = estimator, problem, problem.system
+        self._extending, self._extended = extending, extending and extending(problem)
         self._on = system.barrier.guard
         self._keeps_reserve = self._on and system.has_base_loss and math.isfinite(system.threshold)
 
@@ -75,6 +92,7 @@ class Guard:
         if estimator.system.classes is not self._system.classes:
             self._take(self._problem.built_for(estimator.system))
         self._problem = problem = self._problem.resolving(step.seen.waiting)
+        self._solver: WindowSolver = problem
         self._step, self._ledger, self._outlook = step, estimator.ledger, estimator.outlook
         self._known_fair = self._known_fair and step.as_decided and estimator.explained
         if not step.before:
@@ -85,6 +103,11 @@ class Guard:
         problem.set_queue(step.seen.queue, step.service_rate, self._outlook.most_waiting)
         problem.admission_before[0] = step.admission or 0.0
         problem.trouble = None
+
+    @property
+    def problem(self) -> WindowProblem:
+        """After a step with no extension, its optimum is the decision."""
+        return self._problem
 
     def strictness(self) -> Strictness:
         return Strictness(self._outlook.overstating)
@@ -123,25 +146,58 @@ class Guard:
         chosen = None
         if fair and not overfull:
             problem.allowance[:] = self._allowance(excess)
-            chosen = self._choose(plan)
+            cap = self._spending_cap()
+            paces = plan is None and values_bookings(system) and not system.posting.restricted
+            paced = self._paced(cap) if paces and cap is not None else cap
+            if self._extending:
+                chosen = self._choose_extended(plan, paced, cap)
+            else:
+                chosen = self._choose(plan, paced, barrier=plan is None)
         self._known_fair = chosen is not None
         if chosen is None:
             return self._fall_back(tried=fair and not overfull, overfull=overfull), None
-        step.mark_moves(chosen, problem.trouble)
+        step.mark_moves(chosen, self._solver.trouble, extended=bool(self._extending))
         return chosen, None
 
-    def _choose(self, plan: Controls | None) -> Controls | None:
+    def _choose_extended(
+        self, plan: Controls | None, paced: Array | None, cap: Array | None
+    ) -> Controls | None:
+        """Only the limits and the reserve outrank a user's constraints."""
+        assert self._extending and self._extended
+        if self._extended.problem is not self._problem:
+            self._extended = self._extending(self._problem)
+        step, barrier = self._step, plan is None
+        self._solver = self._extended.at(step, lenient=False)
+        chosen = self._choose(plan, paced, barrier=barrier)
+        if chosen is None and paced is not cap:
+            chosen = self._choose(plan, cap, barrier=barrier)
+        if chosen is not None:
+            return chosen
+        self._solver = self._extended.at(step, lenient=True)
+        chosen = self._choose(plan, cap, barrier=barrier and not self._on)
+        outcome = "coming as close as the limits allow"
+        if chosen is None:
+            outcome, self._solver = f"leaving it out ({self._solver.trouble})", self._problem
+            chosen = self._choose(plan, paced, barrier=barrier)
+        if chosen is not None:
+            step.mark("unmet")
+            step.warn(
+                "unmet", f"extend_window cannot be met; {outcome}, and marking such steps unmet"
+            )
+        return chosen
+
+    def _choose(
+        self, plan: Controls | None, cap: Array | None, *, barrier: bool
+    ) -> Controls | None:
         """A held price is kept while any admission rate allows, and is otherwise only lowered."""
-        system, cap = self._system, self._spending_cap()
+        system = self._system
         posting, held, smooth = system.posting, self._step.held_price, self._step.smooth
         # A price that was chosen with the future in view must not be second-guessed by one window.
         self._problem.chooses_price[0] = plan is None and posting.hold == 1
-        if cap is not None and plan is None and values_bookings(system) and not posting.restricted:
-            cap = self._paced(cap)
 
         def within(wanted: ControlRange, lowest_price: float) -> Controls | None:
             ranges = self._ranges(wanted, lowest_price, plan)
-            return self._first_feasible(cap, ranges, wants_barrier=plan is None)
+            return self._first_feasible(cap, ranges, wants_barrier=barrier)
 
         lowest = system.control_range.low.price
         if not posting.restricted:
@@ -181,7 +237,9 @@ class Guard:
         under = [level for level in levels[::-1] if level <= min(best_price + rounding, ceiling)]
         over = [level for level in levels if best_price + rounding < level <= ceiling]
         in_reach = [level for level in under if level >= smooth.low.price - rounding]
-        return in_reach + over * (not in_reach) + under[len(in_reach) :]
+        # A user's constraint can rule out the lower levels, and allow a higher one.
+        tries_over = not in_reach or self._solver is not self._problem
+        return in_reach + over * tries_over + under[len(in_reach) :]
 
     def _keepable_price(self, smooth: ControlRange) -> float:
         from fairocp.search.posted import keepable_price  # Only a held price needs Numba.
@@ -254,12 +312,7 @@ class Guard:
     ) -> Iterator[Attempt]:
         """The limits outrank the reserve, that outranks the rate limits, and those the barrier."""
         lowest_price = self._system.control_range.low.price
-        counts_waiting = cap is not None and self._system.fairness.waiting_weight
-        if counts_waiting and not self._reserve.may_hold_back(
-            self._outlook, self._step.service_rate
-        ):
-            ranges = list(map(self._admitting_enough, ranges))
-        for allowed in ranges:
+        for allowed in ranges if cap is None else map(self._not_holding_back, ranges):
             for barrier in barriers:
                 yield Attempt(math.inf if cap is None else cap, allowed, barrier)
             if cap is not None and allowed.low.price <= lowest_price:
@@ -267,6 +320,15 @@ class Guard:
                 safest = self._admitting_enough(allowed.at_price(lowest_price))
                 for barrier in barriers:
                     yield Attempt(math.inf, safest, barrier, safest=True)
+
+    def _not_holding_back(self, allowed: ControlRange) -> ControlRange:
+        """The range, less admission rates that let z outgrow what the reserve assumes."""
+        counts_waiting = self._system.fairness.waiting_weight
+        if not counts_waiting or self._reserve.may_hold_back(
+            self._outlook, self._step.service_rate
+        ):
+            return allowed
+        return self._admitting_enough(allowed)
 
     def _admitting_enough(self, allowed: ControlRange) -> ControlRange:
         """The range, with no less admission than the reserve counted on."""
@@ -291,23 +353,34 @@ class Guard:
 
     def _solve(self, attempt: Attempt, *, confirm: bool) -> Controls | None:
         """The better of two ways to hold the capacity: by a model of q, or by the inflow alone."""
-        system, problem = self._system, self._problem
-        capacity = system.capacity if attempt.safest else self._capacity
-        problem.spending_cap[:] = attempt.spending_cap
-        problem.capacity[0] = max(capacity, self._step.seen.queue) if self._on else math.inf
-        problem.barrier_slack[0] = 0.0 if attempt.barrier else math.inf
-        problem.most_inflow[0] = math.inf
-        by_queue = problem.solve(attempt.allowed, confirm=confirm)
+        solver = self._solver
+        self._pose(attempt)
+        by_queue = solver.solve(attempt.allowed, confirm=confirm)
         stuck = attempt.safest and not (by_queue or attempt.barrier)
         if by_queue == attempt.allowed.high or not (
             stuck or self._service_is_fast(attempt.barrier)
         ):
             return by_queue
-        # q cannot pass the capacity while no more is admitted than a full queue serves.
-        problem.capacity[0] = problem.barrier_slack[0] = math.inf
-        problem.most_inflow[0] = system.service(self._step.service_rate).rate(capacity)
-        by_inflow = problem.solve(attempt.allowed)
-        return max(filter(None, (by_queue, by_inflow)), key=problem.merit, default=None)
+        to_beat = solver.merit(by_queue) if by_queue else -math.inf
+        self._pose(attempt, by_inflow=True)
+        by_inflow = solver.solve(attempt.allowed)
+        if by_inflow and solver.merit(by_inflow) > to_beat:
+            return by_inflow
+        self._pose(attempt)  # The problem is left as the one whose answer was taken.
+        return by_queue
+
+    def _pose(self, attempt: Attempt, *, by_inflow: bool = False) -> None:
+        system, problem = self._system, self._problem
+        capacity = system.capacity if attempt.safest else self._capacity
+        problem.spending_cap[:] = attempt.spending_cap
+        if by_inflow:
+            # q cannot pass the capacity while no more is admitted than a full queue serves.
+            problem.capacity[0] = problem.barrier_slack[0] = math.inf
+            problem.most_inflow[0] = system.service(self._step.service_rate).rate(capacity)
+        else:
+            problem.capacity[0] = max(capacity, self._step.seen.queue) if self._on else math.inf
+            problem.barrier_slack[0] = 0.0 if attempt.barrier else math.inf
+            problem.most_inflow[0] = math.inf
 
     def _service_is_fast(self, barrier: bool) -> bool:
         """Whether the model of q, or the barrier on it, would hold back users for no reason."""
@@ -329,12 +402,14 @@ class Guard:
         else:
             cause = "no control is sure to hold the fairness limit"
             cause += "" if self._on else " or the barrier"
-        answer = None
-        if not overfull:
-            problem.allowance[:] = problem.spending_cap[:] = math.inf
-            problem.barrier_slack[0] = problem.most_inflow[0] = math.inf
-            problem.capacity[0] = max(system.capacity, self._step.seen.queue)
-            answer = problem.solve(system.control_range.at_price(lowest.price))
+        problem.allowance[:] = problem.spending_cap[:] = math.inf
+        problem.barrier_slack[0] = problem.most_inflow[0] = math.inf
+        problem.capacity[0] = max(system.capacity, self._step.seen.queue)
+        allowed = system.control_range.at_price(lowest.price)
+        problem.wanted[:] = allowed.high
+        answer = None if overfull else problem.solve(allowed)
+        if answer is None:
+            problem.allowed = ControlRange(lowest, lowest)
         admission = "as much admission as the capacity allows" if answer else "no admission"
         self._step.mark("fallback")
         self._step.warn(

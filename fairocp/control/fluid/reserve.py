@@ -109,13 +109,17 @@ class Reserve(NamedTuple):
         # Those windows will be planned with the cushion too, and their model errs by less than it.
         return np.asarray(np.minimum(ratios, self.ceiling) * CUSHION**2)
 
-    def may_hold_back(self, outlook: Outlook, service_rate: float) -> bool:
+    def may_hold_back(self, outlook: Outlook, service_rate: float, lasting: float = 0.0) -> bool:
         """Whether admitting nobody for a window would keep the base loss within the ceiling.
 
         An overload outgrows any ceiling in the end, so no room is then kept for a fall in demand.
+        There is room for the backlog that it adds in the time `lasting`.
         """
-        trickles = None if outlook.most_trickle is None else outlook.most_trickle[:, None]
-        ratios = self._integrands(np.array([outlook.most_waiting]), trickles, outlook)
-        if trickles is None and outlook.arriving > self._inflow(service_rate):
+        overload = max(outlook.arriving - self._inflow(service_rate), 0.0)
+        backlog, trickles = outlook.most_waiting + overload * lasting, outlook.most_trickle
+        if trickles is not None:
+            trickles = (trickles + overload * lasting / (outlook.arriving or 1.0))[:, None]
+        ratios = self._integrands(np.array([backlog]), trickles, outlook)
+        if trickles is None and overload:
             ratios /= self.system.robust.demand_swing
         return bool(ratios.max() <= self.ceiling)

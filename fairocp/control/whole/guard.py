@@ -85,11 +85,14 @@ class WholeGuard:
         admissible = chosen.admission * system.step * self._outlook.posted
         sold, kept = min(self._most_admitted, admissible), math.exp(-1 / system.lag)
         self._paid, self._sold = kept * self._paid + chosen.price * sold, kept * self._sold + sold
+        self._mark(step, chosen)
+        return chosen, None if system.room_gate else charges.quota
+
+    def _mark(self, step: Step, chosen: Controls) -> None:
         step.mark_moves(chosen)
-        if step.seen.queue > system.capacity:
+        if step.seen.queue > self._system.capacity:
             step.mark("fallback")
             step.warn("fallback", "the queue is over the capacity; admitting nobody until it fits")
-        return chosen, None if system.room_gate else charges.quota
 
     def why_lowest(self, step: Step) -> str | None:
         next_price = self._prices_up_to(self._highest.price, self._lowest_price)[1:2]

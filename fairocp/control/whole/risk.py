@@ -157,6 +157,7 @@ class Charges:
             step.smooth.high.admission,
         )
         """The largest quota that is sure to hold the capacity. A room gate admits no fewer."""
+        self._rationed = False
         self._slack = system.threshold - estimator.ledger.remaining()[:, account.firsts]
         self._reserves = system.has_base_loss and system.threshold < math.inf
         self.reserve = self._reserve(paused=False)
@@ -186,13 +187,15 @@ class Charges:
     @property
     def holds_back(self) -> bool:
         """Whether fewer are admitted than the fallback would, where that loses users."""
-        return self._reserves and (self.quota, self.admission) != self._open
+        return self._reserves and (self._rationed or (self.quota, self.admission) != self._open)
 
-    def hold_back(self, admission: float, quota: float) -> None:
+    def hold_back(self, admission: float, quota: float, *, rationed: bool = False) -> None:
+        """A room gate that is `rationed` by a quota may not fill the places that come free."""
         self.quota, self.admission = round(min(self.quota, quota)), admission
+        self._rationed = rationed
 
     def open_gate(self) -> None:
-        self.quota, self.admission = self._open
+        (self.quota, self.admission), self._rationed = self._open, False
 
     def of(self, prices: Array) -> Array:
         exposures, pausing = self._exposures, 0.0
