@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 from scipy.optimize import brentq
 from scipy.special import expit, exprel
@@ -26,6 +27,8 @@ KINDS = (
     "base dropout, measurement errors",
     "measurement errors",
 )
+COUNTINGS = (("aggregate", True), ("worst_user", False), ("worst_user", True))
+"""Beyond the paper's index: a measure, and whether waiting counts."""
 INSIDE = 1 - 1e-9
 """How close to an edge a draw comes."""
 
@@ -62,6 +65,7 @@ class Misinformed:
             arrived=seen.arrived if self.trial.tells_arrived else None,
             service_rate=seen.service_rate,
             balked=seen.balked * of_total if self.trial.tells_arrived else None,
+            waited=seen.waited if self.trial.tells_arrived else None,
         )
         return self.controller.step(told)
 
@@ -132,7 +136,10 @@ def _own_balking(steady: float, half: float, top: float, price: float, backlog: 
 
 @dataclasses.dataclass(frozen=True)
 class BaseLoss:
-    """Assumption 4, written apart from the guard. Arrays have an entry for each window."""
+    """Assumption 4, written apart from the guard. Arrays have an entry for each window.
+
+    `queues` have two rows: the backlog, and a trickle from which nobody gives up.
+    """
 
     scenario: dict[str, Any]
     most: np.ndarray
@@ -144,37 +151,49 @@ class BaseLoss:
         limit, control, classes = map(self.scenario.get, ("fairness", "control", "classes"))
         lag = limit["window"] / control["decision_window"]
         budget, windows = limit["threshold"] * lag, math.ceil(lag * (1 - 1e-10)) + 1
-        base = max(user["base_dropout"] for user in classes)
+        weight = limit["waiting_weight"]
+        base = max(user["base_dropout"] for user in classes) + weight
         curves = [user["balking"] for user in classes if "balking" in user]
-        if curves or base * limit["window"] > limit["threshold"]:
+        if curves or weight or base * limit["window"] > limit["threshold"]:
             balking = max((curve(0.0, 0.0) for curve in curves if callable(curve)), default=0.0)
             spare = budget - 1.25 * windows * (balking + base / control["admission_max"])
-            budget -= max(min(budget / 5, 1, spare), 0)
+            most = math.inf if weight or limit["measure"] == "worst_user" else 1
+            budget -= max(min(budget / 5, most, spare), 0)
         return budget / windows
 
-    def after(self, k: int, waiting: float, arrivals: float) -> float:
-        """The backlog that the safest action leaves in window k, if nobody gives up."""
+    def left(self, waiting: float, arrivals: float, rate: float) -> float:
+        """In a queue after a window at this admission rate, if nobody gives up."""
+        step = self.scenario["control"]["decision_window"]
+        return waiting * math.exp(-rate * step) + arrivals * step * exprel(-rate * step)
+
+    def after(self, k: int, queues: np.ndarray, arrivals: float) -> list[float]:
+        """The queues that the safest action leaves in window k."""
         control, service = self.scenario["control"], self.scenario["service"]
-        step, rate = control["decision_window"], control["admission_max"]
+        (waiting, trickle), rate = queues, control["admission_max"]
         inflow = 0.9 * self.service[k] * min(service["capacity"] / service["critical_queue"], 1)
 
-        def left(rate: float, arrivals: float) -> float:
-            return waiting * math.exp(-rate * step) + arrivals * step * exprel(-rate * step)
-
         def excess(rate: float) -> float:
-            return rate * max(waiting, left(rate, self.most[k])) - inflow
+            return rate * max(waiting, self.left(waiting, self.most[k], rate)) - inflow
 
         if "admission_rate_limit" in control:
             rate = 0.0
         elif excess(rate) > 0:
             rate = brentq(excess, 0, rate, xtol=1e-300)
-        return left(rate, arrivals)
+        return [self.left(waiting, arrivals, rate), self.left(trickle, 1.0, rate)]
 
-    def peaks(self, waiting: np.ndarray) -> np.ndarray:
-        return np.maximum(waiting, [self.after(k, z, self.most[k]) for k, z in enumerate(waiting)])
+    def queues_in(self, run: pd.DataFrame) -> np.ndarray:
+        trickle = [0.0]
+        for rate in run["admission"][:-1]:
+            trickle.append(self.left(trickle[-1], 1.0, rate))
+        return np.array([run.filter(regex="^waiting_").sum(axis=1), trickle])
 
-    def excess(self, waiting: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    def peaks(self, queues: np.ndarray) -> np.ndarray:
+        ends = [self.after(k, both, self.most[k]) for k, both in enumerate(queues.T)]
+        return np.maximum(queues, np.transpose(ends))
+
+    def excess(self, queues: np.ndarray, peaks: np.ndarray) -> np.ndarray:
         """How far c is over its ceiling."""
+        waiting, limit = queues[0], self.scenario["fairness"]
         dropout = balking = np.zeros(len(waiting))
         for user in self.scenario["classes"]:
             rates = user["base_dropout"] + user.get("backlog_sensitivity", 0) * waiting
@@ -186,16 +205,19 @@ class BaseLoss:
                 middle = curve["steepness"] * curve["midpoint"]
                 share = (expit(rise - middle) - expit(-middle)) / expit(middle)
                 balking = np.maximum(balking, curve["ceiling"] * share)
+        per_wait = dropout + limit["waiting_weight"]
+        if limit["measure"] == "worst_user":
+            return balking + per_wait * peaks[1] - self.ceiling()
         error = self.scenario["robust"]["dropout_error"]
-        ratios = (balking * self.most + dropout * peaks) / self.least
+        ratios = (balking * self.most + per_wait * peaks[0]) / self.least
         return (1 + error) / (1 - error) * ratios - self.ceiling()
 
-    def bring_to_the_edge(self, scale_by: Callable[[float], None], waiting: np.ndarray) -> None:
-        peaks = self.peaks(waiting)
+    def bring_to_the_edge(self, scale_by: Callable[[float], None], queues: np.ndarray) -> None:
+        peaks = self.peaks(queues)
 
         def excess(size: float) -> float:
             scale_by(size)
-            return self.excess(waiting, peaks).max()
+            return self.excess(queues, peaks).max()
 
         scale_by(brentq(excess, 0, 1e6, xtol=1e-300, maxiter=500) * INSIDE)
         if self.scenario["initial"]["unfairness"]:
@@ -256,14 +278,21 @@ def _let_them_see(
 
 
 def draw_trial(
-    seed: int, windows: int = 30, *, seeing: bool = False, backlogs: np.ndarray | float = 0.0
+    seed: int,
+    windows: int = 30,
+    *,
+    seeing: bool = False,
+    counting: bool = False,
+    queues: np.ndarray | float = 0.0,
 ) -> Trial:
     """Rates are drawn per decision window and per typical demand, and then given units.
 
-    `seeing` users balk, mind the backlog or hold a quote. Assumption 4 holds up to `backlogs` too.
+    `seeing` users balk, mind the backlog or hold a quote. A `counting` limit is one of
+    `COUNTINGS`. Assumption 4 holds up to these `queues` too.
     """
     draws, kind = Draws(seed, windows), KINDS[seed % len(KINDS)]
     random, spread, sometimes = draws.random, draws.spread, draws.sometimes
+    measure, weighs = COUNTINGS[seed % len(COUNTINGS)] if counting else ("aggregate", False)
     step, size, price_max = spread(1e-4, 1e4), spread(0.01, 1e6), spread(0.1, 1e4)
     count, threshold = int(random.integers(1, 6)), spread(0.002, 0.3)
     # A reserve is tried hardest by a long T_I, whose whole budget is spent in its first windows.
@@ -334,6 +363,8 @@ def draw_trial(
             "threshold": threshold,
             "window": lag * step,
             "demand_floor": floor * size / step,
+            "measure": measure,
+            "waiting_weight": 0.0,
         },
         "control": control,
         "initial": {
@@ -361,16 +392,24 @@ def draw_trial(
         }
 
     base_loss = BaseLoss(scenario, *(rates * size / step for rates in (most, least, service)))
-    waiting = [backlog * size]
+    safest = [[backlog * size, 0.0]]
     for k, arrivals in enumerate(totals[:-1] * size / step):
-        waiting.append(base_loss.after(k, waiting[-1], arrivals))
-    assumed = np.maximum(waiting, backlogs)
-    largest = assumed.max() + least.min() * size
+        safest.append(base_loss.after(k, safest[-1], arrivals))
+    assumed = np.maximum(np.transpose(safest), queues)
+    largest = assumed[0].max() + least.min() * size
     rate = least.min() * size / step / largest
+    if measure == "worst_user":
+        rate = 1 / (assumed[1].max() + step)
     if seeing:
-        scale_by = _let_them_see(draws, scenario, rate, largest)
+        scale_users = _let_them_see(draws, scenario, rate, largest)
     else:
-        scale_by = _impatience(draws, scenario, rate)
+        scale_users = _impatience(draws, scenario, rate)
+    weight = spread(0.1, 100) if weighs else 0.0
+
+    def scale_by(size: float) -> None:
+        scale_users(size)
+        scenario["fairness"]["waiting_weight"] = size * weight * rate
+
     scale_by(0.0)
     if kind.startswith("base dropout"):
         base_loss.bring_to_the_edge(scale_by, assumed)

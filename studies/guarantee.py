@@ -1,7 +1,7 @@
 """Does the guarantee hold? The guarded policies at the edges of its assumptions.
 
 As a control, a controller that guesses the mix meets the same scenarios. With --seeing, the users
-balk, mind the backlog or hold a quote.
+balk, mind the backlog or hold a quote. With --counting, the limit is worst_user, or counts waiting.
 """
 
 import dataclasses
@@ -49,18 +49,18 @@ def play(policy: str, trial: Trial) -> fairocp.Result:
         return fairocp.run(trial.scenario, told, progress=False)
 
 
-def check(policy: str, seed: int, seeing: bool) -> dict[str, Any]:
+def check(policy: str, seed: int, seeing: bool, counting: bool = False) -> dict[str, Any]:
     """A run whose own backlog breaks assumption 4 is drawn again, with more patient users."""
-    backlogs: np.ndarray | float = 0.0
+    assumed: np.ndarray | float = 0.0
     while True:
-        trial = draw_trial(seed, seeing=seeing, backlogs=backlogs)
+        trial = draw_trial(seed, seeing=seeing, counting=counting, queues=assumed)
         result, base_loss = play(policy, trial), trial.base_loss
         rows = result.trajectory[:-1]
-        waiting = rows.filter(regex="^waiting_").sum(axis=1).to_numpy()
-        excess = base_loss.excess(waiting, base_loss.peaks(waiting))
+        queues = base_loss.queues_in(rows)
+        excess = base_loss.excess(queues, base_loss.peaks(queues))
         if not (excess[rows["price"] == 0] > 0).any():
             break
-        backlogs = np.maximum(backlogs, waiting * SPARE)
+        assumed = np.maximum(assumed, queues * SPARE)
     scenario, summary = trial.scenario, result.summary
     return {
         "policy": policy,
@@ -70,7 +70,7 @@ def check(policy: str, seed: int, seeing: bool) -> dict[str, Any]:
         "queue_excess": summary["max_queue"] / scenario.service.capacity - 1,
         "unfairness_excess": summary["max_unfairness"] - scenario.fairness.threshold,
         "near_threshold": summary["max_unfairness"] > 0.9 * scenario.fairness.threshold,
-        "drawn_again": bool(np.any(backlogs)),
+        "drawn_again": bool(np.any(assumed)),
         "fallback_steps": summary["fallback_steps"],
         "unexplained_steps": summary["steps"].get("unexplained", 0),
         "no_plan_steps": summary["steps"].get("no_plan", 0),
@@ -78,9 +78,10 @@ def check(policy: str, seed: int, seeing: bool) -> dict[str, Any]:
 
 
 def main() -> None:
-    study = start(__file__, __doc__, {"--seeing": {"action": "store_true"}})
+    flags = {flag: {"action": "store_true"} for flag in ("--seeing", "--counting")}
+    study = start(__file__, __doc__, flags)
     runs = [
-        (policy, seed, study.options.seeing)
+        (policy, seed, study.options.seeing, study.options.counting)
         for policy, count in SCENARIOS.items()
         for seed in range(3 if study.quick else count)
     ]

@@ -2,9 +2,20 @@
 
 import re
 
+import guarantee
 import numpy as np
 import pytest
-from cases import BACKLOG, BALKING, QUOTED, WORST_CLASS, WORST_USER, overloaded, restated, whole
+from cases import (
+    BACKLOG,
+    BALKING,
+    QUOTED,
+    WORST_CLASS,
+    WORST_USER,
+    observation,
+    overloaded,
+    restated,
+    whole,
+)
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
@@ -99,6 +110,66 @@ def test_whole_users_trickles_meet_the_admissions_over_the_time_waited():
     assert plant.unfairness()[-1] == pytest.approx(state[2:].max())
 
 
+@pytest.mark.parametrize("seeing", [False, True])
+@pytest.mark.parametrize("seed", [1, 2, 3, 6, 7, 8])
+def test_the_guarantee_holds_at_the_edges(seed, seeing):
+    run = guarantee.check("robust", seed, seeing, counting=True)
+    assert not (run["broken"] or run["fallback_steps"] or run["unexplained_steps"])
+
+
+@pytest.mark.parametrize(
+    ("policy", "settings"),
+    [
+        ("nominal", WORST_CLASS | WAITING),
+        ("nominal", WORST_USER),
+        ("robust", WORST_USER | WAITING | QUOTED),
+        ("robust", WORST_USER | {"control.price_hold": 1}),
+        ("flat", WORST_USER | WAITING),
+        ("tariff", WORST_USER),
+        ("tariff", WAITING),
+    ],
+)
+def test_a_policy_holds_the_limit_and_uses_it(policy, settings):
+    limit = {"fairness.threshold": 0.2, "horizon": 6, "service.max_rate": 14}
+    summary = fairocp.run(overloaded(EMPTY | settings | limit), policy).summary
+    assert summary["limits_held"] and summary["max_unfairness"] > 0.17
+    assert not summary["fallback_steps"]
+
+
+@pytest.mark.parametrize("settings", [WORST_USER, WAITING])
+def test_a_policy_that_admits_nobody_is_made_to(settings):
+    class Closed:
+        def step(self, _):
+            return fairocp.Decision(price=0, admission=0)
+
+    scenario = overloaded(EMPTY | WAITING | settings | {"service.max_rate": 14})
+    assert not fairocp.run(scenario, Closed()).summary["limits_held"]
+    summary = fairocp.run(scenario, fairocp.guarded(Closed())).summary
+    assert summary["limits_held"] and not summary["fallback_steps"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "settings", [WORST_USER, WAITING | {"service.max_rate": 12, "fairness.threshold": 0.2}]
+)
+def test_lookahead_earns_nine_tenths_of_offline(settings):
+    small = {"horizon": 20, "fairness.window": 4, "control.decision_window": 0.2}
+    scenario = fairocp.load_scenario("heavy", small | settings | {"offline.effort": 0.2})
+    table = fairocp.compare(scenario, ["lookahead", "offline"]).table
+    assert table["limits_held"].all() and table.loc["lookahead", "share_of_offline"] >= 0.9
+
+
+def test_problem_3_takes_the_worst_trickle():
+    seen, held = observation(price=0, admission=0.5), fairocp.Decision(price=4, admission=0.8)
+    scenario = overloaded(WORST_USER | WAITING)
+    # Both trickles are settled, and the elastic one adds (0.2 + 0.1) T_d / T_I.
+    margins = fairocp.worst_case_margins(scenario, seen, held, trickle=[1.0, 1.25])
+    assert margins.fairness.value == pytest.approx(0.3 - 0.03)
+    with pytest.raises(fairocp.InputError, match="needs a trickle for each class"):
+        fairocp.worst_case_margins(scenario, seen, held)
+
+
+@pytest.mark.slow
 def test_a_lasting_overload_is_proved_impossible_and_the_service_named_is_enough():
     settings = EMPTY | WAITING | {"horizon": 20}
     with pytest.raises(fairocp.NoSolutionError, match="no schedule can hold") as error:
@@ -118,7 +189,7 @@ def test_no_service_is_named_where_the_gate_is_too_slow():
         fairocp.run(overloaded(EMPTY | slow), "offline")
 
 
-@pytest.mark.parametrize("users", [{}, QUOTED])
+@pytest.mark.parametrize("users", [{}, pytest.param(QUOTED, marks=pytest.mark.slow)])
 def test_the_unserved_are_priced_in_the_objective_and_the_bound(users):
     settings = users | {"horizon": 3, "fairness.threshold": 0.6}
     free, priced = (

@@ -32,6 +32,8 @@ from fairocp.search.tuning import BREACH_PENALTY, Family, Tuned, families, tune
 
 FAIRNESS_WINDOWS, EMPTYINGS = 1.5, 4
 """A plan sees its own spending leave the fairness window, and has room for several pulses."""
+TRICKLE_WINDOWS, TRICKLE_PLANS = 2, 8
+"""For pulses under `worst_user`, plans are longer and more frequent. In overload that gains 3%."""
 FEWEST_WINDOWS, MOST_WINDOWS, MOST_WINDOWS_TO_RAMP = 20, 150, 400
 """Shorter plans cost no less to make, and longer ones earn no more: see the horizon study."""
 PLANS_A_HORIZON = 3
@@ -78,18 +80,24 @@ def spans(system: System, settings: Lookahead) -> Spans:
         raise InputError(
             f"lookahead.horizon spans {windows:,} windows; the limit is {MAX_PLAN_WINDOWS:,}"
         )
-    usual = max(windows // PLANS_A_HORIZON, min(system.posting.in_view, windows))
+    plans = TRICKLE_PLANS if _pulses_trickles(system) else PLANS_A_HORIZON
+    usual = max(windows // plans, min(system.posting.in_view, windows))
     if settings.period and settings.horizon is None:
         reach = min(SEASONAL_REACH * windows, settings.period / system.step, MOST_WINDOWS)
         windows = max(windows, round(reach))
     return Spans(windows, between if settings.replan else usual)
 
 
+def _pulses_trickles(system: System) -> bool:
+    return system.fairness.by_trickle and not (system.quoted or system.whole)
+
+
 def _natural_length(system: System) -> float:
     """The windows that a plan needs to find pulses, and to ramp a control up and down again."""
     control, moves = system.control, system.largest_moves
     for_pulses = EMPTYINGS * system.capacity / system.service_scale / system.step
-    plain = min(max(FAIRNESS_WINDOWS * system.lag, for_pulses, FEWEST_WINDOWS), MOST_WINDOWS)
+    periods = TRICKLE_WINDOWS if _pulses_trickles(system) else FAIRNESS_WINDOWS
+    plain = min(max(periods * system.lag, for_pulses, FEWEST_WINDOWS), MOST_WINDOWS)
     ramp = max(
         (control.price_max - control.price_min) / moves.price * system.posting.hold,
         control.admission_max / moves.admission,

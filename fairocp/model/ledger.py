@@ -119,6 +119,7 @@ def ratio_ceiling(system: System) -> float:
     if not (behaviour.balks or of_waiting) and dropout * system.fairness.window <= system.threshold:
         return budget / windows
     usual = OPEN_GATE_MARGIN * (balking + dropout / system.control.admission_max)
-    most = math.inf if of_waiting else 1.0
+    # Where waiting or the trickles count, one pulse can cost more than a window's arrivals.
+    most = math.inf if of_waiting or system.fairness.by_trickle else 1.0
     headroom = min(HEADROOM_SHARE * budget, most, max(budget - usual * windows, 0.0))
     return float(budget - headroom) / windows
