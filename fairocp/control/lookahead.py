@@ -82,7 +82,8 @@ class RecedingHorizon(Policy):
         if not (free and system.has_base_loss) or system.whole or self._planner.follows_each_class:
             return False
         is_open = run.admission[k] >= FULLY_OPEN * system.control.admission_max
-        if system.fairness.waiting_weight:
+        # With linear dropout, a burst at an open gate gains nothing on the guard's even spending.
+        if system.fairness.waiting_weight and system.behaviour.linear:
             return bool(is_open)
         return bool(is_open and self._overspent(run, k) < -BEHIND * system.threshold / system.lag)
 
