@@ -64,6 +64,15 @@ class TariffRow(TypedDict):
     price: float
 
 
+class AsPrinted(TypedDict):
+    """A tariff with no guard, over many runs. The last two allow for the errors in `[tariff]`."""
+
+    objective: float
+    share_over_threshold: float
+    objective_range: NotRequired[list[float]]
+    highest_share: NotRequired[float]
+
+
 class Findings(TypedDict, total=False):
     """What an optimiser adds to the figures of its run."""
 
@@ -78,6 +87,7 @@ class Findings(TypedDict, total=False):
     tariff: list[TariffRow]
     collocation_error: CollocationError
     reference: str
+    as_printed: AsPrinted
 
 
 class ClassFigures(TypedDict):

@@ -76,9 +76,8 @@ def main() -> None:
     # A change in mid-run is judged against half a run with each right model.
     unchanged = table[["error", "policy"]].join(right.xs(1, level="factor"), on=["error", "policy"])
     halves = (table["right"] + unchanged["revenue"]) / 2
-    table["share"] = table["revenue"] / table["right"].mask(
-        table["model"].str.contains("mid"), halves
-    )
+    changes = table["model"].str.contains("mid-run")
+    table["share"] = table["revenue"] / table["right"].mask(changes, halves)
     study.report(table.drop(columns="right"), "mismatch")
 
     figure, axes = panels(2, len(ERRORS))

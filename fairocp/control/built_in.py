@@ -4,22 +4,29 @@ import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from fairocp.backends.names import Route
 from fairocp.control.controller import Composed, Policy, SafetyFilter
 from fairocp.control.estimators import Estimator
 from fairocp.control.fluid.estimators import ByClass, FromAggregates
 from fairocp.control.fluid.guard import Extending, Guard
 from fairocp.control.fluid.nearest import NearestGuard
+from fairocp.control.following import as_planned
 from fairocp.control.forecast import Forecaster
 from fairocp.control.messages import Controller
+from fairocp.control.printed import printed_prices
 from fairocp.control.proposing import Proposing
+from fairocp.control.tariff import PostedTariff
 from fairocp.control.whole.estimators import CountEstimator, CountsByClass, CountsInTotal
 from fairocp.control.whole.guard import WholeGuard
 from fairocp.control.whole.nearest import NearestWholeGuard
 from fairocp.control.whole.pace import Paced
-from fairocp.model.system import System
+from fairocp.model.system import Case, System
 from fairocp.ocp.problem2 import NominalProblem
 from fairocp.ocp.problem4 import RobustProblem
+from fairocp.plant.fluid import Plant
+from fairocp.scenario.schema import Scenario
 
 if TYPE_CHECKING:
     from fairocp.control.planner import Spans
@@ -109,3 +116,12 @@ def filtered(
         RobustProblem(system, route, nearest=True),
     )
     return Composed(name, system, flows, policy, NearestGuard(flows, problem, extending, horizon))
+
+
+def printed_tariff(system: System, expected: Case, scenario: Scenario) -> Composed:
+    prices = printed_prices(expected, scenario.noise, scenario.tariff)
+    schedule = Plant.replay(expected, prices, np.full(len(prices), system.control.admission_max))
+    forecast = expected.arrivals if scenario.lookahead.forecast else None
+    estimator = CountsInTotal(system, forecast, scenario.lookahead.mix_margin)
+    policy = PostedTariff(schedule, as_planned)
+    return Composed("tariff", system, estimator, policy, WholeGuard(system, estimator))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import ndtr
+from scipy.special import betainc
 
 from fairocp.arrays import TINY, Array
 from fairocp.control.loop import drive
@@ -194,7 +194,7 @@ def _best_for_whole_users(expected: Case, noise: float, advance: Advance) -> Tri
     risk, tried = expected.system.users.risk, []
 
     def trial(price: float) -> Trial:
-        objective, share = _on_whole_users(expected, noise, price)
+        objective, share = on_whole_users(expected, noise, FlatPrice(expected.system, price))
         tried.append(Trial(price, objective, share - risk))
         advance()
         return Trial(price, objective, share - AIM * risk)
@@ -207,13 +207,14 @@ def _best_for_whole_users(expected: Case, noise: float, advance: Advance) -> Tri
     return max((one for one in tried if one.excess <= most), key=lambda one: one.objective)
 
 
-def _on_whole_users(expected: Case, noise: float, price: float) -> tuple[float, float]:
+def on_whole_users(expected: Case, noise: float, posting: FlatPrice) -> tuple[float, float]:
     """The mean objective, and the share of decisions with I > θ."""
     system, objectives, paths, breaches = expected.system, [], [], 0.0
     runs = min(max(TRIAL_WINDOWS // expected.windows, FEWEST_RUNS), MOST_RUNS)
     for seed in range(TRIAL_SEED, TRIAL_SEED + runs):
         case = replace(expected, arrivals=with_noise(expected.arrivals, noise, seed))
-        plant = drive(case, FlatPrice(system, price), seed).plant
+        posting.reset()
+        plant = drive(case, posting, seed).plant
         assert isinstance(plant, WholePlant)
         objectives.append(plant.objective)
         paths.append(plant.unfairness()[1:])
@@ -227,8 +228,11 @@ def _on_whole_users(expected: Case, noise: float, price: float) -> tuple[float, 
 def _fitted_share_over(paths: Array, threshold: float) -> float:
     """Breaches are too rare to count in a few runs, but the root of a count is close to normal.
 
-    The errors of the fitted means and spreads raise the share on average, which is the safe side.
+    This is the unbiased estimate of a normal tail, from a sample's mean and spread.
     """
-    roots = np.sqrt(paths)
-    excess = roots.mean(0) - math.sqrt(threshold + TOLERANCE)
-    return float(ndtr(excess / np.maximum(roots.std(0, ddof=int(len(paths) > 1)), TINY)).mean())
+    roots, runs = np.sqrt(paths), len(paths)
+    if runs < 3:
+        return 0.0
+    excess = (roots.mean(0) - math.sqrt(threshold + TOLERANCE)) / (roots.std(0, ddof=1) + TINY)
+    within = (0.5 + excess * math.sqrt(runs) / (2 * (runs - 1))).clip(0, 1)
+    return float(betainc(runs / 2 - 1, runs / 2 - 1, within).mean())

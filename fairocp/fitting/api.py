@@ -18,7 +18,14 @@ from fairocp.fitting import sentences
 from fairocp.fitting.check import check
 from fairocp.fitting.constants import DRAWS, Constant, Constants, Given
 from fairocp.fitting.doubts import doubts_of
-from fairocp.fitting.scenario import Estimates, coming_week, constants_of, estimate, with_prices
+from fairocp.fitting.scenario import (
+    Estimates,
+    coming_week,
+    constants_of,
+    errors_of,
+    estimate,
+    with_prices,
+)
 from fairocp.model.behaviour import Behaviour, UserClass
 from fairocp.results.folder import Folder, PathLike, plot_files
 from fairocp.scenario.case import window_means
@@ -216,6 +223,9 @@ def fit(source: "PathLike | pd.DataFrame", overrides: Mapping[str, object] | Non
     table = _table(constants, given, scenario)
     fitted = table.index[table["source"] == "fitted"]
     draws = pd.DataFrame({key: constants[key].draws for key in fitted}, index=range(DRAWS))
+    errors = errors_of(raw, draws, float(np.nanmedian(found.log.price)))
+    errors = {key: error for key, error in errors.items() if f"tariff.{key}" not in given}
+    scenario = scenario.model_copy(update={"tariff": scenario.tariff.model_copy(update=errors)})
     renamed = {key: _renamed(key, given) for key in table.index}
     table, draws = table.rename(index=renamed), draws.rename(columns=renamed)
     behaviour = Behaviour([UserClass.model_validate(user) for user in raw["classes"]])

@@ -1,13 +1,15 @@
 """The estimates of a log, and defaults for what no log can say, as a scenario."""
 
 import math
+from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fairocp.arrays import Array
+from fairocp.arrays import TINY, Array
 from fairocp.data.log import ABANDONED, BALKED, Log
 from fairocp.errors import InputError
 from fairocp.fitting.behaviour import BEYOND, Classes, fit_classes
@@ -15,6 +17,7 @@ from fairocp.fitting.constants import Constant, Constants, Given, given_number
 from fairocp.fitting.demand import WEEK, Demand, fit_demand
 from fairocp.fitting.service import Service, fit_service
 from fairocp.limits import MAX_TURNOVER, MAX_WINDOWS
+from fairocp.model.behaviour import Behaviour, UserClass
 from fairocp.report.dates import timestamps
 from fairocp.scenario import keys
 from fairocp.scenario.files import Raw
@@ -29,6 +32,10 @@ _THRESHOLD_STEP, _LEAST_THRESHOLD = 0.05, 0.1
 _UNPRICED_TOP = 10.0
 _QUICK_OFFLINE = {"points": 1, "effort": 0.1}
 """A week has thousands of windows. On a hub, this is within 0.1% of the bound in 25 s."""
+_MIX_MARGIN = 0.15
+"""A class's share of an hour's arrivals is fitted to within about this, even without labels."""
+_DRAWS_COMPARED = 50
+"""They give a spread to within a tenth."""
 _HEADROOM = 0.8
 """Of the limit on a queue's turnover. The rest is for less patient users, in a draw or a sweep."""
 _GATE_LOSS, _GATE_TURNOVER = 0.002, 20
@@ -175,7 +182,7 @@ def tables_of(found: Estimates, constants: Constants, demand: Array, interval: f
 
 
 def coming_week(found: Estimates, constants: Constants, given: Given) -> Raw:
-    """From the midnight after the last arrival. `lookahead` forecasts by the fitted week."""
+    """From the midnight after the last arrival. `lookahead` forecasts by the fitted demand."""
     log, window = found.log, found.window
     week = WEEK * log.hour
     horizon = given_number(given, "horizon") or math.ceil(week / window - 1e-9) * window
@@ -188,11 +195,37 @@ def coming_week(found: Estimates, constants: Constants, given: Given) -> Raw:
         clock = timestamps(calendar, (steps + 0.5) * log.hour)  # Summer time may begin or end.
         hours, extra = np.asarray(24 * clock.day_of_week + clock.hour), {"calendar": calendar}
     rates = found.demand.rates
-    history = rates.sum(0)[(start + np.arange(WEEK)) % WEEK]
     return tables_of(found, constants, rates[:, hours % WEEK], log.hour) | {
         "name": "fitted",
         "horizon": float(f"{horizon:.15g}"),
-        "lookahead": {"period": week, "history": {"rates": history, "interval": log.hour}},
+        "lookahead": {"forecast": "demand", "mix_margin": _MIX_MARGIN},
         "offline": dict(_QUICK_OFFLINE),
         **extra,
     }
+
+
+def errors_of(raw: Raw, draws: pd.DataFrame, price: float) -> dict[str, float]:
+    """How far 95% of the draws differ from the fit, as `[tariff]` states it.
+
+    The reaction is that of all users together to this price, as a factor on the price.
+    """
+    demand = np.array([np.mean(user["demand"]["rates"]) for user in raw["classes"]])
+    of_users = [key for key in draws if key.startswith("classes.") and not key.endswith(".demand")]
+
+    def reacting(changes: Mapping[str, float], prices: Array) -> tuple[Array, float]:
+        users: Raw = {"classes": [deepcopy(user | {"demand": 0}) for user in raw["classes"]]}
+        for key, value in changes.items():
+            keys.assign(users, key, value)
+        behaviour = Behaviour([UserClass.model_validate(user) for user in users["classes"]])
+        base = behaviour.base_dropout(0.0)
+        dropout = behaviour.dropout_at(prices) - base
+        table = behaviour.balking_at(prices) if behaviour.balks else dropout
+        return table @ demand, float(base @ demand) + TINY
+
+    factors = np.geomspace(0.5, 2, 41)
+    curve, impatience = reacting({}, price * factors)
+    rows = draws[of_users][:_DRAWS_COMPARED].to_dict("records") or [{}]
+    lost, bases = zip(*(reacting(row, np.array([price])) for row in rows), strict=True)
+    of_price = np.interp(np.ravel(lost), curve, np.log(factors)) if np.ptp(curve) else np.zeros(1)
+    spreads = {"price_error": of_price.std(), "patience_error": np.std(bases) / impatience}
+    return {key: round(1.96 * float(spread), 3) for key, spread in spreads.items()}

@@ -71,7 +71,8 @@ def of_a_comparison(compared: Compared) -> list[str]:
         found.append(f"Each run is judged by the objective and the constraints of {name}.")
     if of_window:
         found.append(f"The policies that solve Problem 2 or 4 follow {of_window}.")
-    found += [*_setting_notes(compared), *_against_flat(compared), *_cautions(compared)]
+    found += [*_setting_notes(compared), *_against_flat(compared), *_as_printed(compared)]
+    found += _cautions(compared)
     for policy, summary in compared.summaries.items():
         runs = summaries_of(compared, policy)
         steps = sum((Counter(run["steps"]) for run in runs), Counter()).items()
@@ -121,7 +122,11 @@ def _holding(control: Control, offline: Summary) -> str:
 def of_a_run(scenario: Scenario, summary: Summary) -> list[str]:
     """What its bound claims, if it has one, and what its figures rest on."""
     runs = {summary["policy"]: [summary]}
-    said = [*_surprise(scenario, runs), *_left_waiting(scenario, runs)]
+    said = [
+        *_on_its_own(scenario, summary),
+        *_surprise(scenario, runs),
+        *_left_waiting(scenario, runs),
+    ]
     if "upper_bound" not in summary:
         return said
     note = _reference_note if "reference" in summary else _bound_note
@@ -131,7 +136,34 @@ def of_a_run(scenario: Scenario, summary: Summary) -> list[str]:
 def findings(compared: Compared) -> list[str]:
     """What moving the price gains, how sure each optimum is, and what the figures rest on."""
     certainty = [note for policy in compared.summaries for note in _certainty(compared, policy)]
-    return [*_against_flat(compared), *certainty, *_cautions(compared)]
+    return [*_against_flat(compared), *_as_printed(compared), *certainty, *_cautions(compared)]
+
+
+def _as_printed(compared: Compared) -> Iterator[str]:
+    for summary in compared.summaries.values():
+        yield from _on_its_own(compared.scenario, summary)
+
+
+def _on_its_own(scenario: Scenario, summary: Summary) -> Iterator[str]:
+    """Whether a tariff is safe with no guard, and how far the users' uncertainty moves that."""
+    if not (printed := summary.get("as_printed")):
+        return
+    share, risk, errors = printed["share_over_threshold"], scenario.users.risk, scenario.tariff
+    safe = "safe" if share <= risk else "not safe"
+    said = (
+        f"Posted as printed, with no guard, the tariff is {safe} on its own: over many runs it "
+        f"passes the fairness limit at about {percent(share)} of the decision times, and its "
+        f"objective is {number(printed['objective'])}."
+    )
+    if "highest_share" in printed:
+        (low, high), most = printed["objective_range"], printed["highest_share"]
+        said += (
+            f" If users' reaction to the price is off by {percent(errors.price_error)} and their "
+            f"impatience by {percent(errors.patience_error)}, the objective is {number(low)} to "
+            f"{number(high)}, and the share up to {percent(most)}, which is "
+            f"{'within' if most <= risk else 'over'} the risk."
+        )
+    yield said
 
 
 def _certainty(compared: Compared, policy: str) -> Iterator[str]:

@@ -10,7 +10,7 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from fairocp.errors import InputError
 from fairocp.report.dates import timestamps
@@ -38,6 +38,13 @@ class _TariffRow(_Strict):
     start: float
     end: float
     price: float
+
+
+class _AsPrinted(_Strict):
+    objective: float
+    share_over_threshold: float
+    objective_range: list[float] = Field([0.0, 0.0], min_length=2, max_length=2)
+    highest_share: float = 0.0
 
 
 class _Summary(_Strict):
@@ -72,6 +79,7 @@ class _Summary(_Strict):
     seen_price: float | None = None
     left_waiting: float = 0.0
     depends_on_horizon: bool = False
+    as_printed: _AsPrinted | None = None
 
 
 def _once_each(pairs: list[tuple[str, object]]) -> dict[str, object]:

@@ -176,6 +176,13 @@ def _causal(name: str, policy: Policy, setting: Setting) -> Run:
         run = drive(case, controller, scenario.seed, advance)
     if timetable := getattr(controller, "timetable", None):
         run.findings["tariff"] = timetable.rows()
+        if case.system.whole:
+            from fairocp.control.printed import as_printed
+
+            expected, prices = case_of(_without_chance(scenario)), timetable.schedule.price
+            run.findings["as_printed"] = as_printed(
+                expected, scenario.noise, prices, scenario.tariff
+            )
     return run
 
 
@@ -317,12 +324,17 @@ def _tariff(
     progress: bool | None,
     extending: "Extending",
 ) -> Controller:
-    """Its schedule is `offline`'s for the expected demand."""
+    """Its schedule is `offline`'s for the expected demand, unless whole users hold a quote."""
     from fairocp.control.built_in import guarded
     from fairocp.control.following import as_planned, following_for
     from fairocp.control.tariff import PostedTariff, tariff_margin
 
     noiseless = _without_chance(scenario)
+    if system.whole and system.quoted:
+        from fairocp.control.built_in import printed_tariff
+
+        check_events(case := case_of(noiseless))
+        return printed_tariff(system, case, scenario)
     margin = max(scenario.tariff.margin, tariff_margin(case_of(noiseless)) if system.whole else 0.0)
     threshold = scenario.fairness.threshold * (1 - margin)
     threshold = max(threshold, scenario.initial.unfairness)

@@ -25,6 +25,8 @@ _LEFT_OUT = {
     "gate": "quota",
     "backlog_sensitivity": 0.0,
     "learning": True,
+    "price_error": 0.0,
+    "patience_error": 0.0,
     "waiting_weight": 0.0,
     "unserved": 0.0,
 }
@@ -135,7 +137,7 @@ def to_toml(scenario: Scenario) -> str:
     for custom in (raw["fairness"]["measure"], *curves):
         if isinstance(custom, dict):
             custom.pop("function", None)
-    tables = (raw[name] for name in ("control", "users", "robust", "fairness", "costs"))
+    tables = (raw[name] for name in ("control", "users", "robust", "fairness", "costs", "tariff"))
     for table in (*tables, *raw["classes"]):
         for key in [key for key, default in _LEFT_OUT.items() if table.get(key) == default]:
             del table[key]

@@ -58,6 +58,9 @@ class Tariff(Table):
     """`margin` is the share of θ that the posted schedule leaves unspent, against noise."""
 
     margin: Fraction = 0.0
+    price_error: NonNegative = 0.0
+    patience_error: NonNegative = 0.0
+    """The shares by which whole users' reaction to the price, and their impatience, may be off."""
 
 
 class Lookahead(Table):

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import softmax
 
 from fairocp.arrays import Array
-from fairocp.control.step import Step
 from fairocp.model.flows import Real
 from fairocp.model.service import ServiceLaw
+from fairocp.model.system import System
 
 REACH, WIDEST_SPREAD = 200, 25
 """The states that are counted on each side of a full queue. A backlog that spreads over more users
@@ -77,6 +77,10 @@ class Congestion:
         by_luck = np.interp(joining, self._joining, self._luck) * (joining > self._joining[0])
         return np.asarray(by_luck + np.maximum(joining - self.served, 0.0) / self.dropout)
 
+    def variance(self, joining: Array) -> Array:
+        """As `luck` has it."""
+        return np.asarray(np.interp(joining, self._joining, self._variance))
+
     def crowding(self, joining: float, users: float) -> float:
         """The losses that one more user adds, with so many in q and z."""
         row = int(abs(self._joining - joining).argmin())
@@ -88,9 +92,9 @@ class Congestion:
 _tabulated = lru_cache(maxsize=256)(Congestion)
 
 
-def congestion(step: Step, service_rate: float, dropout: float) -> Congestion:
+def congestion(system: System, service_rate: float, dropout: float) -> Congestion:
     """A quota leaves the places empty that a window's services free."""
-    system, service = step.system, step.system.service(service_rate)
+    service = system.service(service_rate)
     places = float(system.places)
     if not system.room_gate:
         freed = service_rate * system.step

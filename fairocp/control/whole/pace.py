@@ -8,7 +8,7 @@ for luck, and values each price by the steady state that it leads to. See docs/w
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtri
@@ -20,13 +20,12 @@ from fairocp.control.forecast import Forecaster
 from fairocp.control.step import Proposal, Step
 from fairocp.control.whole.congestion import Congestion, congestion
 from fairocp.control.whole.estimators import CountEstimator
+from fairocp.control.whole.steady import Steady, prices_tried, steady_states
 from fairocp.model.system import System
 
 if TYPE_CHECKING:
     import pandas as pd
 
-SHARES_TRIED = np.linspace(0, 1, 49) ** 1.5
-"""Of the range of prices. The price is then taken between two of them."""
 WORTHS = np.append(0.0, np.geomspace(0.01, 1000, 39))[:, None, None]
 """The λ that are tried, in top prices for each user."""
 STRETCHES = 6
@@ -36,18 +35,6 @@ LATER_LUCK = 0.8
 """The standard deviations that are kept for the luck that later prices can still answer."""
 SOON_LUCK = 0.8
 """Of the deviations that the risk allows, the share that is kept for a price that is posted now."""
-
-
-class Steady(NamedTuple):
-    """For each stretch and price, in the steady state and for each unit of time."""
-
-    merit: Array
-    harm: Array
-    """(stretch, price, index), in units of I."""
-    variance: Array
-    joining: Array
-    for_split: Array
-    """What the worst split would add to the first stretch's harm (price, index)."""
 
 
 class Paced(Policy):
@@ -61,7 +48,7 @@ class Paced(Policy):
     ) -> None:
         self._system, self._estimator, self._forecaster = system, estimator, forecaster
         low, high = system.control_range
-        self._prices = low.price + (high.price - low.price) * SHARES_TRIED
+        self._prices = prices_tried(system)
         ramp = (high.price - low.price) / system.largest_moves.price * system.posting.hold
         first = min(max(system.posting.in_view, round(ramp / 4)), math.ceil(system.lag))
         self._ends = np.unique(
@@ -84,8 +71,8 @@ class Paced(Policy):
         mean_arrivals = np.add.reduceat(arrivals, starts) / self._lengths[:, None]
         split = (outlook.arrivals + TINY) / (outlook.arrivals + TINY).sum()
         dropout = outlook.likely.behaviour.dropout(step.price or prices[0], outlook.posted)
-        queueing = congestion(step, outlook.service_rate, float(split @ dropout))
-        steady = self._steady(mean_arrivals, queueing)
+        queueing = congestion(system, outlook.service_rate, float(split @ dropout))
+        steady = steady_states(outlook.likely, mean_arrivals, prices, outlook.posted, queueing)
 
         worth = system.control.price_max * system.fairness.window * outlook.arrivals.sum()
         scores = steady.merit - WORTHS * (worth + TINY) * steady.harm.max(2)
@@ -118,38 +105,13 @@ class Paced(Policy):
         self._forecaster.see(step.seen.arrival_rate)
         return self._forecaster.by_class(step.seen, windows, today)
 
-    def _steady(self, arrivals: Array, queueing: Congestion) -> Steady:
-        system, outlook, prices = self._system, self._estimator.outlook, self._prices
-        limit, behaviour, costs = system.fairness, outlook.likely.behaviour, system.costs
-        dropout = behaviour.dropout_at(prices, outlook.posted)
-        joins = 1 - behaviour.balking_at(prices, outlook.posted) if behaviour.balks else 1.0
-        at_gate = joins / (dropout + system.control.admission_max)
-        entering = at_gate * system.control.admission_max
-        joining = arrivals @ entering.T + TINY
-        # The time that a user waits for room, and the share of them who are never served.
-        for_room = queueing.backlog(joining) / joining
-        unserved = np.minimum(for_room * queueing.dropout, 1.0)
-        mean_dropout = arrivals @ (entering * dropout).T / joining
-        relative = (dropout + TINY) / (mean_dropout[..., None] + TINY)
-        losing = unserved * np.minimum(mean_dropout / queueing.dropout, 1.0)
-        if behaviour.sees_backlog:
-            losing = unserved  # It grows until it has turned them away.
-        lost = 1 - entering / (1 + relative * (losing / (1 - losing + 1e-9))[..., None])
-        waited = at_gate + entering * for_room[..., None]
-        each = lost + limit.waiting_weight * waited
-
-        of_costs = ((costs.dropout * lost + costs.waiting * waited) @ arrivals[..., None])[..., 0]
-        merit = prices * joining * (1 - unserved) - of_costs
-        weights = limit.weights_by_window(arrivals, len(outlook.weights)) / limit.window
-        counted = np.ones_like(arrivals) if limit.by_trickle else arrivals
-        per_share = (weights * counted[:, None]).transpose(0, 2, 1)
-        harm = each @ per_share
-        if limit.by_trickle:
-            return Steady(merit, harm, 0 * harm, joining, np.zeros((len(prices), 1)))
-        variance = lost @ (per_share * weights.transpose(0, 2, 1))
-        likely = each[0] @ arrivals[0] / (arrivals[0].sum() + TINY)
-        for_split = (self._estimator.worst_split(each[0]) - likely).clip(0)
-        return Steady(merit, harm, variance, joining, np.outer(for_split, per_share[0].sum(0)))
+    def _for_the_split(self, steady: Steady) -> Array:
+        """What the worst split would add to one window's harm (price, index)."""
+        if self._system.fairness.by_trickle:
+            return np.zeros((len(self._prices), 1))
+        each, arrivals = steady.each[0], self._estimator.outlook.arrivals
+        further = self._estimator.worst_split(each) - each @ arrivals / (arrivals.sum() + TINY)
+        return np.outer(further.clip(0), steady.per_share[0].sum(0) * self._system.step)
 
     def _excess(self, steady: Steady, choices: Array) -> Array:
         """How far each λ takes I and its margin over θ, at the worst of the stretches' ends."""
@@ -158,7 +120,7 @@ class Paced(Policy):
         harm = (steady.harm[stretches, choices] * lengths).cumsum(1)
         spread = np.sqrt((steady.variance[stretches, choices] * lengths).cumsum(1))
         # The guard wants room for one window of the worst split.
-        for_split = steady.for_split[choices[:, :1]] * system.step
+        for_split = self._for_the_split(steady)[choices[:, :1]]
         soon = SOON_LUCK * -ndtri(system.users.risk)
         margin = for_split + (soon - LATER_LUCK) * spread[:, :1] + LATER_LUCK * spread
         past = self._estimator.ledger.remaining()[:, self._ends].T

@@ -13,6 +13,7 @@ from fairocp.control.step import Proposal
 from fairocp.control.whole.guard import patience
 from fairocp.model.controls import Schedule
 from fairocp.model.ledger import Ledger
+from fairocp.model.settings import Costs
 from fairocp.model.system import Case
 from fairocp.plant.fluid import Plant
 from fairocp.search.posted import search
@@ -63,6 +64,8 @@ class LiveRule:
             return Proposal(lowest, 0.0) if busy else Proposal(*highest)
         if not proposal.admission and busy and now.ledger.unfairness() > AMPLE * system.threshold:
             return proposal
+        if system.as_in_paper and not self._overloaded and system.costs == Costs():
+            target = highest.price  # The fluid's target is a mean, and good luck allows more.
         return Proposal(target, highest.admission, patience=patience(system, queue))
 
 

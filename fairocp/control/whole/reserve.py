@@ -77,7 +77,7 @@ class _Fallback:
             deterred = behaviour.balking(lowest.price, backlog) - self._balking
             self._dropout = self._dropout + deterred * self._demand / backlog
         self._mean_dropout = float(self._mix @ self._dropout)
-        self._congestion = congestion(step, outlook.service_rate, self._mean_dropout)
+        self._congestion = congestion(system, outlook.service_rate, self._mean_dropout)
         self._pause = system.step * paused
 
     def at(self, arriving: float, fall: float) -> Reserve:
