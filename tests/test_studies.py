@@ -25,6 +25,7 @@ STUDIES = Path(__file__).parents[1] / "studies"
         ("tariffs", "waiting_cost", 6, "tariffs"),
         ("guarantee", "totals", 15, None),
         ("risk", "risk", 18, None),
+        ("live", "live", 5, "live"),
         ("impatient", "impatient", 2, None),
         ("mismatch", "mismatch", 16, "mismatch"),
         ("whole_users", "whole_users", 12, "whole_users"),

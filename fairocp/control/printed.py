@@ -25,6 +25,7 @@ PENALTIES = np.geomspace(1e4, 0.03, 48)
 """For each decision time over θ, in revenues of a window. Each design goes on from the last."""
 SHORTEST_STAY = 1 / 4
 """Of the fairness window. A price that changed more often would earn no more."""
+AIM_WITH_ERRORS = 0.9
 TRIALS = 5
 """The designs that are tried on the plant, by bisection."""
 
@@ -69,7 +70,8 @@ def printed_prices(expected: Case, noise: float, settings: Tariff) -> Array:
         expected, system=system.with_limit(threshold=system.threshold * (1 - settings.margin))
     )
     designs = _Design(expected).from_safe_to_bold()
-    aim = AIM * system.users.risk
+    # Stated errors leave a margin of their own, since the design meets them at their worst.
+    aim = system.users.risk * (AIM_WITH_ERRORS if settings.price_error else AIM)
     # The steady states misjudge a share by a factor of a few at most.
     near = [prices for prices, share in designs if aim / 30 < share < 5 * aim]
     safest = [prices for prices, share in designs if share <= aim / 30] or [designs[0][0]]
