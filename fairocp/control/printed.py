@@ -26,8 +26,7 @@ PENALTIES = np.geomspace(1e4, 0.03, 48)
 SHORTEST_STAY = 1 / 4
 """Of the fairness window. A price that changed more often would earn no more."""
 AIM_WITH_ERRORS = 0.9
-TRIALS = 5
-"""The designs that are tried on the plant, by bisection."""
+MISJUDGED = 5
 
 
 class _Printed(FlatPrice):
@@ -72,16 +71,14 @@ def printed_prices(expected: Case, noise: float, settings: Tariff) -> Array:
     designs = _Design(expected).from_safe_to_bold()
     # Stated errors leave a margin of their own, since the design meets them at their worst.
     aim = system.users.risk * (AIM_WITH_ERRORS if settings.price_error else AIM)
-    # The steady states misjudge a share by a factor of a few at most.
-    near = [prices for prices, share in designs if aim / 30 < share < 5 * aim]
-    safest = [prices for prices, share in designs if share <= aim / 30] or [designs[0][0]]
-    tried, low, high = [safest[-1], *near], 0, len(near) + 1
-    for _ in range(TRIALS):
-        if high - low > 1:
-            middle = (low + high) // 2
-            safe = _tried(expected, noise, tried[middle], 1, settings)[1] <= aim
-            low, high = (middle, high) if safe else (low, middle)
-    return tried[low]
+    # Steady states misjudge a share by a factor of a few, so the plant decides, by bisection.
+    designs = [one for one in designs if one[1] < MISJUDGED * aim] or designs[:1]
+    low, high, shares = -1, len(designs), {}
+    while high - low > 1:
+        middle = (low + high) // 2
+        shares[middle] = _tried(expected, noise, designs[middle][0], 1, settings)[1]
+        low, high = (middle, high) if shares[middle] <= aim else (low, middle)
+    return designs[low if low >= 0 else min(shares, key=shares.__getitem__)][0]
 
 
 class _Design:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import pytest
-from cases import observation
+from cases import observation, whole
 
 import fairocp
 
@@ -90,3 +90,30 @@ def test_each_measure_keeps_the_risk_and_uses_its_budget(policy, limit):
     overrides = {f"fairness.{key}": value for key, value in limit.items()}
     row = means(IMPATIENT, policy, horizon=8, **{"offline.effort": 0.01}, **overrides)
     assert row["share_over_threshold"] <= 0.02 and row["max_unfairness"] > 0.1
+
+
+@pytest.mark.slow
+def test_a_printed_tariff_keeps_the_risk_on_its_own_and_beats_any_one_level(tmp_path, undrawn):
+    settings = {
+        "users": {"kind": "whole", "gate": "room"},
+        "horizon": 24,
+        "noise": 0,
+        "service": {"max_rate": 30, "critical_queue": 12, "capacity": 24},
+        "control.admission_max": 40,
+        "control.price_hold": 3,
+        "control.price_levels": [4, 6, 8, 10],
+        "tariff.price_error": 0.05,
+    }
+    comparison = fairocp.compare(fairocp.load_scenario("quoted", settings), ["tariff", "flat"])
+    printed, rows = comparison["tariff"].summary["as_printed"], comparison["tariff"].tariff
+    assert printed["share_over_threshold"] <= printed["highest_share"] <= 0.01
+    assert printed["objective_range"][0] < printed["objective"] < printed["objective_range"][1]
+    assert rows["price"].nunique() > 1 and not (rows["start"] % 3).any()
+    assert rows["price"].max() > comparison["flat"].summary["late_price"]
+    page = (comparison.save(tmp_path, []) / "report.html").read_text(encoding="utf-8")
+    assert "the tariff is safe on its own" in page and "off by 5" in page
+
+
+def test_the_papers_users_need_the_guard_behind_their_tariff():
+    summary = fairocp.run(whole({"horizon": 4, "offline.effort": 0.01}), "tariff").summary
+    assert summary["as_printed"]["share_over_threshold"] > 0.01
