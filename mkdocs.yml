@@ -47,6 +47,7 @@ nav:
   - How to:
       - how-to/constants.md
       - how-to/fairness.md
+      - how-to/wrong-model.md
       - how-to/gap.md
       - how-to/global.md
       - how-to/add-to-the-model.md

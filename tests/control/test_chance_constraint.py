@@ -87,7 +87,7 @@ def test_a_charge_covers_those_whom_the_quota_turns_away(
     }
     controller = fairocp.make_controller(scenario, "robust")
     controller.step(observation(queue=0, waiting=waiting, arrival_rate=demand, dropout_rate=None))
-    (charge,) = controller._safety._charges.of(np.ones(1))
+    (charge,) = controller.safety._charges.of(np.ones(1))
     assert true_tail(waiting, quota, demand, dropout, admission, allowed) <= charge <= 1
 
 
