@@ -1,6 +1,9 @@
-"""How fast is the plant for whole users? Events a second, beside Ciw's on the same case."""
+"""How fast are whole users? The plant's events a second beside Ciw's, and a controller's step."""
 
 import time
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
 
 import ciw
 import pandas as pd
@@ -10,6 +13,7 @@ import fairocp
 
 ARRIVALS, PRICE, SENSITIVITY, ADMISSION, SERVERS, EACH_SERVER = 100.0, 2.0, 0.1, 0.8, 50, 2.0
 DROPOUT = PRICE * SENSITIVITY
+STEPPED = {"heavy": "quota", "quoted": "room"}
 
 
 def scenario(horizon: float, seed: int = 0) -> fairocp.Scenario:
@@ -48,6 +52,19 @@ def theirs(horizon: int, seed: int = 0) -> ciw.Simulation:
     return simulation
 
 
+def step_times(quick: bool) -> Iterator[dict[str, Any]]:
+    """The mean over a run, plant and plans included, after a first run has compiled the kernels."""
+    size = {"horizon": 1} if quick else {}
+    for (name, gate), policy in product(STEPPED.items(), ["robust", "lookahead"]):
+        scenario = fairocp.load_scenario(name, {"users.kind": "whole", "users.gate": gate, **size})
+        controller = fairocp.make_controller(scenario, policy)
+        fairocp.run(scenario, controller, progress=False)
+        began = time.process_time()
+        fairocp.run(scenario, controller, progress=False)
+        milliseconds = 1000 * (time.process_time() - began) / scenario.windows
+        yield {"scenario": name, "policy": policy, "ms": milliseconds}
+
+
 def main() -> None:
     study = start(__file__, __doc__)
     horizon = 5 if study.quick else 2000
@@ -63,6 +80,7 @@ def main() -> None:
     table = pd.DataFrame({"who": ["fairocp", "Ciw"], "events": [events, their_events]})
     table = table.assign(seconds=seconds, a_second=table["events"] / seconds)
     study.report(table, "benchmark_events")
+    study.report(pd.DataFrame(step_times(study.quick)), "steps")
 
 
 if __name__ == "__main__":

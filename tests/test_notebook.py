@@ -1,7 +1,6 @@
 """The tutorial in a real kernel, and how our objects show themselves there."""
 
 import re
-import shutil
 from pathlib import Path
 
 import nbformat
@@ -17,7 +16,6 @@ MORE_CELLS = ["unnamed = tariff.plot()", "tariff.plot()\nprint('done')"]
 
 @pytest.mark.slow
 def test_the_tutorial_runs_and_shows_each_plot_once(tmp_path):
-    shutil.copy(DOCS / "demand.csv", tmp_path)
     notebook = nbformat.read(DOCS / "tutorial.ipynb", as_version=4)
     notebook.cells += map(nbformat.v4.new_code_cell, MORE_CELLS)
     bars = []
@@ -35,8 +33,7 @@ def test_the_tutorial_runs_and_shows_each_plot_once(tmp_path):
         assert "<progress" not in str(shown)
         assert not [output for output in cell.outputs if output.get("name") == "stderr"]
         if "extend=morning_cap" in cell.source:
-            printed = "".join(output.get("text", "") for output in cell.outputs)
-            assert printed == "robust breaks morning_cap, by 7 at t = 7\n"
+            assert "<th>constraints held</th>" in shown[-1]["text/html"]
         if "fairocp.compare" in cell.source:
             assert "<th>limits held</th>" in shown[-1]["text/html"]
 

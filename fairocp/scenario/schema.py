@@ -76,6 +76,12 @@ class Lookahead(Table):
     mix_margin: Fraction | None = None
     """By how much a class's share of whole users may pass that forecast's; by default any."""
 
+    @model_validator(mode="after")
+    def _has_a_mix(self) -> Self:
+        if self.mix_margin is not None and self.forecast is None:
+            raise ValueError('mix_margin needs forecast = "demand", whose mix it is a margin on')
+        return self
+
 
 class Offline(Table):
     """The whole-horizon search: Radau points a window, the gap that ends it, and its budget."""

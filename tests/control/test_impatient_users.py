@@ -117,3 +117,29 @@ def test_a_printed_tariff_keeps_the_risk_on_its_own_and_beats_any_one_level(tmp_
 def test_the_papers_users_need_the_guard_behind_their_tariff():
     summary = fairocp.run(whole({"horizon": 4, "offline.effort": 0.01}), "tariff").summary
     assert summary["as_printed"]["share_over_threshold"] > 0.01
+
+
+def test_a_service_that_is_slower_than_it_was_said_to_be_is_found_out():
+    slower = {"plant.service.max_rate": 20, "users.gate": "room"}
+    controller = fairocp.make_controller(
+        scenario := fairocp.load_scenario(IMPATIENT, slower), "robust"
+    )
+    fairocp.run(scenario, controller)
+    assert controller.safety._estimator.outlook.service_rate == pytest.approx(20, rel=0.2)
+
+
+def test_a_margin_on_the_mix_needs_a_forecast_and_buys_a_higher_price():
+    with pytest.raises(fairocp.InputError, match="lookahead.*mix_margin needs forecast"):
+        fairocp.load_scenario("quoted", {"lookahead.mix_margin": 0.1})
+    few_elastic = {"classes.elastic.demand": 1, "classes.inelastic.demand": 9, "horizon": 4}
+    known = {"users.kind": "whole", "lookahead.forecast": "demand", **few_elastic}
+    any_mix, this_mix = (
+        means("quoted", "lookahead", **known, **{"lookahead.mix_margin": margin})
+        for margin in (0.9, 0.05)
+    )
+    assert this_mix["revenue"] > 1.05 * any_mix["revenue"]
+
+
+def test_worst_user_with_no_limit_leaves_the_price_free():
+    unlimited = {"fairness.measure": "worst_user", "fairness.threshold": float("inf"), "horizon": 1}
+    assert means(IMPATIENT, "robust", **unlimited)["revenue"] > 50

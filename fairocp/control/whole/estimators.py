@@ -26,6 +26,8 @@ STEPS = np.linspace(1, 0, 8)
 LEAST_MASS = 1 / 64
 """Of the backlog. It keeps the steps between those masses under a factor of two."""
 WEAK_EVIDENCE = 1.5
+TRICKLE_STEPS = 1000
+"""A trickle has no users to count, so its harm is counted in this many parts of θ."""
 UNCOUNTED = 1e15
 """Stands for any number of users."""
 SERVICE_MEMORY, SLOW_SERVICE = 4, 0.92
@@ -204,7 +206,7 @@ class CountEstimator(Estimator):
         """The most that one lost user adds to each index. `mean_lost` counts in these."""
         outlook, limit = self.outlook, self._system.fairness
         if limit.by_trickle:
-            return np.full(len(outlook.weights), limit.threshold / 1000 if limit.threshold else 1.0)
+            return np.full(len(outlook.weights), (min(limit.threshold, 1.0) or 1.0) / TRICKLE_STEPS)
         return np.asarray(outlook.weights.max(1) / limit.window)
 
     def added(self, prices: Array) -> tuple[Added, Added]:
