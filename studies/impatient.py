@@ -11,7 +11,7 @@ from common import start
 
 import fairocp
 
-SERVICES, SEEDS, FAIRNESS_WINDOWS = 100, 6, 10
+SERVICES, SEEDS, FAIRNESS_WINDOWS = 100, 4, 10
 PRICES_SCANNED, HALVINGS = 6, 5
 """The best flat price is found to half a percent of the range, or better where it is low."""
 POLICIES = {"robust": 0.95, "lookahead": 1.0}

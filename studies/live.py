@@ -11,7 +11,7 @@ from service import SERVICES, Posted, Service, simulate, trial_log
 
 import fairocp
 
-DAYS, HOURS, SEEDS = 28, 72, 8
+DAYS, HOURS, SEEDS = 28, 72, 6
 RISK, LESS = 0.01, 0.7
 LEVELS, HOLD = 4, 3
 HALVINGS = 8

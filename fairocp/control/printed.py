@@ -107,10 +107,7 @@ class _Design:
         dropout = float(split @ system.behaviour.dropout(self._prices[0], backlog))
         queueing = congestion(system, float(expected.service_rates[start:end].mean()), dropout)
         steady = steady_states(system, arrivals, self._prices, backlog, queueing)
-        per_wait = (dropout + system.fairness.waiting_weight) * steady.per_share.sum(1)
-        per_wait /= np.maximum(arrivals.sum(1), system.fairness.demand_floor)[:, None]
-        by_luck = queueing.variance(steady.joining)[..., None] * per_wait[:, None] ** 2
-        added = np.array([steady.harm, steady.variance + by_luck]) * system.step
+        added = np.array([steady.harm, steady.variance + steady.of_congestion]) * system.step
         so_far = np.pad(added, ((0, 0), (0, self._depth), (0, 0), (0, 0))).cumsum(1)
         so_far[:, self._depth :] -= so_far[:, : -self._depth].copy()
         return steady.merit.sum(0) * system.step, so_far.transpose(0, 1, 3, 2)

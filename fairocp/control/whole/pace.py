@@ -33,6 +33,8 @@ REACH = 0.75
 """The pace looks this share of a fairness window ahead, in so many stretches."""
 LATER_LUCK = 0.8
 """The standard deviations that are kept for the luck that later prices can still answer."""
+AT_THE_QUEUE = 3
+"""The variance of congestion counts this many times, since no price soon empties a full queue."""
 SOON_LUCK = 0.8
 """Of the deviations that the risk allows, the share that is kept for a price that is posted now."""
 
@@ -118,7 +120,9 @@ class Paced(Policy):
         system, stretches = self._system, np.arange(len(self._ends))
         lengths = (self._lengths * system.step)[:, None]
         harm = (steady.harm[stretches, choices] * lengths).cumsum(1)
-        spread = np.sqrt((steady.variance[stretches, choices] * lengths).cumsum(1))
+        variance = steady.variance[stretches, choices]
+        variance[:, 1:] += AT_THE_QUEUE * steady.of_congestion[stretches, choices][:, 1:]
+        spread = np.sqrt((variance * lengths).cumsum(1))
         # The guard wants room for one window of the worst split.
         for_split = self._for_the_split(steady)[choices[:, :1]]
         soon = SOON_LUCK * -ndtri(system.users.risk)

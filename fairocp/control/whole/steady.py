@@ -26,6 +26,8 @@ class Steady(NamedTuple):
     """In units of I (demand, price, index)."""
     variance: Array
     """Of `harm`, were each user lost independently."""
+    of_congestion: Array
+    """What a queue that fills by luck adds to that variance, in the long run."""
 
 
 def prices_tried(system: System) -> Array:
@@ -62,4 +64,7 @@ def steady_states(
     )
     per_share = weights if limit.by_trickle else weights * arrivals[..., None]
     variance = lost @ (per_share * weights) * (not limit.by_trickle)
-    return Steady(merit, joining, each, per_share, each @ per_share, variance)
+    per_wait = (mean_dropout + limit.waiting_weight)[..., None] * per_share.sum(1)[:, None]
+    per_wait /= np.maximum(arrivals.sum(1), limit.demand_floor)[:, None, None]
+    of_congestion = queueing.variance(joining)[..., None] * per_wait**2
+    return Steady(merit, joining, each, per_share, each @ per_share, variance, of_congestion)
