@@ -72,7 +72,7 @@ class RecedingHorizon(Policy):
         if self._is_behind(step.system, plan.run, k):
             top = step.system.control_range.high.price
             if step.system.fairness.waiting_weight:
-                top = float(plan.run.price[: self._spans.between_plans + 1].max())
+                top = float(plan.run.price[: round(step.system.lag) + 1].max())
             return proposal._replace(price=top)
         return proposal
 
@@ -81,10 +81,10 @@ class RecedingHorizon(Policy):
         free = not (system.posting.restricted or system.rate_limited or system.behaviour.balks)
         if not (free and system.has_base_loss) or system.whole or self._planner.follows_each_class:
             return False
-        is_open = run.admission[k] >= FULLY_OPEN * system.control.admission_max
         # With linear dropout, a burst at an open gate gains nothing on the guard's even spending.
         if system.fairness.waiting_weight and system.behaviour.linear:
-            return bool(is_open)
+            return bool(run.admission[k] >= system.control.admission_max / 2)
+        is_open = run.admission[k] >= FULLY_OPEN * system.control.admission_max
         return bool(is_open and self._overspent(run, k) < -BEHIND * system.threshold / system.lag)
 
     def _overspent(self, run: Plant, k: int) -> float:

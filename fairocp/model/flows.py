@@ -58,12 +58,8 @@ class Flow(NamedTuple):
         """x'."""
         return self.arrivals - self.drain * self.waiting(time)
 
-    def losing(self, time: Real) -> Array:
-        """ℓ, the rate at which users are lost."""
-        return self.balkers + self.dropout * self.waiting(time)
-
     def lost(self, time: Real) -> Array:
-        """∫ ℓ."""
+        """∫ ℓ, the users who are lost."""
         return self.balkers * time + self.dropout * self.exposure(time)
 
     def owing(self, owed: Array, price: Real) -> "Flow":

@@ -86,6 +86,7 @@ def of_a_comparison(compared: Compared) -> list[str]:
             found += _optimum_notes(policy, summary, compared.scenario)
     if compared.free_optimum is not None:
         found += _free_optimum_notes(compared, compared.free_optimum)
+    found += _left_waiting(compared.scenario, _runs(compared))
     found += [f"{policy} was left out: {reason}." for policy, reason in compared.skipped.items()]
     return found
 
@@ -136,7 +137,14 @@ def of_a_run(scenario: Scenario, summary: Summary) -> list[str]:
 def findings(compared: Compared) -> list[str]:
     """What moving the price gains, how sure each optimum is, and what the figures rest on."""
     certainty = [note for policy in compared.summaries for note in _certainty(compared, policy)]
-    return [*_against_flat(compared), *_as_printed(compared), *certainty, *_cautions(compared)]
+    judged = compared.scenario, _runs(compared)
+    return [
+        *_against_flat(compared),
+        *_as_printed(compared),
+        *certainty,
+        *_surprise(*judged),
+        *_left_waiting(*judged),
+    ]
 
 
 def _as_printed(compared: Compared) -> Iterator[str]:
@@ -401,9 +409,8 @@ def _gain(compared: Compared, policy: str, who: str) -> str:
     return f"Dynamic pricing by {who} gains nothing over it{' beyond chance' * bool(doubt)}."
 
 
-def _cautions(compared: Compared) -> list[str]:
-    runs = {name: summaries_of(compared, name) for name in compared.summaries}
-    return [*_surprise(compared.scenario, runs), *_left_waiting(compared.scenario, runs)]
+def _runs(compared: Compared) -> dict[str, list[Summary]]:
+    return {name: summaries_of(compared, name) for name in compared.summaries}
 
 
 def _left_waiting(scenario: Scenario, runs: Mapping[str, list[Summary]]) -> Iterator[str]:
