@@ -15,6 +15,7 @@ from fairocp.backends import tuning
 
 IPOPT = {**tuning.ALWAYS, **tuning.FROM_A_GOOD_START}
 """What `offline` uses. Both sides get them."""
+ROBUST_TARGET = 40
 
 
 class Line(NamedTuple):
@@ -69,7 +70,7 @@ def steps(study: Study) -> Iterator[Line]:
                 peer,
                 mine,
                 theirs,
-                target,
+                ROBUST_TARGET if (name, peer) == ("robust", "do-mpc") else target,
                 abs(earned / revenue - 1) if mine is bare else None,
             )
 

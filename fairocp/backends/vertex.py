@@ -7,7 +7,7 @@ size NumPy would only add overhead.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from enum import Enum
 from functools import lru_cache
 from itertools import pairwise
@@ -29,6 +29,8 @@ FEASIBLE = 1e-11
 """The largest violation of a scaled constraint that an answer may have."""
 SETTLED = 1e-9
 """A feasible point whose next move is shorter than this, in scaled decisions, is the answer."""
+NEAR_ENOUGH = 1e-6
+"""The same for a nearest point, which is approached more slowly than a corner."""
 NARROWEST = 1e-5
 """Of a bisection, in scaled decisions. At a smooth peak, that errs by 10⁻¹⁰ of the objective."""
 SHORTEST_RETREAT = 1e-3
@@ -162,6 +164,8 @@ class Condensed:
         self.scales = program.x_scale[free]
         self.parameters = inputs["p"]
         self.point = np.zeros(len(free))
+        self.active: list[int] = []
+        """The rows that were active in the last linearisation. The box's sides come last."""
 
         states = program.x[dependent, 0]
         residuals = (program.g - program.upper)[equalities, 0]
@@ -181,6 +185,8 @@ class Condensed:
         function = ca.Function("condensed", [controls, program.p], outputs)
 
         self._table = np.zeros(table.shape)
+        self._values = self._table[1:, -1]
+        self._evaluated = b"", b""
         self._buffer, self._call = function.buffer()
         self._buffer.set_arg(0, self.point.data)
         self._buffer.set_arg(1, self.parameters.data)
@@ -227,13 +233,24 @@ class Condensed:
         """Copy them from it."""
         self.parameters[:] = list(map(value_of, self._program.parameters))
 
+    def evaluate_at(self, x: float, y: float) -> Array:
+        self.point[0], self.point[1] = x, y
+        return self.evaluate()
+
     def evaluate(self) -> Array:
         """At the scaled `point`: a row for the objective to minimise, then one for each c ≤ 0.
 
         A row holds the gradient, then the value. The array is overwritten by the next call.
         """
-        self._call()
+        if (inputs := (self.point.tobytes(), self.parameters.tobytes())) != self._evaluated:
+            self._evaluated = inputs
+            self._call()
         return self._table
+
+    def worst(self) -> tuple[int, float]:
+        """The highest c of the last evaluation, or one that is no number: its place and value."""
+        at = int(self._values.argmax()) if len(self._values) else None
+        return (0, -math.inf) if at is None else (at, self._values.item(at))
 
 
 class Status(Enum):
@@ -263,14 +280,28 @@ def _is_a_basis(cost: Row, first: Row, second: Row) -> bool:
     return first_dual > 0 and second_dual > 0
 
 
+def _sides(low: Pair, high: Pair) -> tuple[Row, Row, Row, Row]:
+    """Of a box: the right, the top, the left and the bottom."""
+    return [1.0, 0.0, -high[0]], [0.0, 1.0, -high[1]], [-1.0, 0.0, low[0]], [0.0, -1.0, low[1]]
+
+
+def _corner(first: Row, second: Row) -> Pair | None:
+    """The move at which both rows are zero, unless they are parallel."""
+    first_x, first_y, first_value = first
+    second_x, second_y, second_value = second
+    if not (determinant := first_x * second_y - first_y * second_x):
+        return None
+    x = (first_y * second_value - first_value * second_y) / determinant
+    return x, (first_value * second_x - first_x * second_value) / determinant
+
+
 def _best_move(cost: Row, rows: list[Row], low: Pair, high: Pair, active: list[int]) -> Pair | None:
     """Minimise `cost` with every row ≤ 0 and low ≤ move ≤ high, by the dual simplex method.
 
     `active` has the two rows that were active last time, if any, and gets those that are now.
     """
     cost_x, cost_y, _ = cost
-    right, top = [1.0, 0.0, -high[0]], [0.0, 1.0, -high[1]]
-    left, bottom = [-1.0, 0.0, low[0]], [0.0, -1.0, low[1]]
+    right, top, left, bottom = _sides(low, high)
     rows = [*rows, right, top, left, bottom]
     if active and _is_a_basis(cost, rows[active[0]], rows[active[1]]):
         first, second = rows[active[0]], rows[active[1]]
@@ -279,19 +310,16 @@ def _best_move(cost: Row, rows: list[Row], low: Pair, high: Pair, active: list[i
         first = right if cost_x <= 0 else left
         second = top if cost_y <= 0 else bottom
     for _ in range(MAX_PIVOTS):
-        first_x, first_y, first_value = first
-        second_x, second_y, second_value = second
-        determinant = first_x * second_y - first_y * second_x
-        if not determinant:
+        if not (move := _corner(first, second)):
             return None
-        x = (first_y * second_value - first_value * second_y) / determinant
-        y = (first_value * second_x - first_x * second_value) / determinant
-        entering = _most_violated(rows, x, y, first, second)
+        entering = _most_violated(rows, *move, first, second)
         if entering is None:
             active[:] = rows.index(first), rows.index(second)
-            return x, y
+            return move
 
         # Write the entering row, and the direction of descent, in terms of the two active rows.
+        (first_x, first_y, _), (second_x, second_y, _) = first, second
+        determinant = first_x * second_y - first_y * second_x
         entering_x, entering_y, _ = entering
         first_share = (entering_x * second_y - entering_y * second_x) / determinant
         second_share = (entering_y * first_x - entering_x * first_y) / determinant
@@ -313,62 +341,63 @@ def _best_move(cost: Row, rows: list[Row], low: Pair, high: Pair, active: list[i
 def _nearest_move(
     cost: Row, rows: list[Row], low: Pair, high: Pair, active: list[int]
 ) -> Pair | None:
-    """The same if the cost is half the squared distance to some point.
+    """The same if the cost is half the squared distance to some point. One row may be active.
 
     Once the nearest point so far breaks a row, the next lies on that row's line.
     """
-    aim_x, aim_y = -cost[0], -cost[1]
-    right, top = [1.0, 0.0, -high[0]], [0.0, 1.0, -high[1]]
-    left, bottom = [-1.0, 0.0, low[0]], [0.0, -1.0, low[1]]
-    rows, met = [*rows, right, top, left, bottom], list[Row]()
-    x, y = aim_x, aim_y
+    every, met = [*rows, *_sides(low, high)], list[Row]()
+    rows, (x, y), active[:] = every.copy(), (-cost[0], -cost[1]), []
     while entering := _most_violated(rows, x, y, cost, cost):
-        slope_x, slope_y, value = entering
-        if not (steepness := math.hypot(slope_x, slope_y)):
+        tight, move = [entering], _corner(entering, _across(entering, cost))
+        for other in met:
+            if move and other[0] * move[0] + other[1] * move[1] + other[2] > FEASIBLE / 10:
+                tight, move = [entering, other], _corner(entering, other)
+        if move is None or (tight[1:] and _most_violated(met, *move, *tight)):
             return None
-        # The line is followed from its point nearest to no move, where rounding is least.
-        x, y = -value * slope_x / steepness**2, -value * slope_y / steepness**2
-        along_x, along_y = -slope_y / steepness, slope_x / steepness
-        least, most = -math.inf, math.inf
-        for other_x, other_y, other_value in met:
-            excess = other_x * x + other_y * y + other_value
-            if (rise := other_x * along_x + other_y * along_y) > 0:
-                most = min(most, -excess / rise)
-            elif rise < 0:
-                least = max(least, -excess / rise)
-            elif excess > FEASIBLE / 10:
-                return None
-        if least > most + FEASIBLE / 10:
-            return None
-        length = min(max(aim_x * along_x + aim_y * along_y, least), most)
-        x, y = x + length * along_x, y + length * along_y
+        (x, y), active[:] = move, map(every.index, tight)
         rows.remove(entering)
         met.append(entering)
     return x, y
 
 
-Move = Callable[[Row, list[Row], Pair, Pair, list[int]], Pair | None]
+def _across(row: Row, cost: Row) -> Row:
+    """The line at right angles to a row's, through the point that the cost is the distance to."""
+    return [-row[1], row[0], cost[1] * row[0] - cost[0] * row[1]]
 
 
-def _iterate(
-    model: Condensed, start: Pair, low: Pair, high: Pair, best_move: Move = _best_move
-) -> Status:
-    (low_x, low_y), (high_x, high_y) = low, high
+def _same_move(cost: Row, table: Array, low: Pair, high: Pair, active: list[int]) -> Pair | None:
+    """The best move if the active rows still are, from those alone. Else None."""
+    count, tight = len(table) - 1, []
+    for at in active:
+        tight.append(table[at + 1].tolist() if at < count else _sides(low, high)[at - count])
+    if len(tight) == 2:
+        move = _corner(*tight) if _is_a_basis(cost, *tight) else None
+    else:
+        (row,) = tight
+        pushes_back = cost[0] * row[0] + cost[1] * row[1] <= 0
+        move = _corner(row, _across(row, cost)) if pushes_back else None
+    if move and low[0] - SETTLED <= move[0] <= high[0] + SETTLED:
+        return move if low[1] - SETTLED <= move[1] <= high[1] + SETTLED else None
+    return None
+
+
+def _iterate(model: Condensed, start: Pair, low: Pair, high: Pair, nearest: bool = False) -> Status:
+    (low_x, low_y), (high_x, high_y), active = low, high, model.active
     x, y = start
     before: Pair | None = None
-    feasible_somewhere = False
-    active: list[int] = []
+    feasible_somewhere, best_move = False, _nearest_move if nearest else _best_move
     for _ in range(MAX_LINEARISATIONS):
-        x = min(max(x, low_x), high_x)
-        y = min(max(y, low_y), high_y)
-        model.point[0], model.point[1] = x, y
-        table = model.evaluate()
-        cost, *rows = table.tolist()
-        *_, objective = cost
-        if not math.isfinite(objective):
+        x = low_x if x < low_x else high_x if x > high_x else x
+        y = low_y if y < low_y else high_y if y > high_y else y
+        table = model.evaluate_at(x, y)
+        cost, (worst, excess) = table[0].tolist(), model.worst()
+        if not math.isfinite(cost[-1]) or math.isnan(excess):
             return Status.UNDECIDED
 
-        move = best_move(cost, rows, (low_x - x, low_y - y), (high_x - x, high_y - y), active)
+        least, most, move = (low_x - x, low_y - y), (high_x - x, high_y - y), None
+        if active and (excess <= FEASIBLE or worst in active):
+            move = _same_move(cost, table, least, most, active)
+        move = move or best_move(cost, table[1:].tolist(), least, most, active)
         if move is None:
             last_x, last_y = before or (x, y)
             if abs(x - last_x) + abs(y - last_y) < SHORTEST_RETREAT:
@@ -378,12 +407,18 @@ def _iterate(
             continue
 
         move_x, move_y = move
-        if all(value <= FEASIBLE for value in table[1:, -1].tolist()):
-            if abs(move_x) + abs(move_y) < SETTLED:
+        if excess <= FEASIBLE:
+            if abs(move_x) + abs(move_y) < (NEAR_ENOUGH if nearest else SETTLED):
                 return Status.SOLVED
             feasible_somewhere = True
-        if before and abs(x + move_x - before[0]) + abs(y + move_y - before[1]) < SETTLED < move_x:
-            return Status.UNDECIDED  # It swings between two corners.
+        if before:
+            back_x, back_y = before[0] - x, before[1] - y
+            overlap, half = move_x * back_x + move_y * back_y, (back_x**2 + back_y**2) / 2
+            if nearest and overlap > half:
+                # A bend in a constraint can throw the point back, so it goes only halfway.
+                move_x, move_y = move_x * half / overlap, move_y * half / overlap
+            elif abs(move_x - back_x) + abs(move_y - back_y) < SETTLED < move_x:
+                return Status.UNDECIDED  # It swings between two corners.
         before = x, y
         x, y = x + move_x, y + move_y
     return Status.UNDECIDED
@@ -417,8 +452,7 @@ def solve(
     With `nearest`, the objective must be half the squared distance to a point, once scaled.
     """
     x, y = model.point.tolist()
-    best_move = _nearest_move if nearest else _best_move
-    if _iterate(model, (x, y), low, high, best_move) is Status.SOLVED:
+    if _iterate(model, (x, y), low, high, nearest) is Status.SOLVED:
         return Status.SOLVED
-    status = _iterate(model, low, low, high, best_move)
+    status = _iterate(model, low, low, high, nearest)
     return _bisect(model, low, high) if peaked and status is Status.UNDECIDED else status

@@ -79,7 +79,7 @@ class Sensors:
         price, admission = system.initial.price, system.initial.admission
         if k:
             price, admission = float(plant.price[k - 1]), float(plant.admission[k - 1])
-        measured = self._counts(plant) if isinstance(plant, WholePlant) else self._flows(plant)
+        measured = self._flows(plant) if isinstance(plant, Plant) else self._counts(plant)
         return {
             "time": k * system.step,
             "queue": float(plant.queue[k]),
@@ -150,10 +150,10 @@ def plant_of(case: Case, seed: int) -> Plant | WholePlant:
 def apply(decision: Decision, plant: Plant | WholePlant) -> None:
     """Run the plant's next window."""
     controls = float(decision.price), float(decision.admission)
-    if isinstance(plant, WholePlant):
-        plant.hold(*controls, decision.quota)
-    else:
+    if isinstance(plant, Plant):
         plant.hold(*controls)
+    else:
+        plant.hold(*controls, decision.quota)
 
 
 def sees_classes(controller: Controller) -> bool:

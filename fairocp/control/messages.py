@@ -177,8 +177,8 @@ class Decision:
             _check("price", self.price)
             _check("admission", self.admission)
         _check("unfairness", self.unfairness)
-        if self.status == "ok":
-            return
+        if isinstance(self.status, str) and self.status.isalpha():
+            return  # The usual case, checked without a pattern.
         if not (isinstance(self.status, str) and re.fullmatch(r"\w[\w -]*", self.status)):
             raise InputError(f"status must be a word or a few, not {self.status!r}")
 

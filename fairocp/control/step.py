@@ -53,6 +53,8 @@ class Step:
     seen: Observation
     before: Observation | None
     """The last observation; None at the first step."""
+    last: Controls
+    """The controls of the last window, once one has passed."""
 
     def __init__(self, name: str, system: System) -> None:
         self._name, self.system = name, system
@@ -87,6 +89,8 @@ class Step:
             self.admission = observation.admission
         self.as_decided = decided == (self.price, self.admission)
         """Whether the last window was held as it was decided."""
+        if not (self.as_decided or self.price is None or self.admission is None):
+            self.last = Controls(self.price, self.admission)
         if self.before and self.system.fairness.by_trickle:
             self.tally.count_trickles(self.last.price, self.admission_met, self.last_backlog)
         elif self.before:
@@ -107,7 +111,8 @@ class Step:
         return message
 
     def end(self, chosen: Controls, quota: int | None) -> None:
-        (self.price, self.admission), self.quota = chosen, quota
+        self.last, self.quota = chosen, quota
+        self.price, self.admission = chosen
 
     def _check(self, observation: Observation) -> None:
         system, control = self.system, self.system.control
@@ -125,12 +130,6 @@ class Step:
             raise InputError(
                 "service.max_rate varies in time, so each observation needs its service_rate"
             )
-
-    @property
-    def last(self) -> Controls:
-        """The controls of the last window, once one has passed."""
-        assert self.price is not None and self.admission is not None
-        return Controls(self.price, self.admission)
 
     @property
     def last_backlog(self) -> float:
@@ -166,7 +165,8 @@ class Step:
         )
 
     def mark(self, status: str) -> None:
-        self.status = max(self.status, status, key=STATUSES.index)
+        if STATUSES.index(status) > STATUSES.index(self.status):
+            self.status = status
 
     def warn(self, topic: str, message: str) -> None:
         """Warn of each topic once a run."""

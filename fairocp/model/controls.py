@@ -30,16 +30,21 @@ class ControlRange(NamedTuple):
     high: Controls
 
     def clip(self, controls: Controls) -> Controls:
+        (low, high), (price, admission) = self, controls
+        if low.price <= price <= high.price and low.admission <= admission <= high.admission:
+            return controls
         return Controls(
-            min(max(controls.price, self.low.price), self.high.price),
-            min(max(controls.admission, self.low.admission), self.high.admission),
+            min(max(price, low.price), high.price),
+            min(max(admission, low.admission), high.admission),
         )
 
     def at_price(self, price: float) -> "ControlRange":
         return self.at_prices(price, price)
 
     def at_prices(self, lowest: float, highest: float) -> "ControlRange":
-        return ControlRange(self.low._replace(price=lowest), self.high._replace(price=highest))
+        return ControlRange(
+            Controls(lowest, self.low.admission), Controls(highest, self.high.admission)
+        )
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ same controls, but load nothing.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -50,12 +51,12 @@ class FairnessLimit:
     waiting_weight: float = 0.0
     """w."""
 
-    @property
+    @cached_property
     def by_trickle(self) -> bool:
         """Whether the trickles are counted, and not the demand queues."""
         return self.measure == "worst_user"
 
-    @property
+    @cached_property
     def by_class(self) -> bool:
         """Whether it takes each class's losses to know I."""
         return self.measure not in ("aggregate", "worst_user")

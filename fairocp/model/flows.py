@@ -43,16 +43,16 @@ class Flow(NamedTuple):
 
     def after(self, time: float) -> tuple[Array, Array]:
         """x and ∫ x together, for one row of classes. Plain floats are quicker for so few."""
-        ends = []
+        waiting, exposure = [], []
         for start, rate, drain in zip(
             self.start.tolist(), self.arrivals.tolist(), self.drain.tolist(), strict=True
         ):
             u, arrived = drain * time, rate * time
             kept, first = survival(u)
             second = 0.5 - u * (1 / 6 - u / 24) if u < SMALL_TURNOVER else (1 - first) / u
-            ends.append((start * kept + arrived * first, time * (start * first + arrived * second)))
-        waiting, exposure = np.array(ends).T
-        return waiting, exposure
+            waiting.append(start * kept + arrived * first)
+            exposure.append(time * (start * first + arrived * second))
+        return np.array(waiting), np.array(exposure)
 
     def change(self, time: Real) -> Array:
         """x'."""

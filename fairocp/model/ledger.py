@@ -18,11 +18,18 @@ OPEN_GATE_MARGIN = 1.25
 class LookBack(NamedTuple):
     """Each row of a fairness limit reaches back to the fraction u of a ledger's window."""
 
-    window: Array
-    forgotten: Array
-    """The row's Bernstein coefficient of u."""
-    bowed: Array
-    """That of u (1 − u)."""
+    windows: int
+    """How many of the oldest it reaches into."""
+    matrix: Array
+    """From those windows' three entries in a ledger, to what each row still counts."""
+
+    @classmethod
+    def of(cls, window: Array, forgotten: Array, bowed: Array) -> "LookBack":
+        """From each row's window, and its Bernstein coefficients of u and of u (1 − u)."""
+        rows, windows = np.arange(len(window)), int(window.max()) + 1
+        matrix = np.zeros((windows, 3, len(rows)))
+        matrix[window, :, rows] = np.column_stack([-forgotten, bowed, np.ones(len(rows))])
+        return cls(windows, matrix.reshape(-1, len(rows)))
 
 
 class Ledger:
@@ -39,52 +46,45 @@ class Ledger:
     def __init__(self, system: System) -> None:
         self._system = system
         self._depth = math.ceil(system.lag)
-        self._totals = np.zeros((len(system.support), self._depth + 1))
-        self._totals[:, :-1] = system.initial.unfairness / system.lag
-        self._bows = np.zeros_like(self._totals)
+        self._entries = np.zeros((len(system.support), self._depth + 1, 3))
+        """G, B, and the sum of G from that window on."""
+        self._entries[:, :-1, 0] = system.initial.unfairness / system.lag
+        self._entries[:, ::-1, 2] = self._entries[:, ::-1, 0].cumsum(1)
         self.booked: Array | float = 0.0
         """The sum of all that `record` has added to each index."""
-        self._sum_up()
-
-    def _sum_up(self) -> None:
-        self._since = self._totals[:, ::-1].cumsum(1)[:, ::-1]
 
     def record(self, integral: Array | float, slope: Array | float) -> None:
         """Close a window, given bounds on the integral of each integrand and on its slope."""
-        system = self._system
+        system, entries = self._system, self._entries
         total = integral / system.fairness.window
-        bow = np.minimum(slope * (system.step**2 / 2 / system.fairness.window), total)
-        for history, newest in ((self._totals, total), (self._bows, bow)):
-            history[:, :-2] = history[:, 1:-1]
-            history[:, -2] = newest
+        bow = slope * (system.step**2 / 2 / system.fairness.window)
+        entries[:, :-1] = entries[:, 1:]
+        entries[:, -2, 0] = total
+        entries[:, -2, 1] = np.minimum(bow, total)
+        np.add.accumulate(entries[:, ::-1, 0], 1, out=entries[:, ::-1, 2])
         self.booked = self.booked + total
-        self._sum_up()
 
     def unfairness(self) -> float:
         """An upper bound on I now."""
-        u = self._depth - self._system.lag
-        if not u:
-            return max(self._since[:, 0].tolist())
-        forgotten = self._totals[:, 0] * u - self._bows[:, 0] * (u * (1 - u))
-        return float((self._since[:, 0] - forgotten).max())
+        u, oldest = self._depth - self._system.lag, self._entries[:, 0].tolist()
+        return float(max([since - total * u + bow * (u * (1 - u)) for total, bow, since in oldest]))
 
     def remaining(self) -> Array:
         """The most that the past still counts in each index at each coming decision time."""
-        return self._since
+        return self._entries[..., 2].copy()
 
     def newest(self) -> Array:
         """What the last window added to each index."""
-        return self._totals[:, -2]
+        return self._entries[:, -2, 0]
 
     def first_forgotten(self) -> Array:
         """G − B: the least rate at which I begins to forget each window after the oldest."""
-        return self._totals[:, 1:] - self._bows[:, 1:]
+        return self._entries[:, 1:, 0] - self._entries[:, 1:, 1]
 
     def allowance(self, look_back: LookBack) -> Array:
         """The right-hand sides (index, row) of the fairness limit."""
-        at = look_back.window
-        counted = self._since.take(at, 1) - self._totals.take(at, 1) * look_back.forgotten
-        return self._system.threshold - counted - self._bows.take(at, 1) * look_back.bowed
+        reached = self._entries[:, : look_back.windows].reshape(len(self._entries), -1)
+        return np.asarray(self._system.threshold - reached.dot(look_back.matrix))
 
 
 def reserve_cap(

@@ -1,15 +1,14 @@
 """The service law μ(q). Only the plants have their own copy of it."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from fairocp.arrays import Array
 
 
-@dataclass(frozen=True)
-class ServiceLaw:
+class ServiceLaw(NamedTuple):
     """μ(q) = μ* min(q / q_c, 1): a sloping piece up to `critical_queue`, and then a flat one."""
 
     max_rate: float

@@ -58,7 +58,7 @@ class System:
         """Decision time k as a table shows it, without the product's rounding error."""
         return float(f"{k * self.step:.15g}")
 
-    @property
+    @cached_property
     def whole(self) -> bool:
         """Whether users come one at a time."""
         return self.users.kind == "whole"
@@ -77,7 +77,7 @@ class System:
     def behaviour(self) -> Behaviour:
         return Behaviour(self.classes)
 
-    @property
+    @cached_property
     def quoted(self) -> bool:
         """Whether users pay the price that they saw on arrival."""
         return self.control.charge == "quoted"
@@ -87,7 +87,7 @@ class System:
         """What each user who waits at time 0 owes under a quote."""
         return self.control.price_min if self.initial.price is None else self.initial.price
 
-    @property
+    @cached_property
     def as_in_paper(self) -> bool:
         """Whether nobody balks, minds the backlog or holds a quote."""
         return not (self.behaviour.balks or self.behaviour.sees_backlog or self.quoted)

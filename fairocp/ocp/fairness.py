@@ -92,7 +92,7 @@ def look_back(mesh: Mesh, system: System) -> LookBack:
     nodes = ends[:, :1] + np.diff(ends) * radau_nodes(mesh.points)
     u = (nodes - window[:, None]).clip(0, 1)
     to_bernstein = bernstein_matrix(mesh.points, 0.0, 1.0)[1:].T
-    return LookBack(
+    return LookBack.of(
         window=np.repeat(np.minimum(window, depth), mesh.points),
         forgotten=(u @ to_bernstein).ravel(),
         bowed=((u * (1 - u)) @ to_bernstein).ravel(),

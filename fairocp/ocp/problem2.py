@@ -170,11 +170,13 @@ class WindowProblem(WindowSolver):
     def __reduce__(self) -> tuple[object, ...]:
         """Compiled functions cannot be pickled, so they are built again, and given their values."""
         guess = [one.value for one in self.model.component_data_objects(pyo.Var)]
-        state = self.condensed.point.copy(), self.condensed.parameters.copy(), guess
+        condensed = self.condensed
+        state = condensed.point.copy(), condensed.parameters.copy(), condensed.active.copy(), guess
         return type(self), (self.system, self.route, self.nearest), state
 
-    def __setstate__(self, state: tuple[Array, Array, list[float | None]]) -> None:
-        self.condensed.point[:], self.condensed.parameters[:], guess = state
+    def __setstate__(self, state: tuple[Array, Array, list[int], list[float | None]]) -> None:
+        condensed = self.condensed
+        condensed.point[:], condensed.parameters[:], condensed.active, guess = state
         for variable, value in zip(self.model.component_data_objects(pyo.Var), guess, strict=True):
             variable.set_value(value, skip_validation=True)
 
@@ -213,12 +215,11 @@ class WindowProblem(WindowSolver):
         self._line[:] = intercept, slope
 
     def holds(self, decision: Controls, within: float = IPOPT_EXCESS) -> bool:
-        self.condensed.point[:] = self._scaled(decision)
-        return bool(self.condensed.evaluate()[1:, -1].max() <= within)
+        self.condensed.evaluate_at(*self._scaled(decision))
+        return self.condensed.worst()[1] <= within
 
     def merit(self, decision: Controls) -> float:
-        self.condensed.point[:] = self._scaled(decision)
-        return -float(self.condensed.evaluate()[0, -1])
+        return -float(self.condensed.evaluate_at(*self._scaled(decision))[0, -1])
 
     def accepts(self, decision: Controls) -> bool:
         return self.holds(decision, vertex.FEASIBLE)

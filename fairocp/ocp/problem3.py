@@ -20,13 +20,45 @@ NOBODY = 1e-200
 
 
 class Mixes(NamedTuple):
-    """The set's vertices, a mix w to a row. If none explains the measurement, it is every mix."""
+    """The set's vertices. If none explains the measurement, it is every mix.
 
-    vertices: Array
+    Few classes are the rule, and for them plain floats are several times quicker than arrays.
+    """
+
+    edges: list[tuple[int, int, float]]
+    """Each vertex is of two classes: both, and the first one's share."""
+    classes: int
     explained: bool
 
+    @classmethod
+    def every(cls, classes: int, *, explained: bool) -> "Mixes":
+        return cls([(i, i, 1.0) for i in range(classes)], classes, explained)
 
-def consistent_mixes(system: System, rates: Array, waiting: float, dropout: float) -> Mixes:
+    @property
+    def vertices(self) -> Array:
+        """A mix w to a row."""
+        return np.array([self.means(only) for only in np.eye(self.classes).tolist()]).T
+
+    def means(self, rates: list[float]) -> list[float]:
+        """Σ w_i f_i at each vertex."""
+        return [share * rates[i] + (1 - share) * rates[j] for i, j, share in self.edges]
+
+    def ranges(self, waiting: float) -> tuple[list[float], list[float]]:
+        """The least and the most of this backlog that can be of each class."""
+        least, most = [0.0] * self.classes, [0.0] * self.classes
+        shares: list[list[float]] = [[] for _ in most]
+        for i, j, share in self.edges:
+            shares[i].append(share * waiting)
+            if j != i:
+                shares[j].append((1 - share) * waiting)
+        for i, found in enumerate(shares):
+            if found:
+                found.sort()
+                least[i], most[i] = found[0] * (len(found) == len(self.edges)), found[-1]
+        return least, most
+
+
+def consistent_mixes(system: System, rates: list[float], waiting: float, dropout: float) -> Mixes:
     """The w ≥ 0 with Σ w = 1 whose dropout z Σ w_i f_i is `dropout`, within the stated error.
 
     The set is a slab cut from the simplex. Its vertices are the single classes within the slab, and
@@ -34,25 +66,20 @@ def consistent_mixes(system: System, rates: Array, waiting: float, dropout: floa
     """
     error, negligible = system.robust.dropout_error, NEGLIGIBLE_RATE * system.control.admission_max
     if waiting <= NOBODY:
-        return Mixes(np.eye(len(rates)), dropout <= NOBODY * (2 * float(rates.max()) + negligible))
+        return Mixes.every(len(rates), explained=dropout <= NOBODY * (2 * max(rates) + negligible))
     mean = dropout / waiting
     low = mean / (1 + error) * (1 - ROUNDING) - negligible
     high = mean / (1 - error) * (1 + ROUNDING) + negligible
-    # Few classes are the rule, and for them plain floats are several times quicker than arrays.
-    classes = list(enumerate(rates.tolist()))
-    edges = [(i, i, 1.0) for i, rate in classes if low <= rate < high]
-    for face in (low, high):
-        slower = [(i, rate) for i, rate in classes if rate < face]
-        for j, faster in classes:
-            if faster >= face:
-                edges += [(i, j, (faster - face) / (faster - rate)) for i, rate in slower]
-    if not edges:
-        return Mixes(np.eye(len(rates)), False)
-    vertices = np.zeros(len(edges) * len(rates))
-    entries = vertices.data  # Setting these is quicker than setting the array's.
-    for row, (i, j, share) in zip(range(0, len(vertices), len(rates)), edges, strict=True):
-        entries[row + j], entries[row + i] = 1 - share, share  # type: ignore[call-overload]
-    return Mixes(vertices.reshape(len(edges), -1), True)
+    edges = []
+    for i, rate in enumerate(rates):
+        if low <= rate < high:
+            edges.append((i, i, 1.0))
+        for face in (low, high):
+            if rate < face:
+                for j, faster in enumerate(rates):
+                    if faster >= face:
+                        edges.append((i, j, (faster - face) / (faster - rate)))
+    return Mixes(edges, len(rates), True) if edges else Mixes.every(len(rates), explained=False)
 
 
 @dataclass(frozen=True)

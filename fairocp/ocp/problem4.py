@@ -117,8 +117,8 @@ class RobustProblem(WindowProblem):
         super().__init__(system, route, laws, support, counted, [EVERYONE], drained_as, nearest)
         lines = self.condensed.values(self.model.dropout_line)
         self._everyones_line, self._chord_lines = np.split(lines, [len(Line._fields)])
-        self._with_backlog = np.isin(range(len(self.waiting)), [EVERYONE, *queues.backlog])
-        self._with_arrivals = np.isin(range(len(self.waiting)), [EVERYONE, *queues.arrivals])
+        self._with_backlog = self.waiting[: queues.backlog.stop]
+        self._with_arrivals = self.arrivals[queues.arrivals.start : queues.arrivals.stop]
         self._steepest = float(behaviour.sensitivities.max())
         self._span = control.price_max - control.price_min
         self._set_slowest(backlog=0.0)
@@ -133,14 +133,13 @@ class RobustProblem(WindowProblem):
     def set_demand(self, queues: MixedQueues) -> None:
         cushion, mix = cushion_of(self.system), queues.mix
         if isinstance(mix, Chords):
-            backlog_below, backlog_above = self._chords(mix.measured_price, mix.backlog)
-            lines = [*backlog_below, *backlog_above]
+            lines: tuple[float, ...] = self._chords(mix.measured_price, mix.backlog)
             if not self.system.behaviour.balks:
-                arrivals_below, arrivals_above = self._chords(mix.measured_price, mix.arrivals)
-                lines += *arrivals_below, *arrivals_above
+                lines += self._chords(mix.measured_price, mix.arrivals)
             self._chord_lines[:] = lines
-        np.multiply(self._with_backlog, queues.waiting * cushion, out=self.waiting)
-        np.multiply(self._with_arrivals, queues.arrivals * cushion, out=self.arrivals)
+        self._with_backlog.fill(queues.waiting * cushion)
+        self._with_arrivals.fill(arriving := queues.arrivals * cushion)
+        self.arrivals[EVERYONE] = arriving
         if not isinstance(mix, Chords):
             self.waiting[self._queues.backlog] = max(queues.waiting - mix.sum(), 0.0) * cushion
             self.waiting[self._queues.known] = mix * cushion
@@ -149,19 +148,16 @@ class RobustProblem(WindowProblem):
         if self.system.behaviour.impatient_of_backlog:
             self._set_slowest(queues.waiting)
 
-    def _chords(self, price: float, knots: Knots) -> tuple[Line, Line]:
-        """Lines that bound the rate below the measured price, and above it."""
-        span = self._span
+    def _chords(self, price: float, knots: Knots) -> tuple[float, float, float, float]:
+        """The fields of two `Line`s that bound the rate: below the measured price, and above it."""
+        span, (lowest, measured, highest) = self._span, knots
         below = price - self.system.control.price_min
-        above = span - below
-        whole = Line(knots.lowest, (knots.highest - knots.lowest) / span if span else 0.0)
-        if min(below, above) <= AT_AN_END * span:
-            return whole, whole
-        if knots.measured >= knots.lowest + whole.slope * below:
-            return whole, whole
-        gentle = max((knots.measured - knots.lowest) / below, min(whole.slope, 0.0))
-        steep = min((knots.highest - knots.measured) / above, max(self._steepest, whole.slope))
-        return Line(knots.lowest, gentle), Line(knots.highest - steep * span, steep)
+        above, slope = span - below, (highest - lowest) / span if span else 0.0
+        if measured >= lowest + slope * below or min(below, above) <= AT_AN_END * span:
+            return lowest, slope, lowest, slope
+        gentle = max((measured - lowest) / below, min(slope, 0.0))
+        steep = min((highest - measured) / above, max(self._steepest, slope))
+        return lowest, gentle, highest - steep * span, steep
 
 
 def _laws(system: System, queues: _StandIns, model: pyo.ConcreteModel) -> list[Law]:

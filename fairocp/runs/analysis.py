@@ -80,7 +80,7 @@ def worst_case_margins(
     max_rate = system.first_service_rate if seen.service_rate is None else seen.service_rate
     posted = seen.waiting if waiting_before is None else waiting_before
     rates = system.behaviour.dropout(seen.price, posted)
-    mixes = consistent_mixes(system, rates, seen.waiting, dropout_rate_of(seen))
+    mixes = consistent_mixes(system, rates.tolist(), seen.waiting, dropout_rate_of(seen))
     window = Window(
         system=system,
         queue=seen.queue,

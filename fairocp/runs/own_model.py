@@ -183,6 +183,8 @@ def build_window_model(
     for row in model.component_data_objects(pyo.Constraint):
         if pyo.value(row.upper) == math.inf:
             row.deactivate()
+    # Pyomo's writer would warn of the factors on those.
+    model.scaling_factor.direction = pyo.Suffix.LOCAL
     return model
 
 

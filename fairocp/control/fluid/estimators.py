@@ -26,6 +26,7 @@ from fairocp.ocp.problem4 import Chords, Knots, MixedQueues
 
 CARRY_ROUNDING = 1e-6
 """A bound that is carried from window to window is loosened by this share, for rounding."""
+UNUSED = np.empty((0, 0))
 
 
 class Outlook(NamedTuple):
@@ -188,8 +189,8 @@ class FromAggregates(_Learning):
 
     def _set_end_rates(self, rates: Array) -> None:
         """Each class's dropout rate at the two ends of the range of prices."""
-        self._end_rates = rates
-        self._fastest_at_ends: list[float] = rates.max(1).tolist()
+        self._end_rates: list[list[float]] = rates.tolist()
+        self._fastest_at_ends = list(map(max, self._end_rates))
 
     def check(self, observation: Observation) -> None:
         dropout_rate_of(observation)
@@ -198,10 +199,10 @@ class FromAggregates(_Learning):
         self._learn(step)
         system, seen, waiting = self._system, step.seen, step.seen.waiting
         price = system.control.price_min if step.price is None else step.price
-        rates = system.behaviour.dropout(price, step.last_backlog)
+        rates = system.behaviour.dropout(price, step.last_backlog).tolist()
         as_bounded = self._book(step, rates) if step.before else True
         if step.price is None:
-            mixes = Mixes(np.eye(len(rates)), True)
+            mixes = Mixes.every(len(rates), explained=True)
         else:
             mixes = consistent_mixes(system, rates, waiting, dropout_rate_of(seen))
         if not (as_bounded and mixes.explained):
@@ -212,14 +213,13 @@ class FromAggregates(_Learning):
             self._persistence.see(np.array([seen.arrival_rate]))
 
         self._arrivals = arrivals = arrival_bounds(system, seen.arrival_rate)
-        least, most = mixes.vertices.min(0) * waiting, mixes.vertices.max(0) * waiting
-        self.waiting_range = least.tolist(), most.tolist()
+        self.waiting_range = least, most = mixes.ranges(waiting)
         if system.behaviour.linear:
             if system.behaviour.impatient_of_backlog:
                 rates = self._post_backlog(price, waiting)
             mix: Chords | Array = self._bound_dropouts(mixes, price, rates, waiting)
         else:
-            mix = self._bound_queues(least, most, waiting)
+            mix = self._bound_queues(np.array(least), np.array(most), waiting)
         limit = system.fairness
         weight = 1.0 if limit.by_trickle else limit.aggregate_weight(arrivals.least)
         likely: Array | float = 0.0
@@ -228,14 +228,14 @@ class FromAggregates(_Learning):
         self.queues = MixedQueues(waiting, arrivals.most, weight, mix, likely)
         self.outlook = self._counting_trickles(self._outlook(waiting, weight))
 
-    def _post_backlog(self, price: float, waiting: float) -> Array:
+    def _post_backlog(self, price: float, waiting: float) -> list[float]:
         """Restate the carried bounds for a new backlog. Returns its rates at the measured price."""
         behaviour = self._system.behaviour
         at_ends = behaviour.dropout_at(self._ends, waiting)
         rises = (at_ends - self._end_rates).max(1) * waiting
         self._dropout_at_ends = (rises + self._dropout_at_ends).tolist()
         self._set_end_rates(at_ends)
-        return behaviour.dropout(price, waiting)
+        return list(behaviour.dropout(price, waiting).tolist())
 
     def guess(self, step: Step) -> Guess:
         return Guess(self.mix.classes, self.mix.waiting(step.seen.waiting), self.mix.split)
@@ -246,18 +246,22 @@ class FromAggregates(_Learning):
         overbooking = (1 + system.robust.dropout_error) / (1 - system.robust.dropout_error)
         overbooking *= self.doubt
         most_waiting = (waiting + arrivals.most * system.step) * cushion_of(system)
+        overweighting = weight * max((arrivals.least + arrivals.most) / 2, limit.demand_floor)
+        if not system.has_base_loss:  # Only the reserve looks beyond this window.
+            return Outlook(
+                most_waiting, UNUSED, arrivals.most, math.inf, overbooking, overweighting
+            )
         # The swing is one of max(K, K_floor), so a K under the floor can rise by any factor.
         swing = system.robust.demand_swing
         later = Interval(arrivals.least / swing, swing * max(arrivals.most, limit.demand_floor))
         # Later windows will be planned and booked from their own estimates, which err anew.
         expected = estimate_bounds(system, later)
         heaviest = np.array([[limit.aggregate_weight(expected.least)]])
-        overweighting = weight * max(sum(arrivals) / 2, limit.demand_floor)
         return Outlook(
             most_waiting, heaviest, arrivals.most, expected.most, overbooking, overweighting
         )
 
-    def _book(self, step: Step, rates: Array) -> bool:
+    def _book(self, step: Step, rates: list[float]) -> bool:
         """Close the last window. Returns whether its arrivals were within their bounds."""
         system, seen, arrivals, as_bounded = self._system, step.seen, self._arrivals, True
         if seen.arrived is not None:
@@ -272,51 +276,48 @@ class FromAggregates(_Learning):
         self._carry_bounds(rates, step.last.admission, arrivals.most)
         return as_bounded
 
-    def _book_totals(self, step: Step, rates: Array, arrivals: Interval) -> None:
+    def _book_totals(self, step: Step, rates: list[float], arrivals: Interval) -> None:
         system, limit, waited = self._system, self._system.fairness, step.seen.waited
         harm = step.seen.dropped / (1 - system.robust.dropout_error)
         if limit.waiting_weight:
             if waited is None:  # No mix waits longer than the class that is slowest to leave.
                 start, joining = np.array([[step.last_backlog], [arrivals.most]])
                 waited = float(
-                    exposure(start, joining, rates + step.last.admission, system.step).max()
+                    exposure(start, joining, np.add(rates, step.last.admission), system.step).max()
                 )
             harm += limit.waiting_weight * waited
-        weight, fastest = limit.aggregate_weight(arrivals.least), max(rates.tolist())
+        weight, fastest = limit.aggregate_weight(arrivals.least), max(rates)
         self.ledger.record(weight * harm, weight * arrivals.most * (fastest + limit.waiting_weight))
 
-    def _carry_bounds(self, rates: Array, admission: float, most_arriving: float) -> None:
+    def _carry_bounds(self, rates: list[float], admission: float, most_arriving: float) -> None:
         """Move what past measurements prove of the backlog on by one window."""
         length = self._system.step
-        kept, kept_of_arrivals = survival((admission + min(rates.tolist())) * length)
+        kept, kept_of_arrivals = survival((admission + min(rates)) * length)
         joined = most_arriving * length * kept_of_arrivals
         self._dropout_at_ends = [
             dropout * kept + fastest * joined
             for dropout, fastest in zip(self._dropout_at_ends, self._fastest_at_ends, strict=True)
         ]
         if not self._system.behaviour.linear:
-            left = np.exp(-(rates + admission) * length)
+            left = np.exp(-np.add(rates, admission) * length)
             self._known = self._known * left * (1 - CARRY_ROUNDING)
 
-    def _bound_dropouts(self, mixes: Mixes, price: float, rates: Array, waiting: float) -> Chords:
-        means = (self._end_rates @ mixes.vertices.T).tolist()
-        least, most = list(map(min, means)), list(map(max, means))
-        for end, carried in enumerate(self._dropout_at_ends):
+    def _bound_dropouts(
+        self, mixes: Mixes, price: float, rates: list[float], waiting: float
+    ) -> Chords:
+        highest = []
+        for end, at_end in enumerate(self._end_rates):
+            means = mixes.means(at_end)
+            most = max(means)
             # At price 0 a measurement says nothing, but the mix changes only as users arrive.
-            carried *= 1 + CARRY_ROUNDING
-            if self.explained and least[end] * waiting <= carried < most[end] * waiting:
-                most[end] = carried / waiting
-        self._dropout_at_ends = [mean * waiting for mean in most]
-
-        def knots(at_ends: list[float], at_measured: float) -> Knots:
-            at_lowest, at_highest = at_ends
-            return Knots(at_lowest, at_measured, at_highest)
-
-        return Chords(
-            price,
-            backlog=knots(most, max((mixes.vertices @ rates).tolist())),
-            arrivals=knots(self._fastest_at_ends, max(rates.tolist())),
-        )
+            carried = self._dropout_at_ends[end] * (1 + CARRY_ROUNDING)
+            if self.explained and carried < most * waiting and min(means) * waiting <= carried:
+                most = carried / waiting
+            self._dropout_at_ends[end] = most * waiting
+            highest.append(most)
+        backlog = Knots(highest[0], max(mixes.means(rates)), highest[1])
+        at_lowest, at_highest = self._fastest_at_ends
+        return Chords(price, backlog, Knots(at_lowest, max(rates), at_highest))
 
     def _bound_queues(self, least: Array, most: Array, waiting: float) -> Array:
         known = np.maximum(self._known, least)

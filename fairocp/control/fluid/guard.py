@@ -79,7 +79,7 @@ class Guard:
         self._known_fair = False
         """Whether the last window was held as decided, and is known to have kept I within θ."""
         self._take(self._first_problem)
-        self._problem.condensed.point[:] = 0.0
+        self._problem.condensed.point[:], self._problem.condensed.active = 0.0, []
         self._pace: Array | float = self._system.threshold / self._system.lag
         """What the last window was let spend, for the worst mix."""
 
@@ -336,7 +336,9 @@ class Guard:
         least = self._reserve.admission(
             step.seen.waiting, self._outlook.arriving, step.service_rate
         )
-        return ControlRange(*(end._replace(admission=max(end.admission, least)) for end in allowed))
+        return ControlRange(
+            *(Controls(price, max(admission, least)) for price, admission in allowed)
+        )
 
     def _first_feasible(
         self, cap: Array | None, ranges: list[ControlRange], *, wants_barrier: bool
@@ -384,9 +386,11 @@ class Guard:
 
     def _service_is_fast(self, barrier: bool) -> bool:
         """Whether the model of q, or the barrier on it, would hold back users for no reason."""
+        if not barrier:
+            return self._on and self._problem.flattened
         gains = self._system.barrier.lambda1 + self._system.barrier.lambda2
         outruns_barrier = self._system.service(self._step.service_rate).slope > FAST_SERVICE * gains
-        return self._on and (self._problem.flattened or (barrier and outruns_barrier))
+        return self._on and (self._problem.flattened or outruns_barrier)
 
     def _fall_back(self, *, tried: bool, overfull: bool) -> Controls:
         """The lowest price, which loses the fewest users, and all the admission that fits."""

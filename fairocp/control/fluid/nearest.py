@@ -68,8 +68,10 @@ class NearestGuard(Guard):
     def _nearest(self, wanted: Controls, attempts: list[Attempt]) -> Controls | None:
         """No answer is nearer than the nearest point of its range, so few need a solve."""
         distance, best, shortest = self._system.distance, None, math.inf
-        points = [(attempt.allowed.clip(wanted), attempt) for attempt in attempts]
-        for point, attempt in sorted(points, key=lambda pair: distance(pair[0], wanted)):
+        if len(attempts) > 1:
+            attempts = sorted(attempts, key=lambda one: distance(one.allowed.clip(wanted), wanted))
+        for attempt in attempts:
+            point = attempt.allowed.clip(wanted)
             if best and distance(point, wanted) >= shortest:
                 break
             self._pose(attempt)
