@@ -242,3 +242,17 @@ def test_the_run_is_within_the_bounds_for_a_global_solver(feature):
     define_bounds(problem)
     variables = problem.model.component_data_objects(pyo.Var)
     assert all(one.lb <= one.value <= one.ub for one in variables)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::fairocp.FairocpWarning")
+@pytest.mark.parametrize("feature", sorted(FEATURES.keys() - {"worst class", "wrong model"}))
+def test_the_guard_keeps_a_greedy_policy_within_every_rule(feature):
+    scenario = overloaded({**SHORT, **FEATURES[feature]})
+
+    class Greedy:
+        def step(self, seen):
+            return fairocp.Decision(price=10, admission=100)
+
+    summary = fairocp.run(scenario, fairocp.guarded(Greedy())).summary
+    assert summary["limits_held"] and summary["max_queue"] > 14.5

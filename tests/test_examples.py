@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import sys
 import tomllib
 from pathlib import Path
 
@@ -109,3 +110,20 @@ def test_a_script_in_models_holds_the_limits(script, capsys):
     runpy.run_path(script)
     printed = capsys.readouterr().out
     assert "True" in printed and "False" not in printed
+
+
+@pytest.mark.slow
+def test_the_hump_rule_is_held_to_the_limits_and_set_for_a_paper(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table = runpy.run_path(ROOT / "models/hump_rule.py", run_name="__main__")["sweep"].table
+    assert table["limits_held"].all() and table["share_of_offline"].between(0.1, 1).all()
+    assert b"/MediaBox [ 0 0 252 " in Path("hump.pdf").read_bytes()
+    assert Path("hump.tex").read_text().count("guarded-hump") == 5
+
+
+@pytest.mark.slow
+def test_a_learner_behind_the_guard_is_ranked_and_holds_the_limits(monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["learn_policy.py", "1"])
+    names = runpy.run_path(ROOT / "models/learn_policy.py")
+    summaries = [result.summary for result in names["results"].values()]
+    assert all(one["limits_held"] and 0 < one["revenue"] <= names["bound"] for one in summaries)

@@ -44,3 +44,13 @@ def test_a_faulty_file_gets_one_line(cli, source, words):
         Path("mine.py").write_text(source)
     status, _, errors = cli(f"compare {SHORT} --extend mine.py")
     assert status == 2 and len(errors) == 1 and words in errors[0]
+
+
+def test_a_file_can_extend_the_window_of_a_guarded_policy(cli):
+    Path("cap.py").write_text("def extend_window(model):\n    model.price[0].setub(0.5)\n")
+    status, out, _ = cli(f"run {SHORT} --policy guarded-surge --extend cap.py")
+    summary = json.loads(Path("results/heavy-guarded-surge/summary.json").read_text())
+    assert status == 0 and "extend_window in cap.py" in " ".join(out.split())
+    assert summary["paid_price"] == pytest.approx(0.5) and summary["steps"] == {"filtered": 10}
+    status, _, errors = cli(f"run {SHORT} --policy surge --extend cap.py")
+    assert status == 2 and "extend_window is not for surge" in errors[0]

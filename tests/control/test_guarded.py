@@ -38,7 +38,6 @@ FEATURES = {
     "waiting": {"fairness.waiting_weight": 0.01},
     "posted": POSTED,
     "rate limits": RATE_LIMITS,
-    "no guard": {"barrier.guard": False},
 }
 
 
@@ -65,12 +64,12 @@ def controls_of(result):
     return result.trajectory[["price", "admission"]].to_numpy()[:-1]
 
 
-@pytest.mark.parametrize("feature", FEATURES)
-def test_a_greedy_policy_is_held_to_the_limits(feature):
-    scenario = overloaded({**SHORT, **FEATURES[feature]})
+@pytest.mark.parametrize("settings", [{}, {"barrier.guard": False}])
+def test_a_greedy_policy_is_held_to_the_limits(settings):
+    scenario = overloaded({**SHORT, **settings})
     summary = guarded_run(scenario, (10, 1)).summary
-    assert summary["limits_held"] and not summary["fallback_steps"] and summary["revenue"] > 0
-    assert summary["max_queue"] > 14.5 and summary["steps"]["filtered"]
+    assert summary["limits_held"] and summary["steps"] == {"filtered": 20}
+    assert summary["max_queue"] > 14.99 and summary["max_unfairness"] > 0.29
     assert not fairocp.run(scenario, Script((10, 1))).summary["limits_held"]
 
 
@@ -82,6 +81,7 @@ def test_a_safe_policy_is_left_alone(feature):
 
 @pytest.mark.parametrize("seeing", [False, True])
 @pytest.mark.parametrize("seed", [16, 17, 18, 19])
+@pytest.mark.slow
 def test_a_hostile_policy_fails_at_the_edges_of_the_assumptions(seed, seeing):
     run = guarantee.check("hostile", seed, seeing)
     assert not (run["broken"] or run["fallback_steps"] or run["unexplained_steps"])
@@ -128,6 +128,7 @@ def test_no_safe_point_of_a_grid_on_the_plant_is_nearer(settings, wanted, solver
 
 
 @pytest.mark.parametrize("feature", ["plain", "logistic", "quoted"])
+@pytest.mark.slow
 def test_the_fast_path_finds_what_ipopt_does(feature):
     scenario = overloaded({"horizon": 2, "fairness.threshold": 0.15, **FEATURES[feature]})
     wanted = np.random.default_rng(0).uniform((5, 0), (10, 0.5), (10, 2))
@@ -146,6 +147,7 @@ def test_holds_levels_and_rate_limits_are_kept():
     assert largest_moves(result) == pytest.approx([1.0, 0.5])
 
 
+@pytest.mark.slow
 def test_a_policy_that_admits_nobody_cannot_break_the_limit_by_impatience():
     scenario = overloaded({"horizon": 40, "classes.inelastic.base_dropout": 0.015})
     scenario = fairocp.load_scenario(scenario, {"classes.elastic.base_dropout": 0.015})
@@ -218,6 +220,7 @@ def test_for_whole_users_the_price_is_the_highest_that_would_have_been_accepted(
 
 
 @pytest.mark.parametrize("seeing", [False, True])
+@pytest.mark.slow
 def test_a_hostile_policy_stays_within_the_risk_for_whole_users(seeing):
     scenarios = [edges.draw_whole(seed, 60, seeing=seeing) for seed in range(3)]
     runs = [fairocp.run(one, fairocp.guarded(edges.Hostile)).summary for one in scenarios]

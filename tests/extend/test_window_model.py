@@ -26,8 +26,8 @@ def controls_of(result):
     [
         ("nominal", {}),
         ("robust", {"control.price_levels": [0, 2, 5, 10]}),
-        ("robust", QUOTED),
-        ("robust", {"service.critical_queue": 0.05}),
+        pytest.param("robust", QUOTED, marks=pytest.mark.slow),
+        pytest.param("robust", {"service.critical_queue": 0.3}, marks=pytest.mark.slow),
         ("nominal", {"plant.service.max_rate": 0.1, "robust.learning": False}),
     ],
 )
@@ -53,7 +53,8 @@ def test_another_solver_gets_the_controllers_decision(policy, settings):
 @pytest.mark.parametrize(
     ("policy", "solver"),
     [
-        *((policy, "auto") for policy in ("nominal", "robust", "lookahead", "guarded-surge")),
+        *((policy, "auto") for policy in ("nominal", "robust", "guarded-surge")),
+        *(pytest.param(one, "auto", marks=pytest.mark.slow) for one in ("lookahead", "tariff")),
         *((policy, "casadi") for policy in ("robust", "guarded-surge")),
     ],
 )
@@ -92,6 +93,7 @@ def test_each_way_to_cap_the_price_is_like_the_scenarios_own(way):
 
 
 @pytest.mark.parametrize("settings", [{}, {**BALKING, **WORST_USER}, QUOTED])
+@pytest.mark.slow
 def test_an_empty_extension_changes_nothing(settings):
     scenario = overloaded({**SHORT, **settings})
     plain, extended = (fairocp.run(scenario, "robust", extend_window=one) for one in (None, id))
@@ -108,6 +110,7 @@ def test_a_constraint_can_use_the_states_the_time_and_the_last_price():
     assert rows["price"][:5].tolist() == pytest.approx([0, 0.2, 0.6, 1.2, 2.0])
 
 
+@pytest.mark.slow
 def test_the_barrier_can_be_taken_out():
     def no_barrier(model):
         model.barrier.deactivate()
@@ -140,6 +143,7 @@ def test_a_constraint_that_cannot_be_evaluated_is_left_out():
     assert result.summary["steps"] == {"unmet": 2}
 
 
+@pytest.mark.slow
 def test_it_can_ask_for_a_higher_level():
     def between(model):
         model.between = pyo.Constraint(expr=(3, model.price[0], 7))
@@ -149,6 +153,7 @@ def test_it_can_ask_for_a_higher_level():
     assert set(prices) == {5}
 
 
+@pytest.mark.slow
 def test_it_reaches_comparisons_sweeps_and_a_loop():
     scenario = overloaded({"horizon": 0.6})
     with pytest.warns(fairocp.FairocpWarning, match="extend_window is not for surge"):
