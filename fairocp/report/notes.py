@@ -72,7 +72,7 @@ def of_a_comparison(compared: Compared) -> list[str]:
     if of_window:
         found.append(f"The policies that solve Problem 2 or 4 follow {of_window}.")
     found += [*_setting_notes(compared), *_against_flat(compared), *_as_printed(compared)]
-    found += _cautions(compared)
+    found += _surprise(compared.scenario, _runs(compared))
     for policy, summary in compared.summaries.items():
         runs = summaries_of(compared, policy)
         steps = sum((Counter(run["steps"]) for run in runs), Counter()).items()
