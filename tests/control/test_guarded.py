@@ -235,6 +235,15 @@ def test_a_hostile_policy_stays_within_the_risk_for_whole_users(seeing):
     )
 
 
+@pytest.mark.parametrize(("seed", "windows"), [(11, 50), (55, 24)], ids=["no demand", "a pause"])
+def test_the_reserve_for_a_trickle_leaves_a_hostile_policy_no_gap(seed, windows):
+    drawn = edges.draw_whole(seed, 200, seeing=True)
+    horizon = windows * drawn.control.decision_window
+    scenario = fairocp.load_scenario(drawn, {**WORST_USER, "seed": 100, "horizon": horizon})
+    peak = fairocp.run(scenario, fairocp.guarded(edges.Hostile)).summary["max_unfairness"]
+    assert 0.9 < peak / scenario.fairness.threshold <= 1
+
+
 def test_it_is_named_and_compared_like_any_policy():
     policies = ["surge", "guarded-surge", fairocp.guarded(Script((1, 0)))]
     table = fairocp.compare(overloaded(SHORT), policies).table

@@ -66,6 +66,8 @@ class _Fallback:
         system, behaviour = outlook.likely, outlook.likely.behaviour
         lowest, highest = system.control_range
         self._admission, self._demand = highest.admission, float(outlook.arrivals.sum())
+        if system.fairness.by_trickle:  # A trickle keeps coming when nobody else does.
+            self._demand = max(self._demand, system.fairness.demand_floor)
         self._split = (outlook.arrivals + TINY) / (outlook.arrivals + TINY).sum()
         coming = self._demand * min(system.step, 1 / highest.admission) + 1
         backlog = outlook.posted + coming
@@ -79,6 +81,11 @@ class _Fallback:
         self._mean_dropout = float(self._mix @ self._dropout)
         self._congestion = congestion(system, outlook.service_rate, self._mean_dropout)
         self._pause = system.step * paused
+        self._after_pause = 0 * self._split
+        """The further share that balks at the backlog which a pause leaves posted for a window."""
+        if paused and behaviour.balks_at_backlog:
+            left = outlook.posted + self._demand * system.step
+            self._after_pause = behaviour.balking(lowest.price, left) - self._balking
 
     def at(self, arriving: float, fall: float) -> Reserve:
         """If this share of today's demand comes, and users weigh as if it fell by `fall`."""
@@ -115,6 +122,8 @@ class _Fallback:
         waited += share * luck.backlog * times * (1 - twice)
         by_luck = share * luck.variance * times * (1 - 2 * once + twice)
         mean = np.array([balkers, per_wait]).T @ (times, waited)
+        deterred = self._after_pause * (1.0 if limit.by_trickle else demand * self._split)
+        mean += np.outer(weights @ deterred, (times - self._pause).clip(0, self._pause))
         sources = np.array([chance[0], chance[1], of_gate, per_wait**2]).T
         variance = sources @ (times, waited - waited_at_gate, waited_at_gate, by_luck)
         users, zero = self._step.seen.queue + self._outlook.posted - at_gate, 0 * mean
