@@ -235,7 +235,7 @@ def test_a_hostile_policy_stays_within_the_risk_for_whole_users(seeing):
     )
 
 
-@pytest.mark.parametrize(("seed", "windows"), [(11, 50), (55, 24)], ids=["no demand", "a pause"])
+@pytest.mark.parametrize(("seed", "windows"), [(11, 50), (55, 34)], ids=["no demand", "a pause"])
 def test_the_reserve_for_a_trickle_leaves_a_hostile_policy_no_gap(seed, windows):
     drawn = edges.draw_whole(seed, 200, seeing=True)
     horizon = windows * drawn.control.decision_window

@@ -83,6 +83,10 @@ class _Fallback:
         self._pause = system.step * paused
         self._after_pause = 0 * self._split
         """The further share that balks at the backlog which a pause leaves posted for a window."""
+        self._at_posted = 0 * self._split
+        """The same for a trickle in the coming window, however soon the gate clears the backlog."""
+        if system.fairness.by_trickle and behaviour.balks_at_backlog:
+            self._at_posted = behaviour.balking(lowest.price, outlook.posted) - self._balking
         if paused and behaviour.balks_at_backlog:
             left = outlook.posted + self._demand * system.step
             self._after_pause = behaviour.balking(lowest.price, left) - self._balking
@@ -124,6 +128,7 @@ class _Fallback:
         mean = np.array([balkers, per_wait]).T @ (times, waited)
         deterred = self._after_pause * (1.0 if limit.by_trickle else demand * self._split)
         mean += np.outer(weights @ deterred, (times - self._pause).clip(0, self._pause))
+        mean += np.outer(weights @ self._at_posted, np.minimum(times, self._step.system.step))
         sources = np.array([chance[0], chance[1], of_gate, per_wait**2]).T
         variance = sources @ (times, waited - waited_at_gate, waited_at_gate, by_luck)
         users, zero = self._step.seen.queue + self._outlook.posted - at_gate, 0 * mean
