@@ -11,8 +11,8 @@ from scipy import linalg, stats
 import fairocp
 from fairocp.control.estimators import Interval, mean_rates
 from fairocp.control.whole.congestion import Congestion
-from fairocp.control.whole.estimators import mean_lost
 from fairocp.control.whole.evidence import Bounds, MixEvidence
+from fairocp.control.whole.outlook import mean_lost
 from fairocp.control.whole.reserve import Reserve
 from fairocp.control.whole.risk import exposure
 from fairocp.model.service import ServiceLaw

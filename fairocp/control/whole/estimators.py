@@ -4,17 +4,16 @@ import math
 from abc import abstractmethod
 from collections import deque
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exprel
 
 from fairocp.arrays import TINY, Array
 from fairocp.control.estimators import Estimator, Guess, Interval, arrival_bounds, mean_rates
 from fairocp.control.messages import Observation, by_class, check_count
 from fairocp.control.step import Step
 from fairocp.control.whole.beliefs import Beliefs, Counts
-from fairocp.control.whole.evidence import Audit, Bounds, MixEvidence
+from fairocp.control.whole.evidence import Audit, Bounds, MixEvidence, bounds_of
+from fairocp.control.whole.outlook import Added, Outlook, mean_lost
 from fairocp.errors import InputError
 from fairocp.model import flows
 from fairocp.model.behaviour import Factors, scaled
@@ -28,61 +27,9 @@ LEAST_MASS = 1 / 64
 WEAK_EVIDENCE = 1.5
 TRICKLE_STEPS = 1000
 """A trickle has no users to count, so its harm is counted in this many parts of θ."""
-UNCOUNTED = 1e15
-"""Stands for any number of users."""
 SERVICE_MEMORY, SLOW_SERVICE = 4, 0.92
 """Services are counted over this many fairness windows. Under this share of the expected ones, and
 beyond three standard deviations, the service is taken to be slower than it was said to be."""
-
-
-class Outlook(NamedTuple):
-    """What a controller knows and believes of the coming window. Arrays are by class."""
-
-    assumed: System
-    """The users for whom the bounds hold: the scenario's, unless the counts contradict those."""
-    likely: System
-    weights: Array
-    """W (index, class), at the least demand that there can be."""
-    waiting: Array
-    arrivals: Array
-    """With `waiting`, the likely ones."""
-    most_arriving: float
-    posted: float
-    """z, as users will see it."""
-    service_rate: float
-    trickle: Array
-    fall: float
-    """Today's demand, over the least of the last T_I."""
-
-
-def mean_lost(
-    waiting: Array, arrivals: Array, rates: Array, admission: float, step: float
-) -> Array:
-    """For users with these dropout rates, while admission goes on. All arguments broadcast.
-
-    One who leaves with chance p is no likelier to than a Poisson count of mean −ln(1 − p) is to be
-    over 0. Those who arrive and leave are a Poisson count already.
-    """
-    if not admission:
-        return np.asarray(waiting * rates * step + arrivals * step * (1 - exprel(-rates * step)))
-    drain = rates + admission
-    kept = exprel(-drain * step)
-    each = -np.log1p(-np.minimum(rates * step * kept, 1 - 1e-15))
-    return np.asarray(waiting * each + arrivals * step * (1 - kept) * rates / drain)
-
-
-class Added(NamedTuple):
-    """The balking shares and dropout rates (price, class) beyond those of the lowest price."""
-
-    balking: Array
-    dropout: Array
-
-    @classmethod
-    def by(cls, prices: Array, system: System, backlog: float) -> "Added":
-        behaviour, prices = system.behaviour, np.append(system.control_range.low.price, prices)
-        dropout = behaviour.dropout_at(prices, backlog)
-        balking = behaviour.balking_at(prices, backlog) if behaviour.balks else 0 * dropout
-        return cls(*(np.maximum(rates[1:] - rates[0], 0.0) for rates in (balking, dropout)))
 
 
 class _Group:
@@ -281,7 +228,7 @@ class CountsByClass(CountEstimator):
         exposure = outlook.likely.behaviour.flow(outlook.waiting, outlook.arrivals, *held).exposure
         waits = exposure(length) + TINY
         waits *= step.waited / waits.sum()
-        everyone = _bounds(step, before, error=0.0)
+        everyone = bounds_of(step, before, error=0.0)
         for i, group in enumerate(self._groups):
             first, last = outlook.waiting[i], after[i]
             counts = first, last, expected[i], lost[i], None, waits[i], step.admission_met
@@ -347,7 +294,7 @@ class CountsInTotal(CountEstimator):
 
     def _count(self, step: Step, before: Observation) -> Array:
         system, seen, (group,) = self._system, step.seen, self._groups
-        bounds = _bounds(step, before, system.robust.dropout_error)
+        bounds = bounds_of(step, before, system.robust.dropout_error)
         posted = step.last.price, before.waiting
         counts = Counts(
             *posted,
@@ -392,28 +339,3 @@ class CountsInTotal(CountEstimator):
         order = np.argsort(-losses)
         shares = np.diff(np.minimum(self._most_shares[order].cumsum(1), 1.0), prepend=0.0)
         return np.asarray((np.take_along_axis(losses, order, 1) * shares).sum(1))
-
-
-def _bounds(step: Step, before: Observation, error: float) -> Bounds:
-    """From the totals, where the count of users lost may be wrong by the share `error`."""
-    system, seen = step.system, step.seen
-    lost = Interval(seen.dropped / (1 + error), seen.dropped / (1 - error))
-    balked, dropped = None, Interval(0.0, lost.most)
-    if seen.balked is not None or not system.behaviour.balks:
-        # Where nobody is meant to balk, those who do are to contradict the model.
-        balked = Interval((seen.balked or 0.0) / (1 + error), (seen.balked or 0.0) / (1 - error))
-        dropped = Interval(max(lost.least - balked.most, 0.0), lost.most - balked.least)
-    growth = seen.waiting - before.waiting
-    if seen.arrived is None:
-        arrived = Interval(*np.multiply(arrival_bounds(system, before.arrival_rate), system.step))
-        most_admitted = UNCOUNTED if step.quota is None or not step.as_decided else step.quota
-        most_arrived = max(growth + lost.most + most_admitted, 0.0)
-    else:
-        arrived, most_arrived = Interval(seen.arrived, seen.arrived), seen.arrived
-    most_joined = max(most_arrived - (balked.least if balked else 0.0), 0.0)
-    fewest = max(seen.waiting - most_joined, 0.0)
-    waited = Interval(fewest * system.step, (before.waiting + most_joined) * system.step)
-    if seen.waited is not None:
-        waited = Interval(seen.waited, seen.waited)
-    most_admitted = max(most_arrived - lost.least - growth, 0.0)
-    return Bounds(arrived, lost, balked, dropped, waited, fewest, most_admitted)

@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fairocp.arrays import Array
-from fairocp.control.estimators import Interval
+from fairocp.control.estimators import Interval, arrival_bounds
+from fairocp.control.messages import Observation
+from fairocp.control.step import Step
 from fairocp.control.whole.beliefs import FEWEST_WINDOWS, MOST_WINDOWS
 from fairocp.model.system import System
 
@@ -31,6 +33,8 @@ MOST_FALSE_ALARMS = 1e-4
 """Of the steps, whatever the risk."""
 WINNINGS = 100
 """Times the level of an alarm. A bet keeps no more, so an alarm ends soon after its cause."""
+UNCOUNTED = 1e15
+"""Stands for any number of users."""
 
 
 class Bounds(NamedTuple):
@@ -46,6 +50,31 @@ class Bounds(NamedTuple):
     fewest: float
     """Users who were waiting throughout."""
     most_admitted: float
+
+
+def bounds_of(step: Step, before: Observation, error: float) -> Bounds:
+    """From the totals, where the count of users lost may be wrong by the share `error`."""
+    system, seen = step.system, step.seen
+    lost = Interval(seen.dropped / (1 + error), seen.dropped / (1 - error))
+    balked, dropped = None, Interval(0.0, lost.most)
+    if seen.balked is not None or not system.behaviour.balks:
+        # Where nobody is meant to balk, those who do are to contradict the model.
+        balked = Interval((seen.balked or 0.0) / (1 + error), (seen.balked or 0.0) / (1 - error))
+        dropped = Interval(max(lost.least - balked.most, 0.0), lost.most - balked.least)
+    growth = seen.waiting - before.waiting
+    if seen.arrived is None:
+        arrived = Interval(*np.multiply(arrival_bounds(system, before.arrival_rate), system.step))
+        most_admitted = UNCOUNTED if step.quota is None or not step.as_decided else step.quota
+        most_arrived = max(growth + lost.most + most_admitted, 0.0)
+    else:
+        arrived, most_arrived = Interval(seen.arrived, seen.arrived), seen.arrived
+    most_joined = max(most_arrived - (balked.least if balked else 0.0), 0.0)
+    fewest = max(seen.waiting - most_joined, 0.0)
+    waited = Interval(fewest * system.step, (before.waiting + most_joined) * system.step)
+    if seen.waited is not None:
+        waited = Interval(seen.waited, seen.waited)
+    most_admitted = max(most_arrived - lost.least - growth, 0.0)
+    return Bounds(arrived, lost, balked, dropped, waited, fewest, most_admitted)
 
 
 class Lines(NamedTuple):

@@ -13,7 +13,7 @@ from scipy.special import exprel, ndtri
 from fairocp.arrays import TINY, Array
 from fairocp.control.step import Step
 from fairocp.control.whole.congestion import congestion
-from fairocp.control.whole.estimators import Outlook
+from fairocp.control.whole.outlook import Outlook
 from fairocp.model import flows
 
 FOR_THE_LOWEST = 0.1
