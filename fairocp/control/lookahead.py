@@ -29,7 +29,7 @@ NEW_SPLIT = 0.15
 """With balking or base loss, a plan is renewed once a class's likely share moves this much."""
 PULSING = 1.3
 """A plan is made for a fluid, and chance takes much of what pulses gain. So they must promise this
-many times what the pace earns."""
+many times what a steady price does."""
 
 
 class RecedingHorizon(Policy):
@@ -194,7 +194,7 @@ class PulsesOrPace(Policy):
         plan = self._pulses.plan
         if plan is not None and plan is not self._judged:
             earning = plan.run.objective / (plan.run.window * step.system.step)
-            pulsing = earning > PULSING * max(self._pace.earning, 0.0)
+            pulsing = earning > PULSING * self._pace.earning
             self._judged, self._chosen = plan, self._pulses if pulsing else self._pace
         return paced if self._chosen is self._pace else pulsed
 

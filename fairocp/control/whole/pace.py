@@ -43,7 +43,7 @@ class Paced(Policy):
     """Without a forecaster, it expects today's demand."""
 
     earning = 0.0
-    """The objective for each unit of time, were the last price that it asked for to stay."""
+    """The most that a steady price could earn in a unit of time, were there no luck."""
 
     def __init__(
         self, system: System, estimator: CountEstimator, forecaster: Forecaster | None = None
@@ -89,7 +89,8 @@ class Paced(Policy):
         planned = (1 - share) * prices[choices[safe]] + share * prices[choices[bolder]]
 
         price = float(planned[0])
-        self.earning = float(np.interp(price, prices, steady.merit[0]))
+        lasting = steady.harm[0].max(1) * system.fairness.window <= system.threshold
+        self.earning = float(steady.merit[0][lasting].max(initial=0.0))
         if system.posting.levels and step.held_price is None:
             price = self._on_a_level(price, steady)
         planned[0] = price

@@ -51,7 +51,9 @@ class LiveRule:
         plant.open(k)
         self._rule.want()
         price, admission = (float(one[0]) for one in plant.hold())
-        if isinstance(self._rule, Pulses) and not plant.system.rate_limited:
+        # Users who balk must be gathered at a low price, even while the service idles.
+        as_tuned = plant.system.rate_limited or plant.system.behaviour.balks
+        if isinstance(self._rule, Pulses) and not as_tuned:
             return self._pulse(self._rule, Proposal(price, admission), now)
         return Proposal(price, admission)
 
