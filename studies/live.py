@@ -80,17 +80,22 @@ def on_a_service(name: str, quick: bool) -> list[dict[str, Any]]:
 
 
 def draw(study: Study, table: pd.DataFrame) -> None:
-    """The gains with labels, a bar for each service and policy."""
-    rows = table[table["labelled"].eq(True) & (table["users"] == "as in the log")]
-    gains = 100 * rows.pivot_table("gain", "service", "policy", sort=False, dropna=False)
-    names = {"lookahead": "lookahead: a live price", "tariff": "tariff: four prices, printed ahead"}
+    rows = table[table["policy"] == "lookahead"]
+    gains = 100 * rows[rows["labelled"].eq(True)].pivot_table(
+        "gain", "service", "users", sort=False
+    )
+    names = {
+        "as in the log": "Users as in the log",
+        "paying 30% less": "Users who then pay 30% less",
+    }
+    colours = COLOURS["lookahead"], COLOURS["nominal"]
     figure, axes = plt.subplots(figsize=(6.8, 2.6), layout="constrained")
-    for at, (policy, label) in enumerate(names.items()):
+    for at, (users, label) in enumerate(names.items()):
         places = np.arange(len(gains)) + 0.36 * (at - 0.5)
-        bars = axes.barh(places, gains[policy], 0.34, color=COLOURS[policy], label=label)
+        bars = axes.barh(places, gains[users], 0.34, color=colours[at], label=label)
         axes.bar_label(bars, fmt="{:+.0f}%", padding=3)
     axes.set_yticks(range(len(gains)), gains.index)
-    axes.set(xlabel="Revenue over the best flat price that is as fair, %", xmargin=0.1)
+    axes.set(xlabel="Revenue of lookahead over the best flat price that is as fair, %", xmargin=0.1)
     axes.invert_yaxis()
     figure.legend(loc="outside upper center", ncols=2)
     study.save(figure, "live")
