@@ -119,6 +119,7 @@ def test_a_folder_without_the_key_is_judged_all_the_same(ruled, tmp_path):
     assert covered == [False, False] and "price_hold price_levels" in broken
 
 
+@pytest.mark.slow
 def test_the_tighter_bound_covers_only_runs_that_keep_the_rate_limits():
     settings = {"control.admission_rate_limit": 0.1, "initial.admission": 0, "offline.effort": 2}
     few_schedules = {"horizon": 0.6, "control.price_levels": [0, 1], "offline.gap_tolerance": 0}

@@ -20,6 +20,7 @@ IDLE = Path(__file__).with_name("scenarios") / "idle.toml"
     ],
     ids=["as it is", "faster", "short windows", "opens late"],
 )
+@pytest.mark.slow
 def test_a_fast_service_is_used(policy, settings):
     scenario = fairocp.load_scenario(IDLE, settings)
     opens = 2 if "classes.elastic.demand" in settings else 0

@@ -38,6 +38,7 @@ def test_random_scenarios_keep_the_capacity_and_the_risk(risk):
     assert (sum(table["share_over_threshold"] for table in tables) / 12 <= risk).all()
 
 
+@pytest.mark.slow
 def test_a_higher_risk_is_used_and_paid_for():
     careful, bold = (
         fairocp.compare(whole({"users.risk": risk}), ["nominal"], seeds=30, jobs=1).table.iloc[0]

@@ -127,6 +127,7 @@ fairocp.sweep("heavy", {"noise": [0, -1]}, [Talkative()], **options).table.to_cs
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")  # noqa: PTH110
+@pytest.mark.slow
 def test_closed_and_full_streams_fail_no_run(tmp_path):
     (tmp_path / "study.py").write_text(CLOSED)
     command = ["sh", "-c", '"$0" study.py <&- >/dev/full 2>&-', sys.executable]
