@@ -75,11 +75,13 @@ def test_without_learning_users_who_balk_sooner_break_the_limit():
         "horizon": 80,
         "classes.elastic.demand": 10,
         "classes.inelastic.demand": 5,
-        "plant.classes.elastic.balking.midpoint": 3,
-        "plant.classes.inelastic.balking.midpoint": 6,
+        "plant.classes.elastic.balking.midpoint": 11 / 3,
+        "plant.classes.elastic.balking.steepness": 0.5 * 3,
+        "plant.classes.inelastic.balking.midpoint": 24 / 3,
+        "plant.classes.inelastic.balking.steepness": 0.3 * 3,
     }
     learning, fixed = (
-        means("quoted", "robust", **sooner, **{"robust.learning": on}) for on in (True, False)
+        means("quoted", "robust", 4, **sooner, **{"robust.learning": on}) for on in (True, False)
     )
     assert learning["share_over_threshold"] <= 0.02 < fixed["share_over_threshold"]
 
