@@ -95,7 +95,7 @@ def test_each_measure_keeps_the_risk_and_uses_its_budget(policy, limit):
 
 
 @pytest.mark.slow
-def test_a_printed_tariff_keeps_the_risk_on_its_own_and_beats_any_one_level(tmp_path, undrawn):
+def test_a_printed_tariff_keeps_the_risk_on_its_own_and_rises_above_a_flat_price(tmp_path, undrawn):
     settings = {
         "users": {"kind": "whole", "gate": "room"},
         "horizon": 24,
