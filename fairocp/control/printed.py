@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import ndtr
 
-from fairocp.arrays import TINY, Array
+from fairocp.arrays import TINY, Array, shares_of
 from fairocp.control.flat import AIM, FlatPrice, on_whole_users
 from fairocp.control.whole.congestion import congestion
 from fairocp.control.whole.steady import prices_tried, steady_states
@@ -102,7 +102,7 @@ class _Design:
     def _of(self, expected: Case, start: int, end: int) -> tuple[Array, Array]:
         """What each price earns in these windows, and adds (2, time, index, price) to I."""
         system, arrivals = self._system, expected.arrivals[start:end]
-        split = (arrivals.sum(0) + TINY) / (arrivals.sum(0) + TINY).sum()
+        split = shares_of(arrivals.sum(0))
         backlog = arrivals.sum(1).mean() / system.control.admission_max
         dropout = float(split @ system.behaviour.dropout(self._prices[0], backlog))
         queueing = congestion(system, float(expected.service_rates[start:end].mean()), dropout)

@@ -36,6 +36,11 @@ DOUBT_DEVIATIONS, FIRST_DOUBT, MOST_DOUBT = 1.5, 2.0, 4.0
 """The doubt is the belief's mean loss and this many standard deviations, over the likely loss."""
 
 
+def memory_of(system: System) -> float:
+    """The fairness window in decision windows, as beliefs and bets count it."""
+    return min(max(system.lag, FEWEST_WINDOWS), MOST_WINDOWS)
+
+
 class Counts(NamedTuple):
     """What happened in one window, to a group of classes that is counted together."""
 
@@ -43,7 +48,6 @@ class Counts(NamedTuple):
     posted: float
     """The backlog of all classes that was posted with the price."""
     waiting_before: float
-    waiting_after: float
     arrived: float
     lost: float
     balked: float | None
@@ -125,7 +129,7 @@ class Beliefs:
         def points(count: int, matters: object) -> int:
             return count if system.robust.learning and matters else 1
 
-        self._memory = memory = min(max(system.lag, FEWEST_WINDOWS), MOST_WINDOWS)
+        self._memory = memory = memory_of(system)
         low, high = system.control_range
         reacts = (behaviour.dropout(high.price) > behaviour.dropout(low.price)).any()
         impatient = behaviour.base_dropout(1.0).any()

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fairocp.arrays import TINY, Array
+from fairocp.arrays import TINY, Array, shares_of
 from fairocp.control.estimators import Estimator, Guess, Interval, arrival_bounds, mean_rates
 from fairocp.control.messages import Observation, by_class, check_count
 from fairocp.control.step import Step
@@ -222,7 +222,7 @@ class CountsByClass(CountEstimator):
     def _count(self, step: Step, before: Observation) -> Array:
         """A class's arrivals and its wait are not told, so they are shared out."""
         seen, outlook, length = step.seen, self.outlook, self._system.step
-        after, _, lost = np.array(by_class(seen, len(self._groups)), dtype=float)
+        _, _, lost = np.array(by_class(seen, len(self._groups)), dtype=float)
         expected = outlook.arrivals * length
         held = step.last.price, step.admission_met, outlook.posted
         exposure = outlook.likely.behaviour.flow(outlook.waiting, outlook.arrivals, *held).exposure
@@ -230,8 +230,8 @@ class CountsByClass(CountEstimator):
         waits *= step.waited / waits.sum()
         everyone = bounds_of(step, before, error=0.0)
         for i, group in enumerate(self._groups):
-            first, last = outlook.waiting[i], after[i]
-            counts = first, last, expected[i], lost[i], None, waits[i], step.admission_met
+            first = outlook.waiting[i]
+            counts = first, expected[i], lost[i], None, waits[i], step.admission_met
             fewest = max(first - lost[i] - everyone.most_admitted, 0.0)
             bounds = everyone._replace(
                 arrived=Interval(expected[i], expected[i]),
@@ -274,7 +274,7 @@ class CountsInTotal(CountEstimator):
         if self._expected is not None:
             mix.expect(expected := self._expected[step.window % len(self._expected)])
             if self._margin is not None:
-                self._most_shares = (expected + TINY) / (expected + TINY).sum() + self._margin
+                self._most_shares = shares_of(expected) + self._margin
         self._persistence.see(np.array([seen.arrival_rate]))
         waiting, split = np.zeros((2, len(system.classes)))
         waiting[mix.classes], split[mix.classes] = mix.waiting(seen.waiting), mix.split
@@ -299,7 +299,6 @@ class CountsInTotal(CountEstimator):
         counts = Counts(
             *posted,
             waiting_before=before.waiting,
-            waiting_after=seen.waiting,
             arrived=seen.waiting - before.waiting + seen.dropped + step.admitted,
             lost=seen.dropped,
             balked=seen.balked,

@@ -13,7 +13,7 @@ from fairocp.arrays import Array
 from fairocp.control.estimators import Interval, arrival_bounds
 from fairocp.control.messages import Observation
 from fairocp.control.step import Step
-from fairocp.control.whole.beliefs import FEWEST_WINDOWS, MOST_WINDOWS
+from fairocp.control.whole.beliefs import memory_of
 from fairocp.model.system import System
 
 LOOK_BACKS = np.array([1 / 8, 1 / 4, 1 / 2, 1, 2])
@@ -85,10 +85,6 @@ class Lines(NamedTuple):
     high: Array
 
 
-def _fairness_window(system: System) -> float:
-    return min(max(system.lag, FEWEST_WINDOWS), MOST_WINDOWS)
-
-
 class MixEvidence:
     """Against a backlog that is more elastic than the dropouts bear out.
 
@@ -100,7 +96,7 @@ class MixEvidence:
         self._step = system.step
         self.heights = (mean_rates - mean_rates.min()) / (np.ptp(mean_rates) or 1)
         self._slowest, self._fastest = np.argsort(mean_rates, kind="stable")[[0, -1]]
-        self._ages = np.ceil(LOOK_BACKS * _fairness_window(system)).astype(int) - 1
+        self._ages = np.ceil(LOOK_BACKS * memory_of(system)).astype(int) - 1
         self.reset()
 
     def reset(self) -> None:
@@ -145,7 +141,7 @@ class Audit:
     def __init__(self, system: System, groups: int) -> None:
         chance = min(FOR_THE_AUDIT * system.users.risk / math.ceil(system.lag), MOST_FALSE_ALARMS)
         self._alarm = groups / chance
-        self._renewed = 1 / (AUDIT_MEMORY * _fairness_window(system))
+        self._renewed = 1 / (AUDIT_MEMORY * memory_of(system))
         self._bets = np.ones((2, len(AUDIT_RATIOS)))
         """On all who are lost, or else on those who balk; and on those who drop out."""
         self.contradicted = False

@@ -13,6 +13,7 @@ from fairocp.arrays import TINY, Array
 from fairocp.control.controller import Strictness
 from fairocp.control.step import Proposal, Step
 from fairocp.control.whole.estimators import CountEstimator
+from fairocp.control.whole.reserve import NO_ROOM
 from fairocp.control.whole.risk import Charges, RiskAccount
 from fairocp.model.controls import ControlRange, Controls
 from fairocp.model.flows import Flow
@@ -99,7 +100,7 @@ class WholeGuard:
         if not len(next_price) or self._charges.of(next_price)[0] <= self._account.available:
             return None
         if self._charges.anyway > self._system.users.risk:
-            return "the users who are lost at any price leave no room under fairness.threshold"
+            return NO_ROOM
         if self._charges.units.max() > self._system.threshold:
             return "one lost user alone would take the unfairness over fairness.threshold"
         return "any higher price would break the fairness limit more often than users.risk"

@@ -13,13 +13,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import ndtri
 
-from fairocp.arrays import TINY, Array
+from fairocp.arrays import TINY, Array, shares_of
 from fairocp.control.controller import Policy, SafetyFilter
 from fairocp.control.following import plan_rows
 from fairocp.control.forecast import Forecaster
 from fairocp.control.step import Proposal, Step
 from fairocp.control.whole.congestion import Congestion, congestion
 from fairocp.control.whole.estimators import CountEstimator
+from fairocp.control.whole.reserve import NO_ROOM
 from fairocp.control.whole.steady import Steady, prices_tried, steady_states
 from fairocp.model.system import System
 
@@ -71,7 +72,7 @@ class Paced(Policy):
         arrivals = self._expected(step)
         starts = self._ends - self._lengths
         mean_arrivals = np.add.reduceat(arrivals, starts) / self._lengths[:, None]
-        split = (outlook.arrivals + TINY) / (outlook.arrivals + TINY).sum()
+        split = shares_of(outlook.arrivals)
         dropout = outlook.likely.behaviour.dropout(step.price or prices[0], outlook.posted)
         queueing = congestion(system, outlook.service_rate, float(split @ dropout))
         steady = steady_states(outlook.likely, mean_arrivals, prices, outlook.posted, queueing)
@@ -96,8 +97,7 @@ class Paced(Policy):
         planned[0] = price
         if self._forecaster:
             self._plan = partial(self._table, step.window, planned, arrivals, steady, queueing)
-        ruled_out = "the users who are lost at any price leave no room under fairness.threshold"
-        reason = ruled_out if prices[choices[0, 0]] > price else None
+        reason = NO_ROOM if prices[choices[0, 0]] > price else None
         return Proposal(min(price, prices[-1]), system.control.admission_max, held_by=reason)
 
     def _expected(self, step: Step) -> Array:

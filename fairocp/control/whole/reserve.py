@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import exprel, ndtri
 
-from fairocp.arrays import TINY, Array
+from fairocp.arrays import TINY, Array, shares_of
 from fairocp.control.step import Step
 from fairocp.control.whole.congestion import congestion
 from fairocp.control.whole.outlook import Outlook
@@ -18,6 +18,8 @@ from fairocp.model import flows
 
 FOR_THE_LOWEST = 0.1
 """The share of `users.risk` that is left for the breaches which the lowest price causes alone."""
+NO_ROOM = "the users who are lost at any price leave no room under fairness.threshold"
+"""Why a price is held at its lowest."""
 SHARES_TRIED = np.linspace(1, 0, 33)[:, None]
 """Of a congestion that the lowest price could not outlast."""
 SLIGHT_FALL = 1.25
@@ -68,7 +70,7 @@ class _Fallback:
         self._admission, self._demand = highest.admission, float(outlook.arrivals.sum())
         if system.fairness.by_trickle:  # A trickle keeps coming when nobody else does.
             self._demand = max(self._demand, system.fairness.demand_floor)
-        self._split = (outlook.arrivals + TINY) / (outlook.arrivals + TINY).sum()
+        self._split = shares_of(outlook.arrivals)
         coming = self._demand * min(system.step, 1 / highest.admission) + 1
         backlog = outlook.posted + coming
         self._mix = (outlook.waiting + coming * self._split) / backlog
