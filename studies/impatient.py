@@ -125,6 +125,10 @@ def compare_on(seed: int, seeds: int, fairness_windows: int) -> dict[str, Any]:
     for policy in POLICIES if revenue > 0 else ():
         earned, row[f"{policy}_over"] = measure(scenario, policy, seeds)
         row[policy] = earned / revenue
+    if any(row.get(policy, math.inf) < target for policy, target in POLICIES.items()):
+        # The flat price was chosen with hindsight, so it need not keep the risk on other seeds.
+        others = fairocp.load_scenario(scenario, {"seed": seeds})
+        _, row["flat_over_on_other_seeds"] = measure(others, Flat(others, price), 10 * seeds)
     return row
 
 
@@ -132,7 +136,7 @@ def main() -> None:
     study = start(__file__, __doc__)
     services, seeds, length = (2, 2, 1) if study.quick else (SERVICES, SEEDS, FAIRNESS_WINDOWS)
     rows = study.map(partial(compare_on, seeds=seeds, fairness_windows=length), range(services))
-    table = pd.DataFrame(rows).dropna()
+    table = pd.DataFrame(rows).dropna(subset="flat_price")
     table.to_csv(study.out / "services.csv", index=False)
     totals = [
         {

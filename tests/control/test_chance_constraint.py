@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from cases import observation, whole
 from edges import draw_swinging
-from scipy import linalg, stats
+from scipy import integrate, linalg, stats
 
 import fairocp
 from fairocp.control.estimators import Interval, mean_rates
 from fairocp.control.whole.congestion import Congestion
 from fairocp.control.whole.evidence import Bounds, MixEvidence
-from fairocp.control.whole.outlook import mean_lost
+from fairocp.control.whole.gate import Gate
 from fairocp.control.whole.reserve import Reserve
 from fairocp.control.whole.risk import exposure
 from fairocp.model.service import ServiceLaw
@@ -39,12 +39,24 @@ def test_a_price_is_charged_no_less_than_it_adds_to_the_reserves_tail(variance):
     assert added <= 1.0001 * found.of_poisson(np.array([1.5]), NOBODY).item() <= 1.3 * added
 
 
-@pytest.mark.parametrize("admission", [0, 3])
-def test_the_poisson_bound_is_above_the_true_tail(admission):
-    drain = 2 + admission
-    chance = 2 / drain * -np.expm1(-drain * 0.5)
-    bound = mean_lost(np.array(6), np.array(0), np.array(2.0), admission, 0.5)
-    assert (stats.binom.sf(range(6), 6, chance) <= stats.poisson.sf(range(6), bound)).all()
+@pytest.mark.parametrize("open_for", [0, 0.2, 0.5])
+def test_the_poisson_bound_is_above_the_true_tail(open_for):
+    def leaving(time):
+        return 2 * np.exp(-2 * time - 3 * min(time, open_for))
+
+    chance, _ = integrate.quad(leaving, 0, 0.5, points=[open_for])
+    bound = Gate(3, open_for).mean_lost(np.array([6]), NOBODY, np.array([2.0]), 0.5)
+    assert stats.poisson.sf(0, bound) == pytest.approx(stats.binom.sf(0, 6, chance))
+    assert (stats.binom.sf(range(1, 6), 6, chance) <= stats.poisson.sf(range(1, 6), bound)).all()
+
+
+def test_the_arrivals_who_are_lost_behind_a_gate_that_shuts():
+    def rates(time, state):
+        return [7 - (2 + 3 * (time < 0.2)) * state[0], 2 * state[0]]
+
+    _, lost = integrate.solve_ivp(rates, (0, 0.5), [0, 0], rtol=1e-9, atol=1e-12).y[:, -1]
+    found = Gate(3, 0.2).mean_lost(NOBODY, np.array([7.0]), np.array([2.0]), 0.5)
+    assert found == pytest.approx(lost)
 
 
 def true_tail(waiting, quota, demand, dropout, admission, allowed):
@@ -71,6 +83,9 @@ def true_tail(waiting, quota, demand, dropout, admission, allowed):
         (8, 1, 0.5, 0.6, 9, 0),
         (2, 3, 2.0, 0.3, 20, 1),
         (0, 2, 3.0, 2.0, 8, 2),
+        (24, 6, 1.0, 0.05, 0.4, 3),
+        (14, 8, 1.0, 0.1, 1.0, 2),
+        (1, 4, 6.0, 0.2, 30, 1),
     ],
 )
 def test_a_charge_covers_those_whom_the_quota_turns_away(

@@ -34,10 +34,10 @@ def test_a_lowest_price_that_is_unsafe_is_named_as_the_cause():
 
 
 @pytest.mark.slow
-def test_lookahead_beats_a_rule_that_knows_no_more_where_every_class_reacts():
-    """Pulses at the price that a Poisson tail of 1% allows for the worst mix earn 1,834."""
-    row = means(BOTH_REACT, "lookahead", seeds=10)
-    assert row["revenue"] > 1834 and row["share_over_threshold"] <= 0.01
+def test_lookahead_beats_a_plain_rule_where_every_class_reacts():
+    """Pulses at the price that a Poisson tail allows earn 2,014."""
+    row = means(BOTH_REACT, "lookahead", seeds=40)
+    assert row["revenue"] > 2014 and row["share_over_threshold"] <= 0.01
 
 
 def statuses(steps, **told):

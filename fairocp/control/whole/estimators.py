@@ -13,7 +13,8 @@ from fairocp.control.messages import Observation, by_class, check_count
 from fairocp.control.step import Step
 from fairocp.control.whole.beliefs import Beliefs, Counts
 from fairocp.control.whole.evidence import Audit, Bounds, MixEvidence, bounds_of
-from fairocp.control.whole.outlook import Added, Outlook, mean_lost
+from fairocp.control.whole.gate import Gate
+from fairocp.control.whole.outlook import Added, Outlook
 from fairocp.errors import InputError
 from fairocp.model import flows
 from fairocp.model.behaviour import Factors, scaled
@@ -165,25 +166,25 @@ class CountEstimator(Estimator):
         balking, dropout = np.array([group.beliefs.doubts for group in self._groups]).T
         return assumed, Added(np.minimum(likely.balking * balking, 1.0), likely.dropout * dropout)
 
-    def likely_lost(self, prices: Array, admission: float) -> Array:
+    def likely_lost(self, prices: Array, gate: Gate) -> Array:
         """The mean (price, index) of the users whom each price loses and the lowest would not."""
         likely = Added.by(prices, self.outlook.likely, self.outlook.posted)
-        return self._lost_by_class(likely, admission)
+        return self._lost_by_class(likely, gate)
 
-    def _lost_by_class(self, added: Added, admission: float) -> Array:
+    def _lost_by_class(self, added: Added, gate: Gate) -> Array:
         step, outlook = self._system.step, self.outlook
         balkers = outlook.arrivals * added.balking
         joining = outlook.arrivals - balkers
-        lost = balkers * step + mean_lost(outlook.waiting, joining, added.dropout, admission, step)
+        lost = balkers * step + gate.mean_lost(outlook.waiting, joining, added.dropout, step)
         return np.asarray(lost @ (outlook.weights > 0).T)
 
-    def mean_lost(self, assumed: Added, feared: Added, admission: float) -> Array:
+    def mean_lost(self, assumed: Added, feared: Added, gate: Gate) -> Array:
         """Bounds on the same (price, mix, index). The first mix is the likely one, as feared."""
-        means = self._lost_by_class(feared, admission)[:, None], self._bounds(assumed, admission)
+        means = self._lost_by_class(feared, gate)[:, None], self._bounds(assumed, gate)
         return np.concatenate(means, axis=1)
 
-    def _bounds(self, added: Added, admission: float) -> Array:
-        return self._lost_by_class(added, admission)[:, None]
+    def _bounds(self, added: Added, gate: Gate) -> Array:
+        return self._lost_by_class(added, gate)[:, None]
 
     def worst_split(self, losses: Array) -> Array:
         """The most that these losses (price, class) can average over the coming arrivals."""
@@ -317,19 +318,19 @@ class CountsInTotal(CountEstimator):
     def guess(self, step: Step) -> Guess:
         return Guess(self.mix.classes, self.mix.waiting(step.seen.waiting), self.mix.split)
 
-    def _bounds(self, added: Added, admission: float) -> Array:
+    def _bounds(self, added: Added, gate: Gate) -> Array:
         """Losses are concave in the rate, so a backlog loses no more than one at its mean rate."""
         step, outlook, nobody = self._system.step, self.outlook, np.zeros(1)
         balkers = outlook.most_arriving * added.balking
         joining = outlook.most_arriving - balkers
-        of_arrivals = balkers * step + mean_lost(nobody, joining, added.dropout, admission, step)
+        of_arrivals = balkers * step + gate.mean_lost(nobody, joining, added.dropout, step)
         rates = added.dropout.max(1, keepdims=True)
         if len(self._masses) > 1:
             slope, _, high = self._evidence.lines(added.dropout)
             rates = np.minimum(
                 np.outer(slope, self._masses / outlook.posted) + high[:, None], rates
             )
-        of_backlog = mean_lost(np.array(outlook.posted), nobody, rates, admission, step)
+        of_backlog = gate.mean_lost(np.array(outlook.posted), nobody, rates, step)
         return np.asarray(of_backlog + self.worst_split(of_arrivals)[:, None])[..., None]
 
     def worst_split(self, losses: Array) -> Array:

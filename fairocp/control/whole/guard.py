@@ -13,6 +13,7 @@ from fairocp.arrays import TINY, Array
 from fairocp.control.controller import Strictness
 from fairocp.control.step import Proposal, Step
 from fairocp.control.whole.estimators import CountEstimator
+from fairocp.control.whole.gate import Gate
 from fairocp.control.whole.reserve import NO_ROOM
 from fairocp.control.whole.risk import Charges, RiskAccount
 from fairocp.model.controls import ControlRange, Controls
@@ -22,9 +23,10 @@ from fairocp.model.system import System
 LONG_WINDOW = 0.5
 """A quota never passes q_max − q, so from this share on a busy service runs short of users."""
 SHARES_TRIED = np.linspace(0, 1, 10) ** 2
-"""Of the range of prices. One more is then tried between the last affordable one and the next."""
-SHORT_OF = 0.85
-"""That one aims at this share of what the account can pay, so that it is seldom refused."""
+"""Of the range of prices."""
+NEARER_TRIES, SHORT_OF = 3, 0.85
+"""Up to so many more are tried between the last affordable one and the next. Each aims at this
+share of what the account can pay, so that it is seldom refused."""
 RUNNING_DRY = 0.2
 """At this share of q_c, users are admitted at whatever price can be had."""
 SHORT_WINDOW = 0.1
@@ -173,21 +175,27 @@ class WholeGuard:
             if charges.pay_for(self._lowest_price):
                 return self._lowest_price
             charges.quota, charges.admission = allowed
-        gives_way = first and prices[first - 1] > prices[first] and not self._system.posting.levels
-        if gives_way and charges.pay_for(nearer := self._between(prices, each, first)):
-            return nearer
-        account.pay(float(each[first]))
-        return float(prices[first])
+        price, charge = float(prices[first]), float(each[first])
+        if first and prices[first - 1] > price and not self._system.posting.levels:
+            price, charge = self._between(prices[[first, first - 1]], each[[first, first - 1]])
+        account.pay(charge)
+        return price
 
-    def _between(self, prices: Array, charges: Array, first: int) -> float:
-        """A charge grows about as a power of the price's height."""
-        aim, pair = SHORT_OF * self._account.available, [first, first - 1]
-        if charges[first] <= 0:
-            return float(np.interp(aim, charges[pair], prices[pair]))
-        heights = np.log(prices[pair] - self._lowest_price + TINY)
-        return self._lowest_price + math.exp(
-            np.interp(math.log(aim), np.log(charges[pair]), heights)
-        )
+    def _between(self, prices: Array, charges: Array) -> tuple[float, float]:
+        """A price and its charge, from one that the account can pay for and one that it cannot."""
+        available = self._account.available
+        aim, lowest = SHORT_OF * available, self._lowest_price
+        for _ in range(NEARER_TRIES):
+            if charges[0] <= 0:
+                price = float(np.interp(aim, charges, prices))
+            else:  # A charge grows about as a power of the price's height.
+                heights = np.log(prices - lowest + TINY)
+                price = lowest + math.exp(np.interp(math.log(aim), np.log(charges), heights))
+            (charge,) = self._charges.of(np.array([price])).tolist()
+            if charge <= available:
+                return price, charge
+            prices[1], charges[1] = price, charge
+        return float(prices[0]), float(charges[0])
 
     def _prices_up_to(self, top: float, reachable: float) -> Array:
         """In rising order, from the lowest. With a rate limit, as many again are within reach."""
@@ -211,7 +219,8 @@ class WholeGuard:
         system, move, units = self._system, self._system.largest_moves.price, self._charges.units
         if move == math.inf or system.threshold == math.inf:
             return np.ones(len(prices), dtype=bool)
-        spending = (self._estimator.likely_lost(prices, self._charges.admission) * units).max(1)
+        gate = Gate(self._charges.admission, system.step)
+        spending = (self._estimator.likely_lost(prices, gate) * units).max(1)
         excess = (spending - system.threshold / system.lag).clip(0)
         windows = (prices - prices.min()) / move * excess / np.maximum(spending, TINY)
         room = system.threshold - self._estimator.ledger.unfairness()

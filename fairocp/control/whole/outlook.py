@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exprel
 
 from fairocp.arrays import Array
 from fairocp.model.system import System
@@ -27,22 +26,6 @@ class Outlook(NamedTuple):
     trickle: Array
     fall: float
     """Today's demand, over the least of the last T_I."""
-
-
-def mean_lost(
-    waiting: Array, arrivals: Array, rates: Array, admission: float, step: float
-) -> Array:
-    """For users with these dropout rates, while admission goes on. All arguments broadcast.
-
-    One who leaves with chance p is no likelier to than a Poisson count of mean −ln(1 − p) is to be
-    over 0. Those who arrive and leave are a Poisson count already.
-    """
-    if not admission:
-        return np.asarray(waiting * rates * step + arrivals * step * (1 - exprel(-rates * step)))
-    drain = rates + admission
-    kept = exprel(-drain * step)
-    each = -np.log1p(-np.minimum(rates * step * kept, 1 - 1e-15))
-    return np.asarray(waiting * each + arrivals * step * (1 - kept) * rates / drain)
 
 
 class Added(NamedTuple):

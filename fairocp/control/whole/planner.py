@@ -24,6 +24,8 @@ from fairocp.search.tuning import Family
 OUT_OF_REACH = 0.85
 """A tuned price under this share of the top is all that the budget allows. No waiting brings the
 top price then, and an idle service only adds to a backlog that makes every later pulse dearer."""
+WHILE_BUSY = 0.7
+"""The share of a price that is waited for while no server idles. More only adds to the backlog."""
 AMPLE = 0.3
 """With I under this share of θ, a pause would save nothing, and risk an idle service."""
 
@@ -62,8 +64,12 @@ class LiveRule:
         system, queue = self._plant.system, now.initial.queue
         (lowest, _), highest = system.control_range
         target, busy = float(rule.rules.target_price[0]), queue > system.critical_queue
+        asking = now.waiting.sum() * highest.admission * system.step
+        if self._overloaded and asking <= system.capacity - queue:
+            # A window that the quota does not cut short sells the most for each user who is lost.
+            return Proposal(*highest, patience=WHILE_BUSY * busy)
         if self._overloaded and target < OUT_OF_REACH * highest.price:
-            return Proposal(lowest, 0.0) if busy else Proposal(*highest)
+            return Proposal(*highest) if queue < system.critical_queue else Proposal(lowest, 0.0)
         if not proposal.admission and busy and now.ledger.unfairness() > AMPLE * system.threshold:
             return proposal
         if system.as_in_paper and not self._overloaded and system.costs == Costs():

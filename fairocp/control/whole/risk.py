@@ -9,15 +9,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betainc, gammainc, ndtri, pdtrc
+from scipy.special import betainc, gammainc, ndtri
 
 from fairocp.arrays import TINY, Array
 from fairocp.control.step import Step
 from fairocp.control.whole.estimators import CountEstimator
 from fairocp.control.whole.evidence import FOR_THE_AUDIT
+from fairocp.control.whole.gate import MOST_COUNTED, SHUT, turned_away
 from fairocp.control.whole.reserve import FOR_THE_LOWEST, Reserve, reserve
 from fairocp.model.fairness import Caution
-from fairocp.model.flows import survival
 from fairocp.model.system import System
 
 FOR_THE_MIX = 0.1
@@ -34,8 +34,6 @@ LOSSES_TRIED, LOSSES_BEYOND = np.linspace(0, 1, 12) ** 1.5, np.array([1, 2, 4, 8
 """Shares of the losses that are sure to cause a breach, and steps of a third of their root beyond.
 A count between two is rounded up."""
 COUNT_ROUNDING = 1e-9
-MOST_COUNTED = 1e15
-"""Stands for the losses that an infinite θ allows."""
 
 LUCK = 0.5
 """The standard deviations of its dropouts that a hold or a ramp keeps in hand."""
@@ -45,8 +43,6 @@ SURE_TO_LEAVE = 0.7
 """From this f T_d on, it is a closer bound to count all who are turned away as lost."""
 NEGLIGIBLE = 0.01
 """A charge under this share of the risk is not worth the time that a closer bound takes."""
-DEVIATIONS = np.array([0.0, 1.0, 2.0, 3.0, 4.5])
-"""The numbers who could be admitted that are told apart, above their mean."""
 
 
 class Exposure(NamedTuple):
@@ -128,22 +124,6 @@ class RiskAccount:
         return float(-ndtri(np.clip(self.available / lasts, self._income / 2, 0.1)))
 
 
-class Overflow(NamedTuple):
-    """At most `users` more could be admitted than the quota allows, each with its `chance`."""
-
-    users: Array
-    chance: Array
-
-
-def overflow(mean_admitted: float, quota: float) -> Overflow:
-    """Of a Poisson count of users who could be admitted."""
-    admitted = np.ceil(np.square(np.sqrt(mean_admitted) + DEVIATIONS / 2) + DEVIATIONS)
-    admitted = np.unique(np.append(admitted, 0.0).clip(quota))
-    beyond = pdtrc(admitted, mean_admitted)
-    users = np.append((admitted - quota).clip(0), MOST_COUNTED)
-    return Overflow(users, -np.diff([1.0, *beyond, 0.0]))
-
-
 class Charges:
     """One window's, for its `quota` and `admission`, which begin as the fallback's."""
 
@@ -217,24 +197,19 @@ class Charges:
 
         system, estimator, risk = self._system, self._estimator, self._system.users.risk
         added = estimator.added(prices)
-        found = breaches(estimator.mean_lost(*added, 0.0), np.zeros(1))
+        found = breaches(estimator.mean_lost(*added, SHUT), np.zeros(1))
         fastest = np.maximum(*(one.dropout.max(1) for one in added))
         quick = self.quota and self.admission * system.step > QUICK_ADMISSION
         if quick and fastest.any() and found.max() > NEGLIGIBLE * risk:
             # Those whom the gate turns away may drop out too, as fast as any class does.
-            turned_away = self._turned_away()
-            hazards, users = (fastest * system.step)[:, None], turned_away.users[:, None, None]
+            demand = self._outlook.posted, self._outlook.most_arriving
+            away = turned_away(*demand, self.quota, self.admission, fastest, system.step)
+            hazards, users = (fastest * system.step)[:, None], away.users[:, None, None]
             by_chance = np.where(hazards < SURE_TO_LEAVE, users * hazards, 0.0)[..., None]
-            means = estimator.mean_lost(*added, self.admission) + by_chance
+            means = estimator.mean_lost(*added, away.gate) + by_chance
             each = breaches(means, users * (hazards >= SURE_TO_LEAVE))
-            found = np.minimum(found, (each.T @ turned_away.chance).T)
+            found = np.minimum(found, (each * away.chance.T[..., None]).sum(0))
         return np.asarray((found - FOR_THE_MIX * risk * estimator.evidence).max(1).clip(0))
-
-    def _turned_away(self) -> Overflow:
-        """All who wait now are taken to ask first, so that it depends on the arrivals alone."""
-        step, outlook = self._system.step, self._outlook
-        asking = outlook.most_arriving * step * (1 - survival(self.admission * step)[1])
-        return overflow(asking, self.quota - outlook.posted)
 
     def pay_for(self, price: float, *, keep: bool = False) -> bool:
         """Whether the account can pay for this price. If so it does, unless told to `keep` it."""
@@ -259,8 +234,8 @@ class Charges:
         system, estimator, top = self._system, self._estimator, np.array([self._highest.price])
         if system.fairness.by_trickle:
             return Caution(0.0, 1.0, 0.0)
-        means = estimator.mean_lost(*estimator.added(top), 0.0)[0].max(1)
-        likely = estimator.likely_lost(top, 0.0)
+        means = estimator.mean_lost(*estimator.added(top), SHUT)[0].max(1)
+        likely = estimator.likely_lost(top, SHUT)
         # Beyond an e-value of 1 / risk, a mix no longer sways the charge.
         plausible = means[estimator.evidence * system.users.risk < 1].max()
         overstating = plausible / likely.max() if likely.any() else 1.0
