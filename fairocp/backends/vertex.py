@@ -21,6 +21,7 @@ from pyomo.core.base.var import VarData
 
 from fairocp.arrays import Array
 from fairocp.backends.expressions import value_of
+from fairocp.backends.native import Evaluation
 from fairocp.backends.program import Inputs, Program
 
 PIVOT_THRESHOLD = 0.1
@@ -187,10 +188,7 @@ class Condensed:
         self._table = np.zeros(table.shape)
         self._values = self._table[1:, -1]
         self._evaluated = b"", b""
-        self._buffer, self._call = function.buffer()
-        self._buffer.set_arg(0, self.point.data)
-        self._buffer.set_arg(1, self.parameters.data)
-        self._buffer.set_res(0, self._table.data)
+        self._evaluation = Evaluation(function, [self.point, self.parameters], self._table)
 
     def _eliminate(
         self, residuals: ca.SX, states: ca.SX, inputs: Inputs
@@ -244,7 +242,7 @@ class Condensed:
         """
         if (inputs := (self.point.tobytes(), self.parameters.tobytes())) != self._evaluated:
             self._evaluated = inputs
-            self._call()
+            self._evaluation.run()
         return self._table
 
     def worst(self) -> tuple[int, float]:

@@ -7,7 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fairocp.arrays import Array
-from fairocp.control.messages import ClassObservation, Controller, Decision, Observation
+from fairocp.control.messages import (
+    ClassObservation,
+    Controller,
+    Decision,
+    Observation,
+    from_a_plant,
+)
 from fairocp.errors import InputError
 from fairocp.model.system import Case, System
 from fairocp.plant.fluid import Plant
@@ -97,7 +103,7 @@ class Sensors:
 
     def read(self) -> Observation:
         if not self._by_class:
-            return Observation(**self.totals())
+            return from_a_plant(self.totals())
         plant, k = self._plant, self._plant.window
         return ClassObservation(
             **self.totals(),

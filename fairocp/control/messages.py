@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 from fairocp.errors import InputError
 
@@ -96,6 +96,13 @@ class Observation:
                 continue  # The usual case, checked without a call.
             for number in field if name in _BY_CLASS else (field,):
                 _check(name, number)
+
+
+def from_a_plant(fields: dict[str, Any]) -> Observation:
+    """With every field given. Our own plants' need no check, which would take a 30th of a step."""
+    observation = object.__new__(Observation)
+    vars(observation).update(fields)
+    return observation
 
 
 def dropout_rate_of(observation: Observation) -> float:

@@ -93,7 +93,7 @@ class FairnessLimit:
 
     def spending(self, weights: Array, harm: Array) -> Array:
         """What this harm (..., class) adds to each index, at W (..., index, class)."""
-        summed = weights.dot(harm) if harm.ndim == 1 else (weights @ harm[..., None])[..., 0]
+        summed = weights.dot(harm) if harm.ndim == 1 else np.einsum("...mi,...i", weights, harm)
         return summed / self.window
 
     def heaviest(self, weights: Array, swing: float) -> Array:

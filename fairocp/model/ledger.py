@@ -59,8 +59,10 @@ class Ledger:
         total = integral / system.fairness.window
         bow = slope * (system.step**2 / 2 / system.fairness.window)
         entries[:, :-1] = entries[:, 1:]
-        entries[:, -2, 0] = total
-        entries[:, -2, 1] = np.minimum(bow, total)
+        if isinstance(total, float) and isinstance(bow, float):  # NumPy is slow on single numbers.
+            entries[:, -2] = total, min(bow, total), 0.0
+        else:
+            entries[:, -2, 0], entries[:, -2, 1] = total, np.minimum(bow, total)
         np.add.accumulate(entries[:, ::-1, 0], 1, out=entries[:, ::-1, 2])
         self.booked = self.booked + total
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fairocp.backends.names import Route
 from fairocp.control.loop import Run, Sensors, apply, plant_of
-from fairocp.control.messages import Decision, Observation
+from fairocp.control.messages import Decision, Observation, from_a_plant
 from fairocp.errors import InputError
 from fairocp.model.controls import Controls
 from fairocp.results.result import Result
@@ -78,7 +78,7 @@ class Environment(gymnasium.Env[Vector, Vector]):
         controls = self._controls(action)
         if self._guard:
             self._learner.action = controls
-            decision: Decision = self._guard.step(Observation(**self._seen))
+            decision: Decision = self._guard.step(from_a_plant(self._seen))
             apply(decision, self._plant)
             self._statuses.append(decision.status)
         else:
