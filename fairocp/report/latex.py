@@ -1,6 +1,8 @@
 """A table of text as LaTeX, in which a user's words stay words."""
 
+import re
 import textwrap
+import unicodedata
 from collections.abc import Sequence
 
 from fairocp.errors import InputError
@@ -21,6 +23,17 @@ _ESCAPES = str.maketrans(
         "±": r"$\pm$",
     }
 )
+_SYMBOL = re.compile(r"(?<![Ά-ώ])[α-ξπρσ-ωΓΔΘΛΞΠΣΦΨΩ](?![Ά-ώ])")
+"""A Greek letter that is no part of a Greek word. pdfLaTeX has those in formulas only."""
+
+
+def _in_a_formula(symbol: re.Match[str]) -> str:
+    name = unicodedata.name(symbol[0]).split()[-1].lower().replace("lamda", "lambda")
+    return f"$\\{name.title() if symbol[0].isupper() else name}$"
+
+
+def _escaped(text: str) -> str:
+    return _SYMBOL.sub(_in_a_formula, text.translate(_ESCAPES))
 
 
 def tabular(
@@ -36,12 +49,12 @@ def tabular(
             raise InputError(f"no column is headed {heading!r}; choose from {', '.join(known)}")
         places.append(labels + known.index(heading))
     rows = [[row[at] for at in places] for row in rows]
-    header, *body = (" & ".join(cell.translate(_ESCAPES) for cell in row) + r" \\" for row in rows)
+    header, *body = (" & ".join(map(_escaped, row)) + r" \\" for row in rows)
     lines = [r"\toprule", header, r"\midrule", *body, r"\bottomrule"]
     if any(cell.endswith(MARK) for row in rows for cell in row[labels:]):
         width = sum(max(map(len, column)) + 2 for column in zip(*rows, strict=True))
         lines += [
-            rf"\multicolumn{{{len(places)}}}{{l}}{{\footnotesize {line.translate(_ESCAPES)}}} \\"
+            rf"\multicolumn{{{len(places)}}}{{l}}{{\footnotesize {_escaped(line)}}} \\"
             for note in footnotes
             for line in textwrap.wrap(note, width)
         ]

@@ -75,6 +75,12 @@ def test_a_bad_panel_or_size_is_refused(comparison, arguments, words):
         comparison.plot(**arguments)
 
 
+def test_a_greek_symbol_in_a_name_becomes_a_formula(comparison):
+    named = {"θ=0.2 λ1 Δ ουρά": comparison["surge"]}
+    table = fairocp.Comparison(comparison.scenario, named).to_latex(["revenue"])
+    assert r"$\theta$=0.2 $\lambda$1 $\Delta$ ουρά &" in table
+
+
 def test_a_table_has_the_figures_and_escapes_names(comparison):
     named = {r"[a]_&%$#{}~^\<": comparison["surge"], "offline": comparison["offline"]}
     table = fairocp.Comparison(comparison.scenario, named).to_latex(["revenue", "of offline"])
