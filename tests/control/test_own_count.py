@@ -94,6 +94,14 @@ def test_a_long_spell_at_the_lowest_price_is_explained(users):
     assert not spells({"fairness.threshold": 0.5})
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_limit_of_zero_leaves_no_pace_to_keep():
+    curve = {"kind": "logistic", "midpoint": 8, "steepness": 0.5, "backlog_cost": 0.05}
+    strict = {"horizon": 1, "fairness.threshold": 0, "classes.elastic.balking": curve}
+    scenario = fairocp.load_scenario("heavy", strict)
+    assert fairocp.run(scenario, "robust").summary["late_price"] == 0
+
+
 def test_a_lowest_price_that_pays_best_is_no_cause_to_warn():
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -225,7 +225,7 @@ class Guard:
     def _paced(self, cap: Array) -> Array:
         """Bookings rise ever less with the loss, so an even pace earns more than an early spree."""
         even = self._system.threshold / self._system.lag
-        if self._step.before:
+        if self._step.before and even:
             self._pace = self._pace * even / np.maximum(self._ledger.newest(), even / SPEEDING)
         self._pace = np.maximum(np.minimum(self._pace, cap), even)
         return np.minimum(self._pace, cap)
