@@ -6,6 +6,7 @@ Problem 4 is the same model with other demand queues.
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,7 +17,7 @@ from fairocp.backends import vertex
 from fairocp.backends.names import Route
 from fairocp.backends.vertex import Condensed
 from fairocp.model.behaviour import Law
-from fairocp.model.controls import Controls
+from fairocp.model.controls import ControlRange, Controls
 from fairocp.model.system import System
 from fairocp.ocp import controls, fairness, revenue, scaling, service
 from fairocp.ocp.demand import Demand
@@ -37,6 +38,9 @@ LEAST_SERVED = 1e-3
 """Of the typical service rate. Bookings count on this much even in an outage, to stay smooth."""
 BACKLOG_GROWTH = 4
 """A problem that is built anew allows for this many times the backlog, so that few are."""
+PEAK_RANGES, LEVEL = 8, 1e-4
+"""The prices are searched for other peaks in so many ranges. At a peak, the scaled objective's
+tangent rises by less than this over one."""
 TIE_BREAK = 1e-4
 """Of the highest price, what admitting a user is worth at price 0: too little to move a price."""
 
@@ -164,6 +168,8 @@ class WindowProblem(WindowSolver):
             view(model.trickle.arrivals)[:] = cushion_of(system)
         self._queue = view(model.service.initial)
         self._line = view(model.service.line)
+        self.has_peaks = system.behaviour.balks and len(system.classes) > 1 and not nearest
+        """Whether the objective can have several."""
         self.flattened = False
         """Whether the service is too fast for the mesh, so that the model serves more slowly."""
 
@@ -213,6 +219,40 @@ class WindowProblem(WindowSolver):
         self._queue[0] = queue
         self._most_served[0] = max(law.rate(system.capacity), LEAST_SERVED * system.service_scale)
         self._line[:] = intercept, slope
+
+    def solve(self, allowed: ControlRange, *, confirm: bool = False) -> Controls | None:
+        """Each class that balks can give the bookings a peak of its own. The highest is taken."""
+        best = super().solve(allowed, confirm=confirm)
+        if best and self.has_peaks and self.chooses_price[0]:
+            for prices in self._other_peaks(allowed, best):
+                other = super().solve(allowed.at_prices(*prices))
+                best = max(other or best, best, key=self.merit)
+            self.allowed, self.condensed.point[:] = allowed, self._scaled(best)  # The next start.
+        return best
+
+    def _other_peaks(self, allowed: ControlRange, found: Controls) -> list[tuple[float, float]]:
+        """Ranges of the price, each of which may hold a better answer."""
+        lowest, width = allowed.low.price, (allowed.high.price - allowed.low.price) / PEAK_RANGES
+        if not width:
+            return []
+        to_beat, rise = self._tangent(found, width)
+        # A price that still gains by rising is held down by a limit, and so is any higher one.
+        count = int((found.price - lowest) / width) if rise > LEVEL else PEAK_RANGES
+        prices = [min(lowest + at * width, allowed.high.price) for at in range(count + 1)]
+        tangents = [self._tangent(found._replace(price=price), width) for price in prices]
+        return [
+            (low, high)
+            for (low, high), ((merit, rise), (_, later)) in zip(
+                pairwise(prices), pairwise(tangents), strict=True
+            )
+            if rise > 0 and (later <= 0 or high == allowed.high.price) and merit + rise > to_beat
+            if not low <= found.price <= high
+        ]
+
+    def _tangent(self, decision: Controls, width: float) -> tuple[float, float]:
+        """The merit, and what a price that is higher by `width` adds to it, to first order."""
+        slope, _, cost = self.condensed.evaluate_at(*self._scaled(decision))[0].tolist()
+        return -cost, -slope * width * self._scales.price
 
     def holds(self, decision: Controls, within: float = IPOPT_EXCESS) -> bool:
         self.condensed.evaluate_at(*self._scaled(decision))

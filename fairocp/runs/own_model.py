@@ -15,7 +15,7 @@ from fairocp.bound.upper import UpperBound, bound_details
 from fairocp.control.controller import Composed
 from fairocp.control.fluid.guard import Guard
 from fairocp.control.loop import Run
-from fairocp.control.messages import Observation
+from fairocp.control.messages import Decision, Observation
 from fairocp.control.offline import closed_loop
 from fairocp.errors import FairocpWarning, InputError, NoSolutionError, noted_warnings
 from fairocp.extend.evaluator import Evaluator
@@ -172,7 +172,8 @@ def build_window_model(
         raise InputError("observation must be a fairocp.Observation, or a list of them")
     controller = controller_of(loaded, policy, Route())
     assert isinstance(controller, Composed) and isinstance(controller.safety, Guard)
-    prices = [loaded.initial.price, *(controller.step(one).price for one in seen)]
+    decisions = [controller.step(one) for one in seen]
+    prices, decision = [loaded.initial.price, *(one.price for one in decisions)], decisions[-1]
     problem = controller.safety.problem
     model = copy_for_users(problem, assumed_of(loaded))
     model.now.value = seen[-1].time
@@ -185,7 +186,19 @@ def build_window_model(
             row.deactivate()
     # Pyomo's writer would warn of the factors on those.
     model.scaling_factor.direction = pyo.Suffix.LOCAL
+    if problem.has_peaks:  # A local solver would climb the nearest, and not the highest.
+        _start_at(model, decision)
     return model
+
+
+def _start_at(model: pyo.ConcreteModel, decision: Decision) -> None:
+    """Give a window's model these controls, and the states that follow from them."""
+    price, admission = model.price[0], model.admission[0]
+    price.fix(decision.price)
+    admission.fix(decision.admission)
+    ipopt.bind(model, Route()).solve()
+    price.unfix()
+    admission.unfix()
 
 
 def solve_offline_model(

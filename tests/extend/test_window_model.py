@@ -1,10 +1,13 @@
 """Problems 2 and 4 in a user's hands: `build_window_model` and `extend_window`."""
 
+import math
 import pickle
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from cases import BALKING, QUOTED, WORST_USER, observation, overloaded, whole
+from scipy.special import expit
 
 import fairocp
 
@@ -48,6 +51,28 @@ def test_another_solver_gets_the_controllers_decision(policy, settings):
         model = fairocp.build_window_model(scenario, seen, policy)
         pyo.assert_optimal_termination(pyo.SolverFactory("fairocp_ipopt").solve(model))
         assert (model.price[0](), model.admission[0]()) == pytest.approx(decision, abs=1e-3)
+
+
+@pytest.mark.parametrize("steady_demand", [2, 3.4, 6])
+def test_the_highest_of_two_peaks_is_taken_and_any_solver_keeps_it(steady_demand):
+    classes = [
+        {"name": name, "balking": {"kind": "logistic", "midpoint": midpoint, "steepness": 2}}
+        | {"demand": demand}
+        for name, midpoint, demand in (("thrifty", 6, 9), ("steady", 17, steady_demand))
+    ]
+    slack = {"classes": classes, "fairness.threshold": math.inf, "service.max_rate": 100}
+    scenario = fairocp.load_scenario("quoted", {**slack, "control.price_max": 20})
+    demands, prices = [9, steady_demand], np.linspace(0, 20, 2001)
+    joining = expit(2 * (np.array([6, 17]) - prices[:, None])) @ demands
+    by_class = {"waiting_by_class": [0, 0], "dropped_by_class": [0, 0]}
+    totals = {"time": 0, "queue": 0, "waiting": 0, "dropped": 0, "arrival_rate": sum(demands)}
+    seen = fairocp.ClassObservation(**totals, **by_class, arrival_rate_by_class=demands)
+    model = fairocp.build_window_model(scenario, seen, "nominal")
+    fairocp.register_solver()
+    pyo.SolverFactory("fairocp_ipopt").solve(model)
+    decided = fairocp.make_controller(scenario, "nominal").step(seen).price
+    best = prices[(prices * joining).argmax()]
+    assert (decided, model.price[0]()) == pytest.approx((best, best), abs=0.05)
 
 
 @pytest.mark.parametrize(
