@@ -4,8 +4,11 @@ import importlib.util
 import os
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import peers
 from common import Study, start
@@ -16,6 +19,7 @@ from fairocp.backends import tuning
 IPOPT = {**tuning.ALWAYS, **tuning.FROM_A_GOOD_START}
 """What `offline` uses. Both sides get them."""
 ROBUST_TARGET = 40
+ENVIRONMENTS = [("heavy", "fluid"), ("quoted", "fluid"), ("heavy", "whole")]
 
 
 class Line(NamedTuple):
@@ -73,6 +77,25 @@ def steps(study: Study) -> Iterator[Line]:
                 ROBUST_TARGET if (name, peer) == ("robust", "do-mpc") else target,
                 abs(earned / revenue - 1) if mine is bare else None,
             )
+
+
+def environments(study: Study) -> pd.DataFrame:
+    """Steps a second under random actions, of which a guard must change most. Resets count."""
+    rows, repeats = [], 1 if study.quick else 8
+    for (preset, kind), guarded in product(ENVIRONMENTS, (False, True)):
+        size = {"horizon": 1} if study.quick else {}
+        scenario = fairocp.load_scenario(preset, {"users.kind": kind, **size})
+        env = fairocp.make_env(scenario, guarded=guarded)
+        actions = np.random.default_rng(0).uniform(-1, 1, (scenario.windows, 2))
+        elapsed, _ = fastest(partial(episode, env, actions), repeats)
+        rows.append((preset, kind, guarded, 1000 * len(actions) / elapsed))
+    return pd.DataFrame(rows, columns=["scenario", "users", "guarded", "steps_a_second"])
+
+
+def episode(env: Any, actions: np.ndarray) -> None:
+    env.reset(seed=0)
+    for action in actions:
+        env.step(action)
 
 
 def many_classes(count: int, horizon: float) -> fairocp.Scenario:
@@ -166,6 +189,8 @@ def main() -> None:
     table.insert(4, "speed_up", table["peer_ms"] / table["ours_ms"])
     table["met"] = table["speed_up"] >= table["target"]
     study.report(table, "benchmark")
+    if importlib.util.find_spec("gymnasium"):
+        study.report(environments(study), "environments")
     if (table["difference"] > 2e-3).any():
         raise SystemExit("The answers do not agree.")
 
