@@ -8,8 +8,8 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.expr import identify_variables
 from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException, reverse_ad
 
+from fairocp.backends.condensed import Condensed
 from fairocp.backends.program import Program, entries, exported
-from fairocp.backends.vertex import Condensed
 from fairocp.control.step import Step
 from fairocp.errors import InputError
 from fairocp.extend.additions import UNDEFINED

@@ -14,8 +14,8 @@ import pyomo.core as pyo
 
 from fairocp.arrays import Array
 from fairocp.backends import vertex
+from fairocp.backends.condensed import Condensed
 from fairocp.backends.names import Route
-from fairocp.backends.vertex import Condensed
 from fairocp.model.behaviour import Law
 from fairocp.model.controls import ControlRange, Controls
 from fairocp.model.system import System

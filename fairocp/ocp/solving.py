@@ -6,8 +6,8 @@ from functools import cached_property
 import pyomo.core as pyo
 
 from fairocp.backends import ipopt, tuning, vertex
+from fairocp.backends.condensed import Condensed
 from fairocp.backends.names import Route
-from fairocp.backends.vertex import Condensed
 from fairocp.model.controls import ControlRange, Controls
 from fairocp.model.system import System
 from fairocp.ocp.controls import bound_window

@@ -379,7 +379,8 @@ def _against_flat(compared: Compared) -> Iterator[str]:
     when = "in the end" if flat.get("price_changes") else "throughout"
     said = [f"flat posts {number(flat['late_price'])} {when}."]
     if "the fairness limit" in all_broken(compared, "flat"):
-        said.append("That price was chosen for the expected demand, and chance broke its limit.")
+        cause = "the plant, which differs," if compared.scenario.plant else "chance"
+        said.append(f"That price was chosen for the expected demand, and {cause} broke its limit.")
     others = [name for name, one in compared.summaries.items() if "reference" not in one]
     others.remove("flat")
     rivals = [name for name in others if not all_broken(compared, name)]

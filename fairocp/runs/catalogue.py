@@ -297,7 +297,6 @@ def _lookahead(
     from fairocp.control.forecast import Forecaster
     from fairocp.control.lookahead import RecedingHorizon
     from fairocp.control.planner import Planner, RulePlanner, spans
-    from fairocp.extend.planner import ExtendedPlanner
 
     settings = scenario.lookahead
     demand = case_of(_without_chance(scenario)).arrivals if settings.forecast else None
@@ -311,6 +310,8 @@ def _lookahead(
     if extend is None:
         planner = Planner(system, estimator.mix.classes, lengths.plan, route)
     else:
+        from fairocp.extend.planner import ExtendedPlanner
+
         planner = ExtendedPlanner(system, lengths.plan, route, Extension(scenario, extend))
     policy = RecedingHorizon(estimator, forecaster, planner, lengths)
     return guarded("lookahead", system, route, policy, estimator, extending)

@@ -4,7 +4,7 @@ import pytest
 from scipy.optimize import approx_fprime, linprog
 
 from fairocp.backends import vertex
-from fairocp.backends.vertex import Condensed, Status
+from fairocp.backends.condensed import Condensed, Status
 
 
 def two_decisions():

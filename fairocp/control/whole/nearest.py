@@ -19,14 +19,16 @@ class NearestWholeGuard(WholeGuard):
         assert proposal is not None
         system, charges = self._system, self._charges
         wanted = Controls(proposal.price, proposal.admission)
+        found: dict[Proposal | None, Controls] = {}
         for low, high in self._by_rank(step):
-            found = {}
+            in_range = min(max(wanted.price, low), high)
             for gate in (proposal, None):
                 self._set_gate(step, gate)
+                at_best = system.distance(Controls(in_range, charges.admission), wanted)
+                if any(system.distance(one, wanted) <= at_best for one in found.values()):
+                    break
                 if (price := self._nearest_price(wanted.price, low, high)) is not None:
                     found[gate] = Controls(price, charges.admission)
-                    if price == min(max(wanted.price, low), high):
-                        break
             if found:
                 break
         gate, chosen = min(found.items(), key=lambda item: system.distance(item[1], wanted))
