@@ -17,6 +17,11 @@ Curve = Callable[[Array, Array], Array]
 _NODES = np.linspace(0, 1, 17)
 
 
+def _by_columns(rows: flows.Real) -> Array:
+    """NumPy's inner loop then runs over the many rows, and not over the few classes."""
+    return np.asfortranarray(rows)
+
+
 def _peaks(value: Curve, slope: Curve, start: Array, end: Array, rate: float) -> Array:
     """The maximum of each smooth curve: at an end, or where its slope turns from rising to falling.
 
@@ -25,7 +30,7 @@ def _peaks(value: Curve, slope: Curve, start: Array, end: Array, rate: float) ->
     rows = np.arange(len(start))
     best = value(rows, np.column_stack([start, end])).max(1)
     times = start[:, None] + (end - start)[:, None] * flows.scan(rate * (end - start).max())
-    rising = slope(rows, times) > 0
+    rising = slope(rows, _by_columns(times)) > 0
     rows, nodes = np.nonzero(rising[:, :-1] & ~rising[:, 1:])
     if len(rows):
         low, width = times[rows, nodes], times[rows, nodes + 1] - times[rows, nodes]
@@ -56,7 +61,7 @@ def _queue_peaks(plant: Plant, windows: Array) -> Array:
     every = Stretch._make(fields)
 
     def chosen(rows: Array) -> Stretch:
-        return Stretch._make(field[rows, None] for field in fields)
+        return Stretch._make(_by_columns(field[rows, None]) for field in fields)
 
     peaks = _peaks(
         lambda rows, time: chosen(rows).queue_at(time),
@@ -72,7 +77,8 @@ def _spending(plant: Plant, windows: Array, index: Array, time: Array, *, total:
     """An index's integrand over T_I at `time` into each window, or its `total` since time 0."""
     system, k = plant.system, np.maximum(windows, 0)
     limit = system.fairness
-    harm = (limit.harm if total else limit.harming)(plant.counted(k[:, None]), time[..., None])
+    counted = flows.Flow._make(map(_by_columns, plant.counted(k[:, None])))
+    harm = (limit.harm if total else limit.harming)(counted, time[..., None])
     during = limit.spending(plant.case.weights[k, index][:, None, None], harm)[..., 0]
     before = np.full(time.shape, system.initial.unfairness / system.fairness.window)
     if total:
