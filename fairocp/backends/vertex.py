@@ -84,7 +84,9 @@ def _best_move(cost: Row, rows: list[Row], low: Pair, high: Pair, active: list[i
     cost_x, cost_y, _ = cost
     right, top, left, bottom = _sides(low, high)
     rows = [*rows, right, top, left, bottom]
-    if active and _is_a_basis(cost, rows[active[0]], rows[active[1]]):
+    # A row that has since been lifted is at minus infinity, and has no corner.
+    stand = active and rows[active[0]][-1] + rows[active[1]][-1] > -math.inf
+    if stand and _is_a_basis(cost, rows[active[0]], rows[active[1]]):
         first, second = rows[active[0]], rows[active[1]]
     else:
         # The best corner of the box.

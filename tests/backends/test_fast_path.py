@@ -4,7 +4,8 @@ import pytest
 from scipy.optimize import approx_fprime, linprog
 
 from fairocp.backends import vertex
-from fairocp.backends.condensed import Condensed, Status
+from fairocp.backends.condensed import Condensed
+from fairocp.backends.vertex import Status
 
 
 def two_decisions():

@@ -27,6 +27,11 @@ def test_the_guarantee_holds_at_the_edges_of_its_assumptions(policy, seed):
     assert not (run["broken"] or run["fallback_steps"] or run["unexplained_steps"])
 
 
+@pytest.mark.parametrize("seed", [6355, 9679])
+def test_a_step_is_solved_once_its_barrier_has_been_given_up(seed):
+    assert not guarantee.check("robust", seed, seeing=False)["fallback_steps"]
+
+
 @pytest.mark.parametrize("policy", ["nominal", "robust", "lookahead"])
 def test_the_reserve_allows_for_demand_that_rises_from_under_the_floor(policy):
     summary = fairocp.run(Path(__file__).with_name("scenarios") / "reserve.toml", policy).summary
