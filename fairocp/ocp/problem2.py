@@ -209,7 +209,7 @@ class WindowProblem(WindowSolver):
     def set_queue(self, queue: float, service_rate: float, most_waiting: float) -> None:
         """Set q, and the chord of μ over the queues that this window can reach within capacity."""
         system, step = self.system, self.system.step
-        self.service = law = system.service(service_rate)
+        law = system.service(service_rate)
         low = law.least_left(queue, step)
         most_admitted = system.control.admission_max * most_waiting * step
         high = min(queue + most_admitted, max(system.capacity, queue))

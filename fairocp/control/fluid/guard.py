@@ -389,7 +389,7 @@ class Guard:
         if not barrier:
             return self._on and self._problem.flattened
         gains = self._system.barrier.lambda1 + self._system.barrier.lambda2
-        outruns_barrier = self._problem.service.slope > FAST_SERVICE * gains
+        outruns_barrier = self._system.service(self._step.service_rate).slope > FAST_SERVICE * gains
         return self._on and (self._problem.flattened or outruns_barrier)
 
     def _fall_back(self, *, tried: bool, overfull: bool) -> Controls:

@@ -14,6 +14,7 @@ from fairocp.control.estimators import Interval, arrival_bounds
 from fairocp.control.messages import Observation
 from fairocp.control.step import Step
 from fairocp.control.whole.beliefs import memory_of
+from fairocp.control.whole.gate import MOST_COUNTED
 from fairocp.model.system import System
 
 LOOK_BACKS = np.array([1 / 8, 1 / 4, 1 / 2, 1, 2])
@@ -33,8 +34,6 @@ MOST_FALSE_ALARMS = 1e-4
 """Of the steps, whatever the risk."""
 WINNINGS = 100
 """Times the level of an alarm. A bet keeps no more, so an alarm ends soon after its cause."""
-UNCOUNTED = 1e15
-"""Stands for any number of users."""
 
 
 class Bounds(NamedTuple):
@@ -64,7 +63,7 @@ def bounds_of(step: Step, before: Observation, error: float) -> Bounds:
     growth = seen.waiting - before.waiting
     if seen.arrived is None:
         arrived = Interval(*np.multiply(arrival_bounds(system, before.arrival_rate), system.step))
-        most_admitted = UNCOUNTED if step.quota is None or not step.as_decided else step.quota
+        most_admitted = MOST_COUNTED if step.quota is None or not step.as_decided else step.quota
         most_arrived = max(growth + lost.most + most_admitted, 0.0)
     else:
         arrived, most_arrived = Interval(seen.arrived, seen.arrived), seen.arrived

@@ -20,6 +20,7 @@ from fairocp.control.forecast import Forecaster
 from fairocp.control.step import Proposal, Step
 from fairocp.control.whole.congestion import Congestion, congestion
 from fairocp.control.whole.estimators import CountEstimator
+from fairocp.control.whole.gate import MOST_COUNTED
 from fairocp.control.whole.reserve import NO_ROOM
 from fairocp.control.whole.steady import Steady, prices_tried, steady_states
 from fairocp.model.system import System
@@ -129,7 +130,7 @@ class Paced(Policy):
         soon = SOON_LUCK * -ndtri(system.users.risk)
         margin = for_split + (soon - LATER_LUCK) * spread[:, :1] + LATER_LUCK * spread
         past = self._estimator.ledger.remaining()[:, self._ends].T
-        return np.asarray((past + harm + margin).max((1, 2)) - min(system.threshold, 1e15))
+        return np.asarray((past + harm + margin).max((1, 2)) - min(system.threshold, MOST_COUNTED))
 
     def _on_a_level(self, price: float, steady: Steady) -> float:
         """What is saved at the level below is spent at the one above, if its hold can bear that."""

@@ -39,6 +39,8 @@ class LiveRule:
         self._booked = ledger.booked
         system, served = case.system, case.service_rates[0]
         self._overloaded = case.arrivals.sum(1).mean() * (1 - system.threshold) > served
+        self._aims_at_top = system.as_in_paper and not self._overloaded and system.costs == Costs()
+        """The fluid's target is then a mean, and good luck allows more."""
 
     def propose(self, k: int, now: Situation) -> Proposal:
         plant = self._plant
@@ -72,8 +74,8 @@ class LiveRule:
             return Proposal(*highest) if queue < system.critical_queue else Proposal(lowest, 0.0)
         if not proposal.admission and busy and now.ledger.unfairness() > AMPLE * system.threshold:
             return proposal
-        if system.as_in_paper and not self._overloaded and system.costs == Costs():
-            target = highest.price  # The fluid's target is a mean, and good luck allows more.
+        if self._aims_at_top:
+            target = highest.price
         return Proposal(target, highest.admission, patience=patience(system, queue))
 
 
